@@ -1,0 +1,43 @@
+"""The one exception and the one warning that torchstar raises on purpose."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A file, option or argument cannot be used. The message names it and says what to change."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration stopped before it met its tolerance."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Advice for an unknown name: the nearest known one, or all of them."""
+    names = list(known)
+    nearest = get_close_matches(word, names, n=1, cutoff=0.6)
+    return f"did you mean '{nearest[0]}'?" if nearest else f"use one of: {', '.join(names)}"
+
+
+def require_choice(option: str, value: object, known: Iterable[str]) -> None:
+    """Refuse a value that is not among the known names."""
+    names = list(known)
+    if not isinstance(value, str) or value not in names:
+        raise InputError(f"{option}: unknown value {value!r}; {suggestion(str(value), names)}")
+
+
+def require_integer(option: str, value: object, low: int, high: int) -> None:
+    """Refuse anything but a whole number from `low` to `high`."""
+    whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    if not (whole and low <= value <= high):  # type: ignore[operator]
+        raise InputError(f"{option}: got {value!r}; give a whole number from {low:,} to {high:,}")
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Put the file's name in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None

@@ -1,0 +1,1 @@
+"""The system model: scenarios, statistics, gains, channels and the precoder."""

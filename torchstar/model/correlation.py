@@ -1,0 +1,143 @@
+"""The surface's correlations, as a grid's kernels or as users' own matrices."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from torchstar.limits import require_memory
+from torchstar.model.gain import DenseGain, GridGain, side_mask
+from torchstar.model.scattering import phasor
+from torchstar.tensors import power_of
+
+_BEAM_ITERATIONS = 40
+
+
+def hermitian_root(matrix: Tensor) -> Tensor:
+    """The positive semidefinite square root of [..., N, N], outside autograd.
+
+    Unlike an eigenvector basis it is unique, so seeded draws do not depend on the eigensolver.
+    """
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    # The root would magnify eigenvalues that are only rounding.
+    floor = 100 * torch.finfo(values.dtype).eps * values[..., -1:]
+    roots = torch.where(values > floor, values, 0).sqrt()
+    return (vectors * roots[..., None, :]) @ vectors.mH
+
+
+@dataclass(frozen=True)
+class DenseCorrelation:
+    """Correlation matrices with a mean diagonal of 1."""
+
+    incident: Tensor  # R_in, [..., N, N]
+    users: Tensor  # R_k, [..., K, N, N]
+    grid = None
+
+    @property
+    def elements(self) -> int:
+        return self.incident.shape[-1]
+
+    def dense(self) -> Self:
+        return self
+
+    def pick_users(self, index: Tensor) -> "DenseCorrelation":
+        return DenseCorrelation(self.incident, self.users[..., index, :, :])
+
+    def operator(self, side: Tensor, coherent: Tensor) -> DenseGain:
+        """The gain operator for users on `side` [..., K] and the coherent share m² [...]."""
+        product = self.incident.unsqueeze(-3) * self.users.mT
+        share = coherent.view(*coherent.shape, 1, 1)
+        diagonal = product.diagonal(dim1=-2, dim2=-1)
+        matrices = share.unsqueeze(-1) * product + torch.diag_embed((1 - share) * diagonal)
+        return DenseGain(matrices, side_mask(side).to(matrices.dtype))
+
+    def beams(self) -> Tensor:
+        """Unit-modulus phases [..., K, N] that favour each user alone: B_k's leading vector."""
+        matrices = self.incident.unsqueeze(-3) * self.users.mT
+        tiny = torch.finfo(matrices.dtype).tiny
+        # Start from the best connected element, so that the result follows any relabelling.
+        strength = power_of(matrices).sum((-3, -1))
+        centre = strength.argmax(-1)[..., None, None, None].expand(*matrices.shape[:-1], 1)
+        vectors = matrices.gather(-1, centre)
+        for _ in range(_BEAM_ITERATIONS):
+            vectors = matrices @ vectors
+            vectors = vectors / vectors.abs().amax(-2, keepdim=True).clamp_min(tiny)
+        vectors = vectors.squeeze(-1)
+        middle = power_of(vectors).sum(-2, keepdim=True).argmax(-1, keepdim=True)
+        reference = vectors.gather(-1, middle.expand(*vectors.shape[:-1], 1))
+        return phasor(vectors.angle() - reference.angle())
+
+
+@dataclass(frozen=True)
+class GridCorrelation:
+    """Correlations that depend on the elements' offset alone, in O(KN) memory."""
+
+    incident: Tensor  # kernel of R_in, [..., 2·rows−1, 2·columns−1]
+    users: Tensor  # kernels of R_k, [..., K, 2·rows−1, 2·columns−1]
+    spectrum: Tensor  # real spectrum of R_in ∘ R_kᵀ, [..., K, padded rows, padded columns]
+
+    @classmethod
+    def from_kernels(cls, incident: Tensor, users: Tensor) -> Self:
+        return cls(incident, users, _spectrum(incident.unsqueeze(-3) * users.conj()))
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return (self.incident.shape[-2] + 1) // 2, (self.incident.shape[-1] + 1) // 2
+
+    @property
+    def elements(self) -> int:
+        return math.prod(self.grid)
+
+    def dense(self) -> DenseCorrelation:
+        """The same correlations as N×N matrices."""
+        rows, columns = self.grid
+        count = self.users.shape[:-2].numel() + 1
+        require_memory(48 * count * self.elements**2, "N×N matrices", "use a smaller surface")
+        index = torch.arange(self.elements, device=self.incident.device)
+        row, column = index // columns, index % columns
+        down, across = row[:, None] - row + rows - 1, column[:, None] - column + columns - 1
+        return DenseCorrelation(self.incident[..., down, across], self.users[..., down, across])
+
+    def pick_users(self, index: Tensor) -> "GridCorrelation":
+        users, spectrum = self.users[..., index, :, :], self.spectrum[..., index, :, :]
+        return GridCorrelation(self.incident, users, spectrum)
+
+    def operator(self, side: Tensor, coherent: Tensor) -> GridGain:
+        """The gain operator for users on `side` [..., K] and the coherent share m² [...]."""
+        high, wide = self.spectrum.shape[-2:]
+        share = coherent.view(*coherent.shape, 1, 1)
+        spectrum = torch.addcmul(1 - share, share, self.spectrum.flatten(-2)) / (high * wide)
+        masked = spectrum.unsqueeze(-2) * side_mask(side).unsqueeze(-1)
+        return GridGain(masked.flatten(-2), self.grid, (high, wide))
+
+    def beams(self) -> Tensor:
+        """Unit-modulus phases [..., K, N] that favour each user alone: its best plane wave."""
+        rows, columns = self.grid
+        high, wide = self.spectrum.shape[-2:]
+        dtype, device = self.spectrum.dtype, self.spectrum.device
+        down = torch.arange(1 - rows, rows, dtype=dtype, device=device)[:, None]
+        across = torch.arange(1 - columns, columns, dtype=dtype, device=device)
+        # Counting the pairs of elements at each offset turns the spectrum into plane waves' gains.
+        pairs = (rows - down.abs()) * (columns - across.abs())
+        gains = _spectrum((self.incident * pairs).unsqueeze(-3) * self.users.conj()).flatten(-2)
+        # Symmetric scattering has equal peaks; rounding must not choose among them.
+        top = gains >= 0.9999 * gains.amax(-1, keepdim=True)
+        peak = top.to(torch.uint8).argmax(-1)[..., None, None]
+        # Beams are in phase at an element near the middle.
+        y = down[rows - 1 - rows // 2 :][:rows] * (2 * math.pi / high)
+        x = across[columns - 1 - columns // 2 :][:columns] * (2 * math.pi / wide)
+        return phasor(peak // wide * y + peak % wide * x).flatten(-2)
+
+
+def _spectrum(kernel: Tensor) -> Tensor:
+    """The real spectrum of centred Hermitian kernels, padded to a size that transforms fast."""
+    high, wide = kernel.shape[-2:]
+    padding = (0, next_fast_len(wide, True) - wide, 0, next_fast_len(high, True) - high)
+    wrapped = torch.nn.functional.pad(kernel, padding).roll((-(high // 2), -(wide // 2)), (-2, -1))
+    return torch.fft.fft2(wrapped).real.contiguous()
+
+
+Correlation = GridCorrelation | DenseCorrelation

@@ -1,0 +1,202 @@
+"""Statistics from users' own correlation matrices or channel samples."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstar.errors import InputError
+from torchstar.limits import require_memory, require_sizes
+from torchstar.model.arrays import numeric, per_user, scalar, sides, vector
+from torchstar.model.build import assemble, watts
+from torchstar.model.correlation import DenseCorrelation
+from torchstar.model.scenario import Impairments, Levels
+from torchstar.model.statistics import Statistics, user_name
+
+# The share of the largest entry that counts as rounding: enough for four printed decimals.
+_ROUNDING = 2e-4
+# A gain above 1 that leads to such an SNR per element was given as a loss in dB.
+_IMPLAUSIBLE_SNR = 1e8
+
+
+def _square(name: str, value: Any) -> np.ndarray:
+    matrix = np.atleast_2d(numeric(name, value))
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{name}: got shape {matrix.shape}; give a square matrix")
+    return matrix
+
+
+def _normalised(name: str, values: np.ndarray) -> tuple[Tensor, float]:
+    """A correlation matrix over its mean diagonal, and that scale."""
+    matrix = torch.from_numpy(np.array(values, dtype=np.complex128, order="C"))
+    largest = float(matrix.abs().max())
+    if largest == 0:
+        raise InputError(f"{name} is all zero, which means zero gain; give a correlation matrix")
+    matrix = matrix / largest
+    skew = float((matrix - matrix.mH).abs().max())
+    if skew > _ROUNDING:
+        raise InputError(
+            f"{name} is not Hermitian: it differs from its conjugate transpose by {skew:.2g} of "
+            "its largest entry; build it as E[x·xᴴ], with a conjugate transpose"
+        )
+    matrix = (matrix + matrix.mH) / 2
+    slack = torch.full_like(matrix[0], _ROUNDING * math.sqrt(len(matrix))).diag()
+    scale = float(matrix.diagonal().real.mean())
+    if torch.linalg.cholesky_ex(matrix + slack).info or scale <= 0:
+        lowest = float(torch.linalg.eigvalsh(matrix)[0]) * largest
+        raise InputError(
+            f"{name} is not positive semidefinite: it has an eigenvalue of {lowest:.3g}; "
+            "build it as E[x·xᴴ]"
+        )
+    return matrix / scale, scale * largest
+
+
+def _user_matrices(value: Any, users: int, elements: int) -> list[np.ndarray]:
+    """One matrix for all users, or one for each."""
+    name = "user_correlation"
+    if isinstance(value, list | tuple) and value and np.ndim(value[0]) == 2:
+        matrices = [numeric(name, each) for each in value]
+    else:
+        cube = np.atleast_2d(numeric(name, value))
+        if cube.shape == (elements,) * 3 and users == elements > 1:
+            raise InputError(
+                f"{name}: with K = N = {users}, the users' axis of this cube is ambiguous; give a "
+                "cell array or list of K matrices (MATLAB: squeeze(num2cell(R, [1 2])) if users "
+                "come last; .npz: one array each, user_correlation_1 to user_correlation_K)"
+            )
+        if cube.shape == (elements, elements, users):
+            cube = np.moveaxis(cube, -1, 0)
+        elif elements == 1 and cube.size == users:  # MATLAB drops trailing axes of length 1.
+            cube = cube.reshape(-1, 1, 1)
+        matrices = list(cube) if cube.ndim == 3 else [cube]
+    if len(matrices) not in (1, users) or any(m.shape != (elements,) * 2 for m in matrices):
+        raise InputError(
+            f"{name}: got {len(matrices)} of shape {matrices[0].shape} with N = {elements} and "
+            f"K = {users}; give shape (N, N), (K, N, N) or (N, N, K)"
+        )
+    return matrices
+
+
+def _require_linear(gains: np.ndarray, snr: np.ndarray) -> None:
+    for index, gain in enumerate(gains):
+        if gain < 0 or (gain > 1 and snr[index] > _IMPLAUSIBLE_SNR):
+            raise InputError(
+                f"path_gain: {gain:g} for {user_name(index)} looks like dB; "
+                f"give the linear gain, such as 10^({-abs(gain):g}/10)"
+            )
+    if not gains.all():
+        who = user_name(int(np.argmin(gains)))
+        raise InputError(f"path_gain: {who} has zero gain and cannot be served; remove that user")
+
+
+def parse_levels(noise_dbm: Any, power_dbm: Any) -> Levels:
+    given = {"noise_dbm": noise_dbm, "power_dbm": power_dbm}
+    return Levels.parse({name: scalar(name, value) for name, value in given.items()})
+
+
+def parse_impairments(given: dict[str, Any]) -> Impairments:
+    return Impairments.parse({name: scalar(name, value) for name, value in given.items()})
+
+
+def statistics_from_matrices(
+    *,
+    bs_correlation: Any,
+    incident_correlation: Any,
+    user_correlation: Any,
+    path_gain: Any,
+    side: Any,
+    noise_dbm: float,
+    power_dbm: float,
+    priority: Any = None,
+    weight: Any = None,
+    **impairments: Any,
+) -> Statistics:
+    """Statistics from arrays or tensors, as in a statistics file; float64 on the CPU.
+
+    Args:
+        bs_correlation: [M, M]. The scale of every matrix multiplies the channel's power.
+        incident_correlation: [N, N].
+        user_correlation: [N, N], [K, N, N], [N, N, K] or a list of K matrices.
+        path_gain: [K], linear, of both links together.
+        side: [K], 0 or `t` for transmission and 1 or `r` for reflection.
+        priority, weight: [K]; 1 by default.
+        impairments: `kappa_bs`, `kappa_ue`, `phase_concentration` and `distortion`.
+    """
+    gains, levels = vector("path_gain", path_gain), parse_levels(noise_dbm, power_dbm)
+    at_station = _square("bs_correlation", bs_correlation)
+    at_surface = _square("incident_correlation", incident_correlation)
+    users, elements = len(gains), len(at_surface)
+    try:
+        require_sizes(elements, len(at_station), users)
+    except InputError as error:
+        raise InputError(f"bs_correlation, incident_correlation, path_gain: {error}") from None
+    require_memory(64 * (users + 1) * elements**2, "user_correlation", "use fewer elements")
+    user_sides, hardware = sides(side, users), parse_impairments(impairments)
+    matrices = _user_matrices(user_correlation, users, elements)
+
+    station, station_scale = _normalised("bs_correlation", at_station)
+    incident, incident_scale = _normalised("incident_correlation", at_surface)
+    names = [f"user_correlation of {user_name(index)}" for index in range(users)]
+    parts = [
+        _normalised(names[index] if len(matrices) > 1 else "user_correlation", matrix)
+        for index, matrix in enumerate(matrices)
+    ]
+    scales = np.array([scale for _, scale in parts]) * station_scale * incident_scale
+    rho = gains * scales / watts(levels.noise_dbm)
+    _require_linear(gains, rho * watts(levels.power_dbm))
+
+    values, vectors = torch.linalg.eigh(station)
+    # Eigenvalues no larger than the negative ones are rounding too.
+    values = torch.where(values > max(-2 * values[0].item(), 1e-13 * values[-1].item()), values, 0)
+    return assemble(
+        DenseCorrelation(incident, torch.stack([m for m, _ in parts]).expand(users, -1, -1)),
+        ((vectors * values.sqrt()) @ vectors.mH, values.flip(0)),
+        torch.from_numpy(rho),
+        user_sides,
+        levels.power_dbm,
+        per_user("priority", priority, users),
+        per_user("weight", weight, users),
+        hardware,
+    )
+
+
+def statistics_from_samples(bs_link: Any, user_link: Any, **settings: Any) -> Statistics:
+    """Statistics estimated from samples of the two links, such as a ray tracer's.
+
+    User k's channel is h_k = G·diag(φ)·q_k, and it receives h_kᴴx. Samples are linear complex
+    amplitudes, path loss included. Both links must number the elements alike, and results keep
+    that order. Second moments are used, so a line of sight counts as fading of its strength.
+
+    Args:
+        bs_link: [samples, M, N], G: from each element to each antenna.
+        user_link: [samples, K, N], q_k: from each user to each element. The counts of samples
+            may differ.
+        settings: `side`, `noise_dbm`, `power_dbm`, and the optional keys of
+            `statistics_from_matrices`.
+    """
+    first, second = numeric("bs_link", bs_link), numeric("user_link", user_link)
+    if first.ndim != 3 or second.ndim != 3 or first.shape[2] != second.shape[2]:
+        raise InputError(
+            f"bs_link and user_link have shapes {first.shape} and {second.shape}; "
+            "give [samples, M, N] and [samples, K, N]"
+        )
+    (count, antennas, elements), users = first.shape, second.shape[1]
+    require_sizes(elements, antennas, users)
+    require_memory(80 * (users + 1) * elements**2, "the correlations", "use fewer elements")
+    missing = [name for name in ("side", "noise_dbm", "power_dbm") if name not in settings]
+    if missing:
+        raise InputError(f"{missing[0]}: this keyword is missing; add it")
+    first, second = first.astype(np.complex128), second.astype(np.complex128)
+    strength = np.mean(np.abs(first) ** 2)
+    if strength == 0:
+        raise InputError("bs_link is all zero, which means zero gain; give the link's samples")
+    by_element, by_antenna = first.reshape(-1, elements), np.hstack(list(first))
+    return statistics_from_matrices(
+        bs_correlation=by_antenna @ by_antenna.conj().T / (count * elements),
+        incident_correlation=by_element.conj().T @ by_element / (count * antennas * strength),
+        user_correlation=[each.T @ each.conj() / len(second) for each in second.swapaxes(0, 1)],
+        path_gain=np.ones(users),
+        **settings,
+    )

@@ -1,0 +1,95 @@
+"""Spatial correlation of the base station's array and of the surface's grid.
+
+A grid's correlation depends on the offset between two elements alone, so it is kept as a kernel
+[2·rows−1, 2·columns−1] with the zero offset in the middle. All is float64 on the CPU.
+"""
+
+import math
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from torchstar.errors import InputError
+from torchstar.tensors import CPU
+
+_TAIL = 5.8  # standard deviations; the Gaussian's mass beyond is 7e-9
+_MAX_TERMS = 2e9
+_CHUNK_TERMS = 2**20
+
+
+def _steps(low: int, high: int) -> Tensor:
+    return torch.arange(low, high, dtype=torch.float64, device=CPU)
+
+
+def phasor(angle: Tensor) -> Tensor:
+    """exp(j·angle)."""
+    return torch.complex(angle.cos(), angle.sin())
+
+
+@lru_cache(maxsize=16)
+def base_station_array(antennas: int) -> tuple[Tensor, Tensor]:
+    """The factor A [M, M/2] of R_BS = A Aᴴ, and R_BS's eigenvalues [M]. Do not modify them."""
+    paths = max(1, antennas // 2)
+    with torch.inference_mode(False):  # Cached tensors must be fit for later autograd.
+        angles = math.pi * (_steps(0, paths) / paths - 0.5)
+        factor = phasor(-2 * math.pi * 0.3 * torch.outer(_steps(0, antennas), angles.sin()))
+        factor = factor / math.sqrt(paths)
+        eigenvalues = torch.linalg.svdvals(factor).square()
+        return factor, torch.nn.functional.pad(eigenvalues, (0, antennas - paths))
+
+
+def isotropic_kernel(rows: int, columns: int, spacing: Tensor) -> Tensor:
+    """sinc(2·distance) for `spacing` [...] in wavelengths."""
+    distance = torch.hypot(_steps(1 - rows, rows)[:, None], _steps(1 - columns, columns))
+    return torch.sinc(2 * spacing[..., None, None] * distance).to(torch.complex128)
+
+
+def uncorrelated_kernel(rows: int, columns: int) -> Tensor:
+    """The kernel of the identity matrix."""
+    kernel = torch.zeros(2 * rows - 1, 2 * columns - 1, dtype=torch.complex128, device=CPU)
+    kernel[rows - 1, columns - 1] = 1
+    return kernel
+
+
+def _half_nodes(spread: Tensor, aperture: Tensor) -> int:
+    """Nodes on each side of the mean that keep the trapezoid rule's aliasing under 1e-7."""
+    phase = 2 * math.pi * aperture
+    # exp(j·z·sin a) has harmonics up to about z + 6·z^(1/3); the Gaussian widens each by _TAIL.
+    bandwidth = spread * (phase + 6 * phase ** (1 / 3) + 2) + _TAIL
+    return math.ceil(min(float(bandwidth.max()) * _TAIL / (2 * math.pi), _MAX_TERMS))
+
+
+def _gaussian_rule(half: int) -> tuple[Tensor, Tensor]:
+    nodes = _steps(-half, half + 1) * (_TAIL / half)
+    return nodes, torch.softmax(-0.5 * nodes.square(), 0)
+
+
+def directional_kernel(
+    rows: int, columns: int, spacing: Tensor, azimuth: Tensor, elevation: Tensor, spread: Tensor
+) -> Tensor:
+    """E exp(j2π(Δx·sin az·cos el + Δy·sin el)) over Gaussian angles.
+
+    `spacing` is in wavelengths and the angles are in radians; all have one shape [...].
+    """
+    half_az = _half_nodes(spread, spacing * (columns - 1))
+    half_el = _half_nodes(spread, spacing * math.hypot(rows - 1, columns - 1))
+    if (2 * half_el + 1) * columns * (2 * half_az + 1 + rows / 8) > _MAX_TERMS:
+        raise InputError(
+            "scattering: the aperture is too long to integrate over this spread_deg; "
+            "use a squarer or smaller surface, a smaller spread, or isotropic"
+        )
+    az_nodes, az_weights = _gaussian_rule(half_az)
+    el_nodes, el_weights = _gaussian_rule(half_el)
+    sin_az = (azimuth[..., None] + spread[..., None] * az_nodes).sin()
+    x = 2 * math.pi * spacing[..., None] * _steps(0, columns)
+    y = 2 * math.pi * spacing[..., None] * _steps(1 - rows, rows)
+    along = (x[..., None] * sin_az[..., None, :]).unsqueeze(-3)
+    right = torch.zeros(*spread.shape, 2 * rows - 1, columns, dtype=torch.complex128, device=CPU)
+    chunk = max(1, _CHUNK_TERMS // max(along.numel(), y.numel()))
+    for nodes, weights in zip(el_nodes.split(chunk), el_weights.split(chunk), strict=True):
+        el = elevation[..., None] + spread[..., None] * nodes
+        phase = along * el.cos()[..., None, None]
+        horizontal = torch.complex(phase.cos() @ az_weights, phase.sin() @ az_weights)
+        right += (phasor(y[..., None] * el.sin()[..., None, :]) * weights) @ horizontal
+    return torch.cat([right[..., 1:].flip(-2, -1).conj(), right], -1)

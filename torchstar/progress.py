@@ -1,0 +1,31 @@
+"""How long work reports its progress, and hears a request to stop."""
+
+import time
+from collections.abc import Callable
+
+Callback = Callable[[str, int, int | None], bool | None]
+"""Called as `callback(stage, done, total)`; the total may be unknown. True stops the work."""
+
+
+class Monitor:
+    """Counts the objective evaluations of one solve, across all its stages."""
+
+    def __init__(self, callback: Callback | None = None) -> None:
+        self.evaluations = 0
+        self.stopped = False
+        self._callback = callback
+        self._began = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def tell(self, stage: str, done: int, total: int | None = None) -> None:
+        if self._callback is not None and self._callback(stage, done, total):
+            self.stopped = True
+
+    def count(self, evaluations: int) -> tuple[int, float]:
+        """Add `evaluations`; returns the total and the seconds so far."""
+        self.evaluations += evaluations
+        self.tell("optimising", self.evaluations)
+        return self.evaluations, self.seconds

@@ -1,0 +1,105 @@
+"""Small tensor helpers that every layer shares."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstar.errors import InputError
+
+T = TypeVar("T")
+CPU = torch.device("cpu")
+
+# Independent random streams under one seed. Their order is part of every seeded result.
+_STREAMS = ("starts", "genetic", "scoring", "frozen", "pilots", "certificate", "scenarios")
+
+
+def generator(seed: int, stream: str, *more: int) -> np.random.Generator:
+    """A private generator: global random state is never read or changed."""
+    key = (_STREAMS.index(stream), *more)
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def complex_normal(rng: np.random.Generator, *shape: int) -> Tensor:
+    """Standard complex normal draws, complex128 on the CPU."""
+    return torch.view_as_complex(torch.from_numpy(rng.normal(0, 0.5**0.5, (*shape, 2))))
+
+
+def power_of(values: Tensor) -> Tensor:
+    """|values|², without the square root that `abs` takes, and smooth at zero."""
+    real, imag = values.real, values.imag
+    return torch.addcmul(real * real, imag, imag)
+
+
+def real_dot(a: Tensor, b: Tensor) -> Tensor:
+    """Re⟨a, b⟩ over the last two axes of complex tensors [..., R, N]."""
+    return (torch.view_as_real(a) * torch.view_as_real(b)).sum((-3, -2, -1))
+
+
+def holds_data(values: Tensor) -> bool:
+    """False for meta and fake tensors, whose values cannot be read."""
+    return type(values).__name__ != "FakeTensor" and not values.is_meta
+
+
+def surely(condition: Tensor) -> bool:
+    """Whether `condition` is known to hold everywhere. Synchronises: for set-up only."""
+    return holds_data(condition) and bool(condition.all())
+
+
+def settled(done: Tensor) -> bool:
+    """Whether an inner loop may end early. Accelerators run it out, to avoid synchronising."""
+    return done.is_cpu and surely(done)
+
+
+def all_equal(values: Tensor) -> bool:
+    """Whether the last axis is constant, so that one entry may stand for the rest."""
+    return not values.requires_grad and surely(values == values.narrow(-1, 0, 1))
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], record: T) -> T:
+    """A copy of a dataclass with `function` applied to each tensor, nested ones included."""
+    if isinstance(record, Tensor):
+        return function(record)  # type: ignore[return-value]
+    if not is_dataclass(record) or isinstance(record, type):
+        return record
+    names = [field.name for field in fields(record) if field.init]
+    changes: dict[str, Any] = {name: map_tensors(function, getattr(record, name)) for name in names}
+    return replace(record, **changes)
+
+
+def cast(values: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
+    """Move a tensor and set its precision, keeping it complex, real or integer as it is."""
+    if dtype is not None and values.is_complex():
+        return values.to(device=device, dtype=dtype.to_complex())
+    return values.to(device=device, dtype=dtype if values.is_floating_point() else None)
+
+
+def resolve_dtype(dtype: object) -> torch.dtype:
+    """The real dtype of a supported precision."""
+    if dtype in (torch.float32, torch.complex64, "float32"):
+        return torch.float32
+    if dtype in (torch.float64, torch.complex128, "float64"):
+        return torch.float64
+    raise InputError(f"dtype: {dtype} is not supported; use float32 or float64")
+
+
+def resolve_device(name: str | torch.device) -> torch.device:
+    """The device that `name` asks for; `auto` is CUDA where there is one, else the CPU."""
+    if name == "auto":
+        return torch.device("cuda") if torch.cuda.is_available() else CPU
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError):
+        raise InputError(f"device: unknown device {name!r}; use auto, cpu or cuda") from None
+    if device.type == "mps" and torch.backends.mps.is_available():
+        warnings.warn("MPS lacks float64 and complex solves; using the CPU", stacklevel=2)
+        return CPU
+    if device.type == "cpu":
+        return CPU
+    if device.type == "cuda" and (device.index or 0) < torch.cuda.device_count():
+        return device
+    raise InputError(f"device: {name} is not available on this machine; use cpu or auto")
