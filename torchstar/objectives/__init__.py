@@ -1,0 +1,1 @@
+"""Differentiable objectives behind one interface."""

@@ -1,0 +1,104 @@
+"""What an objective is to its users, and what it is to an optimiser."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchstar.errors import InputError
+from torchstar.limits import CHUNK_BYTES
+from torchstar.model.statistics import Statistics, conform, with_origin
+from torchstar.tensors import map_tensors
+
+# A gain this small counts as none. It keeps reciprocals finite in float32.
+NO_GAIN = 1e-30
+# The score of a surface that leaves a user without signal: finite, and below every other.
+STARVED = -300.0
+
+
+def log_score(sinr: Tensor) -> Tensor:
+    """The score of a landscape that climbs the SINR's logarithm."""
+    return torch.where(sinr <= 0, STARVED, sinr.clamp_min(1e-100).log())
+
+
+class Landscape(ABC):
+    """An objective as optimisers see it: a score to climb, for a flat batch of E entries.
+
+    The score is float64, on a logarithmic scale, and rises exactly when the SINR does.
+    Surfaces are complex [..., E, 2, N], and nothing here is differentiable.
+    """
+
+    entry_bytes: int  # working memory of one evaluation
+    cheap: bool = False  # whether hundreds of trial surfaces per move are affordable
+
+    @abstractmethod
+    def score(self, surface: Tensor) -> Tensor:
+        """The score [..., E]."""
+
+    @abstractmethod
+    def ascent(self, surface: Tensor) -> tuple[Tensor, Tensor]:
+        """The score [E] and its gradient [E, 2, N], in PyTorch's convention (twice ∂/∂φ*)."""
+
+    @abstractmethod
+    def select(self, index: Tensor) -> "Landscape":
+        """The landscape of the entries `index`, which may repeat."""
+
+    def sinr(self, score: Tensor) -> Tensor:
+        """The linear SINR [..., E] that a score stands for."""
+        return torch.where(score <= STARVED, 0, score.exp())
+
+    def score_many(self, surfaces: Tensor) -> Tensor:
+        """Scores [C, E] of candidates [C, E, 2, N], in pieces of bounded memory."""
+        size = max(1, CHUNK_BYTES // (self.entry_bytes * surfaces.shape[1]))
+        return torch.cat([self.score(piece) for piece in surfaces.split(size)])
+
+
+class AutogradLandscape(Landscape):
+    """A landscape whose gradient comes from autograd, through a differentiable `score`."""
+
+    def ascent(self, surface: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.inference_mode(False), torch.enable_grad():
+            point = surface.clone().requires_grad_()
+            score = self.score(point)
+            (gradient,) = torch.autograd.grad(score.sum(), point)
+        return score.detach(), gradient.resolve_conj()
+
+
+class Objective(torch.nn.Module, ABC):
+    """A differentiable map from a surface to the max-min SINR δ of `statistics`."""
+
+    def __init__(self, statistics: Statistics) -> None:
+        super().__init__()
+        if not isinstance(statistics, Statistics):
+            raise InputError("an objective takes Statistics; get them from torchstar.load")
+        self.statistics = statistics
+
+    def forward(self, coefficients: Tensor) -> Tensor:
+        """The linear SINR [...] of complex `coefficients` [..., 2, N].
+
+        Leading axes broadcast against the statistics' batch, which comes last: [starts, B, 2, N].
+        """
+        return self._sinr(conform(self.statistics, coefficients)).to(self.statistics.dtype)
+
+    @abstractmethod
+    def _sinr(self, coefficients: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _landscape(self) -> Landscape:
+        """The optimisers' view of this objective."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        # Module.to(float32) would drop imaginary parts, so complex tensors move as real pairs.
+        def convert(values: Tensor) -> Tensor:
+            if not values.is_complex():
+                return fn(values)
+            return torch.view_as_complex(fn(torch.view_as_real(values.resolve_conj())))
+
+        self._convert(convert)
+        return super()._apply(fn, *args, **kwargs)
+
+    def _convert(self, convert: Callable[[Tensor], Tensor]) -> None:
+        """Move or cast the tensors that this objective holds."""
+        self.statistics = with_origin(map_tensors(convert, self.statistics), self.statistics.origin)

@@ -1,0 +1,207 @@
+"""The double-scattering deterministic equivalent, which knows that users share one first hop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchstar.errors import InputError
+from torchstar.limits import MAX_CASCADED_ELEMENTS, require_memory
+from torchstar.model.gain import side_mask
+from torchstar.model.statistics import Statistics, coherent_share
+from torchstar.objectives.base import NO_GAIN, AutogradLandscape, Objective, log_score
+from torchstar.objectives.gaussian import solve_general
+from torchstar.objectives.implicit import Equations, fixed_point
+from torchstar.objectives.system import System
+from torchstar.tensors import all_equal, holds_data, map_tensors, power_of, surely
+
+
+def _dominant_factor(matrix: Tensor) -> Tensor:
+    """F [..., N, r] with F·Fᴴ = `matrix`, less the eigenvalues that are negligible."""
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    keep = values > max(1e-9, 10 * torch.finfo(values.dtype).eps) * values[..., -1:]
+    rank = int(keep.sum(-1).max()) if holds_data(keep) else keep.shape[-1]
+    return (vectors * torch.where(keep, values, 0).sqrt().unsqueeze(-2))[..., -rank:].contiguous()
+
+
+@dataclass(frozen=True)
+class _Factors:
+    incident: Tensor  # of R_in, [..., N, r]
+    users: Tensor  # of each R_k, [..., K, N, r']
+
+
+def _trace(left: Tensor, right: Tensor) -> Tensor:
+    """Re tr(left_i·right_jᴴ), [..., I, J], for stacks [..., I, r, r] and [..., J, r, r]."""
+    flat = [torch.view_as_real(side.resolve_conj()).flatten(-3) for side in (left, right)]
+    return flat[0] @ flat[1].mT
+
+
+def _equations(system: System, spread: Tensor, load: Tensor) -> Equations:
+    """The system in z = (log ξ [K], log t, log x [W·K], log τ [W]), with Σξ = 1.
+
+    `spread` is P·S_k, [..., K, r, r]. There is one subsystem (W = 1), or one for each user to
+    read its own SINR from (W = K); `load` [W, K] is how far each user counts in each.
+    """
+    (systems, users), eigenvalues = load.shape, system.eigenvalues.unsqueeze(-2)
+    strength = spread.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    eye = torch.eye(users, dtype=load.dtype, device=load.device)
+    each = eye[:systems, :systems]
+    reads = eye[:, :, None] * eye[:, None, :] if systems > 1 else eye[:, None, :]  # [K, W, K]
+    identity = torch.eye(spread.shape[-1], dtype=spread.dtype, device=spread.device)
+
+    def equations(z: Tensor) -> tuple[Tensor, Tensor]:
+        log_xi, log_t, flat_x, log_tau = z.split([users, 1, systems * users, systems], -1)
+        log_x, tau = flat_x.unflatten(-1, (systems, users)), log_tau.exp().unsqueeze(-1)
+        log_u = (log_xi + system.receive.log1p()).unsqueeze(-2)
+        served, kept = torch.sigmoid(log_x), torch.sigmoid(-log_x)
+        leak = load * log_u.exp() * kept
+        crowd = (leak.to(spread.dtype) @ spread.flatten(-2)).unflatten(-1, identity.shape)
+        resolvent = torch.linalg.inv_ex(crowd + identity / tau.unsqueeze(-1))[0]
+        e = _trace(resolvent, spread)
+        spill = system.transmit * log_xi.exp() * strength
+        noise = (system.weight[..., :systems] + spill.sum(-1, keepdim=True)).unsqueeze(-1) * tau
+        inverse = (noise + (load * served).sum(-1, keepdim=True) * eigenvalues).reciprocal()
+        terms = eigenvalues * inverse
+        total = terms.sum(-1, keepdim=True)
+        log_demand, demand_slope = system.demand(log_t)
+        residual = torch.cat(
+            [
+                flat_x @ reads.flatten(1).mT - system.receive.log1p() - log_demand,
+                log_xi.logsumexp(-1, keepdim=True),
+                (log_x - log_u - e.log()).flatten(-2),
+                total.log().squeeze(-1),
+            ],
+            -1,
+        )
+        with torch.no_grad():
+            products = resolvent.unsqueeze(-3) @ spread.unsqueeze(-4)
+            by_leak = _trace(products, products.mH) * leak.unsqueeze(-2) / e.unsqueeze(-1)
+            by_tau = _trace(products, resolvent.unsqueeze(-3)).squeeze(-1) / (tau * e)
+            by_noise = (terms * inverse).sum(-1, keepdim=True) / total
+            by_omega = terms.square().sum(-1, keepdim=True) / total * load * served * kept
+            x_by_x = (eye - by_leak * served.unsqueeze(-2)).unsqueeze(-2) * each[:, None, :, None]
+
+            jacobian = z.new_zeros(*z.shape, z.shape[-1])
+            xi, x, rest = slice(users), slice(users + 1, -systems), slice(-systems, None)
+            jacobian[..., xi, users] = -demand_slope
+            jacobian[..., xi, x] = reads.flatten(1)
+            jacobian[..., users, xi] = log_xi.softmax(-1)
+            jacobian[..., x, xi] = (by_leak - eye).flatten(-3, -2)
+            jacobian[..., x, x] = x_by_x.flatten(-2).flatten(-3, -2)
+            jacobian[..., x, rest] = -(by_tau.unsqueeze(-1) * each.unsqueeze(-2)).flatten(-3, -2)
+            jacobian[..., rest, xi] = -by_noise * tau * spill.unsqueeze(-2)
+            jacobian[..., rest, x] = -(by_omega.unsqueeze(-2) * each.unsqueeze(-1)).flatten(-2)
+            jacobian[..., rest, rest] = -by_noise * noise * each
+        return residual, jacobian
+
+    return equations
+
+
+@torch.no_grad()
+def _gaussian_guess(system: System, strength: Tensor, systems: int) -> Tensor:
+    z = solve_general(system, strength.reciprocal())
+    log_v, log_t = z[..., :-1], z[..., -1:]
+    log_demand = system.demand(log_t)[0]
+    log_x = (log_demand + system.receive.log1p()).tile(systems)
+    return torch.cat(
+        [log_v - strength.log(), log_t, log_x, (log_demand - log_v)[..., :systems]], -1
+    )
+
+
+@dataclass
+class _CascadedLandscape(AutogradLandscape):
+    factors: _Factors
+    system: System
+    mask: Tensor  # complex [..., K, 2]
+    coherent: Tensor | None  # m² [..., 1, 1, 1], or None without phase noise
+    own_load: float
+    shared: bool  # whether one subsystem serves all users
+
+    def __post_init__(self) -> None:
+        self._last: Tensor | None = None  # the previous fixed point
+        users, (elements, rank) = self.mask.shape[-2], self.factors.incident.shape[-2:]
+        systems = 1 if self.shared else users
+        unknowns = (users + 1) * (systems + 1)
+        self.entry_bytes = 64 * (users * (elements**2 + systems * rank**2) + unknowns**2)
+
+    def _spread(self, surface: Tensor) -> Tensor:
+        """S_k/ρ_k [..., K, r, r], in R_in's dominant eigenspace."""
+        own, users = self.mask @ surface, self.factors.users
+        incident = self.factors.incident.unsqueeze(-3)
+        half = incident.mH @ (own.unsqueeze(-1) * users)
+        spread = half @ half.mH
+        if self.coherent is None:
+            return spread
+        energy = power_of(own) * power_of(users).sum(-1)
+        scattered = incident.mH @ (energy.unsqueeze(-1) * incident)
+        return self.coherent * spread + (1 - self.coherent) * scattered
+
+    def equivalent(self, surface: Tensor) -> Tensor:
+        spread = self._spread(surface).to(torch.complex128)
+        users, rank = spread.shape[-3:-1]
+        starved = spread.diagonal(dim1=-2, dim2=-1).real.sum(-1).amin(-1) <= NO_GAIN
+        harmless = torch.eye(rank, dtype=spread.dtype, device=spread.device)
+        spread = torch.where(starved[..., None, None, None], harmless, spread)
+        spread = spread * self.system.snr[..., None, None]
+        eye = torch.eye(users, dtype=torch.float64, device=spread.device)
+        load = (1 - (1 - self.own_load) * eye)[: 1 if self.shared else users]
+        if self._last is None or self._last.shape[:-1] != starved.shape:
+            strength = spread.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+            self._last = _gaussian_guess(self.system, strength, len(load))
+        z = fixed_point(_equations(self.system, spread, load), self._last)
+        self._last = torch.where(z.isnan(), self._last, z.detach())
+        return torch.where(starved, 0, self.system.sinr(z[..., users : users + 1]))
+
+    def score(self, surface: Tensor) -> Tensor:
+        return log_score(self.equivalent(surface))
+
+    def select(self, index: Tensor) -> "_CascadedLandscape":
+        batched = self.mask.dim() > 2
+        return map_tensors(lambda values: values[index] if batched else values, self)
+
+
+class CascadedEquivalent(Objective):
+    """The large-system max-min SINR of the cascaded channel, for up to 1,024 elements.
+
+    It predicts the simulated rate far better than `DeterministicEquivalent` does when few
+    directions scatter at the surface, at O(KN³) an evaluation. Differentiable like that module.
+
+    Args:
+        corrected: count each user as half an interferer to itself, not a whole one. That removes
+            most of the finite-size bias, and costs up to K times more.
+    """
+
+    def __init__(self, statistics: Statistics, *, corrected: bool = False) -> None:
+        super().__init__(statistics)
+        if statistics.elements > MAX_CASCADED_ELEMENTS:
+            raise InputError(
+                f"objective: cascaded handles at most {MAX_CASCADED_ELEMENTS:,} elements and this "
+                f"surface has {statistics.elements:,}; use the gaussian objective"
+            )
+        self.corrected = corrected
+        scenarios, fix = statistics.batch_shape.numel(), "use fewer users or scenarios"
+        what = "objective: cascaded"
+        require_memory(80 * scenarios * (statistics.users + 1) * statistics.elements**2, what, fix)
+        dense = statistics.correlation.dense()
+        self._factors = _Factors(_dominant_factor(dense.incident), _dominant_factor(dense.users))
+        require_memory(scenarios * self._landscape().entry_bytes, what, fix)
+
+    def _sinr(self, coefficients: Tensor) -> Tensor:
+        return self._landscape().equivalent(coefficients)
+
+    def _landscape(self) -> _CascadedLandscape:
+        statistics = self.statistics
+        noiseless = surely(statistics.phase_concentration.isinf())
+        return _CascadedLandscape(
+            self._factors,
+            System.of(statistics),
+            side_mask(statistics.side).to(self._factors.users.dtype),
+            None if noiseless else coherent_share(statistics)[..., None, None, None],
+            own_load=0.5 if self.corrected else 1.0,
+            shared=not self.corrected and all_equal(statistics.weight),
+        )
+
+    def _convert(self, convert: Callable[[Tensor], Tensor]) -> None:
+        super()._convert(convert)
+        self._factors = map_tensors(convert, self._factors)

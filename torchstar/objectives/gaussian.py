@@ -1,0 +1,206 @@
+"""The Gaussian deterministic equivalent of the max-min SINR (the paper's Theorem 2).
+
+A surface enters only through each user's `loss` 1/(P·ρ_k·g_k). The received dual powers v_k
+depend on δ alone and rise with it, so their logarithmic mean, the `level`, ranks surfaces as δ
+does but never saturates. With equal priorities and weights the level is −log η in closed form.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchstar.model.gain import DenseGain, GainOperator
+from torchstar.model.statistics import Statistics, gain_operator
+from torchstar.objectives.base import NO_GAIN, STARVED, Landscape, Objective
+from torchstar.objectives.implicit import Equations, fixed_point, solve_linear
+from torchstar.objectives.system import System, bordered
+from torchstar.tensors import all_equal, map_tensors
+
+
+def _first(values: Tensor) -> Tensor:
+    return values.narrow(-1, 0, 1)
+
+
+def _parts(z: Tensor) -> tuple[Tensor, ...]:
+    """log v [..., K] and log t [..., 1]."""
+    return z.tensor_split([-1], -1)
+
+
+def _equal_users(system: System, eta: Tensor) -> Tensor:
+    """x = (1+κ_r)·v·m [..., 1] for users of one priority and weight, from η [..., 1]."""
+    users, eigenvalues = system.priority.shape[-1], system.eigenvalues
+    noise = (_first(system.weight) * eta + users * system.transmit) / (1 + system.receive)
+
+    def equations(log_x: Tensor) -> tuple[Tensor, Tensor]:
+        leak = users * torch.sigmoid(-log_x)
+        terms = eigenvalues / torch.addcmul(noise, eigenvalues, leak)
+        total = terms.sum(-1, keepdim=True)
+        slope = 1 - leak * torch.sigmoid(log_x) * terms.square().sum(-1, keepdim=True) / total
+        return log_x - total.log(), slope.unsqueeze(-1)
+
+    return fixed_point(equations, (eigenvalues.sum(-1, keepdim=True) / noise).log().detach()).exp()
+
+
+def _equations(system: System, loss: Tensor) -> Equations:
+    """The general system in z = (log v_1 … log v_K, log t)."""
+    eigenvalues, log_loss = system.eigenvalues.unsqueeze(-2), loss.log()
+
+    def equations(z: Tensor) -> tuple[Tensor, Tensor]:
+        log_v, log_margin = _parts(z)
+        v = log_v.exp()
+        log_demand, demand_slope = system.demand(log_margin)
+        log_m = log_demand - log_v
+        m, u = log_m.exp(), ((1 + system.receive) * v).unsqueeze(-2)
+        kept = (1 + u * m.unsqueeze(-1)).reciprocal()
+        leaks = u * kept
+        noise = system.weight + system.transmit * v.sum(-1, keepdim=True)
+        inverse = (eigenvalues * leaks.sum(-1, keepdim=True) + noise.unsqueeze(-1)).reciprocal()
+        terms = eigenvalues * inverse
+        total = terms.sum(-1)
+        spent = log_v + log_loss
+        residual = torch.cat([log_m - total.log(), spent.logsumexp(-1, keepdim=True)], -1)
+        with torch.no_grad():
+            by_leak, by_noise = terms.square().sum(-1) / total, (terms * inverse).sum(-1) / total
+            by_m = 1 - by_leak * m * leaks.square().sum(-1)
+            block = by_leak.unsqueeze(-1) * leaks * kept - torch.diag_embed(by_m)
+            block = block + (by_noise * system.transmit).unsqueeze(-1) * v.unsqueeze(-2)
+            return residual, bordered(block, by_m * demand_slope, spent.softmax(-1))
+
+    return equations
+
+
+@torch.no_grad()
+def first_guess(system: System, loss: Tensor) -> Tensor:
+    """z of the general system, with each m_k taken from a system of equal users."""
+    need = system.priority * system.weight
+    price = _first(system.weight)
+    eta = (need * loss).sum(-1, keepdim=True) / need.mean(-1, keepdim=True)
+    eta = eta * system.weight.mean(-1, keepdim=True) / price
+    m = _equal_users(system, eta) * eta / (1 + system.receive) * price / system.weight
+    log_margin = system.affordable_margin(loss / m)
+    return torch.cat([system.demand(log_margin)[0] - m.log(), log_margin], -1)
+
+
+def solve_general(system: System, loss: Tensor) -> Tensor:
+    """z = (log v, log t), [..., K + 1], for any priorities and weights."""
+    return fixed_point(_equations(system, loss), first_guess(system, loss))
+
+
+def _level(z: Tensor) -> Tensor:
+    return _parts(z)[0].logsumexp(-1) - math.log(z.shape[-1] - 1)
+
+
+def _sinr(system: System, loss: Tensor, uniform: bool) -> Tensor:
+    if not uniform:
+        return system.sinr(_parts(solve_general(system, loss))[1])
+    x = _equal_users(system, loss.sum(-1, keepdim=True))
+    return (x / (1 + system.receive * (1 + x)) / _first(system.priority)).squeeze(-1)
+
+
+def _is_uniform(statistics: Statistics) -> bool:
+    return all_equal(statistics.priority) and all_equal(statistics.weight)
+
+
+def _loss(system: System, gains: Tensor) -> Tensor:
+    return (system.snr * gains.clamp_min(NO_GAIN)).reciprocal()
+
+
+@dataclass
+class GaussianLandscape(Landscape):
+    """The level, with Proposition 1's gradient computed in the same pass."""
+
+    operator: GainOperator
+    system: System
+    uniform: bool
+    last: Tensor | None = None  # the previous fixed point, from which the next one starts
+    cheap = True
+
+    @classmethod
+    def of(cls, statistics: Statistics) -> "GaussianLandscape":
+        return cls(gain_operator(statistics), System.of(statistics), _is_uniform(statistics))
+
+    @property
+    def entry_bytes(self) -> int:  # type: ignore[override]
+        users, antennas = self.system.snr.shape[-1], self.system.eigenvalues.shape[-1]
+        inner = 0 if self.uniform else 64 * users * (users + antennas)
+        if isinstance(self.operator, DenseGain):
+            return inner + 64 * users * self.operator.matrices.shape[-1]
+        return inner + 64 * self.operator.spectrum.shape[-1]
+
+    def climb(self, gains: Tensor) -> tuple[Tensor, Tensor]:
+        """The level [...] of `gains` [..., K], and its derivative in each gain."""
+        gains = gains.clamp_min(NO_GAIN)
+        loss = (self.system.snr * gains).reciprocal()
+        if self.uniform:
+            eta = loss.sum(-1, keepdim=True)
+            return -eta.log().squeeze(-1), (loss / eta).to(gains.dtype) / gains
+        equations = _equations(self.system, loss)
+        if self.last is None or self.last.shape[:-1] != loss.shape[:-1]:
+            guess = first_guess(self.system, loss)
+        else:  # the last fixed point, scaled to spend the budget
+            log_v, log_margin = _parts(self.last)
+            excess = (log_v + loss.log()).logsumexp(-1, keepdim=True)
+            guess = torch.cat([log_v - excess, log_margin], -1)
+        z = fixed_point(equations, guess)
+        self.last = torch.where(z.isnan(), guess, z)
+        jacobian = equations(z)[1]
+        by_z = torch.nn.functional.pad(_parts(z)[0].softmax(-1), (0, 1))
+        shares = solve_linear(jacobian.mT, by_z)[..., -1:] * jacobian[..., -1, :-1]
+        return _level(z), shares.to(gains.dtype) / gains
+
+    def score(self, surface: Tensor) -> Tensor:
+        gains = self.operator(surface)[0]
+        loss = _loss(self.system, gains)
+        level = -loss.sum(-1).log() if self.uniform else _level(solve_general(self.system, loss))
+        return torch.where(gains.amin(-1) <= NO_GAIN, STARVED, level)
+
+    def ascent(self, surface: Tensor) -> tuple[Tensor, Tensor]:
+        gains, field = self.operator(surface)
+        level, weights = self.climb(gains)
+        return level, field(2 * weights)
+
+    def loss_at(self, level: Tensor) -> Tensor:
+        """Equal losses [..., K] that have the given level."""
+        users = self.system.snr.shape[-1]
+        return ((-level).exp() / users).unsqueeze(-1).expand(*level.shape, users)
+
+    def sinr(self, score: Tensor) -> Tensor:
+        starved = score <= STARVED
+        loss = self.loss_at(score.masked_fill(starved, 0))
+        return _sinr(self.system, loss, self.uniform).masked_fill(starved, 0)
+
+    def select(self, index: Tensor) -> "GaussianLandscape":
+        if self.system.snr.dim() == 1:
+            return GaussianLandscape(self.operator, self.system, self.uniform)
+        operator, system = (
+            map_tensors(lambda t: t[index], x) for x in (self.operator, self.system)
+        )
+        return GaussianLandscape(operator, system, self.uniform)  # type: ignore[arg-type]
+
+
+class DeterministicEquivalent(Objective):
+    """The paper's large-system max-min SINR, which treats users' channels as independent.
+
+    Differentiable in the coefficients and in every attribute given to `Statistics.replace`.
+    """
+
+    def _sinr(self, coefficients: Tensor) -> Tensor:
+        system, gains = System.of(self.statistics), gain_operator(self.statistics)(coefficients)[0]
+        sinr = _sinr(system, _loss(system, gains), _is_uniform(self.statistics))
+        return torch.where(gains.amin(-1) <= NO_GAIN, 0, sinr)
+
+    def level(self, coefficients: Tensor) -> Tensor:
+        """A training signal [...] that ranks surfaces as the SINR does, but never saturates.
+
+        It is a natural logarithm: −log η when priorities and weights are equal.
+        """
+        system = System.of(self.statistics)
+        loss = _loss(system, self.statistics.gains(coefficients))
+        if _is_uniform(self.statistics):
+            return -loss.sum(-1).log().to(self.statistics.dtype)
+        return _level(solve_general(system, loss)).to(self.statistics.dtype)
+
+    def _landscape(self) -> GaussianLandscape:
+        return GaussianLandscape.of(self.statistics)
