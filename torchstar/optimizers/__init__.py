@@ -1,0 +1,1 @@
+"""Optimisers, the certificate and their results."""

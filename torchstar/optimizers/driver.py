@@ -1,0 +1,129 @@
+"""The loop that every optimiser runs in.
+
+A step makes one trial for every entry and never reads a value back to the host. An entry whose
+trial fails shortens its step and tries again in the next one, so no entry waits for another's
+line search. The driver looks between steps, and drops the entries that have finished.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchstar.objectives.base import Landscape
+from torchstar.optimizers.run import (
+    CONVERGED,
+    INTERRUPTED,
+    MAX_ITERATIONS,
+    RUNNING,
+    STALLED,
+    Run,
+    pack,
+)
+from torchstar.progress import Monitor
+from torchstar.protocols.charts import Chart
+from torchstar.tensors import map_tensors
+
+_CALM_ITERATIONS = 8
+# Above this N·‖gradient‖², a line search that fails has not found a stationary point.
+_STEEP = 1e-2
+
+
+@dataclass(frozen=True)
+class State:
+    """The part of an optimiser's state that the driver reads. All fields are [E, ...]."""
+
+    point: Tensor
+    score: Tensor
+    accepted: Tensor  # whether the last step completed an iteration
+    status: Tensor
+
+
+S = TypeVar("S", bound=State)
+
+
+class Method(ABC, Generic[S]):
+    """An optimiser is `init` and `step`."""
+
+    evaluations = 1  # of the objective, for each entry and step
+    polar = True  # whether it splits energy in the paper's variables or on the sphere
+    needs_gradient = True  # if not, it can search a discrete set directly
+
+    @abstractmethod
+    def init(self, landscape: Landscape, chart: Chart, point: Tensor) -> S: ...
+
+    @abstractmethod
+    def step(self, landscape: Landscape, chart: Chart, state: S) -> S: ...
+
+
+def judge(
+    calm: Tensor, accepted: Tensor, gain: Tensor, promise: Tensor, slope: Tensor, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """The stopping test of the gradient methods: the new count of calm iterations, and the status.
+
+    `gain` is the trial's rise in score, `promise` its first-order prediction and `slope`
+    N·‖gradient‖². The score is logarithmic and does not saturate, so the test depends on neither
+    the power nor the distortion ceiling.
+    """
+    calm = torch.where(accepted, (calm + 1) * (gain < tolerance), calm)
+    # Written so that NaN counts as spent and as steep.
+    spent = ~(accepted | (promise > 4 * torch.finfo(promise.dtype).eps))
+    ended = torch.where(slope < _STEEP, CONVERGED, STALLED)
+    status = torch.where(spent, ended, torch.where(calm < _CALM_ITERATIONS, RUNNING, CONVERGED))
+    return calm, status
+
+
+def optimise(
+    method: Method[S],
+    landscape: Landscape,
+    chart: Chart,
+    start: Tensor,
+    limit: int | Tensor,
+    monitor: Monitor,
+) -> Run:
+    """Climb from the feasible `start` [E, 2, N] for at most `limit` (or [E]) iterations."""
+    entries, device = len(start), start.device
+    left = torch.as_tensor(limit, device=device).expand(entries)
+    state = method.init(landscape, chart, chart.point(start))
+    surface, status = start.clone(), torch.empty_like(state.status)
+    live = torch.arange(entries, device=device)
+    running = torch.ones_like(state.accepted)
+    log = [(live, state.score, running)]
+    stamps = [monitor.count(entries * method.evaluations)]
+    while True:
+        ended = running & ((state.status != RUNNING) | (left <= 0) | monitor.stopped)
+        if ended.any():
+            index = ended.nonzero().squeeze(-1)
+            reason = torch.where(left <= 0, MAX_ITERATIONS, INTERRUPTED)
+            status[live[index]] = torch.where(state.status == RUNNING, reason, state.status)[index]
+            surface[live[index]] = chart.surface(state.point)[index]
+            running = running & ~ended
+            kept = running.nonzero().squeeze(-1)
+            if not len(kept):
+                break
+            # Copying costs about a cheap step, so a few finished entries may idle along.
+            if not landscape.cheap or 8 * len(kept) <= 7 * len(live):
+                state = map_tensors(lambda values: values[kept], state)  # noqa: B023
+                chart = map_tensors(lambda values: values[kept], chart)  # noqa: B023
+                landscape = landscape.select(kept)
+                live, left, running = live[kept], left[kept], running[kept]
+        state = method.step(landscape, chart, state)
+        advanced = state.accepted & running
+        left = left - advanced.long()
+        log.append((live, state.score, advanced))
+        stamps.append(monitor.count(len(live) * method.evaluations))
+    trace, iterations = _assemble(log, stamps)
+    return Run(surface, iterations, status, trace)
+
+
+def _assemble(
+    log: list[tuple[Tensor, Tensor, Tensor]], stamps: list[tuple[int, float]]
+) -> tuple[Tensor, Tensor]:
+    entry, score, advanced = (torch.cat(column) for column in zip(*log, strict=True))
+    step = torch.repeat_interleave(entry.new_tensor([len(live) for live, _, _ in log]))
+    rows = score.new_tensor([(0, *stamp) for stamp in stamps]).repeat(len(log[0][0]), 1, 1)
+    keep = advanced.new_zeros(rows.shape[:2])
+    rows[entry, step, 0], keep[entry, step] = score, advanced
+    return pack(rows, keep)

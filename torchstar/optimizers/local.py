@@ -1,0 +1,90 @@
+"""Local search over discrete moves: switching an element's mode, or turning its phase a step."""
+
+from collections.abc import Callable, Iterator
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from torchstar.limits import CHUNK_BYTES
+from torchstar.objectives.base import Landscape
+from torchstar.progress import Monitor
+from torchstar.protocols.feasible import FeasibleSet
+from torchstar.tensors import map_tensors
+
+Polish = Callable[[Landscape, Tensor, bool], tuple[Tensor, Tensor]]
+"""Optimises what is continuous in surfaces [E, 2, N], briefly or fully; returns them and scores."""
+
+_WORTHWHILE = 1e-6
+
+
+def _plans(kinds: int, elements: int, cheap: bool) -> list[tuple[int, ...]]:
+    """Trials as two (kind of move, first rank, last rank + 1) ranges of ranked elements."""
+    depth = min(elements, max(2, (24 if cheap else 4) // kinds))
+    singles = [(kind, rank, rank + 1) for kind in range(kinds) for rank in range(depth)]
+    plans = [(*one, *one) for one in singles]
+    if cheap:
+        plans += [(*one, *other) for one, other in combinations(singles, 2)]
+    # Many moves at once let large surfaces finish in few rounds.
+    for count in (2**power for power in range(0, elements.bit_length() - 1, 1 if cheap else 2)):
+        for kind in range(kinds):
+            plans += [(kind, 0, count, other, 0, count) for other in (kind, (kind + 1) % kinds)]
+    return list(dict.fromkeys(plans))
+
+
+def _best_trials(
+    landscape: Landscape, feasible: FeasibleSet, surface: Tensor, count: int, monitor: Monitor
+) -> Tensor:
+    """The `count` best neighbours [count, E, 2, N] among those that the gradient favours."""
+    gradient = landscape.ascent(surface)[1]
+    moved = torch.stack(feasible.moves(surface, gradient))
+    merit = (gradient.conj() * (moved - surface)).real.sum(-2)
+    merit = merit.masked_fill((moved == surface).all(-2), -torch.inf)
+    rank = merit.argsort(dim=-1, descending=True, stable=True).argsort(-1)
+    plans = rank.new_tensor(_plans(len(moved), surface.shape[-1], landscape.cheap))
+    entry = torch.arange(len(surface), device=surface.device)
+
+    def carried_out(chosen: Tensor) -> Tensor:
+        """Plans [C, E or 1, 6] as surfaces [C, E, 2, N]."""
+        trials = surface
+        for kind, first, last in (chosen[..., :3].unbind(-1), chosen[..., 3:].unbind(-1)):
+            place = rank[kind, entry]
+            hit = (place >= first.unsqueeze(-1)) & (place < last.unsqueeze(-1))
+            trials = torch.where(hit.unsqueeze(-2), moved[kind, entry], trials)
+        return trials
+
+    scores = []
+    for piece in plans.unsqueeze(1).split(max(1, CHUNK_BYTES // (64 * surface.numel()))):
+        trials = carried_out(piece)
+        unchanged = (trials == surface).flatten(-2).all(-1)
+        scores.append(landscape.score_many(trials).masked_fill(unchanged, -torch.inf))
+    monitor.count((len(plans) + 1) * len(surface))
+    order = torch.cat(scores).nan_to_num(-torch.inf).argsort(dim=0, descending=True, stable=True)
+    return carried_out(plans[order[:count]])
+
+
+def local_search(
+    landscape: Landscape, feasible: FeasibleSet, surface: Tensor, polish: Polish, monitor: Monitor
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yields ever better surfaces [E, 2, N] and their scores [E], until no move helps.
+
+    A move is judged after a brief polish, since it seldom pays before the rest has adapted.
+    """
+    surface, score = polish(landscape, surface, True)
+    live = torch.arange(len(surface), device=surface.device)
+    lookahead = max(1, min(32, 512 // surface.shape[-1])) if landscape.cheap else 1
+    while True:
+        yield surface, score
+        part, allowed = landscape.select(live), map_tensors(lambda t: t[live], feasible)  # noqa: B023
+        trials = _best_trials(part, allowed, surface[live], lookahead, monitor)
+        entry = torch.arange(len(live), device=live.device)
+        polished, scores = polish(
+            part.select(entry.repeat(len(trials))), trials.flatten(0, 1), False
+        )
+        best, winner = scores.view(len(trials), -1).max(0)
+        better = best > score[live] + _WORTHWHILE
+        if not better.any():
+            return
+        live, chosen = live[better], polished.view_as(trials)[winner, entry][better]
+        chosen, reached = polish(landscape.select(live), chosen, True)
+        surface, score = surface.index_put((live,), chosen), score.index_put((live,), reached)

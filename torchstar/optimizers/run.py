@@ -1,0 +1,63 @@
+"""What an optimiser returns."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import torch
+from torch import Tensor
+
+from torchstar.progress import Monitor
+
+
+class Status(StrEnum):
+    """Why an optimiser stopped."""
+
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "max_iterations"
+    STALLED = "stalled"  # no step helps, although the gradient is not small
+    INTERRUPTED = "interrupted"
+
+
+# Inside tensors a status is its index here, and worse ones come later.
+STATUSES = tuple(Status)
+CONVERGED, MAX_ITERATIONS, STALLED, INTERRUPTED = range(len(STATUSES))
+RUNNING = -1
+
+
+@dataclass(frozen=True)
+class Run:
+    """The outcome for E entries."""
+
+    surface: Tensor  # [E, 2, N]
+    iterations: Tensor  # [E]
+    status: Tensor  # [E], indices into STATUSES
+    # [E, iterations + 1, 3]: the score, and the evaluations and seconds that the whole solve had
+    # spent when it was reached. An entry that stopped early repeats its last row.
+    trace: Tensor
+
+    @property
+    def score(self) -> Tensor:
+        return self.trace[:, -1, 0]
+
+    @classmethod
+    def still(cls, surface: Tensor, score: Tensor, monitor: Monitor, status: int) -> "Run":
+        """A run of no iterations."""
+        trace = score.new_tensor([0, *monitor.count(len(score))]).repeat(len(score), 1, 1)
+        trace[:, 0, 0] = score
+        zeros = torch.zeros_like(score, dtype=torch.long)
+        return cls(surface, zeros, zeros + status, trace)
+
+
+def pack(rows: Tensor, keep: Tensor) -> tuple[Tensor, Tensor]:
+    """The kept `rows` [E, T, 3] of each entry in order, padded with the last, and how many − 1."""
+    iterations = keep.sum(1) - 1
+    order = torch.argsort(~keep, dim=1, stable=True)
+    places = torch.arange(int(iterations.max()) + 1, device=keep.device)
+    picked = order.gather(1, torch.minimum(places, iterations[:, None]))
+    return rows.gather(1, picked[..., None].expand(-1, -1, 3)), iterations
+
+
+def padded_traces(runs: list[Run]) -> Tensor:
+    """The traces of all the runs' entries, at one length."""
+    steps = torch.arange(max(run.trace.shape[1] for run in runs), device=runs[0].trace.device)
+    return torch.cat([run.trace[:, steps.clamp_max(run.trace.shape[1] - 1)] for run in runs])
