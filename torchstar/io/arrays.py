@@ -1,0 +1,90 @@
+"""Finding our variables among a user's, and writing arrays."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from torchstar.errors import InputError
+from torchstar.io.atomic import PathLike, atomic_write
+from torchstar.io.containers import Tree, Variable, open_tree, require_room
+
+ARRAY_SUFFIXES = (".npz", ".mat")
+
+
+def _variables(tree: Tree, keys: Sequence[str]) -> dict[str, Variable]:
+    """A tree's own variables under lower-case names, with those of a struct `impairments`."""
+    entries = list(tree.items())
+    for name, entry in tree.items():
+        if name.lower() == "impairments" and isinstance(entry, dict):
+            entries += entry.items()
+    found: dict[str, Variable] = {}
+    for name, entry in entries:
+        if name.lower() in keys and (name.lower() in found or isinstance(entry, dict)):
+            raise InputError(f"{name}: it is given twice, or as a struct; keep one array")
+        if isinstance(entry, Variable):
+            found[name.lower()] = entry
+    return found
+
+
+def _home(tree: Tree, required: Sequence[str], keys: Sequence[str]) -> dict[str, Variable]:
+    """The variables of the one place, top level or struct, that holds the required keys."""
+    places = {"": tree, **{name: each for name, each in tree.items() if isinstance(each, dict)}}
+    counts = {name: sum(key.lower() in required for key in each) for name, each in places.items()}
+    best = [name for name, count in counts.items() if count == max(counts.values())]
+    if len(best) > 1 and counts[best[0]]:
+        shown = " and ".join(f"the struct {name}" if name else "the top level" for name in best)
+        raise InputError(f"{shown} each hold these variables, which is ambiguous; keep one")
+    found = _variables(places[best[0]], keys)
+    for key in _variables(tree, keys) if best[0] else ():
+        if key in keys:
+            raise InputError(
+                f"{key}: it lies outside the struct {best[0]}, which holds the rest, so its use "
+                "is ambiguous; move it in or remove it"
+            )
+    return found
+
+
+def _numbered(found: Mapping[str, Variable], key: str) -> list[Variable]:
+    """`key_1`, `key_2`, …: how a .npz file holds a list."""
+    names = [name for name in found if re.fullmatch(rf"{key}_\d+", name)]
+    return [found[name] for name in sorted(names, key=lambda name: int(name.rsplit("_")[-1]))]
+
+
+def read_arrays(path: Path, required: Sequence[str], optional: Sequence[str]) -> dict[str, Any]:
+    """The values of the given keys in a .npz or .mat file. Other variables are left alone."""
+    keys = (*required, *optional)
+    with open_tree(path) as tree:
+        found = _home(tree, required, keys)
+        strangers, values = [name for name in found if name not in keys], {}
+        for key in keys:
+            parts = [found[key]] if key in found else _numbered(found, key) * (key in required)
+            for part in parts:
+                require_room(key, (len(parts), *part.shape) if len(parts) > 1 else part.shape)
+            if parts:
+                values[key] = parts[0].read() if key in found else [each.read() for each in parts]
+            elif key in required:
+                near = get_close_matches(key, strangers, n=1)
+                fix = f"rename '{near[0]}' if it is meant" if near else "add it"
+                raise InputError(
+                    f"{key}: this variable is missing; {fix} (needed: {', '.join(required)})"
+                )
+            elif near := get_close_matches(key, strangers, n=1, cutoff=0.77):
+                warnings.warn(
+                    f"{path}: '{near[0]}' is ignored; did you mean '{key}'?", stacklevel=2
+                )
+    return values
+
+
+def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
+    """Write atomically, as .mat (v5, for MATLAB and Octave) or .npz by the name's ending."""
+    with atomic_write(path) as file:
+        if Path(path).suffix.lower() == ".mat":
+            scipy.io.savemat(file, dict(arrays), oned_as="row")
+        else:
+            np.savez(file, **arrays)

@@ -1,0 +1,152 @@
+"""The variables of .npz and .mat files, listed first and read only on demand.
+
+Nothing is unpickled. A value is an array, a sparse matrix, text, or a list (a cell array).
+"""
+
+import io
+import math
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, NoReturn
+
+import numpy as np
+import scipy.io
+from scipy.io.matlab import MatlabOpaque, varmats_from_mat
+
+from torchstar.errors import InputError
+from torchstar.limits import require_memory
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+MAX_DEPTH = 3
+
+
+@dataclass(frozen=True)
+class Variable:
+    shape: tuple[int, ...]
+    read: Callable[[], Any]
+
+
+Tree = dict[str, "Variable | Tree"]
+"""Variables by name; a struct is a nested tree."""
+
+
+def require_room(name: str, shape: tuple[int, ...]) -> None:
+    size = 64.0 * math.prod(shape)  # as complex128, with room for the copies that checks make
+    require_memory(size, f"{name}, of shape {shape},", "save a smaller array")
+
+
+def _npz_tree(archive: zipfile.ZipFile) -> Tree:
+    def read(member: str) -> Any:
+        with archive.open(member) as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    def refuse(name: str) -> None:
+        raise InputError(
+            f"{name}: it holds pickled objects, which are never read; save plain arrays"
+        )
+
+    tree: Tree = {}
+    for member in (name for name in archive.namelist() if name.endswith(".npy")):
+        with archive.open(member) as file:
+            first = np.lib.format.read_magic(file) == (1, 0)
+            header = (
+                np.lib.format.read_array_header_1_0
+                if first
+                else np.lib.format.read_array_header_2_0
+            )
+            shape, _, dtype = header(file)
+        name = member.removesuffix(".npy")
+        if dtype.itemsize > 64:  # Long text is as large as that many numbers.
+            shape = (*shape, dtype.itemsize // 64)
+        tree[name] = Variable(
+            shape, partial(refuse, name) if dtype.hasobject else partial(read, member)
+        )
+    return tree
+
+
+def refuse_object(name: str) -> NoReturn:
+    raise InputError(
+        f"{name}: MATLAB's string, table and other objects cannot be read outside MATLAB; "
+        "save numbers, or text in single quotes (convert with char or cellstr)"
+    )
+
+
+def _classic_value(name: str, value: Any) -> Any:
+    if isinstance(value, MatlabOpaque):
+        refuse_object(name)
+    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
+        return [_classic_value(name, each) for each in value.ravel(order="F")]
+    return value
+
+
+def _classic_entry(name: str, value: Any, depth: int) -> "Variable | Tree":
+    plain = isinstance(value, np.ndarray) and not isinstance(value, MatlabOpaque)
+    if plain and value.dtype.names and value.size == 1 and depth < MAX_DEPTH:
+        return {
+            key: _classic_entry(key, value[key].flat[0], depth + 1) for key in value.dtype.names
+        }
+    return Variable(tuple(getattr(value, "shape", ())), partial(_classic_value, name, value))
+
+
+def _classic_variable(name: str, stream: io.BytesIO) -> Any:
+    return _classic_value(name, scipy.io.loadmat(stream)[name])
+
+
+def _classic_tree(path: Path, order: Literal["little", "big"]) -> Tree:
+    """MATLAB's formats v5 to v7, a variable at a time: one object would spoil a whole listing."""
+    require_memory(2 * path.stat().st_size, "this file", "save only the statistics in it")
+    with path.open("rb") as file:
+        streams = varmats_from_mat(file)
+    tree: Tree = {}
+    for name, stream in streams:
+        # After the file's header of 128 bytes, a variable states its type and its length.
+        raw = stream.getbuffer()
+        if len(raw) < 136 + int.from_bytes(raw[132:136], order):
+            raise EOFError(f"{name} is cut short")
+        try:
+            ((_, shape, kind),) = scipy.io.whosmat(stream)
+        except TypeError:  # An object. Before SciPy 1.18 its name is found only inside it.
+            name = scipy.io.loadmat(stream)[name]["s0"][0].decode() if name == "None" else name
+            tree[name] = Variable((), partial(refuse_object, name))
+            continue
+        if kind == "struct" and math.prod(shape) == 1:
+            tree[name] = _classic_entry(name, scipy.io.loadmat(stream)[name], 1)
+        else:
+            tree[name] = Variable(shape, partial(_classic_variable, name, stream))
+    return tree
+
+
+@contextmanager
+def open_tree(path: Path) -> Iterator[Tree]:
+    """The file's variables, whichever format its first bytes show. Any fault is an InputError."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(520)
+        if head.startswith(b"PK"):
+            with zipfile.ZipFile(path) as archive:
+                yield _npz_tree(archive)
+        elif head.startswith(_HDF5) or head[512:] == _HDF5:
+            from torchstar.io.hdf5 import open_hdf5  # h5py is slow to import
+
+            with open_hdf5(path) as tree:
+                yield tree
+        elif head.startswith((b"# Created by Octave", b"Octave-1-")):
+            raise InputError("this is Octave's own format; save it again with: save -v7 FILE")
+        elif path.suffix.lower() == ".npz":
+            raise InputError("this is not a .npz archive; save it again with numpy.savez")
+        elif head[126:128] in (b"IM", b"MI"):
+            yield _classic_tree(path, "little" if head[126:128] == b"IM" else "big")
+        else:
+            raise InputError("this is truncated, or no MAT-file; save it again with: save -v7 FILE")
+    except InputError:
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"cannot be read ({error.strerror}); check the path") from None
+    except Exception as error:  # The three readers fail in many ways on damaged bytes.
+        raise InputError(
+            f"the file is truncated or damaged ({error}); save or copy it again"
+        ) from None

@@ -1,0 +1,108 @@
+"""Result files. docs/files.md describes the format; every released version must stay readable."""
+
+import json
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstar.errors import InputError, blaming
+from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, write_arrays
+from torchstar.io.atomic import PathLike, require_writable
+from torchstar.model.arrays import flattened, numeric, scalar
+from torchstar.model.precoder import Precoding
+from torchstar.model.scenario import SIDES
+from torchstar.optimizers.run import Status
+from torchstar.optimizers.solution import Evaluation, Solution
+
+FORMAT_VERSION = 1
+
+_HISTORIES = ("history", "history_evaluations", "history_seconds")
+_ARRAYS = ("sinr", "iterations", *_HISTORIES)
+_OPTIONAL = (*(each.name for each in fields(Evaluation)[1:]), "sinr_upper_bound")
+
+
+def save_result(solution: Solution, path: PathLike) -> None:
+    """Write a solution to a .npz or .mat file, atomically."""
+    require_writable(path, ARRAY_SUFFIXES)
+    tensors = dict(zip(SIDES, solution.coefficients.unbind(-2), strict=True))
+    tensors |= {name: getattr(solution, name) for name in (*_ARRAYS, "rate", *_OPTIONAL)}
+    arrays = {name: each.numpy(force=True) for name, each in tensors.items() if each is not None}
+    # MATLAB has no 0-D or 1-D arrays, so the settings keep the batch's shape.
+    settings = {**solution.settings, "batch_shape": list(solution.sinr.shape)}
+    write_arrays(
+        path,
+        {
+            "format_version": FORMAT_VERSION,
+            **arrays,
+            "status": np.array(solution.status, dtype=str),
+            "seconds": solution.seconds,
+            "settings": json.dumps(settings),
+        },
+    )
+
+
+def save_precoding(precoding: Precoding, path: PathLike) -> None:
+    """Write a precoder to a .npz or .mat file, atomically."""
+    names = ("precoders", "powers", "sinr", "rate")
+    arrays = {name: getattr(precoding, name).numpy(force=True) for name in names}
+    write_arrays(path, {"format_version": FORMAT_VERSION, **arrays})
+
+
+def _settings(values: dict[str, Any]) -> dict[str, Any]:
+    version = scalar("format_version", values.get("format_version", FORMAT_VERSION))
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"format_version: this release reads version {FORMAT_VERSION}, not {version}; "
+            "upgrade torchstar"
+        )
+    if not {"format_version", "settings"} <= values.keys():
+        return {}
+    try:
+        return dict(json.loads(scalar("settings", values["settings"])))
+    except (TypeError, ValueError):
+        raise InputError("settings: the text is damaged; save the result again") from None
+
+
+def load_result(path: PathLike) -> Solution:
+    """A solution from a result file, on the CPU and in the precision that it was saved in."""
+    with blaming(path):
+        _settings(read_arrays(Path(path), ("format_version",), ()))
+        required = ("format_version", *SIDES, *_ARRAYS, "status", "seconds", "settings")
+        values = read_arrays(Path(path), required, _OPTIONAL)
+        settings = _settings(values)
+        try:
+            batch = tuple(settings.pop("batch_shape"))
+
+            def tensor(name: str) -> Tensor:
+                shape = (*batch, -1) if name in (*SIDES, *_HISTORIES) else batch
+                return torch.from_numpy(np.array(values[name]).reshape(shape).copy())
+
+            statuses = tuple(Status(word.strip()) for word in np.ravel(values["status"]))
+            return Solution(
+                coefficients=torch.stack([tensor(side) for side in SIDES], -2),
+                status=statuses if batch else statuses[0],
+                seconds=float(scalar("seconds", values["seconds"])),
+                settings=settings,
+                **{name: tensor(name) for name in (*_ARRAYS, *_OPTIONAL) if name in values},
+            )
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"the result is damaged ({error}); save it again") from None
+
+
+def load_surface(path: PathLike, elements: int) -> tuple[Tensor, str | None]:
+    """The coefficients [2, N] in a result file or a user's own, and any protocol that it names."""
+    with blaming(path):
+        values = read_arrays(Path(path), SIDES, ("format_version", "settings"))
+        protocol = _settings(values).get("protocol")
+        rows = [flattened(side, numeric(side, values[side])) for side in SIDES]
+        for side, row in zip(SIDES, rows, strict=True):
+            if len(row) != elements:
+                raise InputError(
+                    f"{side}: got {len(row)} coefficients for {elements} elements; "
+                    "use the source and the settings that the surface was made for"
+                )
+        return torch.from_numpy(np.stack(rows).astype(np.complex128)), protocol
