@@ -1,0 +1,1 @@
+"""Starting surfaces, the network that makes them, and its training."""

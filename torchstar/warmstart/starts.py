@@ -1,0 +1,67 @@
+"""Starting surfaces that need no learning. All are energy-splitting, complex [..., 2, N]."""
+
+import torch
+from torch import Tensor
+
+from torchstar.model.gain import GainOperator, side_mask
+from torchstar.model.scattering import phasor
+from torchstar.model.statistics import Statistics
+from torchstar.objectives.base import NO_GAIN
+from torchstar.objectives.gaussian import GaussianLandscape, solve_general
+from torchstar.protocols.charts import Sphere
+from torchstar.tensors import cast, complex_normal, generator
+
+_DITHER = 0.02
+_POWER_ITERATIONS = 3
+
+
+def random_starts(statistics: Statistics, count: int, seed: int) -> Tensor:
+    """[count, 2, N], uniform on the feasible set. A batch's scenarios all get the same ones."""
+    draws = complex_normal(generator(seed, "starts"), count, 2, statistics.elements)
+    return cast(Sphere().project(draws), statistics.device, statistics.dtype)
+
+
+def steering(operator: GainOperator, costs: Tensor, surface: Tensor) -> tuple[Tensor, Tensor]:
+    """Each user's loss c_k/g_k [..., K], and the direction [..., 2, N] that lowers their sum.
+
+    The direction is scaled so that its component along the surface averages 1.
+    """
+    gains, field = operator(surface)
+    gains = gains.clamp_min(NO_GAIN)
+    losses = costs / gains
+    return losses, field(losses / (losses.sum(-1, keepdim=True) * gains) * surface.shape[-1])
+
+
+def superposed_beams(statistics: Statistics, landscape: GaussianLandscape) -> tuple[Tensor, Tensor]:
+    """Every user's best beam, superposed, and the users' costs c_k [..., K] that weighed them.
+
+    A surface is optimal when it minimises Σ c_k/g_k, with c_k = v_k/ρ_k at the optimum.
+    """
+    system, beams = landscape.system, statistics.correlation.beams()
+    mask = side_mask(statistics.side).mT
+    # A fixed irregular pattern breaks the grid's mirror symmetry, whose saddles trap an ascent.
+    index = torch.arange(2 * statistics.elements, dtype=torch.float64, device=statistics.device)
+    dither = _DITHER * phasor(index.square() * 2**0.5).view(2, -1).to(beams.dtype)
+
+    def superposed(energies: Tensor) -> Tensor:
+        amplitudes = (energies / energies.sum(-1, keepdim=True)).sqrt().unsqueeze(-2)
+        return Sphere().project((mask * amplitudes).to(beams.dtype) @ beams + dither)
+
+    # If each gain were proportional to its beam's energy, the best energies would be √(c/slope).
+    costs = system.priority * system.weight / system.snr
+    energies = costs.sqrt()
+    gains = landscape.operator(superposed(energies))[0].clamp_min(NO_GAIN)
+    if not landscape.uniform:
+        costs = (
+            solve_general(system, (system.snr * gains).reciprocal())[..., :-1].exp() / system.snr
+        )
+    surface = superposed((energies * costs / gains).sqrt())
+    return surface, (costs / costs.amax(-1, keepdim=True)).to(statistics.dtype)
+
+
+def spectral_start(statistics: Statistics, landscape: GaussianLandscape) -> Tensor:
+    """The superposed beams after a few shifted power iterations of Σ μ_k B_k."""
+    surface, costs = superposed_beams(statistics, landscape)
+    for _ in range(_POWER_ITERATIONS):
+        surface = Sphere().project(surface + steering(landscape.operator, costs, surface)[1])
+    return surface
