@@ -1,0 +1,122 @@
+import csv
+import shutil
+import subprocess
+import sys
+import time
+
+import pytest
+
+import torchstar
+from tests.helpers import FIXTURES, load
+from torchstar.studies import worker
+from torchstar.studies.grid import parse_axes
+
+GRID = "sweep storefront --json --set surface.rows=3 --vary power_dbm=0:10:20 --vary surface.columns=4,-1,5 --vary optimizer=pgam,lbfgs --samples 8"
+
+
+def table(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return [row | {"seconds": None} for row in csv.DictReader(file)]
+
+
+def test_points_match_single_solves_and_failures_are_recorded(cli, tmp_path):
+    assert cli(GRID).json["failed"] == 6
+    rows = table(tmp_path / "sweep.csv")
+    assert [row["point"] for row in rows] == [str(index) for index in range(18)]
+    for row in rows:
+        if row["surface.columns"] == "-1":
+            assert row["status"] == "failed"
+            assert row["error"].startswith("surface.columns")
+            continue
+        statistics = load(
+            "storefront",
+            surface__rows=3,
+            surface__columns=row["surface.columns"],
+            power_dbm=row["power_dbm"],
+        )
+        alone = torchstar.solve(statistics, optimizer=row["optimizer"])
+        assert float(row["sinr"]) == pytest.approx(alone.sinr.item(), rel=1e-5)
+    assert (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG")
+    cli(GRID, "--seed 1").refused("sweep.journal", "another --out")
+
+
+def test_ray_gives_the_same_numbers(cli, tmp_path):
+    cli(GRID)
+    command = [
+        sys.executable,
+        "-m",
+        "torchstar",
+        *GRID.split(),
+        "--ray",
+        "local",
+        "--out",
+        "ray.csv",
+    ]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=250)
+    assert run.returncode == 0, run.stderr
+    assert table(tmp_path / "ray.csv") == table(tmp_path / "sweep.csv")
+
+
+def test_a_killed_sweep_resumes_without_redoing_or_losing_points(cli, tmp_path, monkeypatch):
+    grid = "sweep storefront --json --vary surface.rows=2:9 --vary power_dbm=0,10 --starts 2"
+    journal = tmp_path / "sweep.journal"
+    with subprocess.Popen(
+        [sys.executable, "-m", "torchstar", *grid.split()], cwd=tmp_path
+    ) as process:
+        while process.poll() is None and not (
+            journal.exists() and journal.read_text().count("\n") > 2
+        ):
+            time.sleep(0.01)
+        process.kill()
+    finished = 2 * (journal.read_text().count("\n") - 1)
+    with journal.open("a") as file:
+        file.write('[{"point": 15, "sta')
+    sizes, solve = [], worker.solve
+    monkeypatch.setattr(
+        worker, "solve", lambda batch, **o: sizes.append(batch.batch_shape[0]) or solve(batch, **o)
+    )
+    assert 4 <= cli(grid).json["resumed"] == finished < 16
+    assert sizes == [2] * (8 - finished // 2)
+    cli(grid, "--out whole.csv")
+    assert table(tmp_path / "sweep.csv") == table(tmp_path / "whole.csv")
+
+
+def test_a_journal_of_format_1_resumes(cli, tmp_path):
+    shutil.copy(FIXTURES / "sweep_v1.journal", tmp_path / "sweep.journal")
+    assert (
+        cli(
+            "sweep --json --vary power_dbm=10,20 --vary protocol=es,ts",
+            FIXTURES / "saved_by_octave.mat",
+        ).json["resumed"]
+        == 2
+    )
+    assert [row["status"] for row in table(tmp_path / "sweep.csv")] == ["converged"] * 4
+
+
+def test_batches_respect_the_memory_bound(cli, monkeypatch):
+    sizes, solve = [], worker.solve
+    monkeypatch.setattr(
+        worker, "solve", lambda batch, **o: sizes.append(batch.batch_shape[0]) or solve(batch, **o)
+    )
+    monkeypatch.setattr(worker, "CHUNK_BYTES", 500_000)
+    assert cli("sweep paper --json --vary power_dbm=1:5").json["points"] == 5
+    assert sizes == [2, 2, 1]
+
+
+def test_axes_take_lists_ranges_and_positions():
+    axes = parse_axes(
+        ["a=0:0.1:0.3", "b=3:-1:2", "Users[0].position=[1,2],[3,4]", "phase-bits=none,2"]
+    )
+    assert axes == {
+        "a": ["0.0", "0.1", "0.2", "0.3"],
+        "b": ["3", "2"],
+        "users.0.position": [["1", "2"], ["3", "4"]],
+        "phase_bits": [None, 2],
+    }
+
+
+def test_a_sweep_that_cannot_work_is_refused_and_leaves_nothing(cli, tmp_path):
+    cli("sweep paper --vary powr_dbm=1,2").refused("did you mean 'power_dbm'")
+    cli("sweep paper --vary protocol=es,mz").refused("protocol")
+    cli("sweep paper --vary power_dbm=1,2 --ray no-port").refused("--ray", "HOST:PORT")
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,123 @@
+"""Device and precision are followed, shown without a GPU; the last test needs a real one."""
+
+import random
+
+import numpy as np
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+import torchstar
+from tests.helpers import UNEQUAL, as_matrices, random_surface, small
+from torchstar.design import METHODS
+from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.protocols.charts import Polar
+from torchstar.tensors import map_tensors
+
+SOLVES = [
+    {"certify": True, "samples": 10},
+    {"optimizer": "lbfgs", "start": "spectral", "protocol": "ts"},
+    {"optimizer": "lbfgs", "protocol": "ms", "phase_bits": 2, "starts": 1},
+    {"optimizer": "ga", "start": "random", "coupled": True, "tolerance": 1},
+    {"objective": "cascaded", "optimizer": "lbfgs"},
+    {"objective": "sampled", "optimizer": "lbfgs", "samples": 10, "tolerance": 1e-2},
+]
+
+
+def on_fake_cuda(record):
+    return map_tensors(lambda t: torch.empty(t.shape, dtype=t.dtype, device="cuda"), record)
+
+
+class GuardFreeIndexing(TorchFunctionMode):
+    """A CPU build cannot run the few bindings that take a CUDA device guard, even on fake tensors.
+
+    This runs them on fake CPU stand-ins, after checking that all their operands are on CUDA.
+    """
+
+    GUARDED = ("__getitem__", "__setitem__", "__invert__", "contiguous", "new_tensor")
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function.__name__ not in self.GUARDED or not args[0].is_cuda:
+            return function(*args, **kwargs or {})
+
+        def stand_in(tensor):
+            assert tensor.is_cuda
+            return torch.empty(tensor.shape, dtype=tensor.dtype)
+
+        return on_fake_cuda(function(*tree_map_only(torch.Tensor, stand_in, args)))
+
+
+def test_the_equivalent_moves_to_fake_cuda_and_catches_mixed_devices():
+    statistics, surface = small(), random_surface(12)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        objective = torchstar.DeterministicEquivalent(statistics.to("cuda"))
+        assert objective(on_fake_cuda(surface)).is_cuda
+        with pytest.raises(torchstar.InputError, match="move one"):
+            objective(surface)
+
+
+def test_the_cascaded_objective_and_the_precoder_run_on_fake_cuda():
+    statistics, surface = small(rows=2, columns=2).to(torch.float32), random_surface(3, 4)
+    with FakeTensorMode(), GuardFreeIndexing(), torch.no_grad():
+        sinr = torchstar.CascadedEquivalent(on_fake_cuda(statistics))(on_fake_cuda(surface))
+        assert torchstar.optimal_precoder(on_fake_cuda(surface), 1.0).precoders.is_cuda
+    assert (sinr.device.type, sinr.shape, sinr.dtype) == ("cuda", (3,), torch.float32)
+
+
+@pytest.mark.parametrize("optimizer", METHODS)
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_step_runs_on_fake_cuda_without_reading_values(optimizer, dense):
+    statistics = torchstar.statistics_from_matrices(**as_matrices(small())) if dense else small()
+    landscape, surface = GaussianLandscape.of(statistics), random_surface(3, 12)
+    method = METHODS[optimizer](1e-8, 0)
+    with FakeTensorMode(), GuardFreeIndexing(), torch.no_grad():
+        landscape = on_fake_cuda(landscape)
+        state = method.step(
+            landscape,
+            Polar(),
+            method.init(landscape, Polar(), Polar().point(on_fake_cuda(surface))),
+        )
+    assert {value.device.type for value in vars(state).values()} == {"cuda"}
+
+
+@pytest.mark.parametrize("options", SOLVES, ids=str)
+def test_solve_ignores_the_default_device_and_inference_mode(options):
+    def run():
+        statistics = small(rows=2, columns=3).to(torch.float32)
+        return torchstar.solve(statistics.replace(priority=UNEQUAL["priority"]), **options)
+
+    with torch.device("meta"), torch.inference_mode():
+        solution = run()
+    assert (solution.coefficients.dtype, solution.sinr.dtype) == (torch.complex64, torch.float32)
+    assert torch.equal(solution.coefficients, run().coefficients)
+
+
+def test_global_state_is_left_alone_and_seeds_repeat():
+    def state():
+        settings = (torch.get_num_threads(), torch.get_default_dtype(), torch.is_grad_enabled())
+        return (
+            torch.get_rng_state().tolist(),
+            np.random.get_state()[1].tolist(),
+            random.getstate(),
+            settings,
+        )
+
+    before = state()
+    first, again, other = (
+        torchstar.solve(small(), samples=10, certify=True, seed=seed) for seed in (1, 1, 2)
+    )
+    assert state() == before
+    assert torch.equal(first.coefficients, again.coefficients)
+    assert first.simulated_rate == again.simulated_rate != other.simulated_rate
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("options", SOLVES, ids=str)
+def test_a_real_gpu_agrees_with_the_cpu(options):
+    on_gpu = torchstar.solve(small().to("cuda"), **options)
+    assert on_gpu.coefficients.is_cuda
+    torch.testing.assert_close(
+        on_gpu.sinr.cpu(), torchstar.solve(small(), **options).sinr, rtol=1e-2, atol=0
+    )

@@ -1,0 +1,6 @@
+"""`python -m torchstar`."""
+
+from torchstar.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""The `torchstar` command."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from torchstar import __version__
+from torchstar.cli import studies, surfaces, train
+from torchstar.cli.output import tell
+from torchstar.errors import InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    surfaces.solve, surfaces.evaluate, surfaces.precode,
+    studies.compare, studies.figures, studies.sweep, train.train,
+):  # fmt: skip
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"torchstar {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """Design a STAR-RIS for the worst user's SINR, from large-scale statistics."""
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    tell("warning", message)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exits with 0, with 2 for bad input, or with 130 after Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):  # A legacy code page must not cost a finished result.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="torchstar")
+        except InputError as error:
+            tell("error", error)
+            sys.exit(2)

@@ -1,0 +1,67 @@
+"""`train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from torchstar.cli import common
+from torchstar.cli.output import print_json, print_table, progress_bar, say, tensorboard_command
+from torchstar.errors import require_integer
+from torchstar.progress import Monitor
+
+
+def train(
+    recipe: Annotated[
+        Path | None, Argument(help="A YAML or JSON recipe. Default: the shipped model's.")
+    ] = None,
+    out: Annotated[Path, Option(help="The folder for weights, state and logs.")] = Path(
+        "runs/train"
+    ),
+    checkpoint: Annotated[
+        Path | None, Option(help="Fine-tune these weights; 'shipped' names ours.")
+    ] = None,
+    processes: Annotated[int, Option(help="DDP processes on each machine: cores or GPUs.")] = 1,
+    nodes: Annotated[int, Option(help="Machines, each of which runs this command.")] = 1,
+    assignments: Annotated[
+        list[str] | None,
+        Option(
+            "--set", metavar="KEY=VALUE", help="Change a recipe's key, as in steps=500. Repeatable."
+        ),
+    ] = None,
+    seed: Annotated[
+        int | None, Option(help="Default: the recipe's, which is 0 unless set.")
+    ] = None,
+    device: common.Device = "auto",
+    logdir: Annotated[Path | None, Option(help="TensorBoard's folder. Default: OUT/logs.")] = None,
+    as_json: common.AsJson = False,
+) -> None:
+    """Train a warm-start network. Run the same command again to resume."""
+    from torchstar.io.overrides import parse_assignments
+    from torchstar.tensors import resolve_device
+    from torchstar.warmstart.checkpoint import SHIPPED
+    from torchstar.warmstart.recipe import load_recipe
+
+    overrides = parse_assignments(assignments or ()) | ({} if seed is None else {"seed": seed})
+    settings, target = load_recipe(recipe, overrides), resolve_device(device)
+    require_integer("processes", processes, 1, 1024)
+    require_integer("nodes", nodes, 1, 1024)
+    from torchstar.warmstart import training  # last: Lightning takes seconds to import
+
+    with progress_bar() as callback:
+        summary = training.train(
+            settings, out, initial=SHIPPED if checkpoint == Path("shipped") else checkpoint,
+            logdir=logdir, device=target, processes=processes, nodes=nodes,
+            monitor=Monitor(callback),
+        )  # fmt: skip
+    if summary is None:
+        return
+    if as_json:
+        print_json(summary)
+        return
+    gaps = ", ".join(f"{name} {gap:.3f} dB" for name, gap in summary["validation_gap_db"].items())
+    steps = f"{summary['steps']}, from step {summary['resumed_from_step']}"
+    print_table(
+        None, [("steps", steps), ("validation gap", gaps), ("checkpoint", summary["checkpoint"])]
+    )
+    say(f"See the curves: {tensorboard_command(Path(summary['logdir']))}")

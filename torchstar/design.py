@@ -1,0 +1,167 @@
+"""Turns the options' names into parts, and runs them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstar.errors import InputError
+from torchstar.limits import require_memory
+from torchstar.model.correlation import GridCorrelation
+from torchstar.model.gain import side_mask
+from torchstar.model.statistics import Statistics, conform, singles
+from torchstar.objectives.base import Landscape, Objective
+from torchstar.objectives.cascaded import CascadedEquivalent
+from torchstar.objectives.gaussian import DeterministicEquivalent, GaussianLandscape
+from torchstar.objectives.sampled import SampledObjective
+from torchstar.optimizers.driver import Method
+from torchstar.optimizers.genetic import Genetic
+from torchstar.optimizers.lbfgs import Lbfgs
+from torchstar.optimizers.pgam import ListedPgam, Pgam
+from torchstar.optimizers.run import INTERRUPTED, Run, padded_traces
+from torchstar.optimizers.search import Search
+from torchstar.options import Options
+from torchstar.progress import Monitor
+from torchstar.protocols import feasible
+from torchstar.protocols.timesharing import shared_sinr, slots
+from torchstar.tensors import generator, map_tensors, power_of
+from torchstar.warmstart.checkpoint import load_network
+from torchstar.warmstart.starts import random_starts, spectral_start
+
+OBJECTIVES: dict[str, Callable[[Statistics, int], Objective]] = {
+    "gaussian": lambda statistics, seed: DeterministicEquivalent(statistics),
+    "cascaded": lambda statistics, seed: CascadedEquivalent(statistics),
+    "cascaded_corrected": lambda statistics, seed: CascadedEquivalent(statistics, corrected=True),
+    "sampled": lambda statistics, seed: SampledObjective(statistics, seed=seed),
+}
+
+METHODS: dict[str, Callable[[float, int], Method[Any]]] = {
+    "pgam": lambda tolerance, seed: Pgam(tolerance),
+    "pgam_paper": lambda tolerance, seed: ListedPgam(tolerance),
+    "lbfgs": lambda tolerance, seed: Lbfgs(tolerance),
+    "ga": lambda tolerance, seed: Genetic(tolerance, generator(seed, "genetic")),
+}
+
+
+def _feasible_set(statistics: Statistics, options: Options) -> feasible.FeasibleSet:
+    bits, elements = options.phase_bits, statistics.elements
+    if options.protocol == "es":
+        return (feasible.CoupledSplitting if options.coupled else feasible.EnergySplitting)(bits)
+    if options.protocol == "ts":  # one slot, whose users share a side
+        return feasible.FixedModes(bits, 0 if statistics.side.any() else elements)
+    occupied = side_mask(statistics.side).any(-2).view(-1, 2)
+    starving = occupied[:, 0] if options.protocol == "conventional" else occupied.all(-1)
+    if elements == 1 and starving.any():
+        raise InputError(
+            f"protocol: under {options.protocol} one element cannot serve these users; use es or ts"
+        )
+    if options.protocol == "conventional":
+        return feasible.FixedModes(bits, elements // 2)
+    if options.protocol == "ms_rounded":
+        return feasible.RoundedModes(bits)
+    return feasible.ModeSwitching(bits, occupied.repeat(options.starts, 1))
+
+
+def _first_start(statistics: Statistics, options: Options, landscape: Landscape) -> Tensor:
+    if not isinstance(options.start, str):
+        start = conform(statistics, options.start).detach()
+        if (
+            start.shape[:-2] not in ((), statistics.batch_shape)
+            or not power_of(start).sum(-2).all()
+        ):
+            raise InputError("start: give one surface for each scenario, with no element all zero")
+        return start
+    if not isinstance(landscape, GaussianLandscape):
+        landscape = GaussianLandscape.of(statistics)
+    if options.start == "spectral":
+        return spectral_start(statistics, landscape)
+    return load_network(options.checkpoint, statistics.device, statistics.dtype)(
+        statistics, landscape
+    )
+
+
+def _starts(statistics: Statistics, options: Options, landscape: Landscape) -> Tensor:
+    """[starts·B, 2, N]: the named start for every scenario, then the random ones."""
+    shape = (statistics.batch_shape.numel(), 2, statistics.elements)
+    starts = []
+    if options.start_name != "random":
+        starts.append(_first_start(statistics, options, landscape).expand(shape))
+    if options.starts > len(starts):
+        drawn = random_starts(statistics, options.starts - len(starts), options.seed)
+        starts += [each.expand(shape) for each in drawn]
+    return torch.cat(starts)
+
+
+def _limit(statistics: Statistics, options: Options) -> int | Tensor:
+    if isinstance(options.max_iterations, int):
+        return options.max_iterations
+    limit = torch.as_tensor(options.max_iterations, device=statistics.device)
+    if limit.shape != statistics.batch_shape or limit.is_floating_point() or (limit < 0).any():
+        raise InputError("max_iterations: give a whole number, 0 or more, or one for each scenario")
+    return limit.long().repeat(options.starts)
+
+
+def _require_room(statistics: Statistics, options: Options, landscape: Landscape) -> None:
+    state = (15_000 if options.optimizer == "ga" else 1_500) * statistics.elements
+    copies = 0
+    if statistics.batch_shape and not isinstance(statistics.correlation, GridCorrelation):
+        copies = 32 * statistics.users * statistics.elements**2
+    size = (
+        options.starts * statistics.batch_shape.numel() * (state + copies + landscape.entry_bytes)
+    )
+    require_memory(size, "starts: this solve", "use fewer starts, scenarios or elements")
+
+
+def _one_slot(statistics: Statistics, options: Options, monitor: Monitor) -> Run:
+    allowed, limit = _feasible_set(statistics, options), _limit(statistics, options)
+    landscape = OBJECTIVES[options.objective](statistics, options.seed)._landscape()
+    _require_room(statistics, options, landscape)
+    starts = _starts(statistics, options, landscape)
+    scenario = torch.arange(statistics.batch_shape.numel(), device=statistics.device)
+    entries = landscape.select(scenario.repeat(options.starts)) if options.starts > 1 else landscape
+    method = METHODS[options.optimizer](options.tolerance, options.seed)
+    search = Search(method, limit, monitor, statistics.correlation.grid)
+    run = search.run(entries, allowed, starts)
+    if options.starts > 1:
+        scores = run.score.view(options.starts, -1).nan_to_num(-torch.inf)
+        # Starts that reach the same optimum differ by rounding, which must not pick the winner.
+        tied = scores >= scores.amax(0) - 1e-9
+        winner = tied.to(torch.uint8).argmax(0) * len(scenario) + scenario
+        run = map_tensors(lambda values: values[winner], run)
+    trace = run.trace[:, : int(run.iterations.max()) + 1].clone()
+    trace[..., 0] = landscape.sinr(trace[..., 0].mT).mT
+    return replace(run, trace=trace)
+
+
+def _two_slots(statistics: Statistics, options: Options, monitor: Monitor) -> Run:
+    runs = {side: _one_slot(part, options, monitor) for side, part in slots(statistics).items()}
+    parts = list(runs.values())
+    traces = padded_traces(parts)
+    trace = traces.amax(0, keepdim=True)
+    trace[..., 0] = shared_sinr(traces[..., 0])
+    # A side without users has no slot; it keeps plain phases.
+    unused = torch.ones_like(parts[0].surface[:, 0])
+    rows = [runs[side].surface[:, side] if side in runs else unused for side in (0, 1)]
+    iterations = torch.stack([run.iterations for run in parts]).amax(0)
+    status = torch.stack([run.status for run in parts]).amax(0)
+    return Run(torch.stack(rows, 1), iterations, status, trace)
+
+
+def design(statistics: Statistics, options: Options, monitor: Monitor) -> Run:
+    """The best run of each scenario, as a flat batch. Its trace holds SINRs, not scores."""
+    if options.protocol != "ts":
+        run = _one_slot(statistics, options, monitor)
+    else:
+        if statistics.batch_shape and not (
+            options.start_name != "given" and isinstance(options.max_iterations, int)
+        ):
+            raise InputError("protocol: ts takes a start or a limit for each scenario only singly")
+        runs = [_two_slots(each, options, monitor) for each in singles(statistics)]
+        columns = (
+            [getattr(run, name) for run in runs] for name in ("surface", "iterations", "status")
+        )
+        surface, iterations, status = map(torch.cat, columns)
+        run = Run(surface, iterations, status, padded_traces(runs))
+    return replace(run, status=run.status.clamp_min(INTERRUPTED)) if monitor.stopped else run

@@ -1,0 +1,93 @@
+"""Runs a sweep's tasks on Ray."""
+
+import itertools
+import logging
+import os
+import site
+import socket
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+from urllib.parse import urlsplit
+
+from torchstar.errors import InputError
+from torchstar.studies.grid import Point
+from torchstar.studies.worker import Job, Row, failure, run_task
+
+
+def _local_environment(home: str) -> dict[str, str]:
+    """Keeps a local Ray on the loopback interface.
+
+    Even with usage reporting off, Ray asks the clouds' metadata servers where it runs, unless the
+    home folder holds a cluster's configuration. So it gets a home with an empty one.
+    """
+    Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+    return {
+        "HOME": home,
+        "USERPROFILE": home,
+        "PYTHONUSERBASE": site.getuserbase(),
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    }
+
+
+def _require_listening(address: str) -> None:
+    # Ray itself retries a wrong address for minutes.
+    parts = urlsplit(address if "://" in address else f"//{address}")
+    if not parts.port:
+        raise ValueError("it has no port")
+    socket.create_connection((parts.hostname, parts.port), timeout=5).close()
+
+
+@contextmanager
+def _connected(address: str) -> Iterator[Any]:
+    with ExitStack() as stack:
+        environment = {"RAY_USAGE_STATS_ENABLED": "0"}
+        options: dict[str, Any] = {}
+        if address == "local":
+            environment |= _local_environment(stack.enter_context(tempfile.TemporaryDirectory()))
+            options = {"include_dashboard": False}
+        stack.enter_context(patch.dict(os.environ, environment))
+        try:
+            if address not in ("local", "auto"):
+                _require_listening(address)
+            import ray
+
+            ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
+        except ImportError:
+            raise InputError("--ray: Ray is missing; install torchstar's `ray` extra") from None
+        except (OSError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"--ray {address}: cannot connect ({error}); give local, or the head's HOST:PORT"
+            ) from None
+        stack.callback(ray.shutdown)
+        yield ray
+
+
+def run_on_ray(
+    address: str, job: Job, tasks: list[list[Point]]
+) -> Iterator[tuple[list[Row], bool]]:
+    """Each task's rows as they arrive, and whether they are final rather than a lost worker's."""
+    with _connected(address) as ray:
+        if address == "local" and ray.cluster_resources().get("CPU", 0) < job.threads:
+            raise InputError("--threads: this machine has fewer cores; lower it")
+        gpus = int(job.device.startswith("cuda"))
+        remote = ray.remote(num_cpus=job.threads, num_gpus=gpus)(run_task)
+        shared, waiting = ray.put(job), iter(tasks)
+        running: dict[Any, list[Point]] = {}
+        while True:
+            # A bounded queue keeps the driver's memory flat on large grids.
+            room = max(4, 2 * int(ray.cluster_resources().get("CPU", 1))) - len(running)
+            for points in itertools.islice(waiting, max(room, 0)):
+                running[remote.remote(shared, points)] = points
+            if not running:
+                return
+            (ready,), _ = ray.wait(list(running))
+            points = running.pop(ready)
+            try:
+                yield ray.get(ready), True
+            except ray.exceptions.RayError as error:
+                reason = f"{type(error).__name__}: the worker was lost; run the sweep again"
+                yield [failure(index, reason) for index, _ in points], False
