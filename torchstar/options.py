@@ -15,7 +15,7 @@ STARTS = ("network", "spectral", "random")
 
 SIMULATION_SAMPLES = 1000
 _SIMULATED_BY_DEFAULT = 1024  # elements, at most
-_LIMITS = {"pgam": 2000, "lbfgs": 2000, "ga": 5000, "pgam_paper": 200}
+_LIMITS = {"pgam": 2000, "lbfgs": 2000, "ga": 20_000, "pgam_paper": 200}
 _TOLERANCES = {"pgam": 1e-8, "lbfgs": 1e-8, "ga": 1e-3, "pgam_paper": 1e-5}
 _COSTLY_TOLERANCE = 1e-5
 

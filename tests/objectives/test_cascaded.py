@@ -53,6 +53,16 @@ def test_it_delivers_more_on_the_storefront():
     assert torchstar.solve("storefront", objective="cascaded", samples=1000).simulated_rate >= 6.85
 
 
+def test_the_correction_closes_most_of_the_gap_where_few_directions_scatter():
+    narrow = {"azimuth_deg": 20, "spread_deg": 4}
+    statistics = load("paper", power_dbm=40, base_station__scattering=narrow)
+    surface = isotropic_optimum(statistics)
+    plain = torchstar.evaluate(statistics, surface, objective="cascaded", samples=1000)
+    corrected = torchstar.evaluate(statistics, surface, objective="cascaded_corrected")
+    assert plain.simulated_rate - plain.rate > 0.3
+    assert abs(corrected.rate - plain.simulated_rate) < 0.1
+
+
 def test_it_refuses_large_surfaces():
     with pytest.raises(torchstar.InputError, match="at most 1,024 elements"):
         torchstar.CascadedEquivalent(load("paper", surface__rows=33, surface__columns=32))

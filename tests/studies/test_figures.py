@@ -25,9 +25,7 @@ def test_all_five_figures_come_with_their_data(cli, tmp_path):
 
 
 def test_users_parameters_reach_a_pdf(cli, tmp_path):
-    cli(
-        "figures --figure 6 --quick --samples 0 --format pdf --json --set base_station.antennas=32"
-    ).json  # noqa: B018
+    cli("figures --figure 6 --quick --samples 0 --format pdf --set base_station.antennas=32")
     assert (tmp_path / "figures/figure6.pdf").read_bytes().startswith(b"%PDF")
     sizes = "--set surface.rows=4 --set surface.columns=4 --set base_station.antennas=32"
     expected = cli("solve paper --json --samples 0", sizes).json["rate"]

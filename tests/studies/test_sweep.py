@@ -11,7 +11,8 @@ from tests.helpers import FIXTURES, load
 from torchstar.studies import worker
 from torchstar.studies.grid import parse_axes
 
-GRID = "sweep storefront --json --set surface.rows=3 --vary power_dbm=0:10:20 --vary surface.columns=4,-1,5 --vary optimizer=pgam,lbfgs --samples 8"
+GRID = "sweep storefront --json --set surface.rows=3 --vary power_dbm=0:10:20 "
+GRID += "--vary surface.columns=4,-1,5 --vary optimizer=pgam,lbfgs --samples 8"
 
 
 def table(path):

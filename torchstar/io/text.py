@@ -121,9 +121,11 @@ def parse_text(text: str) -> Any:
             if isinstance(event, yaml.NodeEvent):
                 documents.append(_Builder(events).build(event, 0))
     except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else "?"
+        line = error.problem_mark.line if error.problem_mark else 0
+        shown = "".join(text.splitlines()[line : line + 1])[:40]
         raise InputError(
-            f"line {line}: {error.problem}; check the brackets, and indent with spaces"
+            f"line {line + 1}, {shown!r}: {error.problem}; check the brackets, indent with spaces "
+            "rather than tabs, and start comments with #"
         ) from None
     except (yaml.YAMLError, UnicodeError):
         raise InputError("this is not YAML or JSON text; save it again as UTF-8") from None

@@ -21,7 +21,7 @@ def side_name(value: Any) -> str:
     for name, stem in zip(SIDES, ("transmit", "reflect"), strict=True):
         if word and (name.startswith(word) or word.startswith((stem[:-1], name[0] + "x"))):
             return name
-    raise ValueError(f"got {value!r}; give transmission (t or 0) or reflection (r or 1)")
+    raise ValueError(f"got {value!r}; give transmission (t) or reflection (r)")
 
 
 def _worded_side(value: Any) -> str:

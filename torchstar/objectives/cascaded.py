@@ -1,5 +1,6 @@
 """The double-scattering deterministic equivalent, which knows that users share one first hop."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,6 +17,9 @@ from torchstar.objectives.implicit import Equations, fixed_point
 from torchstar.objectives.system import System
 from torchstar.tensors import all_equal, holds_data, map_tensors, power_of, surely
 
+# The rate at which the finite-size correction sets in: 2 bit/s/Hz, fitted to simulations.
+_ONSET = 2 * math.log(2)
+
 
 def _dominant_factor(matrix: Tensor) -> Tensor:
     """F [..., N, r] with F·Fᴴ = `matrix`, less the eigenvalues that are negligible."""
@@ -31,6 +35,10 @@ class _Factors:
     users: Tensor  # of each R_k, [..., K, N, r']
 
 
+def _strength(spread: Tensor) -> Tensor:
+    return spread.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+
+
 def _trace(left: Tensor, right: Tensor) -> Tensor:
     """Re tr(left_i·right_jᴴ), [..., I, J], for stacks [..., I, r, r] and [..., J, r, r]."""
     flat = [torch.view_as_real(side.resolve_conj()).flatten(-3) for side in (left, right)]
@@ -44,7 +52,7 @@ def _equations(system: System, spread: Tensor, load: Tensor) -> Equations:
     read its own SINR from (W = K); `load` [W, K] is how far each user counts in each.
     """
     (systems, users), eigenvalues = load.shape, system.eigenvalues.unsqueeze(-2)
-    strength = spread.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    strength = _strength(spread)
     eye = torch.eye(users, dtype=load.dtype, device=load.device)
     each = eye[:systems, :systems]
     reads = eye[:, :, None] * eye[:, None, :] if systems > 1 else eye[:, None, :]  # [K, W, K]
@@ -115,13 +123,13 @@ class _CascadedLandscape(AutogradLandscape):
     system: System
     mask: Tensor  # complex [..., K, 2]
     coherent: Tensor | None  # m² [..., 1, 1, 1], or None without phase noise
-    own_load: float
-    shared: bool  # whether one subsystem serves all users
+    equal_weights: bool
+    corrected: bool
 
     def __post_init__(self) -> None:
-        self._last: Tensor | None = None  # the previous fixed point
+        self._last: dict[float, Tensor] = {}  # the previous fixed points, by own load
         users, (elements, rank) = self.mask.shape[-2], self.factors.incident.shape[-2:]
-        systems = 1 if self.shared else users
+        systems = 1 if self.equal_weights and not self.corrected else users
         unknowns = (users + 1) * (systems + 1)
         self.entry_bytes = 64 * (users * (elements**2 + systems * rank**2) + unknowns**2)
 
@@ -137,21 +145,31 @@ class _CascadedLandscape(AutogradLandscape):
         scattered = incident.mH @ (energy.unsqueeze(-1) * incident)
         return self.coherent * spread + (1 - self.coherent) * scattered
 
+    def _solved(self, spread: Tensor, own_load: float) -> Tensor:
+        """δ when each user counts as `own_load` of an interferer to itself."""
+        users = spread.shape[-3]
+        eye = torch.eye(users, dtype=torch.float64, device=spread.device)
+        load = (1 - (1 - own_load) * eye)[: 1 if self.equal_weights and own_load == 1 else users]
+        guess = self._last.get(own_load)
+        if guess is None or guess.shape[:-1] != spread.shape[:-3]:
+            guess = _gaussian_guess(self.system, _strength(spread), len(load))
+        z = fixed_point(_equations(self.system, spread, load), guess)
+        self._last[own_load] = torch.where(z.isnan(), guess, z.detach())
+        return self.system.sinr(z[..., users : users + 1])
+
     def equivalent(self, surface: Tensor) -> Tensor:
         spread = self._spread(surface).to(torch.complex128)
-        users, rank = spread.shape[-3:-1]
-        starved = spread.diagonal(dim1=-2, dim2=-1).real.sum(-1).amin(-1) <= NO_GAIN
-        harmless = torch.eye(rank, dtype=spread.dtype, device=spread.device)
+        starved = _strength(spread).amin(-1) <= NO_GAIN
+        harmless = torch.eye(spread.shape[-1], dtype=spread.dtype, device=spread.device)
         spread = torch.where(starved[..., None, None, None], harmless, spread)
         spread = spread * self.system.snr[..., None, None]
-        eye = torch.eye(users, dtype=torch.float64, device=spread.device)
-        load = (1 - (1 - self.own_load) * eye)[: 1 if self.shared else users]
-        if self._last is None or self._last.shape[:-1] != starved.shape:
-            strength = spread.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-            self._last = _gaussian_guess(self.system, strength, len(load))
-        z = fixed_point(_equations(self.system, spread, load), self._last)
-        self._last = torch.where(z.isnan(), self._last, z.detach())
-        return torch.where(starved, 0, self.system.sinr(z[..., users : users + 1]))
+        sinr = self._solved(spread, 1)
+        if self.corrected:
+            # In a finite system a user is not its own interferer. At high rates half the usual
+            # load gives the mean rate; at low ones the usual load is closer.
+            plain, halved = sinr.log1p(), self._solved(spread, 0.5).log1p()
+            sinr = plain.lerp(halved, 1 - _ONSET / plain.clamp_min(_ONSET)).expm1()
+        return torch.where(starved, 0, sinr)
 
     def score(self, surface: Tensor) -> Tensor:
         return log_score(self.equivalent(surface))
@@ -168,8 +186,8 @@ class CascadedEquivalent(Objective):
     directions scatter at the surface, at O(KN³) an evaluation. Differentiable like that module.
 
     Args:
-        corrected: count each user as half an interferer to itself, not a whole one. That removes
-            most of the finite-size bias, and costs up to K times more.
+        corrected: apply the finite-size correction of docs/model.md. It removes most of the
+            underestimate where few directions serve many users, at up to K times the cost.
     """
 
     def __init__(self, statistics: Statistics, *, corrected: bool = False) -> None:
@@ -198,8 +216,8 @@ class CascadedEquivalent(Objective):
             System.of(statistics),
             side_mask(statistics.side).to(self._factors.users.dtype),
             None if noiseless else coherent_share(statistics)[..., None, None, None],
-            own_load=0.5 if self.corrected else 1.0,
-            shared=not self.corrected and all_equal(statistics.weight),
+            all_equal(statistics.weight),
+            self.corrected,
         )
 
     def _convert(self, convert: Callable[[Tensor], Tensor]) -> None:

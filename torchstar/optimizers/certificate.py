@@ -63,19 +63,21 @@ def _top_eigenvalue(
         return torch.view_as_real(image).flatten().cpu().numpy()
 
     size = 4 * len(diagonal)
+    tolerance = _EIGEN_TOLERANCE * max(1, size / 256)
     _, vectors = eigsh(
         LinearOperator((size, size), apply, dtype=np.float64),
         k=1,
         which="LA",
         v0=rng.standard_normal(size),
         ncv=min(size, 64),
-        tol=_EIGEN_TOLERANCE * max(1, size / 256),
+        tol=tolerance,
         maxiter=10_000,
     )
     vector = vectors[:, 0] / np.linalg.norm(vectors[:, 0])
     image = apply(vector)
     value = float(vector @ image)
-    return value + float(np.linalg.norm(image - value * vector)) - shift
+    # The top eigenvalues cluster, and Lanczos cannot tell apart those within its tolerance.
+    return value + float(np.linalg.norm(image - value * vector)) + (10 * tolerance - 1) * shift
 
 
 def _level_bound(relaxation: _Relaxation, point: Tensor, rng: np.random.Generator) -> float:

@@ -13,7 +13,7 @@ from torchstar.optimizers.driver import Method, State
 from torchstar.optimizers.run import CONVERGED, RUNNING
 from torchstar.protocols.charts import Chart
 
-_PATIENCE = 100  # generations in which the best must gain the tolerance
+_PATIENCE = 300  # generations in which the best must gain the tolerance
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,9 @@ class Genetic(Method[Population]):
 
     tolerance: float
     rng: np.random.Generator
-    population: int = 64
+    population: int = 16
     elites: int = 2
-    tournament: int = 4
+    tournament: int = 8
     blend: float = 0.25  # how far beyond its parents a child's gene may lie
     mutation_rate: float = 0.1
     mutation_size: float = 0.6  # radians, in the first generation

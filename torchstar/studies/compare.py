@@ -41,7 +41,7 @@ _DESIGNS: dict[str, dict[str, Any]] = {
 METHOD_NAMES = (*_DESIGNS, "icsi")
 
 # The tolerance and the limit on iterations for each draw.
-_ADAPTERS = {"lbfgs": (1e-4, 300), "ga": (1e-2, 1000)}
+_ADAPTERS = {"lbfgs": (1e-4, 300), "ga": (1e-2, 3000)}
 
 
 @dataclass(frozen=True)

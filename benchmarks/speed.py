@@ -1,0 +1,200 @@
+"""torchstar beside its peers, in one run: the tables of docs/performance.md."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+
+import torchstar
+from benchmarks import peers
+from benchmarks.common import hardware, print_table, scenarios, seconds, shaped
+from benchmarks.memory import resident_megabytes, tensor_megabytes
+from benchmarks.target import rehearsed
+from torchstar.model.statistics import Statistics, singles
+from torchstar.tensors import complex_normal, generator
+from torchstar.warmstart.validation import best_known_sinr
+
+GAP_DB = 0.05
+THREADS = sorted({1, torch.get_num_threads()})
+STARTS = ("network", "spectral", "random")
+PEERS = {
+    "SciPy L-BFGS-B": peers.scipy_lbfgs,
+    "pymanopt CG": peers.pymanopt_conjugate_gradient,
+    "cvxpy relaxation": peers.semidefinite_relaxation,
+    "PyGAD": peers.pygad_search,
+}
+SCIPY, PYMANOPT, CVXPY, PYGAD = PEERS
+# Edge of the grid, users, scenarios in a batch (0 for one at a time), cases, peers.
+WORK = {
+    "batch": (8, 4, 256, 5, (SCIPY,)),
+    "64": (8, 4, 0, 41, (SCIPY,)),
+    "64-slow": (8, 4, 0, 7, (CVXPY, PYGAD)),
+    "1024": (32, 8, 0, 15, (SCIPY, PYMANOPT)),
+    "4096": (64, 8, 0, 5, (SCIPY, PYMANOPT)),
+}
+Rows = Iterator[list[object]]
+
+
+@contextmanager
+def threads(count: int, ours: bool) -> Iterator[None]:
+    """Only the contender's own pool gets the threads, so that the other's cannot spin."""
+    torch.set_num_threads(count if ours else 1)
+    with threadpool_limits(1 if ours else count, user_api="blas"):
+        yield
+
+
+def prepared(
+    name: str, dtype: torch.dtype, statistics: Statistics, target: Tensor
+) -> Callable[[], float]:
+    """A contender's work, which returns the share of scenarios that reached the target."""
+    if name in STARTS:
+        return rehearsed(
+            statistics.to(dtype), target, peers.ATTEMPTS, optimizer="lbfgs", start=name
+        )
+    pairs = zip(singles(statistics), target.view(-1).tolist(), strict=True)
+    problems = [peers.Problem.of(each, sinr, dtype) for each, sinr in pairs]
+    return lambda: float(np.mean([PEERS[name](problem) for problem in problems]))
+
+
+def race(edge: int, users: int, size: int, count: int, rivals: tuple[str, ...]) -> Rows:
+    batches = [
+        scenarios(size or 1, 3000 + seed, **shaped(edge, edge, users)) for seed in range(count)
+    ]
+    cases = [(each, best_known_sinr(each, 8) * 10 ** (-GAP_DB / 10)) for each in batches]
+    cases = [case if size else (case[0][0], case[1][0]) for case in cases]
+    label, ours = f"{size or 1} × N = {edge**2:,}, K = {users}", 0.0
+    for name in (*STARTS, *rivals):
+        # Each contender runs with the precision and thread count that suit it best.
+        settings = [(dtype, n) for dtype in (torch.float32, torch.float64) for n in THREADS]
+        times: dict[tuple[torch.dtype, int], list[float]] = {each: [] for each in settings}
+        shares: dict[tuple[torch.dtype, int], list[float]] = {each: [] for each in settings}
+        for case in cases:
+            for setting in settings:
+                with threads(setting[1], name in STARTS):
+                    work = prepared(name, setting[0], *case)
+                    times[setting].append(seconds(lambda: shares[setting].append(work())))  # noqa: B023
+                    shares[setting][len(times[setting]) :] = []
+            if min(each[0] for each in times.values()) > 0.5:  # Slow ones are tuned on one case.
+                settings = [min(settings, key=lambda each: times[each][0])]
+        best = min(settings, key=lambda each: float(np.median(times[each])))
+        low, median, high = 1000 * np.quantile(times[best], [0.25, 0.5, 0.75])
+        ours = ours or median
+        before, peak = resident_megabytes(partial(prepared, name, best[0], *cases[0]))
+        yield [
+            label,
+            f"torchstar, {name} start" if name in STARTS else name,
+            f"{str(best[0])[6:]}, {best[1]}",
+            f"{median:,.1f} ({low:,.1f} to {high:,.1f})",
+            f"{median / ours:,.2f}",
+            f"{np.mean(shares[best]):.0%}",
+            f"{peak - before:,.0f}",
+        ]
+
+
+def precoders() -> Rows:
+    channels, power = complex_normal(generator(0, "scenarios", 3), 1000, 64, 4), 10.0
+    for kappa in (0.0, 0.1):
+        ours = partial(torchstar.optimal_precoder, channels, power, kappa_bs=kappa, kappa_ue=kappa)
+        expected = ours().sinr.numpy()
+        contenders = {"NumPy loop": (partial(peers.numpy_precoder, kappa=kappa), 1000)}
+        if not kappa:
+            contenders["cvxpy bisection, from 5"] = (partial(peers.cone_precoder), 5)
+        medians = []
+        for count in THREADS:
+            with threads(count, True):
+                medians.append(seconds(ours, 15))
+        yield [kappa, "torchstar", f"{1000 * min(medians):,.1f}", "1"]
+        for name, (solver, sample) in contenders.items():
+
+            def loop(solver: Callable[..., float] = solver, sample: int = sample) -> list[float]:
+                return [solver(each, power) for each in channels[:sample].numpy()]
+
+            np.testing.assert_allclose(loop(), expected[:sample], rtol=1e-5)
+            times = []
+            for count in THREADS:
+                with threads(count, False):
+                    times.append(seconds(loop) * 1000 / sample)
+            yield [kappa, name, f"{1000 * min(times):,.1f}", f"{min(times) / min(medians):,.1f}"]
+
+
+def large_solve(rows: int, columns: int, **options: object) -> Callable[[], torchstar.Solution]:
+    statistics = torchstar.load(
+        "storefront", overrides={"surface.rows": rows, "surface.columns": columns}
+    )
+    return partial(torchstar.solve, statistics, **options)  # type: ignore[arg-type]
+
+
+def scaling() -> Rows:
+    torch.set_num_threads(THREADS[-1])
+    for optimizer in ("pgam", "lbfgs"):
+        figures = []
+        for grid in ((39, 42), (128, 128)):
+            work = large_solve(
+                *grid, optimizer=optimizer, start="random", starts=1, max_iterations=40
+            )
+            figures.append((1000 * seconds(work) / int(work().iterations), tensor_megabytes(work)))
+        (small_time, small_size), (time, size) = figures
+        yield [
+            optimizer,
+            f"{small_time:.2f} to {time:.2f} ({time / small_time:.1f}-fold)",
+            f"{small_size:.1f} to {size:.1f} ({size / small_size:.1f}-fold)",
+        ]
+
+
+def commands() -> Rows:
+    def run(*arguments: str) -> None:
+        subprocess.run(
+            [sys.executable, "-m", "torchstar", *arguments], check=True, capture_output=True
+        )
+
+    yield ["`torchstar --help`", f"{seconds(partial(run, '--help')):.2f} s"]
+    with tempfile.TemporaryDirectory() as folder:
+        yield [
+            "`torchstar compare paper`",
+            f"{seconds(partial(run, 'compare', 'paper', '--logdir', folder)):.1f} s",
+        ]
+    solution = large_solve(128, 128)()
+    peak = resident_megabytes(partial(large_solve, 128, 128))[1]
+    yield [
+        "storefront at 128×128, default options",
+        f"{solution.seconds:.0f} s, {solution.status}, {peak:,.0f} MB for the whole process",
+    ]
+
+
+def main() -> None:
+    others = {
+        "precoders": (["κ", "1,000 precoders", "ms", "time over torchstar's"], precoders),
+        "scaling": (["N from 1,638 to 16,384", "ms an iteration", "peak MB of tensors"], scaling),
+        "commands": (["work", "measured"], commands),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=[*WORK, *others], default=[*WORK, *others])
+    parts = parser.parse_args().only
+    warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
+    print(hardware())
+    header = [
+        "work",
+        "contender",
+        "precision, threads",
+        "ms: median (quartiles)",
+        "time over the network start's",
+        "reached",
+        "peak MB",
+    ]
+    print_table(header, (row for name in WORK if name in parts for row in race(*WORK[name])))
+    for name, (columns, rows) in others.items():
+        if name in parts:
+            print_table(columns, rows())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""The released interface may grow, but nothing in it may go or change."""
+
+import ast
+import dataclasses
+import inspect
+import json
+
+import typer.main
+
+import torchstar
+from tests.helpers import ROOT
+from torchstar import options
+from torchstar.cli.main import app
+from torchstar.studies.compare import METHOD_NAMES
+
+LAYERS = ["errors", "limits", "progress", "tensors", "options", "model", "objectives",
+          "protocols",
+          "optimizers", "io", "warmstart", "design", "scoring", "api", "studies", "cli"]  # fmt: skip
+INTERNAL_FIELDS = ("correlation", "bs_factor", "bs_eigenvalues", "aggregate", "origin")
+
+
+def parameters(function):
+    described = []
+    for place, each in enumerate(inspect.signature(function).parameters.values()):
+        position = f"{place}:" if each.kind == each.POSITIONAL_OR_KEYWORD else ""
+        described.append(position + str(each.replace(annotation=each.empty)))
+    return described
+
+
+def interface():
+    """Every public name, with what a program can rely on in it."""
+    found = {}
+    for name in torchstar.__all__:
+        value = getattr(torchstar, name)
+        if inspect.isfunction(value):
+            found[name] = parameters(value)
+            continue
+        own = [kind for kind in value.__mro__ if kind.__module__.startswith("torchstar")]
+        members = {key for kind in own for key in vars(kind) if not key.startswith("_")}
+        if dataclasses.is_dataclass(value):
+            members |= {each.name for each in dataclasses.fields(value)}
+        elif hasattr(value, "forward"):
+            members |= set(parameters(value))
+        found[name] = sorted(members - set(INTERNAL_FIELDS))
+        for key in found[name]:
+            if inspect.isfunction(getattr(value, key, None)):
+                found[f"{name}.{key}"] = parameters(getattr(value, key))
+    for name, command in typer.main.get_command(app).commands.items():
+        found[f"torchstar {name}"] = [f"{each.opts[0]}={each.default}" for each in command.params]
+    for name in ("PROTOCOLS", "OBJECTIVES", "OPTIMIZERS", "STARTS"):
+        found[name.lower()] = list(getattr(options, name))
+    return found | {"methods": list(METHOD_NAMES)}
+
+
+def test_public_names_and_flags_are_pinned():
+    """After a deliberate addition, add its line to the file."""
+    assert interface() == json.loads((ROOT / "tests/public_interface.json").read_text())
+
+
+def test_imports_flow_one_way():
+    for path in (ROOT / "torchstar").rglob("*.py"):
+        layer = path.relative_to(ROOT / "torchstar").parts[0].removesuffix(".py")
+        if layer.startswith("__"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchstar."):
+                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
