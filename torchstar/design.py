@@ -126,8 +126,8 @@ def _one_slot(statistics: Statistics, options: Options, monitor: Monitor) -> Run
     run = search.run(entries, allowed, starts)
     if options.starts > 1:
         scores = run.score.view(options.starts, -1).nan_to_num(-torch.inf)
-        # Starts that reach the same optimum differ by rounding, which must not pick the winner.
-        tied = scores >= scores.amax(0) - 1e-9
+        # Starts that reach the same optimum differ by their tolerance, which must not pick one.
+        tied = scores >= scores.amax(0) - 1e-6
         winner = tied.to(torch.uint8).argmax(0) * len(scenario) + scenario
         run = map_tensors(lambda values: values[winner], run)
     trace = run.trace[:, : int(run.iterations.max()) + 1].clone()

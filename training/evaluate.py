@@ -71,14 +71,13 @@ def start_rows(
 def timing_rows(starts: dict[str, dict[str, Any]]) -> Iterator[list[object]]:
     for edge, users in ((8, 4), (16, 8)):
         cases = held_out(shaped(edge, edge, users), 3, 256)
+        singly = [(batch.to(torch.float32), TARGET * best) for batch, best in cases]
         for optimizer in ("pgam", "lbfgs"):
-            medians = [
-                np.median([
-                    seconds(rehearsed(batch.to(torch.float32), TARGET * best, 5, optimizer=optimizer, **options))
-                    for batch, best in cases
-                ])
+            works = [
+                [rehearsed(*case, 5, optimizer=optimizer, **options) for case in singly]
                 for options in starts.values()
-            ]  # fmt: skip
+            ]
+            medians = [np.median([seconds(work) for work in each]) for each in works]
             yield [
                 f"N = {edge**2}, K = {users}",
                 optimizer,

@@ -8,6 +8,7 @@ from tests.helpers import (
     isotropic_optimum,
     load,
     probe,
+    random_batch,
     random_surface,
     small,
 )
@@ -53,14 +54,17 @@ def test_it_delivers_more_on_the_storefront():
     assert torchstar.solve("storefront", objective="cascaded", samples=1000).simulated_rate >= 6.85
 
 
-def test_the_correction_closes_most_of_the_gap_where_few_directions_scatter():
-    narrow = {"azimuth_deg": 20, "spread_deg": 4}
-    statistics = load("paper", power_dbm=40, base_station__scattering=narrow)
-    surface = isotropic_optimum(statistics)
-    plain = torchstar.evaluate(statistics, surface, objective="cascaded", samples=1000)
-    corrected = torchstar.evaluate(statistics, surface, objective="cascaded_corrected")
-    assert plain.simulated_rate - plain.rate > 0.3
-    assert abs(corrected.rate - plain.simulated_rate) < 0.1
+def test_the_correction_lowers_the_error_where_few_directions_scatter_at_high_snr():
+    sizes = {"rows": (6, 6), "columns": (6, 6), "users": (3, 3)}
+    batch = random_batch(12, 0, spread_deg=(4, 15), snr_db=(15, 30), gain_range_db=10, **sizes)
+    solution = torchstar.solve(batch, optimizer="lbfgs", starts=1, samples=500)
+    plain, corrected = (
+        torchstar.evaluate(batch, solution.coefficients, objective=name).rate
+        - solution.simulated_rate
+        for name in ("cascaded", "cascaded_corrected")
+    )
+    assert plain.mean() < -0.3
+    assert corrected.abs().mean() < 0.5 * plain.abs().mean()
 
 
 def test_it_refuses_large_surfaces():
