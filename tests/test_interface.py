@@ -5,6 +5,9 @@ import dataclasses
 import inspect
 import json
 
+import numpy as np
+import pytest
+import torch
 import typer.main
 
 import torchstar
@@ -65,3 +68,26 @@ def test_imports_flow_one_way():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("torchstar."):
                 assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda: torchstar.load("paper", overrides=["power_dbm=3"]),
+        lambda: torchstar.load("paper", dtype=torch.float16),
+        lambda: torchstar.solve(None),
+        lambda: torchstar.solve("paper", out=3),
+        lambda: torchstar.solve("paper", coupled="false"),
+        lambda: torchstar.solve("paper", start=np.outer([1, 0], np.ones(64))),
+        lambda: torchstar.save_result(torchstar.evaluate("paper", np.full((2, 64), 0.5)), "e.npz"),
+        lambda: torchstar.Statistics.stack([torchstar.load("paper")])[0:0],
+        lambda: torchstar.statistics_from_samples(
+            np.ones((2, 2, 2)), np.ones((2, 2, 2)), path_gain=1
+        ),
+        lambda: torchstar.load_result(None),
+        lambda: torchstar.DeterministicEquivalent("paper"),
+    ],
+)
+def test_mistakes_in_python_are_input_errors(mistake):
+    with pytest.raises(torchstar.InputError, match="; "):
+        mistake()

@@ -25,10 +25,10 @@ from torchstar.optimizers.solution import Evaluation, Solution
 from torchstar.options import OBJECTIVES, PROTOCOLS, Options, require_samples
 from torchstar.progress import Callback, Monitor
 from torchstar.scoring import score_surface
-from torchstar.tensors import map_tensors, power_of
+from torchstar.tensors import map_tensors, power_of, resolve_device, resolve_dtype
 
 _ADVICE = {
-    Status.MAX_ITERATIONS: "raise max_iterations, or use the lbfgs optimizer",
+    Status.MAX_ITERATIONS: "raise max_iterations or tolerance",
     Status.STALLED: "use float64, or another start",
 }
 
@@ -48,14 +48,19 @@ def load(
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"source: got {type(source).__name__}; give a preset's name or a path")
-    return load_statistics(source, overrides or {}).to(device, dtype)
+    if not isinstance(overrides, Mapping | None) or not all(
+        isinstance(k, str) for k in overrides or ()
+    ):
+        raise InputError('overrides: give a dictionary, as in {"surface.rows": 16}')
+    target, precision = resolve_device(device), resolve_dtype(dtype)
+    return load_statistics(source, overrides or {}).to(target, precision)
 
 
 def _prepared(source: Statistics | PathLike, device: str | torch.device | None) -> Statistics:
     """The statistics on their device, cut off from the caller's graph and inference mode."""
     statistics = source if isinstance(source, Statistics) else load(source)
     if device is not None:
-        statistics = statistics.to(device)
+        statistics = statistics.to(resolve_device(device))
 
     def own(values: Tensor) -> Tensor:
         if values.is_inference():
@@ -113,7 +118,7 @@ def solve(
     """
     options = Options(
         protocol, objective, optimizer, start, checkpoint, starts, max_iterations, tolerance,
-        phase_bits, bool(coupled), bool(certify), samples, seed,
+        phase_bits, coupled, certify, samples, seed,
     )  # fmt: skip
     if out is not None:
         require_writable(out, ARRAY_SUFFIXES, source)

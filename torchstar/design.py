@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstar.errors import InputError
+from torchstar.errors import InputError, blaming
 from torchstar.limits import require_memory
 from torchstar.model.correlation import GridCorrelation
 from torchstar.model.gain import side_mask
 from torchstar.model.statistics import Statistics, conform, singles
-from torchstar.objectives.base import Landscape, Objective
+from torchstar.objectives.base import NO_GAIN, Landscape, Objective
 from torchstar.objectives.cascaded import CascadedEquivalent
 from torchstar.objectives.gaussian import DeterministicEquivalent, GaussianLandscape
 from torchstar.objectives.sampled import SampledObjective
@@ -66,12 +66,13 @@ def _feasible_set(statistics: Statistics, options: Options) -> feasible.Feasible
 
 def _first_start(statistics: Statistics, options: Options, landscape: Landscape) -> Tensor:
     if not isinstance(options.start, str):
-        start = conform(statistics, options.start).detach()
-        if (
-            start.shape[:-2] not in ((), statistics.batch_shape)
-            or not power_of(start).sum(-2).all()
-        ):
-            raise InputError("start: give one surface for each scenario, with no element all zero")
+        with blaming("start"):
+            start = conform(statistics, options.start).detach()
+            if start.shape[:-2] not in ((), statistics.batch_shape):
+                raise InputError("give one surface, or one for each scenario")
+            # No gradient leads away from either fault.
+            if not power_of(start).sum(-2).all() or (statistics.gains(start) <= NO_GAIN).any():
+                raise InputError("an element or a user gets nothing; add small coefficients there")
         return start
     if not isinstance(landscape, GaussianLandscape):
         landscape = GaussianLandscape.of(statistics)

@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from torchstar.errors import InputError, require_choice, require_integer
@@ -65,10 +66,13 @@ class Options:
         if not getattr(self.max_iterations, "shape", ()):
             require_integer("max_iterations", self.max_iterations, 0, 10**7)
             object.__setattr__(self, "max_iterations", int(self.max_iterations))
-        if not (isinstance(self.tolerance, int | float) and 0 <= self.tolerance < math.inf):
+        if not (isinstance(self.tolerance, Real) and 0 <= float(self.tolerance) < math.inf):
             raise InputError(f"tolerance: got {self.tolerance!r}; give a number, 0 or more")
         if self.phase_bits is not None:
             require_integer("phase_bits", self.phase_bits, 1, 16)
+        for name in ("coupled", "certify"):
+            if getattr(self, name) not in (False, True):
+                raise InputError(f"{name}: got {getattr(self, name)!r}; give True or False")
         require_samples(self.samples)
         require_integer("seed", self.seed, 0, MAX_SEED)
         self._refuse_combinations()

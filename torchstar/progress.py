@@ -24,6 +24,10 @@ class Monitor:
         if self._callback is not None and self._callback(stage, done, total):
             self.stopped = True
 
+    def unstoppable(self) -> "Monitor":
+        """A monitor that reports to the same callback, and ignores requests to stop."""
+        return Monitor(self.tell)
+
     def count(self, evaluations: int) -> tuple[int, float]:
         """Add `evaluations`; returns the total and the seconds so far."""
         self.evaluations += evaluations

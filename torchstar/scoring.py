@@ -66,6 +66,8 @@ def score_surface(
 ) -> Evaluation:
     """The evaluation of `surface` [..., 2, N]; `known` [...] is its SINR, if that is at hand."""
     samples = scored_samples(samples, objective)
+    if objective == "sampled":  # Even an interrupted run needs its value on fresh draws.
+        monitor = monitor.unstoppable()
     if not samples and protocol != "ts":
         return Evaluation(
             sinr=OBJECTIVES[objective](statistics, seed)(surface) if known is None else known

@@ -8,7 +8,8 @@ import pytest
 import scipy.io
 
 import torchstar
-from tests.helpers import FIXTURES
+from tests.helpers import FIXTURES, small
+from torchstar.io.results import load_surface
 from torchstar.progress import Monitor
 
 
@@ -75,6 +76,7 @@ def test_precode_works_in_watts(cli):
         ("solve paper --set surface.row=4", ["paper", "did you mean 'rows'"]),
         ("solve paper --set power_dbm", ["key.path=value"]),
         ("solve paper --device cuda:99", ["cuda:99", "not available"]),
+        ("solve paper --device meta", ["not available"]),
         ("solve paper --device gpu", ["unknown device"]),
         ("solve paper --out result.txt", [".npz or .mat"]),
         ("solve paper --out nowhere/result.npz", ["does not exist"]),
@@ -149,3 +151,16 @@ def test_heavy_libraries_load_only_when_needed(arguments, absent):
     imported = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
     assert "typer" in imported
     assert absent not in imported
+
+
+def test_the_last_setting_of_a_key_wins_over_a_wildcard(cli):
+    command = "solve paper --json --samples 0"
+    layered = "--set users.0.priority=1 --set users.*.priority=1 --set users.0.priority=10"
+    assert (
+        cli(command, layered).json["sinr"] == cli(command, "--set users.0.priority=10").json["sinr"]
+    )
+
+
+def test_evaluate_warns_of_a_surface_for_another_grid():
+    with pytest.warns(UserWarning, match=r"grid of \(3, 4\)"):
+        load_surface(FIXTURES / "result_v1.npz", small(rows=4, columns=3))

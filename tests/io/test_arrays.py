@@ -41,6 +41,7 @@ def cell(*items):
 @pytest.mark.parametrize(
     "name", ["octave_v7", "octave_struct_v6", "octave_hdf5", "octave_struct_hdf5", "v73_struct"]
 )
+@pytest.mark.filterwarnings("ignore:notes.weight")
 def test_files_from_other_writers(name):
     """From Octave 7.3 (see make_octave_files.m), and v7.3 from the hdf5storage package."""
     assert sinr(torchstar.load(FIXTURES / f"{name}.mat")) == pytest.approx(EXPECTED, rel=1e-9)
@@ -186,6 +187,22 @@ REFUSED = [
     ({"bs_correlation": scipy.sparse.csc_matrix((10**6, 10**6))}, "bs_correlation.*GB"),
     ({"bs_correlation": scipy.sparse.identity(4097, format="csc")}, "4,097 antennas"),
     ({"priority": [1, -1, 1]}, "priority of user 2"),
+    ({"path_gain": [120, 117, 114], "noise_dbm": 0}, "path_gain: .*looks like dB"),
+    ({"bs_correlation": np.diag([1e4, -1, 1, 1])}, "bs_correlation is not positive"),
+    ({"hw": {"kappa_bs": 0.3}}, "hw.kappa_bs: .*ambiguous"),
+    ({"impairments": {"kappa": 0.3}}, "impairments: unknown value 'kappa'"),
+    ({"user_correlation_2": CUBE[1]}, "user_correlation_2: give either"),
+    (
+        {"user_correlation": None, "user_correlation_1": CUBE[0], "user_correlation2": CUBE[1]},
+        "give either",
+    ),
+    (
+        {
+            "incident_correlation": np.diag([1, 1, 1, 0, 0, 0]),
+            "user_correlation": np.diag([0, 0, 0, 1, 1, 1]),
+        },
+        "user 1 .*zero gain",
+    ),
     ({"power_dbm": [1, 2]}, "power_dbm: got 2 values"),
     ({"kappa_ue": np.inf}, "kappa_ue"),
 ]
@@ -201,6 +218,8 @@ def test_ambiguous_places_and_near_misses_are_not_silent(tmp_path):
     for arrays in ({"a": CLEAN, "b": CLEAN}, {"a": CLEAN, "kappa_bs": 0.1}):
         with pytest.raises(torchstar.InputError, match="ambiguous"):
             torchstar.load(saved(tmp_path, arrays))
+    with pytest.warns(UserWarning, match="params.power_dbm: .*ignored"):
+        torchstar.load(saved(tmp_path, {"a": CLEAN, "params": {"power_dbm": 0}}))
     with pytest.warns(UserWarning, match="did you mean 'weight'"):
         torchstar.load(saved(tmp_path, CLEAN | {"weights": [1, 2, 3]}))
 

@@ -129,3 +129,24 @@ def test_draws_do_not_depend_on_the_size_of_the_pieces(monkeypatch):
     torch.testing.assert_close(
         torchstar.evaluate(small(), random_surface(12), samples=20).simulated_rate, whole
     )
+
+
+@pytest.mark.parametrize("power", [1e10, 1e18, 1e25])
+def test_twice_as_many_users_as_antennas_saturate_at_an_sinr_of_one(power):
+    assert torchstar.optimal_precoder(random_channels(2, 4), power).sinr.item() == pytest.approx(
+        1, rel=1e-5
+    )
+
+
+def test_float32_resolves_narrow_scattering_or_says_that_it_cannot():
+    def rate(power_dbm, dtype):
+        statistics = small(
+            rows=4, impairments={}, base_station__scattering__spread_deg=1, power_dbm=power_dbm
+        )
+        return torchstar.evaluate(
+            statistics.to(dtype), random_surface(16), samples=50
+        ).simulated_rate.item()
+
+    assert rate(35, torch.float32) == pytest.approx(rate(35, torch.float64), abs=0.005)
+    with pytest.warns(UserWarning, match="use float64"):
+        rate(70, torch.float32)

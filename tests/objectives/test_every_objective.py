@@ -67,6 +67,8 @@ def test_a_starved_side_gives_zero_and_no_nan(make):
     sinr = make(small())(surface)
     sinr.backward()
     assert sinr == 0
+    landscape = make(small())._landscape()
+    assert landscape.sinr(landscape.ascent(surface.detach()[None])[0]) == 0
     assert surface.grad.isfinite().all()
 
 

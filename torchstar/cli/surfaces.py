@@ -177,7 +177,7 @@ def evaluate(
     if logdir is not None:
         writable_folder(logdir)
     statistics = common.load_source(source, assignments, device)
-    coefficients, saved = load_surface(surface, statistics.elements)
+    coefficients, saved = load_surface(surface, statistics)
     protocol = protocol or saved or "es"
     samples = default_samples(statistics.elements) if samples is None else samples
     with progress_bar() as callback:

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from torchstar.errors import InputError
+from torchstar.errors import InputError, require_choice
 from torchstar.io.atomic import PathLike, atomic_write
 from torchstar.io.containers import Tree, Variable, open_tree, require_room
+from torchstar.model.scenario import Impairments
 
 ARRAY_SUFFIXES = (".npz", ".mat")
+_HARDWARE = tuple(Impairments.model_fields)
+_LISTED = "user_correlation"
 
 
 def _variables(tree: Tree, keys: Sequence[str]) -> dict[str, Variable]:
@@ -22,6 +25,8 @@ def _variables(tree: Tree, keys: Sequence[str]) -> dict[str, Variable]:
     entries = list(tree.items())
     for name, entry in tree.items():
         if name.lower() == "impairments" and isinstance(entry, dict):
+            for key in entry if "distortion" in keys else ():
+                require_choice(name, key.lower(), _HARDWARE)
             entries += entry.items()
     found: dict[str, Variable] = {}
     for name, entry in entries:
@@ -41,19 +46,31 @@ def _home(tree: Tree, required: Sequence[str], keys: Sequence[str]) -> dict[str,
         shown = " and ".join(f"the struct {name}" if name else "the top level" for name in best)
         raise InputError(f"{shown} each hold these variables, which is ambiguous; keep one")
     found = _variables(places[best[0]], keys)
-    for key in _variables(tree, keys) if best[0] else ():
-        if key in keys:
-            raise InputError(
-                f"{key}: it lies outside the struct {best[0]}, which holds the rest, so its use "
-                "is ambiguous; move it in or remove it"
-            )
+    home = f"the struct {best[0]}" if best[0] else "the top level"
+    for name, place in places.items():
+        if name == best[0] or (name.lower() == "impairments" and not best[0]):
+            continue
+        for key in (each.lower() for each in (place if name else _variables(place, keys))):
+            stray = f"{name}.{key}".lstrip(".") + f": it lies outside {home}, which holds the rest"
+            # Other structs often keep copies, and `weight` can mean anything.
+            if key in keys and (not name or (key in _HARDWARE and key not in found)):
+                raise InputError(f"{stray}, so its use is ambiguous; move it there or remove it")
+            if key in keys:
+                warnings.warn(f"{stray}, and is ignored", stacklevel=2)
     return found
 
 
-def _numbered(found: Mapping[str, Variable], key: str) -> list[Variable]:
-    """`key_1`, `key_2`, …: how a .npz file holds a list."""
-    names = [name for name in found if re.fullmatch(rf"{key}_\d+", name)]
-    return [found[name] for name in sorted(names, key=lambda name: int(name.rsplit("_")[-1]))]
+def _parts(found: Mapping[str, Variable], key: str) -> list[Variable]:
+    """The variable `key`; or `user_correlation_1` to `_K`, which is how a .npz holds a list."""
+    numbered = {name for name in found if key == _LISTED and re.fullmatch(rf"{key}_?\d+", name)}
+    if not numbered:
+        return [found[key]] if key in found else []
+    wanted = [f"{key}_{number}" for number in range(1, len(numbered) + 1)]
+    if key in found or len(wanted) < 2 or numbered != set(wanted):
+        raise InputError(
+            f"{min(numbered)}: give either {key} alone, or {key}_1 to {key}_K with one for each user"
+        )
+    return [found[name] for name in wanted]
 
 
 def read_arrays(path: Path, required: Sequence[str], optional: Sequence[str]) -> dict[str, Any]:
@@ -63,7 +80,7 @@ def read_arrays(path: Path, required: Sequence[str], optional: Sequence[str]) ->
         found = _home(tree, required, keys)
         strangers, values = [name for name in found if name not in keys], {}
         for key in keys:
-            parts = [found[key]] if key in found else _numbered(found, key) * (key in required)
+            parts = _parts(found, key)
             for part in parts:
                 require_room(key, (len(parts), *part.shape) if len(parts) > 1 else part.shape)
             if parts:

@@ -13,6 +13,12 @@ from torchstar.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"got {type(path).__name__} for a file's name; give text or a path")
+    return Path(path)
+
+
 @contextmanager
 def writing_to(path: PathLike) -> Iterator[None]:
     try:
@@ -25,7 +31,7 @@ def writing_to(path: PathLike) -> Iterator[None]:
 
 def require_writable(path: PathLike, suffixes: Sequence[str], source: object = None) -> Path:
     """Refuse an output file that cannot be written, or that would replace the input `source`."""
-    target = Path(path)
+    target = as_path(path)
     if target.suffix.lower() not in suffixes:
         raise InputError(f"{path}: give an output name that ends in {' or '.join(suffixes)}")
     with writing_to(path):
@@ -43,7 +49,7 @@ def require_writable(path: PathLike, suffixes: Sequence[str], source: object = N
 
 def writable_folder(path: PathLike) -> Path:
     """Create an output folder if need be, and refuse one that cannot be written to."""
-    folder = Path(path)
+    folder = as_path(path)
     with writing_to(path):
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()

@@ -11,15 +11,25 @@ from torchstar.io.text import parse_text
 _TWINS = {"wavelength_m": "carrier_ghz", "carrier_ghz": "wavelength_m"}
 
 
+def merged(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Overrides in the order of their last mention, since keys with `*` can overlap others."""
+    result: dict[str, Any] = {}
+    for layer in layers:
+        for key, value in layer.items():
+            result.pop(key, None)
+            result[key] = value
+    return result
+
+
 def parse_assignments(assignments: Iterable[str], option: str = "--set") -> dict[str, Any]:
     """`key.path=value` texts as a mapping; values are YAML."""
-    overrides = {}
+    overrides: dict[str, Any] = {}
     for assignment in assignments:
         key, equals, value = assignment.partition("=")
         with blaming(f"{option} {assignment}"):
             if not (key.strip() and equals and value.strip()):
                 raise InputError("write it as key.path=value")
-            overrides[key.strip()] = parse_text(value)
+            overrides = merged(overrides, {key.strip(): parse_text(value)})
     return overrides
 
 

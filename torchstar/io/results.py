@@ -1,8 +1,9 @@
 """Result files. docs/files.md describes the format; every released version must stay readable."""
 
 import json
+import warnings
+from contextlib import suppress
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from torch import Tensor
 
 from torchstar.errors import InputError, blaming
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, write_arrays
-from torchstar.io.atomic import PathLike, require_writable
+from torchstar.io.atomic import PathLike, as_path, require_writable
 from torchstar.model.arrays import flattened, numeric, scalar
 from torchstar.model.precoder import Precoding
 from torchstar.model.scenario import SIDES
+from torchstar.model.statistics import Statistics
 from torchstar.optimizers.run import Status
 from torchstar.optimizers.solution import Evaluation, Solution
 
@@ -28,6 +30,8 @@ _OPTIONAL = (*(each.name for each in fields(Evaluation)[1:]), "sinr_upper_bound"
 def save_result(solution: Solution, path: PathLike) -> None:
     """Write a solution to a .npz or .mat file, atomically."""
     require_writable(path, ARRAY_SUFFIXES)
+    if not isinstance(solution, Solution):
+        raise InputError(f"solution: got {type(solution).__name__}; give what solve returned")
     tensors = dict(zip(SIDES, solution.coefficients.unbind(-2), strict=True))
     tensors |= {name: getattr(solution, name) for name in (*_ARRAYS, "rate", *_OPTIONAL)}
     arrays = {name: each.numpy(force=True) for name, each in tensors.items() if each is not None}
@@ -70,9 +74,9 @@ def _settings(values: dict[str, Any]) -> dict[str, Any]:
 def load_result(path: PathLike) -> Solution:
     """A solution from a result file, on the CPU and in the precision that it was saved in."""
     with blaming(path):
-        _settings(read_arrays(Path(path), ("format_version",), ()))
+        _settings(read_arrays(as_path(path), ("format_version",), ()))
         required = ("format_version", *SIDES, *_ARRAYS, "status", "seconds", "settings")
-        values = read_arrays(Path(path), required, _OPTIONAL)
+        values = read_arrays(as_path(path), required, _OPTIONAL)
         settings = _settings(values)
         try:
             batch = tuple(settings.pop("batch_shape"))
@@ -93,11 +97,18 @@ def load_result(path: PathLike) -> Solution:
             raise InputError(f"the result is damaged ({error}); save it again") from None
 
 
-def load_surface(path: PathLike, elements: int) -> tuple[Tensor, str | None]:
+def _warn_of_another_grid(path: PathLike, source: Any, grid: tuple[int, int] | None) -> None:
+    with suppress(KeyError, TypeError):  # Only a single scenario's result names its grid.
+        made_for = tuple(source["scenario"]["surface"][key] for key in ("rows", "columns"))
+        if grid not in (None, made_for):
+            warnings.warn(f"{path} was made for a grid of {made_for}, not {grid}", stacklevel=2)
+
+
+def load_surface(path: PathLike, statistics: Statistics) -> tuple[Tensor, str | None]:
     """The coefficients [2, N] in a result file or a user's own, and any protocol that it names."""
     with blaming(path):
-        values = read_arrays(Path(path), SIDES, ("format_version", "settings"))
-        protocol = _settings(values).get("protocol")
+        values = read_arrays(as_path(path), SIDES, ("format_version", "settings"))
+        settings, elements = _settings(values), statistics.elements
         rows = [flattened(side, numeric(side, values[side])) for side in SIDES]
         for side, row in zip(SIDES, rows, strict=True):
             if len(row) != elements:
@@ -105,4 +116,5 @@ def load_surface(path: PathLike, elements: int) -> tuple[Tensor, str | None]:
                     f"{side}: got {len(row)} coefficients for {elements} elements; "
                     "use the source and the settings that the surface was made for"
                 )
-        return torch.from_numpy(np.stack(rows).astype(np.complex128)), protocol
+        _warn_of_another_grid(path, settings.get("source"), statistics.correlation.grid)
+        return torch.from_numpy(np.stack(rows).astype(np.complex128)), settings.get("protocol")

@@ -57,6 +57,8 @@ def read_source(source: PathLike) -> tuple[str, bytes]:
 def _numbers_from_text(value: Any) -> Any:
     if isinstance(value, list):
         return [_numbers_from_text(each) for each in value]
+    if isinstance(value, bool):
+        return str(value)  # so that it is refused like any other word
     try:
         return float(value) if isinstance(value, str) else value
     except ValueError:
@@ -74,9 +76,7 @@ def _read_values(
     needed = [key for key in required if key not in changes]
     values = read_arrays(path, needed, _OPTIONAL) | changes
     # MATLAB's [] leaves an optional key at its default.
-    return {
-        k: v for k, v in values.items() if k in required or getattr(v, "shape", (1,))[-1:] != (0,)
-    }
+    return {k: v for k, v in values.items() if k in required or 0 not in getattr(v, "shape", ())}
 
 
 def _plain(value: Any) -> Any:

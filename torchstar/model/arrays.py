@@ -29,7 +29,7 @@ def numeric(name: str, value: Any) -> np.ndarray:
     """A non-empty array of finite numbers."""
     array = _array(name, value)
     if array.dtype.kind not in "biufc" or not array.size:
-        raise InputError(f"{name}: it is empty or not numeric; give numbers")
+        raise InputError(f"{name}: it is empty or not numeric; give numbers, in --set as [1,2,3]")
     if not np.isfinite(array).all():
         raise InputError(f"{name}: it holds NaN or infinite values; give finite numbers")
     return array

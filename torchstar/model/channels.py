@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchstar.errors import InputError
 from torchstar.limits import CHUNK_BYTES, MAX_SIMULATED_ELEMENTS, require_memory
-from torchstar.model.correlation import hermitian_root
+from torchstar.model.correlation import eigenpairs, hermitian_root
 from torchstar.model.gain import side_mask
 from torchstar.model.precoder import precoding_bytes
 from torchstar.model.scattering import phasor
-from torchstar.model.statistics import Statistics
+from torchstar.model.statistics import Statistics, incident_eigenpairs
 from torchstar.tensors import cast, complex_normal, generator
 
 
@@ -70,7 +70,10 @@ def draw_fading(
     """
     require_drawable(statistics)
     dense = statistics.correlation.dense()
-    incident, users = hermitian_root(dense.incident), hermitian_root(dense.users)
+    incident = hermitian_root(*incident_eigenpairs(statistics, dense.incident)).to(
+        dense.users.dtype
+    )
+    users = hermitian_root(*eigenpairs(dense.users)).to(dense.users.dtype)
     users = users * statistics.path_gain.detach().sqrt()[:, None, None]
     mask = side_mask(statistics.side).to(users.dtype)
     concentration = float(statistics.phase_concentration.detach())

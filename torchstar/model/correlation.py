@@ -16,16 +16,22 @@ from torchstar.tensors import power_of
 _BEAM_ITERATIONS = 40
 
 
-def hermitian_root(matrix: Tensor) -> Tensor:
-    """The positive semidefinite square root of [..., N, N], outside autograd.
+def eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Rising eigenvalues [..., N] and their vectors, in float64 and outside autograd.
+
+    Eigenvalues that are only the matrix's rounding are zero: a square root would magnify them.
+    """
+    values, vectors = torch.linalg.eigh(matrix.detach().to(torch.complex128))
+    floor = max(1e-14, torch.finfo(matrix.dtype).eps / 2) * values[..., -1:]
+    return torch.where(values > floor, values, 0), vectors
+
+
+def hermitian_root(values: Tensor, vectors: Tensor) -> Tensor:
+    """The positive semidefinite square root [..., N, N], from `eigenpairs`.
 
     Unlike an eigenvector basis it is unique, so seeded draws do not depend on the eigensolver.
     """
-    values, vectors = torch.linalg.eigh(matrix.detach())
-    # The root would magnify eigenvalues that are only rounding.
-    floor = 100 * torch.finfo(values.dtype).eps * values[..., -1:]
-    roots = torch.where(values > floor, values, 0).sqrt()
-    return (vectors * roots[..., None, :]) @ vectors.mH
+    return (vectors * values.sqrt().unsqueeze(-2)) @ vectors.mH
 
 
 @dataclass(frozen=True)

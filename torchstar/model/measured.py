@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.errors import InputError
+from torchstar.errors import InputError, require_choice
 from torchstar.limits import require_memory, require_sizes
 from torchstar.model.arrays import numeric, per_user, scalar, sides, vector
 from torchstar.model.build import assemble, watts
@@ -19,6 +19,8 @@ from torchstar.model.statistics import Statistics, user_name
 _ROUNDING = 2e-4
 # A gain above 1 that leads to such an SNR per element was given as a loss in dB.
 _IMPLAUSIBLE_SNR = 1e8
+_LOSSES_DB = (40, 300)
+_SETTINGS = ("side", "noise_dbm", "power_dbm", "priority", "weight", *Impairments.model_fields)
 
 
 def _square(name: str, value: Any) -> np.ndarray:
@@ -44,7 +46,8 @@ def _normalised(name: str, values: np.ndarray) -> tuple[Tensor, float]:
     matrix = (matrix + matrix.mH) / 2
     slack = torch.full_like(matrix[0], _ROUNDING * math.sqrt(len(matrix))).diag()
     scale = float(matrix.diagonal().real.mean())
-    if torch.linalg.cholesky_ex(matrix + slack).info or scale <= 0:
+    negative = scale <= 0 or matrix.diagonal().real.min() < -1e-7  # Rounding keeps signs.
+    if negative or torch.linalg.cholesky_ex(matrix + slack).info:
         lowest = float(torch.linalg.eigvalsh(matrix)[0]) * largest
         raise InputError(
             f"{name} is not positive semidefinite: it has an eigenvalue of {lowest:.3g}; "
@@ -80,11 +83,13 @@ def _user_matrices(value: Any, users: int, elements: int) -> list[np.ndarray]:
 
 
 def _require_linear(gains: np.ndarray, snr: np.ndarray) -> None:
+    losses = ((gains >= _LOSSES_DB[0]) & (gains <= _LOSSES_DB[1])).all()
     for index, gain in enumerate(gains):
-        if gain < 0 or (gain > 1 and snr[index] > _IMPLAUSIBLE_SNR):
+        if losses or gain < 0 or (gain > 1 and snr[index] > _IMPLAUSIBLE_SNR):
             raise InputError(
                 f"path_gain: {gain:g} for {user_name(index)} looks like dB; "
-                f"give the linear gain, such as 10^({-abs(gain):g}/10)"
+                f"give the linear gain, such as 10^({-abs(gain):g}/10); if it is linear, divide it and "
+                "the noise by 1,000"
             )
     if not gains.all():
         who = user_name(int(np.argmin(gains)))
@@ -143,6 +148,12 @@ def statistics_from_matrices(
         _normalised(names[index] if len(matrices) > 1 else "user_correlation", matrix)
         for index, matrix in enumerate(matrices)
     ]
+    for index, (matrix, _) in enumerate(parts):
+        if (matrix.diagonal() * incident.diagonal()).real.max() <= 0:
+            raise InputError(
+                f"{names[index]} and incident_correlation share no element, which means zero "
+                "gain; check that they number the elements alike"
+            )
     scales = np.array([scale for _, scale in parts]) * station_scale * incident_scale
     rho = gains * scales / watts(levels.noise_dbm)
     _require_linear(gains, rho * watts(levels.power_dbm))
@@ -185,7 +196,9 @@ def statistics_from_samples(bs_link: Any, user_link: Any, **settings: Any) -> St
     (count, antennas, elements), users = first.shape, second.shape[1]
     require_sizes(elements, antennas, users)
     require_memory(80 * (users + 1) * elements**2, "the correlations", "use fewer elements")
-    missing = [name for name in ("side", "noise_dbm", "power_dbm") if name not in settings]
+    for name in settings:
+        require_choice("keyword", name, _SETTINGS)
+    missing = [name for name in _SETTINGS[:3] if name not in settings]
     if missing:
         raise InputError(f"{missing[0]}: this keyword is missing; add it")
     first, second = first.astype(np.complex128), second.astype(np.complex128)

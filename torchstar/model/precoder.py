@@ -16,6 +16,7 @@ from torchstar.tensors import CPU, all_equal, holds_data, power_of, settled, sur
 _MAX_ITERATIONS = 40
 _MAX_FOURTH_POWERS = 30
 _TOLERANCE = 1e-10
+_NOISE_FLOOR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -95,9 +96,10 @@ def _receivers(
 
     `prices` is [..., 1] when the weights are equal, so that all users share one K×K system.
     """
-    noise = prices.unsqueeze(-1)
+    spill = (power_of(channels) @ duals.unsqueeze(-1)).squeeze(-1)
+    # With more users than dimensions, noise that is lost in the rounding leaves a singular system.
+    noise = prices.maximum(_NOISE_FLOOR * spill.sum(-1, keepdim=True)).unsqueeze(-1)
     if per_antenna:
-        spill = (power_of(channels) * duals.unsqueeze(-2)).sum(-1)
         noise = noise + (link.transmit * spill).unsqueeze(-2)
     each = channels.unsqueeze(-3)
     whitened = each * noise.reciprocal().unsqueeze(-1)

@@ -1,16 +1,18 @@
 """Large-scale statistics: all that torchstar knows of a system."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchstar.errors import InputError, require_choice
-from torchstar.model.correlation import Correlation
+from torchstar.model.correlation import Correlation, eigenpairs
 from torchstar.model.gain import GainOperator
-from torchstar.tensors import cast, holds_data, map_tensors, resolve_device, resolve_dtype
+from torchstar.tensors import cast, holds_data, map_tensors, resolve_device, resolve_dtype, surely
 
 _POSITIVE = ("power", "path_gain", "priority", "weight")
 _ADJUSTABLE = (*_POSITIVE, "kappa_bs", "kappa_ue", "phase_concentration")
@@ -96,6 +98,8 @@ class Statistics:
         if not self.batch_shape:
             raise InputError("these statistics hold one scenario; only a batch can be indexed")
         picked = map_tensors(lambda values: values[index], self)
+        if len(picked.batch_shape) > 1 or not picked.batch_shape.numel():
+            raise InputError("index: it picks no flat batch; pick one or more scenarios")
         if self.origin is not None and isinstance(index, int | slice):
             return with_origin(picked, self.origin[index])
         return picked
@@ -192,6 +196,8 @@ def require_valid(name: str, values: Tensor) -> None:
 def conform(statistics: Statistics, coefficients: Tensor) -> Tensor:
     """Check `coefficients` against the statistics, and give them the statistics' precision."""
     wanted = f"a complex tensor of shape [..., 2, {statistics.elements}], transmission first"
+    if isinstance(coefficients, np.ndarray) and coefficients.dtype.kind in "iufc":
+        coefficients = torch.tensor(coefficients.astype(np.complex128), device=statistics.device)
     if not isinstance(coefficients, Tensor):
         raise InputError(f"coefficients: got {type(coefficients).__name__}; give {wanted}")
     if coefficients.shape[-2:] != (2, statistics.elements):
@@ -223,6 +229,19 @@ def coherent_share(statistics: Statistics) -> Tensor:
 def gain_operator(statistics: Statistics) -> GainOperator:
     """The gain operator, phase noise included."""
     return statistics.correlation.operator(statistics.side, coherent_share(statistics))
+
+
+def incident_eigenpairs(statistics: Statistics, incident: Tensor) -> tuple[Tensor, Tensor]:
+    """`eigenpairs` of R_in, with a warning if users depend on directions that float32 has lost."""
+    values, vectors = eigenpairs(incident)
+    if statistics.dtype == torch.float32:
+        lost = torch.finfo(torch.float32).eps * values[..., -1]
+        snr = statistics.power * statistics.path_gain.amax(-1) * statistics.antennas
+        needed = values[..., -min(statistics.users, statistics.elements)]
+        if surely(((needed < 100 * lost) & (snr * statistics.elements * lost > 0.1)).any()):
+            message = "float32 cannot resolve such narrow scattering at this power; use float64"
+            warnings.warn(message, stacklevel=2)
+    return values, vectors
 
 
 def singles(statistics: Statistics) -> list[Statistics]:

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchstar.errors import InputError
 from torchstar.limits import MAX_CASCADED_ELEMENTS, require_memory
+from torchstar.model.correlation import eigenpairs
 from torchstar.model.gain import side_mask
-from torchstar.model.statistics import Statistics, coherent_share
+from torchstar.model.statistics import Statistics, coherent_share, incident_eigenpairs
 from torchstar.objectives.base import NO_GAIN, AutogradLandscape, Objective, log_score
 from torchstar.objectives.gaussian import solve_general
 from torchstar.objectives.implicit import Equations, fixed_point
@@ -21,10 +22,9 @@ from torchstar.tensors import all_equal, holds_data, map_tensors, power_of, sure
 _ONSET = 2 * math.log(2)
 
 
-def _dominant_factor(matrix: Tensor) -> Tensor:
-    """F [..., N, r] with F·Fᴴ = `matrix`, less the eigenvalues that are negligible."""
-    values, vectors = torch.linalg.eigh(matrix.detach())
-    keep = values > max(1e-9, 10 * torch.finfo(values.dtype).eps) * values[..., -1:]
+def _dominant_factor(values: Tensor, vectors: Tensor) -> Tensor:
+    """F [..., N, r] such that F·Fᴴ has these eigenpairs, less those that are negligible."""
+    keep = values > 1e-10 * values[..., -1:]
     rank = int(keep.sum(-1).max()) if holds_data(keep) else keep.shape[-1]
     return (vectors * torch.where(keep, values, 0).sqrt().unsqueeze(-2))[..., -rank:].contiguous()
 
@@ -202,7 +202,8 @@ class CascadedEquivalent(Objective):
         what = "objective: cascaded"
         require_memory(80 * scenarios * (statistics.users + 1) * statistics.elements**2, what, fix)
         dense = statistics.correlation.dense()
-        self._factors = _Factors(_dominant_factor(dense.incident), _dominant_factor(dense.users))
+        pairs = incident_eigenpairs(statistics, dense.incident), eigenpairs(dense.users)
+        self._factors = _Factors(*(_dominant_factor(*pair).to(dense.users.dtype) for pair in pairs))
         require_memory(scenarios * self._landscape().entry_bytes, what, fix)
 
     def _sinr(self, coefficients: Tensor) -> Tensor:

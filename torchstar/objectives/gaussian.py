@@ -107,6 +107,10 @@ def _loss(system: System, gains: Tensor) -> Tensor:
     return (system.snr * gains.clamp_min(NO_GAIN)).reciprocal()
 
 
+def _unless_starved(level: Tensor, gains: Tensor) -> Tensor:
+    return level.masked_fill(gains.amin(-1) <= NO_GAIN, STARVED)
+
+
 @dataclass
 class GaussianLandscape(Landscape):
     """The level, with Proposition 1's gradient computed in the same pass."""
@@ -154,12 +158,12 @@ class GaussianLandscape(Landscape):
         gains = self.operator(surface)[0]
         loss = _loss(self.system, gains)
         level = -loss.sum(-1).log() if self.uniform else _level(solve_general(self.system, loss))
-        return torch.where(gains.amin(-1) <= NO_GAIN, STARVED, level)
+        return _unless_starved(level, gains)
 
     def ascent(self, surface: Tensor) -> tuple[Tensor, Tensor]:
         gains, field = self.operator(surface)
         level, weights = self.climb(gains)
-        return level, field(2 * weights)
+        return _unless_starved(level, gains), field(2 * weights)
 
     def loss_at(self, level: Tensor) -> Tensor:
         """Equal losses [..., K] that have the given level."""

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from torchstar.api import load, solve
 from torchstar.errors import ConvergenceWarning, InputError
+from torchstar.io.overrides import merged
 from torchstar.io.pictures import pixels, save_figure
 from torchstar.io.tables import write_csv
 from torchstar.io.tensorboard import log_run
@@ -105,7 +106,7 @@ class Study:
     monitor: Monitor
 
     def _load(self, defaults: Mapping[str, Any], forced: Mapping[str, Any]) -> Statistics:
-        overrides = {**defaults, **self.overrides, **forced}
+        overrides = merged(defaults, self.overrides, forced)
         return load(self.source, overrides=overrides, device=self.device)
 
     def check(self) -> None:

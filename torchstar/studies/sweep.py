@@ -80,7 +80,7 @@ def run_sweep(
     picture, journal = sweep_files(out)
     identity = {
         "source_sha256": hashlib.sha256(job.content).hexdigest(),
-        "overrides": job.overrides,
+        "overrides": list(job.overrides.items()),
         "options": job.options,
         "axes": list(axes.items()),
     }

@@ -13,6 +13,7 @@ import torch
 
 from torchstar.api import load, solve
 from torchstar.errors import InputError
+from torchstar.io.overrides import merged
 from torchstar.limits import CHUNK_BYTES
 from torchstar.model.statistics import Statistics
 from torchstar.studies.grid import OPTION_KEYS, Point
@@ -101,7 +102,9 @@ def run_task(job: Job, points: list[Point]) -> list[Row]:
         source = Path(folder, "source" + job.suffix)
         source.write_bytes(job.content)
         for index, point in points:
-            overrides = job.overrides | {k: v for k, v in point.items() if k not in OPTION_KEYS}
+            overrides = merged(
+                job.overrides, {k: v for k, v in point.items() if k not in OPTION_KEYS}
+            )
             try:
                 statistics = load(source, overrides=overrides, device=job.device)
             except Exception as error:
