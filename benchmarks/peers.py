@@ -165,7 +165,7 @@ def numpy_precoder(channels: np.ndarray, power: float, kappa: float) -> float:
     users, level = channels.shape[1], kappa**2
     eye, energy, adjoint = np.eye(users), np.abs(channels) ** 2, channels.conj().T
     duals = 1 / energy.sum(0)
-    duals, last = duals * (power / duals.sum()), 0.0
+    duals *= power / duals.sum()
     while True:
         whitened = channels / (level * energy @ duals + 1)[:, None] if kappa else channels
         beams = whitened @ np.linalg.inv(eye + (1 + level) * duals[:, None] * (adjoint @ whitened))
@@ -176,12 +176,11 @@ def numpy_precoder(channels: np.ndarray, power: float, kappa: float) -> float:
             harm += level * energy.T @ np.abs(beams) ** 2
         values, vectors = np.linalg.eig((harm.T + 1 / power) / heard.diagonal()[:, None])
         top = values.real.argmax()
-        sinr, duals = 1 / values[top].real, np.abs(vectors[:, top])
+        sinr, last, duals = 1 / values[top].real, duals, np.abs(vectors[:, top])
         duals *= power / duals.sum()
-        if sinr <= last * (1 + 1e-10):
+        if (np.abs(duals - last) <= 3e-6 * duals).all():  # torchstar's own test
             np.linalg.solve(np.diag(heard.diagonal() / sinr) - harm, np.ones(users))  # the powers
             return float(sinr)
-        last = sinr
 
 
 def cone_precoder(channels: np.ndarray, power: float) -> float:

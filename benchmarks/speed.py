@@ -42,6 +42,7 @@ WORK = {
     "4096": (64, 8, 0, 5, (SCIPY, PYMANOPT)),
 }
 Rows = Iterator[list[object]]
+Setting = tuple[torch.dtype, int]  # precision and threads
 
 
 @contextmanager
@@ -65,28 +66,42 @@ def prepared(
     return lambda: float(np.mean([PEERS[name](problem) for problem in problems]))
 
 
+def timed(
+    name: str, setting: Setting, statistics: Statistics, target: Tensor
+) -> tuple[float, float]:
+    """A contender's seconds, and the share of scenarios that reached the target."""
+    shares = []
+    with threads(setting[1], name in STARTS):
+        work = prepared(name, setting[0], statistics, target)
+        return seconds(lambda: shares.append(work())), shares[-1]
+
+
+def promising(name: str, statistics: Statistics, target: Tensor) -> list[Setting]:
+    """The precisions and thread counts that a small trial does not rule out."""
+    settings = [(dtype, count) for dtype in (torch.float32, torch.float64) for count in THREADS]
+    trial = {setting: timed(name, setting, statistics, target)[0] for setting in settings}
+    fastest = min(trial.values())
+    # Slow contenders go on with their best setting only.
+    return [each for each in settings if trial[each] <= fastest * (1 if fastest > 0.5 else 2)]
+
+
 def race(edge: int, users: int, size: int, count: int, rivals: tuple[str, ...]) -> Rows:
     batches = [
         scenarios(size or 1, 3000 + seed, **shaped(edge, edge, users)) for seed in range(count)
     ]
     cases = [(each, best_known_sinr(each, 8) * 10 ** (-GAP_DB / 10)) for each in batches]
     cases = [case if size else (case[0][0], case[1][0]) for case in cases]
+    trial = (cases[0][0][:8], cases[0][1][:8]) if size else cases[0]
+    runs = {name: {each: [] for each in promising(name, *trial)} for name in (*STARTS, *rivals)}  # type: ignore[var-annotated]
+    for case in cases:  # Contenders take turns, so that a drift in the machine's speed hits all.
+        for name, settings in runs.items():
+            for setting, results in settings.items():
+                results.append(timed(name, setting, *case))
     label, ours = f"{size or 1} × N = {edge**2:,}, K = {users}", 0.0
-    for name in (*STARTS, *rivals):
-        # Each contender runs with the precision and thread count that suit it best.
-        settings = [(dtype, n) for dtype in (torch.float32, torch.float64) for n in THREADS]
-        times: dict[tuple[torch.dtype, int], list[float]] = {each: [] for each in settings}
-        shares: dict[tuple[torch.dtype, int], list[float]] = {each: [] for each in settings}
-        for case in cases:
-            for setting in settings:
-                with threads(setting[1], name in STARTS):
-                    work = prepared(name, setting[0], *case)
-                    times[setting].append(seconds(lambda: shares[setting].append(work())))  # noqa: B023
-                    shares[setting][len(times[setting]) :] = []
-            if min(each[0] for each in times.values()) > 0.5:  # Slow ones are tuned on one case.
-                settings = [min(settings, key=lambda each: times[each][0])]
-        best = min(settings, key=lambda each: float(np.median(times[each])))
-        low, median, high = 1000 * np.quantile(times[best], [0.25, 0.5, 0.75])
+    for name, settings in runs.items():
+        best = min(settings, key=lambda each: float(np.median(settings[each], 0)[0]))  # noqa: B023
+        times, shares = np.array(settings[best]).T
+        low, median, high = 1000 * np.quantile(times, [0.25, 0.5, 0.75])
         ours = ours or median
         before, peak = resident_megabytes(partial(prepared, name, best[0], *cases[0]))
         yield [
@@ -95,7 +110,7 @@ def race(edge: int, users: int, size: int, count: int, rivals: tuple[str, ...]) 
             f"{str(best[0])[6:]}, {best[1]}",
             f"{median:,.1f} ({low:,.1f} to {high:,.1f})",
             f"{median / ours:,.2f}",
-            f"{np.mean(shares[best]):.0%}",
+            f"{shares.mean():.0%}",
             f"{peak - before:,.0f}",
         ]
 
@@ -107,23 +122,24 @@ def precoders() -> Rows:
         expected = ours().sinr.numpy()
         contenders = {"NumPy loop": (partial(peers.numpy_precoder, kappa=kappa), 1000)}
         if not kappa:
-            contenders["cvxpy bisection, from 5"] = (partial(peers.cone_precoder), 5)
-        medians = []
-        for count in THREADS:
-            with threads(count, True):
-                medians.append(seconds(ours, 15))
-        yield [kappa, "torchstar", f"{1000 * min(medians):,.1f}", "1"]
+            contenders["cvxpy bisection, from 3"] = (partial(peers.cone_precoder), 3)
+        # The name, the work, and the share of the 1,000 that it covers.
+        works: list[tuple[str, Callable[[], object], float]] = [("torchstar", ours, 1.0)]
         for name, (solver, sample) in contenders.items():
-
-            def loop(solver: Callable[..., float] = solver, sample: int = sample) -> list[float]:
-                return [solver(each, power) for each in channels[:sample].numpy()]
-
+            loop = partial(each_solved, solver, channels[:sample].numpy(), power)
             np.testing.assert_allclose(loop(), expected[:sample], rtol=1e-5)
-            times = []
-            for count in THREADS:
-                with threads(count, False):
-                    times.append(seconds(loop) * 1000 / sample)
-            yield [kappa, name, f"{1000 * min(times):,.1f}", f"{min(times) / min(medians):,.1f}"]
+            works.append((name, loop, sample / 1000))
+        times = np.zeros((5, len(works), len(THREADS)))
+        for turn, index, place in np.ndindex(times.shape):
+            with threads(THREADS[place], index == 0):
+                times[turn, index, place] = 1000 * seconds(works[index][1], 3) / works[index][2]
+        medians = np.median(times, 0).min(-1)
+        for (name, _, _), median in zip(works, medians, strict=True):
+            yield [f"{kappa:g}", name, f"{median:,.1f}", f"{median / medians[0]:,.1f}"]
+
+
+def each_solved(solver: Callable[..., float], channels: np.ndarray, power: float) -> list[float]:
+    return [solver(each, power) for each in channels]
 
 
 def large_solve(rows: int, columns: int, **options: object) -> Callable[[], torchstar.Solution]:

@@ -23,20 +23,21 @@ def rehearsed(
 ) -> Callable[[], float]:
     """Work that solves to `target` through `torchstar.solve`, and returns the share that got there.
 
-    A scenario that ends short of it is tried again from a random start, and both runs count.
+    Scenarios that end short of it get the other attempts in a second call, as random starts side
+    by side. Both calls count.
     """
     warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
-    calls, total, missed = [], target.numel(), 0
-    for attempt in range(attempts):
-        call = partial(torchstar.solve, statistics, starts=1, seed=attempt, **options)
-        limit, reached = iterations_to(call(), target)
-        calls.append(partial(call, max_iterations=limit))
-        missed = int((~reached).sum())
-        if not missed:
-            break
-        options = options | {"start": "random", "checkpoint": None}
+    first = partial(torchstar.solve, statistics, starts=1, **options)
+    limit, reached = iterations_to(first(), target)
+    calls, total, missed = [partial(first, max_iterations=limit)], target.numel(), 0
+    if not reached.all():
         if statistics.batch_shape:
             statistics, target = statistics[~reached], target[~reached]
+        options |= {"start": "random", "checkpoint": None, "starts": attempts - 1, "seed": 1}
+        second = partial(torchstar.solve, statistics, **options)
+        limit, reached = iterations_to(second(), target)
+        calls.append(partial(second, max_iterations=limit))
+        missed = int((~reached).sum())
 
     def work() -> float:
         for call in calls:

@@ -16,9 +16,8 @@ from torchstar import options
 from torchstar.cli.main import app
 from torchstar.studies.compare import METHOD_NAMES
 
-LAYERS = ["errors", "limits", "progress", "tensors", "options", "model", "objectives",
-          "protocols",
-          "optimizers", "io", "warmstart", "design", "scoring", "api", "studies", "cli"]  # fmt: skip
+LAYERS = ["errors", "limits", "progress", "tensors", "options", "model", "objectives", "protocols"]
+LAYERS += ["optimizers", "io", "warmstart", "design", "scoring", "api", "studies", "cli"]
 INTERNAL_FIELDS = ("correlation", "bs_factor", "bs_eigenvalues", "aggregate", "origin")
 
 

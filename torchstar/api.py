@@ -25,7 +25,7 @@ from torchstar.optimizers.solution import Evaluation, Solution
 from torchstar.options import OBJECTIVES, PROTOCOLS, Options, require_samples
 from torchstar.progress import Callback, Monitor
 from torchstar.scoring import score_surface
-from torchstar.tensors import map_tensors, power_of, resolve_device, resolve_dtype
+from torchstar.tensors import map_tensors, power_of, resolve_device, resolve_dtype, tensors_in
 
 _ADVICE = {
     Status.MAX_ITERATIONS: "raise max_iterations or tolerance",
@@ -51,7 +51,9 @@ def load(
     if not isinstance(overrides, Mapping | None) or not all(
         isinstance(k, str) for k in overrides or ()
     ):
-        raise InputError('overrides: give a dictionary, as in {"surface.rows": 16}')
+        raise InputError(
+            'overrides: they are not by name; give a dictionary such as {"surface.rows": 16}'
+        )
     target, precision = resolve_device(device), resolve_dtype(dtype)
     return load_statistics(source, overrides or {}).to(target, precision)
 
@@ -62,12 +64,9 @@ def _prepared(source: Statistics | PathLike, device: str | torch.device | None) 
     if device is not None:
         statistics = statistics.to(resolve_device(device))
 
-    def own(values: Tensor) -> Tensor:
-        if values.is_inference():
-            return values.clone()
-        return values.detach() if values.requires_grad else values
-
-    return with_origin(map_tensors(own, statistics), statistics.origin)
+    if not any(each.requires_grad or each.is_inference() for each in tensors_in(statistics)):
+        return statistics
+    return with_origin(map_tensors(lambda t: t.detach().clone(), statistics), statistics.origin)
 
 
 def solve(
@@ -138,7 +137,10 @@ def solve(
 def _solve(statistics: Statistics, options: Options, monitor: Monitor) -> Solution:
     if options.samples:
         require_drawable(statistics)
-    run, batch = design(statistics, options, monitor), statistics.batch_shape
+    # The Gaussian objective needs no autograd, and inference mode makes small operations faster.
+    with torch.inference_mode(options.objective == "gaussian"), torch.no_grad():
+        run = design(statistics, options, monitor)
+    run, batch = map_tensors(torch.clone, run), statistics.batch_shape
     seconds = monitor.seconds
     surface = run.surface.view(*batch, 2, -1)
     history, evaluations, times = run.trace.view(*batch, -1, 3).unbind(-1)

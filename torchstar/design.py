@@ -132,7 +132,7 @@ def _one_slot(statistics: Statistics, options: Options, monitor: Monitor) -> Run
         winner = tied.to(torch.uint8).argmax(0) * len(scenario) + scenario
         run = map_tensors(lambda values: values[winner], run)
     trace = run.trace[:, : int(run.iterations.max()) + 1].clone()
-    trace[..., 0] = landscape.sinr(trace[..., 0].mT).mT
+    trace[..., 0] = landscape.sinr_history(trace[..., 0], run.iterations)
     return replace(run, trace=trace)
 
 

@@ -1,8 +1,9 @@
 """Small tensor helpers that every layer shares."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import fields, is_dataclass, replace
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -35,9 +36,25 @@ def power_of(values: Tensor) -> Tensor:
     return torch.addcmul(real * real, imag, imag)
 
 
+def real_rows(vectors: Tensor) -> Tensor:
+    """Complex [E, R, N] as real rows [E, 1, 2RN]."""
+    return torch.view_as_real(vectors).reshape(vectors.shape[0], 1, -1)
+
+
 def real_dot(a: Tensor, b: Tensor) -> Tensor:
-    """Re⟨a, b⟩ over the last two axes of complex tensors [..., R, N]."""
-    return (torch.view_as_real(a) * torch.view_as_real(b)).sum((-3, -2, -1))
+    """Re⟨a, b⟩ [E] of complex tensors [E, R, N]."""
+    return torch.linalg.vecdot(real_rows(a), real_rows(b)).squeeze(1)
+
+
+def constant(make: Callable[..., T]) -> Callable[..., T]:
+    """Caches a function of hashable arguments that returns tensors. Do not modify them."""
+
+    @lru_cache(maxsize=32)
+    def cached(*arguments: Any) -> T:
+        with torch.inference_mode(False):  # They must be fit for later autograd.
+            return make(*arguments)
+
+    return cached
 
 
 def holds_data(values: Tensor) -> bool:
@@ -51,7 +68,7 @@ def surely(condition: Tensor) -> bool:
 
 
 def settled(done: Tensor) -> bool:
-    """Whether an inner loop may end early. Accelerators run it out, to avoid synchronising."""
+    """Whether work may be skipped. Accelerators always do it, to avoid synchronising."""
     return done.is_cpu and surely(done)
 
 
@@ -69,6 +86,15 @@ def map_tensors(function: Callable[[Tensor], Tensor], record: T) -> T:
     names = [field.name for field in fields(record) if field.init]
     changes: dict[str, Any] = {name: map_tensors(function, getattr(record, name)) for name in names}
     return replace(record, **changes)
+
+
+def tensors_in(record: object) -> Iterator[Tensor]:
+    """The tensors that `map_tensors` would visit."""
+    for value in vars(record).values():
+        if isinstance(value, Tensor):
+            yield value
+        elif is_dataclass(value):
+            yield from tensors_in(value)
 
 
 def cast(values: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:

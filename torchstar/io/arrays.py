@@ -68,7 +68,7 @@ def _parts(found: Mapping[str, Variable], key: str) -> list[Variable]:
     wanted = [f"{key}_{number}" for number in range(1, len(numbered) + 1)]
     if key in found or len(wanted) < 2 or numbered != set(wanted):
         raise InputError(
-            f"{min(numbered)}: give either {key} alone, or {key}_1 to {key}_K with one for each user"
+            f"{min(numbered)}: give either {key} alone, or {key}_1 to {key}_K, one a user"
         )
     return [found[name] for name in wanted]
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchstar.limits import require_memory
 from torchstar.model.gain import DenseGain, GridGain, side_mask
 from torchstar.model.scattering import phasor
-from torchstar.tensors import power_of
+from torchstar.tensors import constant, power_of
 
 _BEAM_ITERATIONS = 40
 
@@ -121,21 +121,30 @@ class GridCorrelation:
 
     def beams(self) -> Tensor:
         """Unit-modulus phases [..., K, N] that favour each user alone: its best plane wave."""
-        rows, columns = self.grid
-        high, wide = self.spectrum.shape[-2:]
-        dtype, device = self.spectrum.dtype, self.spectrum.device
-        down = torch.arange(1 - rows, rows, dtype=dtype, device=device)[:, None]
-        across = torch.arange(1 - columns, columns, dtype=dtype, device=device)
-        # Counting the pairs of elements at each offset turns the spectrum into plane waves' gains.
-        pairs = (rows - down.abs()) * (columns - across.abs())
+        padded, dtype = self.spectrum.shape[-2:], self.spectrum.dtype
+        pairs, y, x = _beam_tables(self.grid, padded, dtype, self.spectrum.device)
         gains = _spectrum((self.incident * pairs).unsqueeze(-3) * self.users.conj()).flatten(-2)
         # Symmetric scattering has equal peaks; rounding must not choose among them.
         top = gains >= 0.9999 * gains.amax(-1, keepdim=True)
-        peak = top.to(torch.uint8).argmax(-1)[..., None, None]
-        # Beams are in phase at an element near the middle.
-        y = down[rows - 1 - rows // 2 :][:rows] * (2 * math.pi / high)
-        x = across[columns - 1 - columns // 2 :][:columns] * (2 * math.pi / wide)
-        return phasor(peak // wide * y + peak % wide * x).flatten(-2)
+        peak = top.view(torch.uint8).argmax(-1, keepdim=True).unsqueeze(-1)
+        return phasor(peak // padded[1] * y + peak % padded[1] * x).flatten(-2)
+
+
+@constant
+def _beam_tables(
+    grid: tuple[int, int], padded: tuple[int, int], dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The pairs of elements at each offset, and the phase steps of rows and of columns.
+
+    Weighing a kernel by the pairs turns its spectrum into plane waves' gains. The phases are zero
+    at an element near the middle, so that beams add up there.
+    """
+    down, across = (n - torch.arange(1 - n, n, dtype=dtype, device=device).abs() for n in grid)
+    y, x = (
+        (torch.arange(n, dtype=dtype, device=device) - n // 2) * (2 * math.pi / size)
+        for n, size in zip(grid, padded, strict=True)
+    )
+    return torch.outer(down, across), y.unsqueeze(-1), x
 
 
 def _spectrum(kernel: Tensor) -> Tensor:

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from torchstar.tensors import CPU, holds_data, power_of
+from torchstar.tensors import CPU, constant, holds_data, power_of
 
 Field = Callable[[Tensor], Tensor]
 """Maps users' weights μ [..., K] to Σ_k μ_k B_k φ on each side, [..., 2, N]."""
@@ -21,18 +20,13 @@ def side_mask(side: Tensor) -> Tensor:
     return torch.stack([side == 0, side == 1], -1)
 
 
-def _dft_matrices(grid: tuple[int, int], padded: tuple[int, int]) -> tuple[Tensor, Tensor]:
-    identity = torch.eye(grid[0] * grid[1], dtype=torch.complex128, device=CPU)
-    forward = torch.fft.fft2(identity.unflatten(-1, grid), s=padded).flatten(-2)
-    return forward, forward.mH.resolve_conj().contiguous()
-
-
-@lru_cache(maxsize=64)
-def _cached_dft(
+@constant
+def _dft_matrices(
     grid: tuple[int, int], padded: tuple[int, int], dtype: torch.dtype, device: torch.device
-) -> tuple[Tensor, ...]:
-    with torch.inference_mode(False):  # Cached tensors must be fit for later autograd.
-        return tuple(matrix.to(device, dtype) for matrix in _dft_matrices(grid, padded))
+) -> tuple[Tensor, Tensor]:
+    identity = torch.eye(grid[0] * grid[1], dtype=torch.complex128, device=CPU)
+    forward = torch.fft.fft2(identity.unflatten(-1, grid), s=padded).flatten(-2).to(device, dtype)
+    return forward, forward.mH.resolve_conj().contiguous()
 
 
 @dataclass(frozen=True)
@@ -48,7 +42,7 @@ class GridGain:
         rows, columns = self.grid
         spectrum, inverse = self.spectrum, None
         if rows * columns <= _MATRIX_DFT_ELEMENTS and holds_data(coefficients):
-            forward, inverse = _cached_dft(
+            forward, inverse = _dft_matrices(
                 self.grid, self.padded, coefficients.dtype, coefficients.device
             )
             waves = coefficients @ forward

@@ -88,8 +88,8 @@ def _require_linear(gains: np.ndarray, snr: np.ndarray) -> None:
         if losses or gain < 0 or (gain > 1 and snr[index] > _IMPLAUSIBLE_SNR):
             raise InputError(
                 f"path_gain: {gain:g} for {user_name(index)} looks like dB; "
-                f"give the linear gain, such as 10^({-abs(gain):g}/10); if it is linear, divide it and "
-                "the noise by 1,000"
+                f"give the linear gain, such as 10^({-abs(gain):g}/10); "
+                "if it is linear, divide it and the noise by 1,000"
             )
     if not gains.all():
         who = user_name(int(np.argmin(gains)))

@@ -11,11 +11,12 @@ from torch import Tensor
 from torchstar.errors import ConvergenceWarning, InputError, require_choice
 from torchstar.limits import require_memory, require_sizes
 from torchstar.model.statistics import Statistics, distortion_levels, require_valid, user_name
-from torchstar.tensors import CPU, all_equal, holds_data, power_of, settled, surely
+from torchstar.tensors import CPU, all_equal, holds_data, power_of, settled, surely, tensors_in
 
 _MAX_ITERATIONS = 40
 _MAX_FOURTH_POWERS = 30
-_TOLERANCE = 1e-10
+_TOLERANCE = 1e-11
+_INDEPENDENT = 1e-5  # the least share of a user's power outside the others' span, for Cholesky
 _NOISE_FLOOR = 1e-12
 
 
@@ -69,49 +70,48 @@ def _vanishes(level: Tensor) -> bool:
 
 
 def _couplings(
-    channels: Tensor, precoders: Tensor, link: Link, per_antenna: bool
+    channels: Tensor, precoders: Tensor, link: Link, energy: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """C_kk [..., K], and Z [..., K, K]: the factor of p_i in γ_k's denominator."""
+    """C_kk [..., K], and Z [..., K, K]: the factor of p_i in γ_k's denominator.
+
+    `energy` is |channels|², or None if the transmitter does not distort.
+    """
     heard = power_of(channels.mH @ precoders)
     others = 1 - torch.eye(heard.shape[-1], dtype=heard.dtype, device=heard.device)
     harm = heard * (others + link.receive.unsqueeze(-1))
-    if per_antenna:
-        harm = harm + link.transmit.unsqueeze(-1) * (power_of(channels).mT @ power_of(precoders))
+    if energy is not None:
+        harm = harm + link.transmit.unsqueeze(-1) * (energy.mT @ power_of(precoders))
     return heard.diagonal(dim1=-2, dim2=-1), harm
 
 
 def user_sinrs(channels: Tensor, precoding: Precoding, link: Link) -> Tensor:
     """γ [..., K] when `precoding`, perhaps designed on estimates, meets `channels` [..., M, K]."""
-    signal, harm = _couplings(
-        channels.to(torch.complex128), precoding.precoders.to(torch.complex128), link, True
-    )
+    channels, precoders = (each.to(torch.complex128) for each in (channels, precoding.precoders))
+    signal, harm = _couplings(channels, precoders, link, power_of(channels))
     powers = precoding.powers.double()
     return powers * signal / ((harm * powers.unsqueeze(-2)).sum(-1) + 1)
 
 
-def _receivers(
-    channels: Tensor, duals: Tensor, link: Link, prices: Tensor, per_antenna: bool
-) -> Tensor:
+def _receivers(channels: Tensor, duals: Tensor, link: Link, noise: Tensor) -> Tensor:
     """The uplink's MMSE directions [..., M, K] of unit norm, by Woodbury's identity.
 
-    `prices` is [..., 1] when the weights are equal, so that all users share one K×K system.
+    `noise` is [..., 1 or K, 1 or M]: users of one weight share a single K×K system.
     """
-    spill = (power_of(channels) @ duals.unsqueeze(-1)).squeeze(-1)
-    # With more users than dimensions, noise that is lost in the rounding leaves a singular system.
-    noise = prices.maximum(_NOISE_FLOOR * spill.sum(-1, keepdim=True)).unsqueeze(-1)
-    if per_antenna:
-        noise = noise + (link.transmit * spill).unsqueeze(-2)
     each = channels.unsqueeze(-3)
-    whitened = each * noise.reciprocal().unsqueeze(-1)
-    system = ((1 + link.receive) * duals)[..., None, :, None] * (each.mH @ whitened)
+    whitened = _scaled(each, noise.reciprocal().unsqueeze(-1))
+    system = _scaled(each.mH @ whitened, ((1 + link.receive) * duals)[..., None, :, None])
     system.diagonal(dim1=-2, dim2=-1).add_(1)
     inverse = torch.linalg.inv_ex(system)[0]
-    if prices.shape[-1] == 1:
+    if noise.shape[-2] == 1:
         directions = (whitened @ inverse).squeeze(-3)
     else:
         own = inverse.diagonal(dim1=-3, dim2=-1).mT.unsqueeze(-1)
         directions = (whitened @ own).squeeze(-1).mT
-    return directions * power_of(directions).sum(-2, keepdim=True).rsqrt()
+    return _scaled(directions, power_of(directions).sum(-2, keepdim=True).rsqrt())
+
+
+def _scaled(values: Tensor, factors: Tensor) -> Tensor:
+    return values * factors.to(values.dtype)
 
 
 def _perron(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -149,43 +149,72 @@ def _common_sinr(signal: Tensor, harm: Tensor, duals: Tensor, powers: Tensor, li
     return (duals * signal * powers / link.priority).sum(-1) / (duals * disturbance).sum(-1)
 
 
-def _dual_powers(channels: Tensor, link: Link, prices: Tensor, per_antenna: bool) -> Tensor:
-    if not per_antenna and channels.shape[-2] > channels.shape[-1]:
-        # Then only the users' inner products matter, and K dimensions hold them.
-        channels = torch.linalg.qr(channels, mode="r").R
-    duals = link.priority * link.weight / power_of(channels).sum(-2)
+def _fixed_point(channels: Tensor, link: Link, distorts: bool) -> tuple[Tensor, ...]:
+    """The precoders, uplink powers, downlink powers and δ, by uplink-downlink duality."""
+    energy = power_of(channels)
+    strength = energy.sum(-2)
+    prices = link.weight[..., :1] if all_equal(link.weight) else link.weight
+    duals = link.priority * link.weight / strength
     duals = duals * (link.power / duals.sum(-1, keepdim=True))
     best = torch.zeros_like(duals[..., 0])
     for _ in range(_MAX_ITERATIONS):
-        precoders = _receivers(channels, duals, link, prices, per_antenna)
-        signal, harm = _couplings(channels, precoders, link, per_antenna)
-        duals, powers = _balance(signal, harm, link)
+        # With more users than dimensions, noise lost in the rounding leaves a singular system.
+        floor = _NOISE_FLOOR * (strength * duals).sum(-1, keepdim=True)
+        noise = prices.maximum(floor).unsqueeze(-1)
+        if distorts:
+            noise = noise + link.transmit.unsqueeze(-1) * (duals.unsqueeze(-2) @ energy.mT)
+        precoders = _receivers(channels, duals, link, noise)
+        signal, harm = _couplings(channels, precoders, link, energy if distorts else None)
+        last, (duals, powers) = duals, _balance(signal, harm, link)
         sinr = _common_sinr(signal, harm, duals, powers, link)
-        done, best = sinr <= best * (1 + _TOLERANCE), torch.maximum(best, sinr)
+        # δ's error is about the square of the uplink powers'.
+        steady = ((duals - last).abs() <= _TOLERANCE**0.5 * duals).all(-1)
+        done, best = steady | (sinr <= best * (1 + _TOLERANCE)), torch.maximum(best, sinr)
         if settled(done):
-            return duals
+            return precoders, duals, powers, sinr
     if done.is_cpu and holds_data(done):
         warnings.warn("the precoder did not converge", ConvergenceWarning, stacklevel=2)
-    return torch.where(done.unsqueeze(-1), duals, torch.nan)
+    return (
+        precoders,
+        duals.where(done.unsqueeze(-1), torch.nan),
+        powers,
+        sinr.where(done, torch.nan),
+    )
+
+
+def _solved(channels: Tensor, link: Link, distorts: bool) -> tuple[Tensor, ...]:
+    """`_fixed_point`, in K dimensions where that is safe."""
+    if not distorts and channels.shape[-2] > channels.shape[-1]:
+        # Then only the users' inner products matter, and a K×K root of those has the same ones.
+        gram = channels.mH @ channels
+        root, failed = torch.linalg.cholesky_ex(gram, upper=True)
+        pivots, norms = (each.diagonal(dim1=-2, dim2=-1).real for each in (root, gram))
+        if settled((failed == 0) & (pivots.square() > _INDEPENDENT * norms).all(-1)):
+            reduced, *rest = _fixed_point(root, link, distorts)
+            return channels @ torch.linalg.solve_triangular(root, reduced, upper=True), *rest
+    return _fixed_point(channels, link, distorts)
 
 
 def precode(channels: Tensor, link: Link) -> Precoding:
     """The optimal precoder, computed in float64. A user without a channel makes the SINR 0."""
-    dtype, channels = channels.dtype, channels.to(torch.complex128)
-    silent = power_of(channels.detach()).sum(-2, keepdim=True) == 0
-    if not settled(~silent):
-        channels = torch.where(silent, 1, channels)
-    prices = link.weight[..., :1] if all_equal(link.weight) else link.weight
-    per_antenna = not _vanishes(link.transmit)
+    dtype, channels = channels.dtype, channels.to(torch.complex128).resolve_conj()
+    served = None
+    # The first antenna's row nearly always shows that no column is zero.
+    if not settled(channels[..., 0, :] != 0):
+        served = (channels != 0).any(-2, keepdim=True)
+        channels = torch.where(served, channels, 1)
+    distorts = not _vanishes(link.transmit)
     with torch.no_grad():
-        duals = _dual_powers(channels, link, prices, per_antenna)
-        precoders = _receivers(channels, duals, link, prices, per_antenna)
-    signal, harm = _couplings(channels, precoders, link, per_antenna)
-    with torch.no_grad():
-        duals, powers = _balance(signal, harm, link)
-    sinr = torch.where(
-        silent.flatten(-2).any(-1), 0, _common_sinr(signal, harm, duals, powers, link)
-    )
+        precoders, duals, powers, sinr = _solved(channels, link, distorts)
+    if torch.is_grad_enabled() and any(
+        each.requires_grad for each in (channels, *tensors_in(link))
+    ):
+        signal, harm = _couplings(
+            channels, precoders, link, power_of(channels) if distorts else None
+        )
+        sinr = _common_sinr(signal, harm, duals, powers, link)
+    if served is not None:
+        sinr = torch.where(served.flatten(-2).all(-1), sinr, 0)
     return Precoding(precoders.to(dtype), powers.to(dtype.to_real()), sinr.to(dtype.to_real()))
 
 
@@ -205,13 +234,10 @@ def _checked_channels(channels: Any) -> Tensor:
     single = values.dtype in (torch.float32, torch.complex64)
     values = values.to(torch.complex64 if single else torch.complex128)
     if holds_data(values):
-        strength = torch.linalg.vector_norm(
-            torch.view_as_real(values.detach().resolve_conj()), dim=(-3, -1)
-        )
-        if not strength.isfinite().all():
+        if not values.detach().sum().isfinite():
             raise InputError("channels: some are NaN or infinite; give finite values")
-        if not strength.all():
-            user = int((strength == 0).nonzero()[0, -1])
+        if not values[..., 0, :].all() and not (served := values.any(-2)).all():
+            user = int((~served).nonzero()[0, -1])
             raise InputError(f"channels: {user_name(user)} has zero gain; remove that column")
     return values
 

@@ -5,13 +5,12 @@ A grid's correlation depends on the offset between two elements alone, so it is 
 """
 
 import math
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from torchstar.errors import InputError
-from torchstar.tensors import CPU
+from torchstar.tensors import CPU, constant
 
 _TAIL = 5.8  # standard deviations; the Gaussian's mass beyond is 7e-9
 _MAX_TERMS = 2e9
@@ -27,16 +26,15 @@ def phasor(angle: Tensor) -> Tensor:
     return torch.complex(angle.cos(), angle.sin())
 
 
-@lru_cache(maxsize=16)
+@constant
 def base_station_array(antennas: int) -> tuple[Tensor, Tensor]:
-    """The factor A [M, M/2] of R_BS = A Aᴴ, and R_BS's eigenvalues [M]. Do not modify them."""
+    """The factor A [M, M/2] of R_BS = A Aᴴ, and R_BS's eigenvalues [M]."""
     paths = max(1, antennas // 2)
-    with torch.inference_mode(False):  # Cached tensors must be fit for later autograd.
-        angles = math.pi * (_steps(0, paths) / paths - 0.5)
-        factor = phasor(-2 * math.pi * 0.3 * torch.outer(_steps(0, antennas), angles.sin()))
-        factor = factor / math.sqrt(paths)
-        eigenvalues = torch.linalg.svdvals(factor).square()
-        return factor, torch.nn.functional.pad(eigenvalues, (0, antennas - paths))
+    angles = math.pi * (_steps(0, paths) / paths - 0.5)
+    factor = phasor(-2 * math.pi * 0.3 * torch.outer(_steps(0, antennas), angles.sin()))
+    factor = factor / math.sqrt(paths)
+    eigenvalues = torch.linalg.svdvals(factor).square()
+    return factor, torch.nn.functional.pad(eigenvalues, (0, antennas - paths))
 
 
 def isotropic_kernel(rows: int, columns: int, spacing: Tensor) -> Tensor:

@@ -12,7 +12,15 @@ from torch import Tensor
 from torchstar.errors import InputError, require_choice
 from torchstar.model.correlation import Correlation, eigenpairs
 from torchstar.model.gain import GainOperator
-from torchstar.tensors import cast, holds_data, map_tensors, resolve_device, resolve_dtype, surely
+from torchstar.tensors import (
+    cast,
+    holds_data,
+    map_tensors,
+    resolve_device,
+    resolve_dtype,
+    settled,
+    surely,
+)
 
 _POSITIVE = ("power", "path_gain", "priority", "weight")
 _ADJUSTABLE = (*_POSITIVE, "kappa_bs", "kappa_ue", "phase_concentration")
@@ -221,6 +229,8 @@ def conform(statistics: Statistics, coefficients: Tensor) -> Tensor:
 def coherent_share(statistics: Statistics) -> Tensor:
     """m² [...]: the share of a correlation that survives the phase noise."""
     noiseless = statistics.phase_concentration.isinf()
+    if settled(noiseless) and not statistics.phase_concentration.requires_grad:
+        return noiseless.to(statistics.dtype)
     concentration = torch.where(noiseless, 1, statistics.phase_concentration)
     mean = torch.special.i1e(concentration) / torch.special.i0e(concentration)
     return torch.where(noiseless, 1, mean.square())

@@ -49,6 +49,10 @@ class Landscape(ABC):
         """The linear SINR [..., E] that a score stands for."""
         return torch.where(score <= STARVED, 0, score.exp())
 
+    def sinr_history(self, scores: Tensor, iterations: Tensor) -> Tensor:
+        """`sinr` of `scores` [E, T], whose rows repeat themselves after `iterations` [E]."""
+        return self.sinr(scores.mT).mT
+
     def score_many(self, surfaces: Tensor) -> Tensor:
         """Scores [C, E] of candidates [C, E, 2, N], in pieces of bounded memory."""
         size = max(1, CHUNK_BYTES // (self.entry_bytes * surfaces.shape[1]))

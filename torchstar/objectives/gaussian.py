@@ -6,7 +6,7 @@ does but never saturates. With equal priorities and weights the level is −log 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -40,7 +40,14 @@ def _equal_users(system: System, eta: Tensor) -> Tensor:
         slope = 1 - leak * torch.sigmoid(log_x) * terms.square().sum(-1, keepdim=True) / total
         return log_x - total.log(), slope.unsqueeze(-1)
 
-    return fixed_point(equations, (eigenvalues.sum(-1, keepdim=True) / noise).log().detach()).exp()
+    # Below full load, two plain iterations from above do the work of costlier Newton steps.
+    with torch.no_grad():
+        x = eigenvalues.sum(-1, keepdim=True) / noise
+        for _ in range(2):
+            x = (eigenvalues / torch.addcdiv(noise, users * eigenvalues, 1 + x)).sum(
+                -1, keepdim=True
+            )
+    return fixed_point(equations, x.log()).exp()
 
 
 def _equations(system: System, loss: Tensor) -> Equations:
@@ -174,6 +181,17 @@ class GaussianLandscape(Landscape):
         starved = score <= STARVED
         loss = self.loss_at(score.masked_fill(starved, 0))
         return _sinr(self.system, loss, self.uniform).masked_fill(starved, 0)
+
+    def sinr_history(self, scores: Tensor, iterations: Tensor) -> Tensor:
+        if self.system.snr.dim() == 1:
+            return self.sinr(scores)
+        # Each value costs a fixed point, and in a batch most are repeats.
+        steps = torch.arange(scores.shape[1], device=scores.device)
+        fresh = steps <= iterations.unsqueeze(-1)
+        entry = fresh.nonzero()[:, 0]
+        system = map_tensors(lambda values: values[entry], self.system)
+        values = replace(self, system=system).sinr(scores[fresh])
+        return values[fresh.flatten().cumsum(0) - 1].view_as(scores)
 
     def select(self, index: Tensor) -> "GaussianLandscape":
         if self.system.snr.dim() == 1:

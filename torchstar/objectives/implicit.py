@@ -64,6 +64,9 @@ def _newton(equations: Equations, point: Tensor) -> tuple[Tensor, Tensor]:
         better = (
             _largest(solve_linear(jacobian, trial_residual)) <= size * (1 + 1e-6)
         ) & done.logical_not()
+        if settled(better & (reach == _MAX_MOVE)):
+            point, residual, jacobian = trial, trial_residual, trial_jacobian
+            continue
         point = torch.where(better, trial, point)
         residual = torch.where(better, trial_residual, residual)
         jacobian = torch.where(better.unsqueeze(-1), trial_jacobian, jacobian)

@@ -24,7 +24,7 @@ from torchstar.optimizers.run import (
 )
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Chart
-from torchstar.tensors import map_tensors
+from torchstar.tensors import map_tensors, settled
 
 _CALM_ITERATIONS = 8
 # Above this N·‖gradient‖², a line search that fails has not found a stationary point.
@@ -67,12 +67,13 @@ def judge(
     N·‖gradient‖². The score is logarithmic and does not saturate, so the test depends on neither
     the power nor the distortion ceiling.
     """
-    calm = torch.where(accepted, (calm + 1) * (gain < tolerance), calm)
-    # Written so that NaN counts as spent and as steep.
-    spent = ~(accepted | (promise > 4 * torch.finfo(promise.dtype).eps))
-    ended = torch.where(slope < _STEEP, CONVERGED, STALLED)
-    status = torch.where(spent, ended, torch.where(calm < _CALM_ITERATIONS, RUNNING, CONVERGED))
-    return calm, status
+    calm = (calm + accepted) * (gain < tolerance)
+    status = (calm >= _CALM_ITERATIONS).long()
+    hopeful = accepted | (promise > 4 * torch.finfo(promise.dtype).eps)
+    if settled(hopeful):
+        return calm, status
+    # Written so that NaN counts as hopeless and as steep.
+    return calm, torch.where(hopeful, status, torch.where(slope < _STEEP, CONVERGED, STALLED))
 
 
 def optimise(
@@ -93,13 +94,15 @@ def optimise(
     log = [(live, state.score, running)]
     stamps = [monitor.count(entries * method.evaluations)]
     while True:
-        ended = running & ((state.status != RUNNING) | (left <= 0) | monitor.stopped)
+        going = (state.status == RUNNING) & left.bool()
+        ended = running if monitor.stopped else running > going
         if ended.any():
             index = ended.nonzero().squeeze(-1)
             reason = torch.where(left <= 0, MAX_ITERATIONS, INTERRUPTED)
-            status[live[index]] = torch.where(state.status == RUNNING, reason, state.status)[index]
-            surface[live[index]] = chart.surface(state.point)[index]
-            running = running & ~ended
+            place = live[index]
+            status[place] = torch.where(state.status == RUNNING, reason, state.status)[index]
+            surface[place] = chart.surface(state.point)[index]
+            running = running > ended
             kept = running.nonzero().squeeze(-1)
             if not len(kept):
                 break
@@ -121,6 +124,13 @@ def optimise(
 def _assemble(
     log: list[tuple[Tensor, Tensor, Tensor]], stamps: list[tuple[int, float]]
 ) -> tuple[Tensor, Tensor]:
+    if len(log[0][0]) == 1:  # One entry needs no sorting out, which would cost it several steps.
+        kept = [
+            (float(score), *stamp)
+            for (_, score, advanced), stamp in zip(log, stamps, strict=True)
+            if advanced
+        ]
+        return log[0][1].new_tensor([kept]), log[0][0].new_tensor([len(kept) - 1])
     entry, score, advanced = (torch.cat(column) for column in zip(*log, strict=True))
     step = torch.repeat_interleave(entry.new_tensor([len(live) for live, _, _ in log]))
     rows = score.new_tensor([(0, *stamp) for stamp in stamps]).repeat(len(log[0][0]), 1, 1)

@@ -1,5 +1,6 @@
 """Limited-memory BFGS on the feasible set, with a backtracking line search for each entry."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -15,7 +16,7 @@ from torchstar.optimizers.pgam import (
     tangent_ascent,
 )
 from torchstar.protocols.charts import Chart
-from torchstar.tensors import real_dot
+from torchstar.tensors import real_rows, settled
 
 MEMORY = 6
 _SUFFICIENT = 1e-4  # Armijo's share of the promised gain
@@ -26,24 +27,23 @@ class LbfgsState(AscentState):
     """Here `step_size` is the scale of the first inverse Hessian."""
 
     direction: Tensor  # the next trial's move, [E, R, N]
-    moves: Tensor  # s, oldest first, real [E, MEMORY, 2RN]
-    changes: Tensor  # y, likewise; a pair without positive curvature is zero
+    # Moves s and changes of gradient y by turns, oldest first, real [E, 2·MEMORY, 2RN].
+    # A pair without positive curvature is zero.
+    pairs: Tensor
 
 
-def _flat(vectors: Tensor) -> Tensor:
-    return torch.view_as_real(vectors).reshape(len(vectors), 1, -1)
-
-
-def _quasi_newton(gradient: Tensor, moves: Tensor, changes: Tensor, scale: Tensor) -> Tensor:
+def _quasi_newton(gradient: Tensor, pairs: Tensor, scale: Tensor) -> Tensor:
     """The two-loop recursion as two triangular solves: few operations, whatever the memory."""
-    products = moves @ changes.mT
+    moves, changes = pairs.unflatten(1, (MEMORY, 2)).unbind(2)
+    across = changes.mT
+    products = torch.bmm(moves, across)
     curvatures = products.diagonal(dim1=-2, dim2=-1)
-    curvatures.masked_fill_(curvatures == 0, 1)
-    flat = _flat(gradient)
-    first = torch.linalg.solve_triangular(products.mT, flat @ moves.mT, upper=False, left=False)
-    scaled = scale[:, None, None] * torch.baddbmm(flat, first, changes, alpha=-1)
-    rest = torch.baddbmm(curvatures[:, None] * first, scaled, changes.mT, alpha=-1)
-    second = torch.linalg.solve_triangular(products, rest, upper=True, left=False)
+    curvatures.add_(curvatures.logical_not())
+    flat, solve = real_rows(gradient), torch.linalg.solve_triangular
+    first = solve(products.mT, torch.bmm(flat, moves.mT), upper=False, left=False)
+    scaled = scale.view(-1, 1, 1) * torch.baddbmm(flat, first, changes, alpha=-1)
+    rest = torch.baddbmm(curvatures.unsqueeze(1) * first, scaled, across, alpha=-1)
+    second = solve(products, rest, upper=True, left=False)
     return torch.view_as_complex(torch.baddbmm(scaled, second, moves).view(*gradient.shape, 2))
 
 
@@ -57,40 +57,39 @@ class Lbfgs(Method[LbfgsState]):
     def init(self, landscape: Landscape, chart: Chart, point: Tensor) -> LbfgsState:
         score, gradient = tangent_ascent(landscape, chart, point)
         size = cautious_step(gradient)
-        empty = size.new_zeros(len(point), MEMORY, 2 * point[0].numel())
+        pairs = size.new_zeros(len(point), 2 * MEMORY, 2 * math.prod(point.shape[1:]))
         state = initial_state(point, score, gradient, size)
-        direction = size[:, None, None] * gradient
-        return LbfgsState(**vars(state), direction=direction, moves=empty, changes=empty)
+        return LbfgsState(**vars(state), direction=size.view(-1, 1, 1) * gradient, pairs=pairs)
 
     def step(self, landscape: Landscape, chart: Chart, state: LbfgsState) -> LbfgsState:
         trial = chart.project(state.point + state.direction)
         score, gradient = tangent_ascent(landscape, chart, trial)
-        promise, gain = real_dot(state.gradient, state.direction), score - state.score
-        accepted = gain > (_SUFFICIENT * promise).clamp_min(0)
-
-        move, change = trial - state.point, state.gradient - gradient
-        curvature, turn = real_dot(move, change), real_dot(change, change)
-        usable = curvature > 1e-4 * (turn * real_dot(move, move)).sqrt()
-        pair = torch.where(usable[:, None, None], torch.cat([_flat(move), _flat(change)], 1), 0)
-        moves = torch.cat([state.moves[:, 1:], pair[:, :1]], 1)
-        changes = torch.cat([state.changes[:, 1:], pair[:, 1:]], 1)
-        # Where the score curves upwards, longer steps leave the saddle sooner.
-        scale = torch.where(usable, curvature / turn, state.step_size * (1 + accepted))
-
-        onward = chart.tangent(trial, _quasi_newton(gradient, moves, changes, scale))
-        # The peak of the parabola through both scores and the slope, kept to a safe range.
-        shrink = (0.5 * promise / (promise - gain.to(promise.dtype))).nan_to_num(0).clamp(0.1, 0.5)
-        slope = real_dot(state.gradient, state.gradient) * trial.shape[-1]
+        vectors = (trial - state.point, state.gradient - gradient, state.gradient, state.direction)
+        rows = torch.view_as_real(torch.stack(vectors, 1)).flatten(2)
+        dots = torch.bmm(rows, rows.mT).flatten(1).unbind(1)
+        length, curvature, turn, steepness, promise = (dots[place] for place in (0, 1, 5, 10, 11))
+        gain = score - state.score
+        accepted = gain > _SUFFICIENT * promise.abs()
+        slope = steepness * trial.shape[-1]
         calm, status = judge(state.calm, accepted, gain, promise, slope, self.tolerance)
-        return LbfgsState(
-            choose(accepted, trial, state.point),
-            torch.where(accepted, score, state.score),
-            accepted,
-            status,
-            choose(accepted, gradient, state.gradient),
-            scale,
-            calm,
-            choose(accepted, onward, shrink[:, None, None] * state.direction),
-            moves,
-            changes,
-        )
+
+        usable = curvature > 1e-4 * (turn * length).sqrt()
+        pair, scale = rows.narrow(1, 0, 2), curvature / turn
+        if not settled(usable):
+            pair = torch.where(usable.view(-1, 1, 1), pair, 0)
+            # Where the score curves upwards, longer steps leave the saddle sooner.
+            scale = torch.where(usable, scale, state.step_size * (1 + accepted))
+        pairs = torch.cat([state.pairs.narrow(1, 2, 2 * MEMORY - 2), pair], 1)
+        direction = chart.tangent(trial, _quasi_newton(gradient, pairs, scale))
+
+        if not settled(accepted):
+            # The peak of the parabola through both scores and the slope, kept to a safe range.
+            peak = 0.5 * promise / (promise - gain.to(promise.dtype))
+            shorter = peak.nan_to_num(0).clamp(0.1, 0.5).view(-1, 1, 1) * state.direction
+            direction, trial = (
+                choose(accepted, direction, shorter),
+                choose(accepted, trial, state.point),
+            )
+            gradient = choose(accepted, gradient, state.gradient)
+            score = torch.where(accepted, score, state.score)
+        return LbfgsState(trial, score, accepted, status, gradient, scale, calm, direction, pairs)

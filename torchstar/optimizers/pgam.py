@@ -23,7 +23,7 @@ class AscentState(State):
 
 def initial_state(point: Tensor, score: Tensor, gradient: Tensor, step_size: Tensor) -> AscentState:
     calm = torch.zeros_like(score, dtype=torch.long)
-    return AscentState(point, score, calm == 0, calm + RUNNING, gradient, step_size, calm)
+    return AscentState(point, score, calm == 0, calm, gradient, step_size, calm)
 
 
 def tangent_ascent(landscape: Landscape, chart: Chart, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,7 +40,7 @@ def cautious_step(gradient: Tensor) -> Tensor:
 
 def choose(accepted: Tensor, new: Tensor, old: Tensor) -> Tensor:
     """`new` [E, R, N] for the accepted entries [E], and `old` for the others."""
-    return torch.where(accepted[:, None, None], new, old)
+    return torch.where(accepted.view(-1, 1, 1), new, old)
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,9 @@ class Status(StrEnum):
     INTERRUPTED = "interrupted"
 
 
-# Inside tensors a status is its index here, and worse ones come later.
-STATUSES = tuple(Status)
-CONVERGED, MAX_ITERATIONS, STALLED, INTERRUPTED = range(len(STATUSES))
-RUNNING = -1
+# Inside tensors a status is its key here, and worse ones come later.
+STATUSES = dict(enumerate(Status, 1))
+RUNNING, CONVERGED, MAX_ITERATIONS, STALLED, INTERRUPTED = range(len(STATUSES) + 1)
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Run:
 
     surface: Tensor  # [E, 2, N]
     iterations: Tensor  # [E]
-    status: Tensor  # [E], indices into STATUSES
+    status: Tensor  # [E], keys of STATUSES
     # [E, iterations + 1, 3]: the score, and the evaluations and seconds that the whole solve had
     # spent when it was reached. An entry that stopped early repeats its last row.
     trace: Tensor

@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from torchstar.errors import InputError, blaming
 from torchstar.io.atomic import PathLike, atomic_write
+from torchstar.tensors import constant
 from torchstar.warmstart.network import WarmStartNetwork
 
 FORMAT_VERSION = 1
@@ -92,10 +92,9 @@ def read_checkpoint(path: PathLike) -> tuple[WarmStartNetwork, dict[str, Any], d
             raise InputError(f"the checkpoint is damaged ({reason}); {_FIX}") from None
 
 
-@lru_cache(maxsize=8)
+@constant
 def _cached(path: str, stamp: object, device: torch.device, dtype: torch.dtype) -> WarmStartNetwork:
-    with torch.inference_mode(False):
-        return read_checkpoint(path)[0].requires_grad_(False).to(device, dtype)
+    return read_checkpoint(path)[0].requires_grad_(False).to(device, dtype)
 
 
 def load_network(

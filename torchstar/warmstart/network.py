@@ -83,15 +83,23 @@ class _Layer(nn.Module):
 
         radial = (surface * pull).sum((0, 1))
         tangent = torch.addcmul(pull, surface, radial, value=-1)
-        real, imag = torch.stack([surface, tangent, step], 1).unbind()  # each [3, side, B, N]
+        # The step stands twice, so that each vector's neighbour is a view and not a copy.
+        vectors = torch.stack([step, surface, tangent, step], 1)  # [part, 4, side, B, N]
+        real, imag = vectors.unbind()
         energy = torch.addcmul(real * real, imag, imag)
         size = (energy.mean((1, 3), keepdim=True) + 1e-8).sqrt()
-        unit_real, unit_imag = real / size, imag / size
-        next_real, next_imag = unit_real.roll(1, 0), unit_imag.roll(1, 0)
+        real, imag, energy, last_real, last_imag = (
+            real[1:],
+            imag[1:],
+            energy[1:],
+            real[:3],
+            imag[:3],
+        )
+        size, scale = size[1:], size[1:] * size[:3]
         products = [
             energy / size.square(),
-            torch.addcmul(unit_real * next_real, unit_imag, next_imag),
-            torch.addcmul(unit_real * next_imag, unit_imag, next_real, value=-1),
+            torch.addcmul(real * last_real, imag, last_imag) / scale,
+            torch.addcmul(real * last_imag, imag, last_real, value=-1) / scale,
         ]
         features = torch.cat([*(each.flatten(0, 1) for each in products), radial.unsqueeze(0)])
 
@@ -99,7 +107,8 @@ class _Layer(nn.Module):
         context = self.summary(torch.cat([pooled, (shares * trends).sum(1), context], 1)).tanh()
         gain, bias = self.control(context).T.unsqueeze(-1).split([3, context.shape[1]])
         hidden = _per_element(self.element_in, features.flatten(1)).view(-1, batch, elements)
-        hidden = silu(_per_element(self.element_mid, silu(hidden + bias).flatten(1)))
+        hidden = silu(hidden.add_(bias), inplace=True).flatten(1)
+        hidden = silu(_per_element(self.element_mid, hidden), inplace=True)
         mix = _per_element(self.element_out, hidden).view(2, 3, 2, batch, elements)
         # φ's own weight turns and rescales it, by about as much as the gradient would.
         reach = torch.cat([size[1:2], torch.ones_like(size[1:])]) * gain.unsqueeze(1).exp()

@@ -9,7 +9,7 @@ from torchstar.model.statistics import Statistics
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.gaussian import GaussianLandscape, solve_general
 from torchstar.protocols.charts import Sphere
-from torchstar.tensors import cast, complex_normal, generator
+from torchstar.tensors import cast, complex_normal, constant, generator
 
 _DITHER = 0.02
 _POWER_ITERATIONS = 3
@@ -32,6 +32,13 @@ def steering(operator: GainOperator, costs: Tensor, surface: Tensor) -> tuple[Te
     return losses, field(losses / (losses.sum(-1, keepdim=True) * gains) * surface.shape[-1])
 
 
+@constant
+def _dither(elements: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """An irregular pattern that breaks the grid's mirror symmetry, whose saddles trap ascents."""
+    index = torch.arange(2 * elements, dtype=torch.float64, device=device)
+    return _DITHER * phasor(index.square() * 2**0.5).view(2, -1).to(dtype)
+
+
 def superposed_beams(statistics: Statistics, landscape: GaussianLandscape) -> tuple[Tensor, Tensor]:
     """Every user's best beam, superposed, and the users' costs c_k [..., K] that weighed them.
 
@@ -39,9 +46,7 @@ def superposed_beams(statistics: Statistics, landscape: GaussianLandscape) -> tu
     """
     system, beams = landscape.system, statistics.correlation.beams()
     mask = side_mask(statistics.side).mT
-    # A fixed irregular pattern breaks the grid's mirror symmetry, whose saddles trap an ascent.
-    index = torch.arange(2 * statistics.elements, dtype=torch.float64, device=statistics.device)
-    dither = _DITHER * phasor(index.square() * 2**0.5).view(2, -1).to(beams.dtype)
+    dither = _dither(statistics.elements, beams.dtype, beams.device)
 
     def superposed(energies: Tensor) -> Tensor:
         amplitudes = (energies / energies.sum(-1, keepdim=True)).sqrt().unsqueeze(-2)
