@@ -2,11 +2,14 @@
 
 import multiprocessing
 import threading
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 
 import psutil
 import torch
+
+from torchstar import ConvergenceWarning
 
 
 def _watched(prepare: Callable[[], Callable[[], object]]) -> tuple[int, int]:
@@ -18,6 +21,7 @@ def _watched(prepare: Callable[[], Callable[[], object]]) -> tuple[int, int]:
         while not stop.wait(0.001):
             peak = max(peak, process.memory_info().rss)
 
+    warnings.simplefilter("ignore", ConvergenceWarning)  # The tables give the status.
     watcher = threading.Thread(target=watch)
     watcher.start()
     try:

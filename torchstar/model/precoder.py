@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -225,7 +226,7 @@ def precoding_bytes(antennas: int, users: int, weight: Tensor) -> int:
 
 def _checked_channels(channels: Any) -> Tensor:
     try:
-        values = channels if isinstance(channels, Tensor) else torch.tensor(channels, device=CPU)
+        values = channels if isinstance(channels, Tensor) else torch.tensor(np.array(channels), device=CPU)
     except (TypeError, ValueError, RuntimeError):
         raise InputError("channels: give a complex tensor of shape [..., M, K]") from None
     if values.dim() < 2:

@@ -76,6 +76,36 @@ def judge(
     return calm, torch.where(hopeful, status, torch.where(slope < _STEEP, CONVERGED, STALLED))
 
 
+class _Log:
+    """The entries' scores after each step.
+
+    They go into one buffer. A small tensor kept from every step would pin the heap between the
+    step's large temporaries, and a long run on a large surface would grow by gigabytes.
+    """
+
+    def __init__(self, score: Tensor) -> None:
+        self._scores = score.new_zeros(64, len(score))
+        self._advanced = torch.zeros_like(self._scores, dtype=torch.bool)
+        self._stamps: list[tuple[int, int, float]] = []
+
+    def add(self, live: Tensor, score: Tensor, advanced: Tensor, stamp: tuple[int, float]) -> None:
+        step = len(self._stamps)
+        if step == len(self._scores):
+            self._scores, self._advanced = (
+                torch.cat([each, torch.zeros_like(each)]) for each in (self._scores, self._advanced)
+            )
+        self._scores[step].index_copy_(0, live, score)
+        self._advanced[step].index_copy_(0, live, advanced)
+        self._stamps.append((0, *stamp))
+
+    def trace(self) -> tuple[Tensor, Tensor]:
+        """As `Run` holds it, and the iterations [E]."""
+        scores, advanced = (each[: len(self._stamps)].T for each in (self._scores, self._advanced))
+        rows = scores.new_tensor(self._stamps).repeat(len(scores), 1, 1)
+        rows[..., 0] = scores
+        return pack(rows, advanced)
+
+
 def optimise(
     method: Method[S],
     landscape: Landscape,
@@ -91,8 +121,8 @@ def optimise(
     surface, status = start.clone(), torch.empty_like(state.status)
     live = torch.arange(entries, device=device)
     running = torch.ones_like(state.accepted)
-    log = [(live, state.score, running)]
-    stamps = [monitor.count(entries * method.evaluations)]
+    log = _Log(state.score)
+    log.add(live, state.score, running, monitor.count(entries * method.evaluations))
     while True:
         going = (state.status == RUNNING) & left.bool()
         ended = running if monitor.stopped else running > going
@@ -115,25 +145,6 @@ def optimise(
         state = method.step(landscape, chart, state)
         advanced = state.accepted & running
         left = left - advanced.long()
-        log.append((live, state.score, advanced))
-        stamps.append(monitor.count(len(live) * method.evaluations))
-    trace, iterations = _assemble(log, stamps)
+        log.add(live, state.score, advanced, monitor.count(len(live) * method.evaluations))
+    trace, iterations = log.trace()
     return Run(surface, iterations, status, trace)
-
-
-def _assemble(
-    log: list[tuple[Tensor, Tensor, Tensor]], stamps: list[tuple[int, float]]
-) -> tuple[Tensor, Tensor]:
-    if len(log[0][0]) == 1:  # One entry needs no sorting out, which would cost it several steps.
-        kept = [
-            (float(score), *stamp)
-            for (_, score, advanced), stamp in zip(log, stamps, strict=True)
-            if advanced
-        ]
-        return log[0][1].new_tensor([kept]), log[0][0].new_tensor([len(kept) - 1])
-    entry, score, advanced = (torch.cat(column) for column in zip(*log, strict=True))
-    step = torch.repeat_interleave(entry.new_tensor([len(live) for live, _, _ in log]))
-    rows = score.new_tensor([(0, *stamp) for stamp in stamps]).repeat(len(log[0][0]), 1, 1)
-    keep = advanced.new_zeros(rows.shape[:2])
-    rows[entry, step, 0], keep[entry, step] = score, advanced
-    return pack(rows, keep)

@@ -1,6 +1,6 @@
 """Projected gradient ascent (the paper's Algorithm 1)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -43,6 +43,16 @@ def choose(accepted: Tensor, new: Tensor, old: Tensor) -> Tensor:
     return torch.where(accepted.view(-1, 1, 1), new, old)
 
 
+def _kept(old: AscentState, trial: AscentState) -> AscentState:
+    """The `trial` state, at the old point for the entries that did not accept it."""
+    return replace(
+        trial,
+        point=choose(trial.accepted, trial.point, old.point),
+        score=torch.where(trial.accepted, trial.score, old.score),
+        gradient=choose(trial.accepted, trial.gradient, old.gradient),
+    )
+
+
 @dataclass(frozen=True)
 class Pgam(Method[AscentState]):
     """Backtracks on the quadratic model Q from a Barzilai-Borwein first trial."""
@@ -72,15 +82,8 @@ class Pgam(Method[AscentState]):
         slope = real_dot(state.gradient, state.gradient) * trial.shape[-1]
         promise = size * slope / trial.shape[-1]
         calm, status = judge(state.calm, accepted, gain, promise, slope, self.tolerance)
-        return AscentState(
-            choose(accepted, trial, state.point),
-            torch.where(accepted, score, state.score),
-            accepted,
-            status,
-            choose(accepted, gradient, state.gradient),
-            torch.where(accepted, secant, retry),
-            calm,
-        )
+        size = torch.where(accepted, secant, retry)
+        return _kept(state, AscentState(trial, score, accepted, status, gradient, size, calm))
 
 
 @dataclass(frozen=True)
@@ -117,12 +120,5 @@ class ListedPgam(Method[AscentState]):
         spent = ~(accepted | (promise > torch.finfo(size.dtype).eps * before))
         finished = (accepted | spent) & (after - before < self.tolerance)
         status = torch.where(finished, CONVERGED, torch.where(spent, STALLED, RUNNING))
-        return AscentState(
-            choose(accepted, trial, state.point),
-            torch.where(accepted, score, state.score),
-            accepted,
-            status,
-            choose(accepted, gradient, state.gradient),
-            torch.where(accepted, size, _SHRINK * size),
-            state.calm,
-        )
+        size = torch.where(accepted, size, _SHRINK * size)
+        return _kept(state, AscentState(trial, score, accepted, status, gradient, size, state.calm))

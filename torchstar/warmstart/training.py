@@ -218,7 +218,12 @@ def train(
         )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")  # advice on its own internals
-            trainer.fit(module)
+            try:
+                trainer.fit(module)
+            except SystemExit:  # Lightning turns Ctrl-C into exit code 1.
+                if trainer.interrupted:
+                    raise KeyboardInterrupt from None
+                raise
         if not trainer.is_global_zero:
             return None
     about = read_checkpoint(out / WEIGHTS)[1]
