@@ -226,7 +226,11 @@ def precoding_bytes(antennas: int, users: int, weight: Tensor) -> int:
 
 def _checked_channels(channels: Any) -> Tensor:
     try:
-        values = channels if isinstance(channels, Tensor) else torch.tensor(np.array(channels), device=CPU)
+        values = (
+            channels
+            if isinstance(channels, Tensor)
+            else torch.tensor(np.array(channels), device=CPU)
+        )
     except (TypeError, ValueError, RuntimeError):
         raise InputError("channels: give a complex tensor of shape [..., M, K]") from None
     if values.dim() < 2:
