@@ -20,12 +20,17 @@ from benchmarks.common import hardware, print_table, scenarios, seconds, shaped
 from benchmarks.memory import resident_megabytes, tensor_megabytes
 from benchmarks.target import rehearsed
 from torchstar.model.statistics import Statistics, singles
+from torchstar.options import STARTS
 from torchstar.tensors import complex_normal, generator
 from torchstar.warmstart.validation import best_known_sinr
 
 GAP_DB = 0.05
 THREADS = sorted({1, torch.get_num_threads()})
-STARTS = ("network", "spectral", "random")
+OURS: dict[str, dict[str, object]] = {
+    f"torchstar{' compiled' * compiled}, {start} start": {"start": start, "compiled": compiled}
+    for compiled in (False, True)
+    for start in STARTS
+}
 PEERS = {
     "SciPy L-BFGS-B": peers.scipy_lbfgs,
     "pymanopt CG": peers.pymanopt_conjugate_gradient,
@@ -57,10 +62,9 @@ def prepared(
     name: str, dtype: torch.dtype, statistics: Statistics, target: Tensor
 ) -> Callable[[], float]:
     """A contender's work, which returns the share of scenarios that reached the target."""
-    if name in STARTS:
-        return rehearsed(
-            statistics.to(dtype), target, peers.ATTEMPTS, optimizer="lbfgs", start=name
-        )
+    if name in OURS:
+        options = {"optimizer": "lbfgs", **OURS[name]}
+        return rehearsed(statistics.to(dtype), target, peers.ATTEMPTS, **options)
     pairs = zip(singles(statistics), target.view(-1).tolist(), strict=True)
     problems = [peers.Problem.of(each, sinr, dtype) for each, sinr in pairs]
     return lambda: float(np.mean([PEERS[name](problem) for problem in problems]))
@@ -71,14 +75,15 @@ def timed(
 ) -> tuple[float, float]:
     """A contender's seconds, and the share of scenarios that reached the target."""
     shares = []
-    with threads(setting[1], name in STARTS):
+    with threads(setting[1], name in OURS):
         work = prepared(name, setting[0], statistics, target)
         return seconds(lambda: shares.append(work())), shares[-1]
 
 
 def promising(name: str, statistics: Statistics, target: Tensor) -> list[Setting]:
     """The precisions and thread counts that a small trial does not rule out."""
-    settings = [(dtype, count) for dtype in (torch.float32, torch.float64) for count in THREADS]
+    dtypes = (torch.float32,) if name in OURS else (torch.float32, torch.float64)
+    settings = [(dtype, count) for dtype in dtypes for count in THREADS]
     trial = {setting: timed(name, setting, statistics, target)[0] for setting in settings}
     fastest = min(trial.values())
     # Slow contenders go on with their best setting only.
@@ -92,24 +97,22 @@ def race(edge: int, users: int, size: int, count: int, rivals: tuple[str, ...]) 
     cases = [(each, best_known_sinr(each, 8) * 10 ** (-GAP_DB / 10)) for each in batches]
     cases = [case if size else (case[0][0], case[1][0]) for case in cases]
     trial = (cases[0][0][:8], cases[0][1][:8]) if size else cases[0]
-    runs = {name: {each: [] for each in promising(name, *trial)} for name in (*STARTS, *rivals)}  # type: ignore[var-annotated]
+    runs = {name: {each: [] for each in promising(name, *trial)} for name in (*OURS, *rivals)}  # type: ignore[var-annotated]
     for case in cases:  # Contenders take turns, so that a drift in the machine's speed hits all.
         for name, settings in runs.items():
             for setting, results in settings.items():
                 results.append(timed(name, setting, *case))
-    label, ours = f"{size or 1} × N = {edge**2:,}, K = {users}", 0.0
+    label = f"{size or 1} × N = {edge**2:,}, K = {users}"
     for name, settings in runs.items():
         best = min(settings, key=lambda each: float(np.median(settings[each], 0)[0]))  # noqa: B023
         times, shares = np.array(settings[best]).T
         low, median, high = 1000 * np.quantile(times, [0.25, 0.5, 0.75])
-        ours = ours or median
         before, peak = resident_megabytes(partial(prepared, name, best[0], *cases[0]))
         yield [
             label,
-            f"torchstar, {name} start" if name in STARTS else name,
+            name,
             f"{str(best[0])[6:]}, {best[1]}",
-            f"{median:,.1f} ({low:,.1f} to {high:,.1f})",
-            f"{median / ours:,.2f}",
+            f"{median:,.2f} ({low:,.2f} to {high:,.2f})",
             f"{shares.mean():.0%}",
             f"{peak - before:,.0f}",
         ]
@@ -178,6 +181,13 @@ def commands() -> Rows:
             "`torchstar compare paper`",
             f"{seconds(partial(run, 'compare', 'paper', '--logdir', folder)):.1f} s",
         ]
+    first_call = (
+        "import time, torchstar; statistics = torchstar.load('paper'); began = time.perf_counter();"
+        "torchstar.solve(statistics, optimizer='lbfgs', compiled=True);"
+        "print(time.perf_counter() - began)"
+    )
+    compiling = float(subprocess.check_output([sys.executable, "-c", first_call]))
+    yield ["a process's first compiled solve", f"{compiling:.1f} s"]
     solution = large_solve(128, 128)()
     peak = resident_megabytes(partial(large_solve, 128, 128))[1]
     yield [
@@ -202,7 +212,6 @@ def main() -> None:
         "contender",
         "precision, threads",
         "ms: median (quartiles)",
-        "time over the network start's",
         "reached",
         "peak MB",
     ]

@@ -83,6 +83,7 @@ def solve(
     phase_bits: int | None = None,
     coupled: bool = False,
     certify: bool = False,
+    compiled: bool = False,
     samples: int = 0,
     seed: int = 0,
     device: str | torch.device | None = None,
@@ -106,6 +107,8 @@ def solve(
         phase_bits: restrict phases to multiples of 2π/2^bits.
         coupled: keep each element's two phases a quarter turn apart.
         certify: also bound the best possible SINR from above.
+        compiled: run `lbfgs` as machine code, which is several times faster on small surfaces.
+            It needs the `compiled` extra, and a few seconds at a process's first call.
         samples: channel draws for the simulated rate; 0 skips the simulation.
         out: a .npz or .mat file for the result.
         logdir: a folder for TensorBoard's events.
@@ -117,7 +120,7 @@ def solve(
     """
     options = Options(
         protocol, objective, optimizer, start, checkpoint, starts, max_iterations, tolerance,
-        phase_bits, coupled, certify, samples, seed,
+        phase_bits, coupled, certify, samples, seed, compiled,
     )  # fmt: skip
     if out is not None:
         require_writable(out, ARRAY_SUFFIXES, source)

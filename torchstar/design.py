@@ -16,6 +16,7 @@ from torchstar.objectives.base import NO_GAIN, Landscape, Objective
 from torchstar.objectives.cascaded import CascadedEquivalent
 from torchstar.objectives.gaussian import DeterministicEquivalent, GaussianLandscape
 from torchstar.objectives.sampled import SampledObjective
+from torchstar.optimizers.compiled import optimise_compiled
 from torchstar.optimizers.driver import Method
 from torchstar.optimizers.genetic import Genetic
 from torchstar.optimizers.lbfgs import Lbfgs
@@ -122,9 +123,12 @@ def _one_slot(statistics: Statistics, options: Options, monitor: Monitor) -> Run
     starts = _starts(statistics, options, landscape)
     scenario = torch.arange(statistics.batch_shape.numel(), device=statistics.device)
     entries = landscape.select(scenario.repeat(options.starts)) if options.starts > 1 else landscape
-    method = METHODS[options.optimizer](options.tolerance, options.seed)
-    search = Search(method, limit, monitor, statistics.correlation.grid)
-    run = search.run(entries, allowed, starts)
+    if options.compiled:
+        run = optimise_compiled(entries, allowed.project(starts), limit, options.tolerance, monitor)
+    else:
+        method = METHODS[options.optimizer](options.tolerance, options.seed)
+        search = Search(method, limit, monitor, statistics.correlation.grid)
+        run = search.run(entries, allowed, starts)
     if options.starts > 1:
         scores = run.score.view(options.starts, -1).nan_to_num(-torch.inf)
         # Starts that reach the same optimum differ by their tolerance, which must not pick one.

@@ -19,6 +19,7 @@ _SIMULATED_BY_DEFAULT = 1024  # elements, at most
 _LIMITS = {"pgam": 2000, "lbfgs": 2000, "ga": 20_000, "pgam_paper": 200}
 _TOLERANCES = {"pgam": 1e-8, "lbfgs": 1e-8, "ga": 1e-3, "pgam_paper": 1e-5}
 _COSTLY_TOLERANCE = 1e-5
+_COMPILED = ("gaussian", "lbfgs")
 
 
 def default_samples(elements: int) -> int:
@@ -54,6 +55,7 @@ class Options:
     certify: bool
     samples: int
     seed: int
+    compiled: bool = False
 
     def __post_init__(self) -> None:
         require_choice("protocol", self.protocol, PROTOCOLS)
@@ -70,7 +72,7 @@ class Options:
             raise InputError(f"tolerance: got {self.tolerance!r}; give a number, 0 or more")
         if self.phase_bits is not None:
             require_integer("phase_bits", self.phase_bits, 1, 16)
-        for name in ("coupled", "certify"):
+        for name in ("coupled", "certify", "compiled"):
             if getattr(self, name) not in (False, True):
                 raise InputError(f"{name}: got {getattr(self, name)!r}; give True or False")
         require_samples(self.samples)
@@ -108,6 +110,12 @@ class Options:
             raise InputError("certify: the bound is on the gaussian objective; use that one")
         if self.certify and self.protocol == "ts":
             raise InputError("certify: the bound does not cover ts; use another protocol")
+        plain = self.protocol == "es" and not self.coupled and self.phase_bits is None
+        if self.compiled and not (plain and (self.objective, self.optimizer) == _COMPILED):
+            raise InputError(
+                "compiled: it covers optimizer lbfgs on the gaussian objective, under es with free "
+                "phases; use those, or leave compiled out"
+            )
         if self.checkpoint is not None and self.start_name != "network":
             raise InputError("checkpoint: only the network start reads one; use start network")
 

@@ -26,9 +26,9 @@ from torchstar.progress import Monitor
 from torchstar.protocols.charts import Chart
 from torchstar.tensors import map_tensors, settled
 
-_CALM_ITERATIONS = 8
+CALM_ITERATIONS = 8
 # Above this N·‖gradient‖², a line search that fails has not found a stationary point.
-_STEEP = 1e-2
+STEEP = 1e-2
 
 
 @dataclass(frozen=True)
@@ -68,12 +68,12 @@ def judge(
     the power nor the distortion ceiling.
     """
     calm = (calm + accepted) * (gain < tolerance)
-    status = (calm >= _CALM_ITERATIONS).long()
+    status = (calm >= CALM_ITERATIONS).long()
     hopeful = accepted | (promise > 4 * torch.finfo(promise.dtype).eps)
     if settled(hopeful):
         return calm, status
     # Written so that NaN counts as hopeless and as steep.
-    return calm, torch.where(hopeful, status, torch.where(slope < _STEEP, CONVERGED, STALLED))
+    return calm, torch.where(hopeful, status, torch.where(slope < STEEP, CONVERGED, STALLED))
 
 
 class _Log:

@@ -19,7 +19,9 @@ from torchstar.protocols.charts import Chart
 from torchstar.tensors import real_rows, settled
 
 MEMORY = 6
-_SUFFICIENT = 1e-4  # Armijo's share of the promised gain
+SUFFICIENT = 1e-4  # Armijo's share of the promised gain
+CURVED = 1e-4  # the least cosine between a usable pair's move and change
+SHORTEST_RETRY, LONGEST_RETRY = 0.1, 0.5  # as shares of the move that failed
 
 
 @dataclass(frozen=True)
@@ -69,11 +71,11 @@ class Lbfgs(Method[LbfgsState]):
         dots = torch.bmm(rows, rows.mT).flatten(1).unbind(1)
         length, curvature, turn, steepness, promise = (dots[place] for place in (0, 1, 5, 10, 11))
         gain = score - state.score
-        accepted = gain > _SUFFICIENT * promise.abs()
+        accepted = gain > SUFFICIENT * promise.abs()
         slope = steepness * trial.shape[-1]
         calm, status = judge(state.calm, accepted, gain, promise, slope, self.tolerance)
 
-        usable = curvature > 1e-4 * (turn * length).sqrt()
+        usable = curvature > CURVED * (turn * length).sqrt()
         pair, scale = rows.narrow(1, 0, 2), curvature / turn
         if not settled(usable):
             pair = torch.where(usable.view(-1, 1, 1), pair, 0)
@@ -85,7 +87,8 @@ class Lbfgs(Method[LbfgsState]):
         if not settled(accepted):
             # The peak of the parabola through both scores and the slope, kept to a safe range.
             peak = 0.5 * promise / (promise - gain.to(promise.dtype))
-            shorter = peak.nan_to_num(0).clamp(0.1, 0.5).view(-1, 1, 1) * state.direction
+            share = peak.nan_to_num(0).clamp(SHORTEST_RETRY, LONGEST_RETRY)
+            shorter = share.view(-1, 1, 1) * state.direction
             direction, trial = (
                 choose(accepted, direction, shorter),
                 choose(accepted, trial, state.point),

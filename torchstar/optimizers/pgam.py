@@ -12,6 +12,8 @@ from torchstar.protocols.charts import Chart
 from torchstar.tensors import real_dot
 
 _SHRINK = 0.5
+FIRST_TURN = 0.3  # radians
+FLAT = 1e-6  # A smaller N·‖gradient‖² does not lengthen the first step.
 
 
 @dataclass(frozen=True)
@@ -33,9 +35,10 @@ def tangent_ascent(landscape: Landscape, chart: Chart, point: Tensor) -> tuple[T
 
 
 def cautious_step(gradient: Tensor) -> Tensor:
-    """A first step size [E] that turns the elements by about a third of a radian."""
+    """A first step size [E] that turns the elements by about `FIRST_TURN`."""
     elements = gradient.shape[-1]
-    return 0.3 * (real_dot(gradient, gradient) / elements).clamp_min(1e-6 / elements**2).rsqrt()
+    steepness = real_dot(gradient, gradient) / elements
+    return FIRST_TURN * steepness.clamp_min(FLAT / elements**2).rsqrt()
 
 
 def choose(accepted: Tensor, new: Tensor, old: Tensor) -> Tensor:
