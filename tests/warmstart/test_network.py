@@ -29,6 +29,12 @@ def test_the_network_alone_meets_its_target_and_beats_its_rivals(sizes, target):
     assert 2 * network < spectral < 1 < random
 
 
+def test_the_spectral_start_does_not_overshoot_under_narrow_scattering():
+    batches = [random_batch(8, seed, spread_deg=(0, 3)) for seed in range(6)]
+    gaps = [decibels(best_known_sinr(b, 2, 100) / start(b, "spectral").sinr) for b in batches]
+    assert torch.cat(gaps).mean() < 1
+
+
 @pytest.mark.parametrize("name", ["network", "spectral"])
 def test_starts_are_feasible_and_ignore_the_users_order(name):
     statistics, order = load("storefront").replace(**UNEQUAL), torch.tensor([4, 2, 0, 5, 1, 3])

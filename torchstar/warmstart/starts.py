@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstar.model.gain import GainOperator, side_mask
+from torchstar.model.gain import side_mask
 from torchstar.model.scattering import phasor
 from torchstar.model.statistics import Statistics
 from torchstar.objectives.base import NO_GAIN
@@ -19,17 +19,6 @@ def random_starts(statistics: Statistics, count: int, seed: int) -> Tensor:
     """[count, 2, N], uniform on the feasible set. A batch's scenarios all get the same ones."""
     draws = complex_normal(generator(seed, "starts"), count, 2, statistics.elements)
     return cast(Sphere().project(draws), statistics.device, statistics.dtype)
-
-
-def steering(operator: GainOperator, costs: Tensor, surface: Tensor) -> tuple[Tensor, Tensor]:
-    """Each user's loss c_k/g_k [..., K], and the direction [..., 2, N] that lowers their sum.
-
-    The direction is scaled so that its component along the surface averages 1.
-    """
-    gains, field = operator(surface)
-    gains = gains.clamp_min(NO_GAIN)
-    losses = costs / gains
-    return losses, field(losses / (losses.sum(-1, keepdim=True) * gains) * surface.shape[-1])
 
 
 @constant
@@ -67,6 +56,15 @@ def superposed_beams(statistics: Statistics, landscape: GaussianLandscape) -> tu
 def spectral_start(statistics: Statistics, landscape: GaussianLandscape) -> Tensor:
     """The superposed beams after a few shifted power iterations of Σ μ_k B_k."""
     surface, costs = superposed_beams(statistics, landscape)
+    weights = None
     for _ in range(_POWER_ITERATIONS):
-        surface = Sphere().project(surface + steering(landscape.operator, costs, surface)[1])
+        gains, field = landscape.operator(surface)
+        gains = gains.clamp_min(NO_GAIN)
+        # μ_k = c_k/g_k² lowers Σ c_k/g_k fastest, but under narrow scattering the users then
+        # take turns to starve. The geometric mean with the last μ damps that.
+        wanted = costs.sqrt() / gains
+        wanted = wanted / wanted.amax(-1, keepdim=True)
+        weights = wanted * (wanted if weights is None else weights.sqrt())
+        scale = statistics.elements / (weights * gains).sum(-1, keepdim=True)
+        surface = Sphere().project(surface + field(weights * scale))
     return surface
