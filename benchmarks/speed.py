@@ -1,6 +1,7 @@
 """torchstar beside its peers, in one run: the tables of docs/performance.md."""
 
 import argparse
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -188,18 +189,22 @@ def commands() -> Rows:
     )
     compiling = float(subprocess.check_output([sys.executable, "-c", first_call]))
     yield ["a process's first compiled solve", f"{compiling:.1f} s"]
-    solution = large_solve(128, 128)()
-    peak = resident_megabytes(partial(large_solve, 128, 128))[1]
-    yield [
-        "storefront at 128×128, default options",
-        f"{solution.seconds:.0f} s, {solution.status}, {peak:,.0f} MB for the whole process",
-    ]
+
+
+def large() -> Rows:
+    torch.set_num_threads(THREADS[-1])
+    for optimizer, starts in itertools.product(("pgam", "lbfgs"), (5, 1)):
+        prepare = partial(large_solve, 128, 128, optimizer=optimizer, starts=starts)
+        solution, peak = prepare()(), resident_megabytes(prepare)[1]
+        figures = (f"{solution.seconds:.1f}", f"{solution.rate:.4f}", solution.status)
+        yield [f"{optimizer}, {starts}", *figures, f"{peak:,.0f}"]
 
 
 def main() -> None:
     others = {
         "precoders": (["κ", "1,000 precoders", "ms", "time over torchstar's"], precoders),
         "scaling": (["N from 1,638 to 16,384", "ms an iteration", "peak MB of tensors"], scaling),
+        "large": (["optimiser, starts", "seconds", "rate", "status", "peak MB"], large),
         "commands": (["work", "measured"], commands),
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -215,7 +220,8 @@ def main() -> None:
         "reached",
         "peak MB",
     ]
-    print_table(header, (row for name in WORK if name in parts for row in race(*WORK[name])))
+    if races := [work for name, work in WORK.items() if name in parts]:
+        print_table(header, (row for work in races for row in race(*work)))
     for name, (columns, rows) in others.items():
         if name in parts:
             print_table(columns, rows())
