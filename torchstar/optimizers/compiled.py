@@ -12,7 +12,7 @@ from torchstar.errors import InputError
 from torchstar.model.gain import DenseGain
 from torchstar.objectives.base import Landscape
 from torchstar.objectives.gaussian import GaussianLandscape
-from torchstar.optimizers.run import INTERRUPTED, MAX_ITERATIONS, Run
+from torchstar.optimizers.run import Run
 from torchstar.progress import Monitor
 
 # The kernels transform by matrices, so beyond this the tensors' FFT is as fast.
@@ -86,12 +86,10 @@ def optimise_compiled(
     # These products are too small to share, and idle BLAS threads would spin against torch's.
     with _toolchain()[1].limit(limits=1):
         for operator, snr, point, most in work:
-            stopped, spent = monitor.stopped and most > 0, monitor.evaluations
-            status, evaluations, log = climb(
-                operator, snr, point, 0 if stopped else most, tolerance
-            )
+            allowed, spent = 0 if monitor.stopped else most, monitor.evaluations
+            status, evaluations, log = climb(operator, snr, point, allowed, tolerance)
             logs.append((log, spent, monitor.count(evaluations)[1]))
-            statuses.append(INTERRUPTED if stopped and status == MAX_ITERATIONS else status)
+            statuses.append(status)
     iterations = np.array([len(log) - 1 for log, _, _ in logs])
     trace = np.empty((entries, iterations.max() + 1, 3))
     for rows, (log, spent, seconds) in zip(trace, logs, strict=True):
