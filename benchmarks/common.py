@@ -10,9 +10,9 @@ import numpy as np
 import psutil
 import torch
 
-from torchstar.model.statistics import Statistics
+from torchstar.channels.statistics import Statistics
+from torchstar.learning.stream import Ranges, draw_batch
 from torchstar.tensors import generator
-from torchstar.warmstart.stream import Ranges, draw_batch
 
 # Training draws from stream 0 and validation from stream 1. These seeds are used for neither.
 _HELD_OUT = 2

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 
 from benchmarks.common import print_table, scenarios, shaped
-from torchstar.model.statistics import Statistics
+from torchstar.channels.statistics import Statistics
+from torchstar.learning.validation import best_known_sinr, gap_db
 from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.genetic import Genetic
@@ -14,7 +15,6 @@ from torchstar.progress import Monitor
 from torchstar.protocols.charts import Polar
 from torchstar.tensors import generator
 from torchstar.warmstart.starts import random_starts
-from torchstar.warmstart.validation import best_known_sinr, gap_db
 
 BUDGET = 20_000  # evaluations of the objective
 CHOICES: dict[str, tuple[float, ...]] = {

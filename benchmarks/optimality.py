@@ -5,7 +5,8 @@ import torch
 
 import torchstar
 from benchmarks.common import print_table, scenarios
-from torchstar.model.statistics import Statistics
+from torchstar.channels.statistics import Statistics
+from torchstar.learning.validation import gap_db
 from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.lbfgs import Lbfgs
@@ -13,7 +14,6 @@ from torchstar.progress import Monitor
 from torchstar.protocols.charts import Phases
 from torchstar.protocols.feasible import with_modes
 from torchstar.warmstart.starts import random_starts
-from torchstar.warmstart.validation import gap_db
 
 
 def certified_gap(seed: int) -> float:

@@ -14,7 +14,7 @@ import pymanopt
 import scipy.optimize
 import torch
 
-from torchstar.model.statistics import Statistics
+from torchstar.channels.statistics import Statistics
 from torchstar.objectives.gaussian import GaussianLandscape
 
 ATTEMPTS = 5  # fresh starts, for peers and torchstar alike, when a run ends short of the target

@@ -20,10 +20,10 @@ from benchmarks import peers
 from benchmarks.common import hardware, print_table, scenarios, seconds, shaped
 from benchmarks.memory import resident_megabytes, tensor_megabytes
 from benchmarks.target import rehearsed
-from torchstar.model.statistics import Statistics, singles
-from torchstar.options import STARTS
+from torchstar.channels.statistics import Statistics, singles
+from torchstar.learning.validation import best_known_sinr
+from torchstar.solver.parts import STARTS
 from torchstar.tensors import complex_normal, generator
-from torchstar.warmstart.validation import best_known_sinr
 
 GAP_DB = 0.05
 THREADS = sorted({1, torch.get_num_threads()})

@@ -7,8 +7,8 @@ import scipy.linalg
 import torch
 
 import torchstar
+from torchstar.learning.stream import Ranges, draw_batch
 from torchstar.tensors import generator
-from torchstar.warmstart.stream import Ranges, draw_batch
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -11,9 +11,9 @@ from torch.utils._pytree import tree_map_only
 
 import torchstar
 from tests.helpers import UNEQUAL, as_matrices, random_surface, small
-from torchstar.design import METHODS
 from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.protocols.charts import Polar
+from torchstar.solver.parts import OPTIMIZERS
 from torchstar.tensors import map_tensors
 
 SOLVES = [
@@ -66,12 +66,12 @@ def test_the_cascaded_objective_and_the_precoder_run_on_fake_cuda():
     assert (sinr.device.type, sinr.shape, sinr.dtype) == ("cuda", (3,), torch.float32)
 
 
-@pytest.mark.parametrize("optimizer", METHODS)
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
 @pytest.mark.parametrize("dense", [False, True])
 def test_a_step_runs_on_fake_cuda_without_reading_values(optimizer, dense):
     statistics = torchstar.statistics_from_matrices(**as_matrices(small())) if dense else small()
     landscape, surface = GaussianLandscape.of(statistics), random_surface(3, 12)
-    method = METHODS[optimizer](1e-8, 0)
+    method = OPTIMIZERS[optimizer].make(1e-8, 0)
     with FakeTensorMode(), GuardFreeIndexing(), torch.no_grad():
         landscape = on_fake_cuda(landscape)
         state = method.step(

@@ -12,12 +12,13 @@ import typer.main
 
 import torchstar
 from tests.helpers import ROOT
-from torchstar import options
 from torchstar.cli.main import app
+from torchstar.solver import parts
 from torchstar.studies.compare import METHOD_NAMES
 
-LAYERS = ["errors", "limits", "progress", "tensors", "options", "model", "objectives", "protocols"]
-LAYERS += ["optimizers", "io", "warmstart", "design", "scoring", "api", "studies", "cli"]
+LAYERS = ["version", "errors", "limits", "progress", "tensors", "scenario", "channels", "precoders"]
+LAYERS += ["objectives", "protocols", "optimizers", "io", "warmstart", "solver", "api", "learning"]
+LAYERS += ["studies", "cli"]
 INTERNAL_FIELDS = ("correlation", "bs_factor", "bs_eigenvalues", "aggregate", "origin")
 
 
@@ -50,7 +51,7 @@ def interface():
     for name, command in typer.main.get_command(app).commands.items():
         found[f"torchstar {name}"] = [f"{each.opts[0]}={each.default}" for each in command.params]
     for name in ("PROTOCOLS", "OBJECTIVES", "OPTIMIZERS", "STARTS"):
-        found[name.lower()] = list(getattr(options, name))
+        found[name.lower()] = list(getattr(parts, name))
     return found | {"methods": list(METHOD_NAMES)}
 
 

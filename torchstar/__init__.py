@@ -7,20 +7,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchstar.errors import ConvergenceWarning, InputError
+from torchstar.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchstar.api import evaluate, load, solve
+    from torchstar.channels.measured import statistics_from_matrices, statistics_from_samples
+    from torchstar.channels.statistics import Statistics
     from torchstar.io.results import load_result, save_result
-    from torchstar.model.measured import statistics_from_matrices, statistics_from_samples
-    from torchstar.model.precoder import Precoding, optimal_precoder
-    from torchstar.model.statistics import Statistics
     from torchstar.objectives.cascaded import CascadedEquivalent
     from torchstar.objectives.gaussian import DeterministicEquivalent
     from torchstar.objectives.sampled import SampledObjective
     from torchstar.optimizers.run import Status
     from torchstar.optimizers.solution import Evaluation, Solution
-
-__version__ = "0.1.0"
+    from torchstar.precoders.maxmin import Precoding, optimal_precoder
 
 __all__ = [
     "CascadedEquivalent",
@@ -47,9 +46,9 @@ __all__ = [
 _MODULES = {
     "api": ("evaluate", "load", "solve"),
     "io.results": ("load_result", "save_result"),
-    "model.measured": ("statistics_from_matrices", "statistics_from_samples"),
-    "model.precoder": ("Precoding", "optimal_precoder"),
-    "model.statistics": ("Statistics",),
+    "channels.measured": ("statistics_from_matrices", "statistics_from_samples"),
+    "precoders.maxmin": ("Precoding", "optimal_precoder"),
+    "channels.statistics": ("Statistics",),
     "objectives.cascaded": ("CascadedEquivalent",),
     "objectives.gaussian": ("DeterministicEquivalent",),
     "objectives.sampled": ("SampledObjective",),

@@ -9,23 +9,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-import torchstar
-from torchstar.design import design
+from torchstar.channels.draws import require_drawable
+from torchstar.channels.statistics import Statistics, conform, singles, user_name, with_origin
 from torchstar.errors import ConvergenceWarning, InputError, require_choice, require_integer
 from torchstar.io.arrays import ARRAY_SUFFIXES
 from torchstar.io.atomic import PathLike, require_writable, writable_folder
 from torchstar.io.results import save_result
 from torchstar.io.sources import load_statistics
 from torchstar.limits import MAX_SEED
-from torchstar.model.channels import require_drawable
-from torchstar.model.statistics import Statistics, conform, singles, user_name, with_origin
 from torchstar.optimizers.certificate import upper_bound
 from torchstar.optimizers.run import STATUSES, Status
 from torchstar.optimizers.solution import Evaluation, Solution
-from torchstar.options import OBJECTIVES, PROTOCOLS, Options, require_samples
 from torchstar.progress import Callback, Monitor
-from torchstar.scoring import score_surface
+from torchstar.solver.design import design
+from torchstar.solver.options import Options, require_samples
+from torchstar.solver.parts import OBJECTIVES, PROTOCOLS
+from torchstar.solver.scoring import score_surface
 from torchstar.tensors import map_tensors, power_of, resolve_device, resolve_dtype, tensors_in
+from torchstar.version import __version__
 
 _ADVICE = {
     Status.MAX_ITERATIONS: "raise max_iterations or tolerance",
@@ -119,8 +120,10 @@ def solve(
         InputError: for any input that cannot be used.
     """
     options = Options(
-        protocol, objective, optimizer, start, checkpoint, starts, max_iterations, tolerance,
-        phase_bits, coupled, certify, samples, seed, compiled,
+        protocol=protocol, objective=objective, optimizer=optimizer, start=start,
+        checkpoint=checkpoint, starts=starts, max_iterations=max_iterations, tolerance=tolerance,
+        phase_bits=phase_bits, coupled=coupled, certify=certify, samples=samples, seed=seed,
+        compiled=compiled,
     )  # fmt: skip
     if out is not None:
         require_writable(out, ARRAY_SUFFIXES, source)
@@ -174,7 +177,7 @@ def _solve(statistics: Statistics, options: Options, monitor: Monitor) -> Soluti
             **options.described(),
             "dtype": str(statistics.dtype).removeprefix("torch."),
             "device": str(statistics.device),
-            "version": torchstar.__version__,
+            "version": __version__,
         },
     )
 

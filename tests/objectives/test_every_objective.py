@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import torchstar
 from tests.helpers import UNEQUAL, random_batch, random_surface, small
+from torchstar.solver.parts import OBJECTIVES
 
 EQUIVALENTS = {
     "gaussian": torchstar.DeterministicEquivalent,
@@ -67,9 +68,14 @@ def test_a_starved_side_gives_zero_and_no_nan(make):
     sinr = make(small())(surface)
     sinr.backward()
     assert sinr == 0
-    landscape = make(small())._landscape()
-    assert landscape.sinr(landscape.ascent(surface.detach()[None])[0]) == 0
     assert surface.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("name", ["gaussian", "cascaded", "cascaded_corrected", "sampled"])
+def test_optimisers_see_a_starved_side_as_zero(name):
+    surface = torch.tensor([[[1.0 + 0j], [0]]], dtype=torch.complex128).repeat(1, 1, 12)
+    landscape = OBJECTIVES[name].make(small(), 0)
+    assert landscape.sinr(landscape.ascent(surface)[0]) == 0
 
 
 @every_objective

@@ -7,7 +7,7 @@ from tensorboard.plugins.hparams import metadata
 
 import torchstar
 from tests.helpers import FIXTURES, events, gain_matrices, random_surface, small
-from torchstar.model.channels import draw_fading
+from torchstar.channels.draws import draw_fading
 from torchstar.studies.beams import beam_pattern
 from torchstar.studies.compare import METHOD_NAMES
 from torchstar.studies.pilots import Estimator

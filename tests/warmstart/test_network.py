@@ -7,8 +7,8 @@ from safetensors.torch import load_file, save_file
 
 import torchstar
 from tests.helpers import FIXTURES, UNEQUAL, as_matrices, decibels, load, random_batch, small
+from torchstar.learning.validation import best_known_sinr
 from torchstar.warmstart.checkpoint import SHIPPED
-from torchstar.warmstart.validation import best_known_sinr
 
 
 def start(statistics, name="network", **options):

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from torchstar.options import OBJECTIVES, OPTIMIZERS, PROTOCOLS, STARTS
+from torchstar.solver.parts import described
 
 if TYPE_CHECKING:
-    from torchstar.model.statistics import Statistics
+    from torchstar.channels.statistics import Statistics
 
 Source = Annotated[
     str,
@@ -28,10 +28,10 @@ Samples = Annotated[
     int | None,
     Option(help="Channel draws; 0 skips the simulation. Default: 1000, or 0 above 1,024 elements."),
 ]
-Protocol = Annotated[str, Option(help=", ".join(PROTOCOLS) + ".")]
-Objective = Annotated[str, Option(help=", ".join(OBJECTIVES) + ".")]
-Optimizer = Annotated[str, Option(help=", ".join(OPTIMIZERS) + ".")]
-Start = Annotated[str, Option(help=", ".join(STARTS) + ".")]
+Protocol = Annotated[str, Option(help=described("protocol"))]
+Objective = Annotated[str, Option(help=described("objective"))]
+Optimizer = Annotated[str, Option(help=described("optimizer"))]
+Start = Annotated[str, Option(help=described("start"))]
 Starts = Annotated[
     int | None,
     Option(help="Starts to try; all but the first are random. Default: 5, or 1 for costly runs."),

@@ -7,10 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
-from torchstar import __version__
 from torchstar.cli import studies, surfaces, train
 from torchstar.cli.output import tell
 from torchstar.errors import InputError
+from torchstar.version import __version__
 
 app = typer.Typer(
     add_completion=False,

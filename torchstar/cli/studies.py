@@ -18,8 +18,8 @@ from torchstar.cli.output import (
 )
 from torchstar.errors import require_choice, require_integer
 from torchstar.limits import MAX_SEED
-from torchstar.options import SIMULATION_SAMPLES, default_samples, require_samples
 from torchstar.progress import Monitor
+from torchstar.solver.options import SIMULATION_SAMPLES, default_samples, require_samples
 
 _COMPARE_SAMPLES, _QUICK_SAMPLES = 200, 100
 _COLUMNS = {

@@ -11,7 +11,7 @@ from torchstar.cli import common
 from torchstar.cli.output import deferred_interrupt, print_json, print_table, progress_bar, tell
 from torchstar.errors import InputError, blaming
 from torchstar.limits import MAX_CASCADED_ELEMENTS
-from torchstar.options import default_samples, scored_samples
+from torchstar.solver.options import default_samples, scored_samples
 
 _MISMATCH = 0.5  # bit/s/Hz
 _EVALUATION = (

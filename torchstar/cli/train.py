@@ -38,15 +38,15 @@ def train(
 ) -> None:
     """Train a warm-start network. Run the same command again to resume."""
     from torchstar.io.overrides import parse_assignments
+    from torchstar.learning.recipe import load_recipe
     from torchstar.tensors import resolve_device
     from torchstar.warmstart.checkpoint import SHIPPED
-    from torchstar.warmstart.recipe import load_recipe
 
     overrides = parse_assignments(assignments or ()) | ({} if seed is None else {"seed": seed})
     settings, target = load_recipe(recipe, overrides), resolve_device(device)
     require_integer("processes", processes, 1, 1024)
     require_integer("nodes", nodes, 1, 1024)
-    from torchstar.warmstart import training  # last: Lightning takes seconds to import
+    from torchstar.learning import training  # last: Lightning takes seconds to import
 
     with progress_bar() as callback:
         summary = training.train(

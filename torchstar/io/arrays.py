@@ -12,8 +12,9 @@ import scipy.io
 
 from torchstar.errors import InputError, require_choice
 from torchstar.io.atomic import PathLike, atomic_write
-from torchstar.io.containers import Tree, Variable, open_tree, require_room
-from torchstar.model.scenario import Impairments
+from torchstar.io.containers import open_tree
+from torchstar.io.variables import Tree, Variable, require_room
+from torchstar.scenario.schema import Impairments
 
 ARRAY_SUFFIXES = (".npz", ".mat")
 _HARDWARE = tuple(Impairments.model_fields)

@@ -6,37 +6,21 @@ Nothing is unpickled. A value is an array, a sparse matrix, text, or a list (a c
 import io
 import math
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, NoReturn
+from typing import Any, Literal
 
 import numpy as np
 import scipy.io
 from scipy.io.matlab import MatlabOpaque, varmats_from_mat
 
 from torchstar.errors import InputError
+from torchstar.io.variables import MAX_DEPTH, Tree, Variable, refuse_object
 from torchstar.limits import require_memory
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-MAX_DEPTH = 3
-
-
-@dataclass(frozen=True)
-class Variable:
-    shape: tuple[int, ...]
-    read: Callable[[], Any]
-
-
-Tree = dict[str, "Variable | Tree"]
-"""Variables by name; a struct is a nested tree."""
-
-
-def require_room(name: str, shape: tuple[int, ...]) -> None:
-    size = 64.0 * math.prod(shape)  # as complex128, with room for the copies that checks make
-    require_memory(size, f"{name}, of shape {shape},", "save a smaller array")
 
 
 def _npz_tree(archive: zipfile.ZipFile) -> Tree:
@@ -66,13 +50,6 @@ def _npz_tree(archive: zipfile.ZipFile) -> Tree:
             shape, partial(refuse, name) if dtype.hasobject else partial(read, member)
         )
     return tree
-
-
-def refuse_object(name: str) -> NoReturn:
-    raise InputError(
-        f"{name}: MATLAB's string, table and other objects cannot be read outside MATLAB; "
-        "save numbers, or text in single quotes (convert with char or cellstr)"
-    )
 
 
 def _classic_value(name: str, value: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from torchstar.errors import InputError
-from torchstar.io.containers import MAX_DEPTH, Tree, Variable, refuse_object, require_room
+from torchstar.io.variables import MAX_DEPTH, Tree, Variable, refuse_object, require_room
 
 
 def _label(node: Any, key: str) -> str:

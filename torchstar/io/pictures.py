@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchstar.io.atomic import atomic_write
-from torchstar.model.scenario import SIDES
+from torchstar.scenario.schema import SIDES
 
 
 def pixels(figure: Figure) -> np.ndarray:

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstar.channels.arrays import flattened, numeric, scalar
+from torchstar.channels.statistics import Statistics
 from torchstar.errors import InputError, blaming
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, write_arrays
 from torchstar.io.atomic import PathLike, as_path, require_writable
-from torchstar.model.arrays import flattened, numeric, scalar
-from torchstar.model.precoder import Precoding
-from torchstar.model.scenario import SIDES
-from torchstar.model.statistics import Statistics
 from torchstar.optimizers.run import Status
 from torchstar.optimizers.solution import Evaluation, Solution
+from torchstar.precoders.maxmin import Precoding
+from torchstar.scenario.schema import SIDES
 
 FORMAT_VERSION = 1
 

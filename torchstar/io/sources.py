@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchstar.channels.arrays import numeric, per_user
+from torchstar.channels.build import statistics_from_scenario, watts
+from torchstar.channels.measured import parse_impairments, parse_levels, statistics_from_matrices
+from torchstar.channels.statistics import Statistics, with_origin
 from torchstar.errors import InputError, blaming, require_choice, suggestion
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays
 from torchstar.io.atomic import PathLike
 from torchstar.io.overrides import apply_overrides, key_path
 from torchstar.io.text import read_text
 from torchstar.limits import require_memory
-from torchstar.model.arrays import numeric, per_user
-from torchstar.model.build import statistics_from_scenario, watts
-from torchstar.model.measured import parse_impairments, parse_levels, statistics_from_matrices
-from torchstar.model.scenario import Impairments, Scenario
-from torchstar.model.statistics import Statistics, with_origin
+from torchstar.scenario.schema import Impairments, Scenario
 
 PRESETS = {
-    path.stem: path for path in sorted((Path(__file__).parents[1] / "presets").glob("*.yaml"))
+    path.stem: path
+    for path in sorted((Path(__file__).parents[1] / "scenario/presets").glob("*.yaml"))
 }
 
 _LEVELS = ("noise_dbm", "power_dbm")

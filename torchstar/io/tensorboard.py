@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from torchstar.io.atomic import PathLike, writable_folder
-from torchstar.model.precoder import rate_of
 from torchstar.optimizers.solution import Solution
+from torchstar.precoders.maxmin import rate_of
 
 
 def _new_folder(logdir: PathLike, name: str) -> Path:

@@ -7,9 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchstar.channels.statistics import Statistics, conform, with_origin
 from torchstar.errors import InputError
 from torchstar.limits import CHUNK_BYTES
-from torchstar.model.statistics import Statistics, conform, with_origin
 from torchstar.tensors import map_tensors
 
 # A gain this small counts as none. It keeps reciprocals finite in float32.
@@ -88,10 +88,6 @@ class Objective(torch.nn.Module, ABC):
 
     @abstractmethod
     def _sinr(self, coefficients: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def _landscape(self) -> Landscape:
-        """The optimisers' view of this objective."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         # Module.to(float32) would drop imaginary parts, so complex tensors move as real pairs.

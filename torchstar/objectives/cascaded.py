@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchstar.channels.correlation import eigenpairs
+from torchstar.channels.gain import side_mask
+from torchstar.channels.statistics import Statistics, coherent_share, incident_eigenpairs
 from torchstar.errors import InputError
 from torchstar.limits import MAX_CASCADED_ELEMENTS, require_memory
-from torchstar.model.correlation import eigenpairs
-from torchstar.model.gain import side_mask
-from torchstar.model.statistics import Statistics, coherent_share, incident_eigenpairs
-from torchstar.objectives.base import NO_GAIN, AutogradLandscape, Objective, log_score
+from torchstar.objectives.base import NO_GAIN, AutogradLandscape, Landscape, Objective, log_score
 from torchstar.objectives.gaussian import solve_general
 from torchstar.objectives.implicit import Equations, fixed_point
 from torchstar.objectives.system import System
@@ -179,6 +179,42 @@ class _CascadedLandscape(AutogradLandscape):
         return map_tensors(lambda values: values[index] if batched else values, self)
 
 
+def _factors(statistics: Statistics, corrected: bool) -> _Factors:
+    if statistics.elements > MAX_CASCADED_ELEMENTS:
+        raise InputError(
+            f"objective: cascaded handles at most {MAX_CASCADED_ELEMENTS:,} elements and this "
+            f"surface has {statistics.elements:,}; use the gaussian objective"
+        )
+    scenarios, fix = statistics.batch_shape.numel(), "use fewer users or scenarios"
+    what = "objective: cascaded"
+    require_memory(80 * scenarios * (statistics.users + 1) * statistics.elements**2, what, fix)
+    dense = statistics.correlation.dense()
+    pairs = incident_eigenpairs(statistics, dense.incident), eigenpairs(dense.users)
+    factors = _Factors(*(_dominant_factor(*pair).to(dense.users.dtype) for pair in pairs))
+    require_memory(scenarios * _landscape(statistics, factors, corrected).entry_bytes, what, fix)
+    return factors
+
+
+def _landscape(statistics: Statistics, factors: _Factors, corrected: bool) -> _CascadedLandscape:
+    noiseless = surely(statistics.phase_concentration.isinf())
+    return _CascadedLandscape(
+        factors,
+        System.of(statistics),
+        side_mask(statistics.side).to(factors.users.dtype),
+        None if noiseless else coherent_share(statistics)[..., None, None, None],
+        all_equal(statistics.weight),
+        corrected,
+    )
+
+
+def cascaded_landscape(statistics: Statistics, seed: int) -> Landscape:
+    return _landscape(statistics, _factors(statistics, False), False)
+
+
+def corrected_landscape(statistics: Statistics, seed: int) -> Landscape:
+    return _landscape(statistics, _factors(statistics, True), True)
+
+
 class CascadedEquivalent(Objective):
     """The large-system max-min SINR of the cascaded channel, for up to 1,024 elements.
 
@@ -192,34 +228,11 @@ class CascadedEquivalent(Objective):
 
     def __init__(self, statistics: Statistics, *, corrected: bool = False) -> None:
         super().__init__(statistics)
-        if statistics.elements > MAX_CASCADED_ELEMENTS:
-            raise InputError(
-                f"objective: cascaded handles at most {MAX_CASCADED_ELEMENTS:,} elements and this "
-                f"surface has {statistics.elements:,}; use the gaussian objective"
-            )
         self.corrected = corrected
-        scenarios, fix = statistics.batch_shape.numel(), "use fewer users or scenarios"
-        what = "objective: cascaded"
-        require_memory(80 * scenarios * (statistics.users + 1) * statistics.elements**2, what, fix)
-        dense = statistics.correlation.dense()
-        pairs = incident_eigenpairs(statistics, dense.incident), eigenpairs(dense.users)
-        self._factors = _Factors(*(_dominant_factor(*pair).to(dense.users.dtype) for pair in pairs))
-        require_memory(scenarios * self._landscape().entry_bytes, what, fix)
+        self._factors = _factors(statistics, corrected)
 
     def _sinr(self, coefficients: Tensor) -> Tensor:
-        return self._landscape().equivalent(coefficients)
-
-    def _landscape(self) -> _CascadedLandscape:
-        statistics = self.statistics
-        noiseless = surely(statistics.phase_concentration.isinf())
-        return _CascadedLandscape(
-            self._factors,
-            System.of(statistics),
-            side_mask(statistics.side).to(self._factors.users.dtype),
-            None if noiseless else coherent_share(statistics)[..., None, None, None],
-            all_equal(statistics.weight),
-            self.corrected,
-        )
+        return _landscape(self.statistics, self._factors, self.corrected).equivalent(coefficients)
 
     def _convert(self, convert: Callable[[Tensor], Tensor]) -> None:
         super()._convert(convert)

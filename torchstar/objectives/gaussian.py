@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstar.model.gain import DenseGain, GainOperator
-from torchstar.model.statistics import Statistics, gain_operator
+from torchstar.channels.gain import DenseGain, GainOperator
+from torchstar.channels.statistics import Statistics, gain_operator
 from torchstar.objectives.base import NO_GAIN, STARVED, Landscape, Objective
 from torchstar.objectives.implicit import Equations, fixed_point, solve_linear
 from torchstar.objectives.system import System, bordered
@@ -224,5 +224,6 @@ class DeterministicEquivalent(Objective):
             return -loss.sum(-1).log().to(self.statistics.dtype)
         return _level(solve_general(system, loss)).to(self.statistics.dtype)
 
-    def _landscape(self) -> GaussianLandscape:
-        return GaussianLandscape.of(self.statistics)
+
+def gaussian_landscape(statistics: Statistics, seed: int) -> GaussianLandscape:
+    return GaussianLandscape.of(statistics)

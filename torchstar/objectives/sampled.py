@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchstar.channels.draws import Draws, draw_bytes, draw_fading, require_drawable
+from torchstar.channels.statistics import Statistics, singles, stack_records
 from torchstar.errors import require_integer
 from torchstar.limits import MAX_SAMPLES, MAX_SEED, require_memory
-from torchstar.model.channels import Draws, draw_bytes, draw_fading, require_drawable
-from torchstar.model.precoder import Link, precode
-from torchstar.model.statistics import Statistics, singles, stack_records
 from torchstar.objectives.base import AutogradLandscape, Objective, log_score
+from torchstar.precoders.maxmin import Link, precode
 from torchstar.tensors import map_tensors
 
 FROZEN_SAMPLES = 256
@@ -44,6 +44,24 @@ class _SampledLandscape(AutogradLandscape):
         return self if self.amplitude.dim() == 3 else map_tensors(lambda t: t[index], self)
 
 
+def _all_frozen(statistics: Statistics, samples: int, seed: int) -> Draws:
+    require_drawable(statistics)
+    size = samples * draw_bytes(statistics) * math.prod(statistics.batch_shape)
+    require_memory(size, "the sampled objective", "use fewer draws or scenarios")
+    draws = [_frozen(each, samples, seed) for each in singles(statistics)]
+    return stack_records(draws, incident_root=None) if statistics.batch_shape else draws[0]
+
+
+def _landscape(statistics: Statistics, draws: Draws) -> _SampledLandscape:
+    link = map_tensors(lambda values: values.unsqueeze(-2), Link.of(statistics))
+    amplitude = statistics.path_gain.sqrt()[..., None, None, :]
+    return _SampledLandscape(draws, link, amplitude, draws.rays.shape[-3] * draw_bytes(statistics))
+
+
+def sampled_landscape(statistics: Statistics, seed: int) -> _SampledLandscape:
+    return _landscape(statistics, _all_frozen(statistics, FROZEN_SAMPLES, seed))
+
+
 class SampledObjective(Objective):
     """2^(mean rate) − 1 over `samples` draws that are frozen by `seed`.
 
@@ -57,22 +75,10 @@ class SampledObjective(Objective):
         super().__init__(statistics)
         require_integer("samples", samples, 1, MAX_SAMPLES)
         require_integer("seed", seed, 0, MAX_SEED)
-        require_drawable(statistics)
-        self._bytes = samples * draw_bytes(statistics)
-        size = self._bytes * math.prod(statistics.batch_shape)
-        require_memory(size, "the sampled objective", "use fewer draws or scenarios")
-        draws = [_frozen(each, samples, seed) for each in singles(statistics)]
-        self._draws: Draws = (
-            stack_records(draws, incident_root=None) if statistics.batch_shape else draws[0]
-        )
+        self._draws = _all_frozen(statistics, samples, seed)
 
     def _sinr(self, coefficients: Tensor) -> Tensor:
-        return self._landscape().mean_sinr(coefficients)
-
-    def _landscape(self) -> _SampledLandscape:
-        link = map_tensors(lambda values: values.unsqueeze(-2), Link.of(self.statistics))
-        amplitude = self.statistics.path_gain.sqrt()[..., None, None, :]
-        return _SampledLandscape(self._draws, link, amplitude, self._bytes)
+        return _landscape(self.statistics, self._draws).mean_sinr(coefficients)
 
     def _convert(self, convert: Callable[[Tensor], Tensor]) -> None:
         super()._convert(convert)

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchstar.model.statistics import Statistics, distortion_levels
+from torchstar.channels.statistics import Statistics, distortion_levels
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor
 
-from torchstar.model.statistics import Statistics
+from torchstar.channels.statistics import Statistics
 from torchstar.objectives.base import Landscape
 from torchstar.objectives.gaussian import GaussianLandscape, solve_general
 from torchstar.optimizers.driver import optimise

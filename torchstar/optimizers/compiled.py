@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstar.channels.gain import DenseGain
 from torchstar.errors import InputError
-from torchstar.model.gain import DenseGain
 from torchstar.objectives.base import Landscape
 from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.optimizers.run import Run

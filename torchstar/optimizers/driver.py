@@ -7,7 +7,7 @@ line search. The driver looks between steps, and drops the entries that have fin
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -44,12 +44,19 @@ class State:
 S = TypeVar("S", bound=State)
 
 
+@dataclass(frozen=True)
 class Method(ABC, Generic[S]):
     """An optimiser is `init` and `step`."""
+
+    tolerance: float
 
     evaluations = 1  # of the objective, for each entry and step
     polar = True  # whether it splits energy in the paper's variables or on the sphere
     needs_gradient = True  # if not, it can search a discrete set directly
+
+    @classmethod
+    def of(cls, tolerance: float, seed: int) -> Self:
+        return cls(tolerance)
 
     @abstractmethod
     def init(self, landscape: Landscape, chart: Chart, point: Tensor) -> S: ...

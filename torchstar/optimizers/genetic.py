@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.model.scattering import phasor
+from torchstar.channels.scattering import phasor
 from torchstar.objectives.base import Landscape
 from torchstar.optimizers.driver import Method, State
 from torchstar.optimizers.run import CONVERGED, RUNNING
 from torchstar.protocols.charts import Chart
+from torchstar.tensors import generator
 
 _PATIENCE = 300  # generations in which the best must gain the tolerance
 
@@ -33,7 +35,6 @@ class Genetic(Method[Population]):
     The defaults come from `benchmarks/genetic.py`.
     """
 
-    tolerance: float
     rng: np.random.Generator
     population: int = 16
     elites: int = 2
@@ -43,6 +44,10 @@ class Genetic(Method[Population]):
     mutation_size: float = 0.6  # radians, in the first generation
     half_life: float = 100  # generations after which the mutations are half that size
     needs_gradient = False
+
+    @classmethod
+    def of(cls, tolerance: float, seed: int) -> Self:
+        return cls(tolerance, generator(seed, "genetic"))
 
     @property
     def evaluations(self) -> int:  # type: ignore[override]

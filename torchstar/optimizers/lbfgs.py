@@ -53,7 +53,6 @@ def _quasi_newton(gradient: Tensor, pairs: Tensor, scale: Tensor) -> Tensor:
 class Lbfgs(Method[LbfgsState]):
     """Steps in the tangent space and projects back. Failed trials teach it curvature too."""
 
-    tolerance: float
     polar = False
 
     def init(self, landscape: Landscape, chart: Chart, point: Tensor) -> LbfgsState:

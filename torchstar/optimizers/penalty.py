@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchstar.model.scattering import phasor
+from torchstar.channels.scattering import phasor
 from torchstar.objectives.base import Landscape
 from torchstar.tensors import power_of
 

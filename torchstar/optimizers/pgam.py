@@ -60,8 +60,6 @@ def _kept(old: AscentState, trial: AscentState) -> AscentState:
 class Pgam(Method[AscentState]):
     """Backtracks on the quadratic model Q from a Barzilai-Borwein first trial."""
 
-    tolerance: float
-
     def init(self, landscape: Landscape, chart: Chart, point: Tensor) -> AscentState:
         score, gradient = tangent_ascent(landscape, chart, point)
         return initial_state(point, score, gradient, cautious_step(gradient))
@@ -93,7 +91,6 @@ class Pgam(Method[AscentState]):
 class ListedPgam(Method[AscentState]):
     """The paper's listing: it climbs δ itself, its step only shrinks, and its stop is absolute."""
 
-    tolerance: float
     first_step = 1e3  # The paper gives none; too large costs only a few trials.
 
     @staticmethod

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstar.model.scattering import phasor
+from torchstar.channels.scattering import phasor
 from torchstar.objectives.base import Landscape
 from torchstar.optimizers.driver import Method, optimise
 from torchstar.optimizers.local import Polish, local_search

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchstar.model.precoder import rate_of
 from torchstar.optimizers.run import Status
+from torchstar.precoders.maxmin import rate_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

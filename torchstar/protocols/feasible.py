@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstar.model.scattering import phasor
+from torchstar.channels.gain import side_mask
+from torchstar.channels.scattering import phasor
+from torchstar.errors import InputError
 from torchstar.protocols.charts import Amplitudes, Chart, Coupled, Phases, Polar, Sphere
 from torchstar.tensors import power_of
 
@@ -158,3 +160,36 @@ class Snapped(Chart):
 
     def pull_back(self, point: Tensor, gradient: Tensor) -> Tensor:
         raise TypeError("a discrete set has no gradient")
+
+
+# A protocol's set, from the users' `sides` [E, K], N, the phases' bits and whether they couple.
+
+
+def energy_splitting(sides: Tensor, elements: int, bits: int | None, coupled: bool) -> FeasibleSet:
+    return CoupledSplitting(bits) if coupled else EnergySplitting(bits)
+
+
+def one_slot(sides: Tensor, elements: int, bits: int | None, coupled: bool) -> FeasibleSet:
+    """A slot of time switching, whose users share a side."""
+    return FixedModes(bits, 0 if sides.any() else elements)
+
+
+def two_halves(sides: Tensor, elements: int, bits: int | None, coupled: bool) -> FeasibleSet:
+    _require_enough(elements, (sides == 0).any(-1))
+    return FixedModes(bits, elements // 2)
+
+
+def mode_switching(sides: Tensor, elements: int, bits: int | None, coupled: bool) -> FeasibleSet:
+    occupied = side_mask(sides).any(-2)
+    _require_enough(elements, occupied.all(-1))
+    return ModeSwitching(bits, occupied)
+
+
+def rounded_modes(sides: Tensor, elements: int, bits: int | None, coupled: bool) -> FeasibleSet:
+    _require_enough(elements, side_mask(sides).any(-2).all(-1))
+    return RoundedModes(bits)
+
+
+def _require_enough(elements: int, needs_two: Tensor) -> None:
+    if elements == 1 and needs_two.any():
+        raise InputError("protocol: under it one element cannot serve these users; use es or ts")

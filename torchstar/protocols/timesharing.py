@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstar.model.statistics import Statistics, users_on
+from torchstar.channels.statistics import Statistics, users_on
 
 
 def slots(statistics: Statistics) -> dict[int, Statistics]:

@@ -7,10 +7,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchstar.model.correlation import GridCorrelation
-from torchstar.model.scattering import phasor
-from torchstar.model.scenario import SIDES, Direction, Scenario
-from torchstar.model.statistics import Statistics
+from torchstar.channels.correlation import GridCorrelation
+from torchstar.channels.scattering import phasor
+from torchstar.channels.statistics import Statistics
+from torchstar.scenario.schema import SIDES, Direction, Scenario
 
 
 def beam_pattern(

@@ -9,18 +9,18 @@ from typing import Any
 from torch import Tensor
 
 from torchstar.api import solve
-from torchstar.design import METHODS
+from torchstar.channels.build import watts
+from torchstar.channels.draws import require_drawable
+from torchstar.channels.statistics import Statistics
 from torchstar.errors import ConvergenceWarning, InputError, require_choice, require_integer
 from torchstar.io.pictures import pixels, surface_figures
 from torchstar.io.tensorboard import curve_of, log_run
 from torchstar.limits import MAX_SEED, require_memory
-from torchstar.model.build import watts
-from torchstar.model.channels import require_drawable
-from torchstar.model.simulation import standard_error
-from torchstar.model.statistics import Statistics
 from torchstar.optimizers.run import Status
-from torchstar.options import require_samples
 from torchstar.progress import Monitor
+from torchstar.solver.options import require_samples
+from torchstar.solver.parts import OPTIMIZERS
+from torchstar.solver.simulation import standard_error
 from torchstar.studies.beams import beam_figure
 from torchstar.studies.instantaneous import Adaptation, score_on_draws
 from torchstar.studies.pilots import crossing, net_rate
@@ -123,7 +123,9 @@ def _adaptation(statistics: Statistics, settings: Settings) -> Adaptation:
     require_memory(size, "icsi: one draw's per-element channels", "leave this method out")
     tolerance, iterations = _ADAPTERS[settings.icsi_optimizer]
     start = solve(statistics, checkpoint=settings.checkpoint, max_iterations=0).coefficients
-    return Adaptation(METHODS[settings.icsi_optimizer](tolerance, settings.seed), iterations, start)
+    return Adaptation(
+        OPTIMIZERS[settings.icsi_optimizer].make(tolerance, settings.seed), iterations, start
+    )
 
 
 def _crossing(rows: dict[str, Row]) -> dict[str, Any] | None:

@@ -9,13 +9,13 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from torchstar.api import load, solve
+from torchstar.channels.statistics import Statistics
 from torchstar.errors import ConvergenceWarning, InputError
 from torchstar.io.overrides import merged
 from torchstar.io.pictures import pixels, save_figure
 from torchstar.io.tables import write_csv
 from torchstar.io.tensorboard import log_run
-from torchstar.model.precoder import rate_of
-from torchstar.model.statistics import Statistics
+from torchstar.precoders.maxmin import rate_of
 from torchstar.progress import Monitor
 from torchstar.studies.compare import Settings, compare
 

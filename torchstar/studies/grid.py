@@ -11,14 +11,13 @@ from typing import Any
 from torchstar.errors import InputError, blaming, require_choice
 from torchstar.io.overrides import key_path
 from torchstar.io.text import parse_text
-from torchstar.options import OBJECTIVES, OPTIMIZERS, PROTOCOLS, STARTS
+from torchstar.solver.parts import OBJECTIVES, PARTS
 
 MAX_POINTS = 1_000_000
 _TASK_POINTS = 16
 
-_NAMED = {"protocol": PROTOCOLS, "objective": OBJECTIVES, "optimizer": OPTIMIZERS, "start": STARTS}
 _COUNTED = ("starts", "max_iterations", "phase_bits", "seed")
-OPTION_KEYS = (*_NAMED, *_COUNTED, "coupled")
+OPTION_KEYS = (*PARTS, *_COUNTED, "coupled")
 # Points that agree in these can share a batch.
 _SHAPE_KEYS = (
     "surface",
@@ -49,8 +48,8 @@ def _values(text: str) -> list[Any]:
 
 def _option_value(key: str, value: Any) -> Any:
     word = str(value).lower()
-    if key in _NAMED:
-        require_choice(key, word, _NAMED[key])
+    if key in PARTS:
+        require_choice(key, word, PARTS[key])
         return word
     if key == "coupled":
         require_choice(key, word, ("true", "false"))
@@ -93,6 +92,6 @@ def plan_tasks(axes: Mapping[str, list[Any]], options: Mapping[str, Any]) -> lis
     tasks = []
     for points in groups.values():
         # Batching does not speed up the costly objectives, and a kill would lose more.
-        size = _TASK_POINTS if {**options, **points[0][1]}["objective"] == "gaussian" else 1
+        size = 1 if OBJECTIVES[{**options, **points[0][1]}["objective"]].costly else _TASK_POINTS
         tasks += [points[first : first + size] for first in range(0, len(points), size)]
     return tasks

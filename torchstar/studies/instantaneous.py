@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstar.model.channels import draw_fading
-from torchstar.model.precoder import Link, precode, precoding_bytes, rate_of, user_sinrs
-from torchstar.model.statistics import Statistics
+from torchstar.channels.draws import draw_fading
+from torchstar.channels.statistics import Statistics
 from torchstar.objectives.base import AutogradLandscape, log_score
 from torchstar.optimizers.driver import Method
 from torchstar.optimizers.run import CONVERGED, Run, padded_traces
 from torchstar.optimizers.search import Search
+from torchstar.precoders.maxmin import Link, precode, precoding_bytes, rate_of, user_sinrs
 from torchstar.progress import Monitor
 from torchstar.protocols.feasible import EnergySplitting
 from torchstar.studies.pilots import Estimator

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.model.correlation import DenseCorrelation
-from torchstar.model.statistics import Statistics, coherent_share
+from torchstar.channels.correlation import DenseCorrelation
+from torchstar.channels.statistics import Statistics, coherent_share
 from torchstar.tensors import cast, complex_normal
 
 

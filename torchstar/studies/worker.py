@@ -12,10 +12,10 @@ from typing import Any
 import torch
 
 from torchstar.api import load, solve
+from torchstar.channels.statistics import Statistics
 from torchstar.errors import InputError
 from torchstar.io.overrides import merged
 from torchstar.limits import CHUNK_BYTES
-from torchstar.model.statistics import Statistics
 from torchstar.studies.grid import OPTION_KEYS, Point
 
 RESULTS = (

@@ -1,1 +1,1 @@
-"""Starting surfaces, the network that makes them, and its training."""
+"""Starting surfaces, and the networks that make them."""

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from torchstar.model.gain import GainOperator
-from torchstar.model.statistics import Statistics
+from torchstar.channels.gain import GainOperator
+from torchstar.channels.statistics import Statistics
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.warmstart.starts import superposed_beams

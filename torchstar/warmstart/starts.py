@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchstar.model.gain import side_mask
-from torchstar.model.scattering import phasor
-from torchstar.model.statistics import Statistics
+from torchstar.channels.gain import side_mask
+from torchstar.channels.scattering import phasor
+from torchstar.channels.statistics import Statistics
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.gaussian import GaussianLandscape, solve_general
 from torchstar.protocols.charts import Sphere

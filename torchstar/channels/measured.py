@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstar.channels.arrays import numeric, per_user, scalar, sides, vector
+from torchstar.channels.build import assemble, watts
+from torchstar.channels.correlation import DenseCorrelation
+from torchstar.channels.statistics import Statistics, user_name
 from torchstar.errors import InputError, require_choice
 from torchstar.limits import require_memory, require_sizes
-from torchstar.model.arrays import numeric, per_user, scalar, sides, vector
-from torchstar.model.build import assemble, watts
-from torchstar.model.correlation import DenseCorrelation
-from torchstar.model.scenario import Impairments, Levels
-from torchstar.model.statistics import Statistics, user_name
+from torchstar.scenario.schema import Impairments, Levels
 
 # The share of the largest entry that counts as rounding: enough for four printed decimals.
 _ROUNDING = 2e-4

@@ -17,19 +17,19 @@ import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
+from torchstar.channels.statistics import Statistics
 from torchstar.errors import InputError
 from torchstar.io.atomic import writable_folder
 from torchstar.io.pictures import pixels, surface_figures
+from torchstar.learning.recipe import Recipe
+from torchstar.learning.stream import draw_batch
+from torchstar.learning.validation import best_known_sinr, gap_db
 from torchstar.limits import require_memory
-from torchstar.model.statistics import Statistics
 from torchstar.objectives.gaussian import DeterministicEquivalent
 from torchstar.progress import Monitor
 from torchstar.tensors import generator
 from torchstar.warmstart.checkpoint import read_checkpoint, save_checkpoint
 from torchstar.warmstart.network import WarmStartNetwork
-from torchstar.warmstart.recipe import Recipe
-from torchstar.warmstart.stream import draw_batch
-from torchstar.warmstart.validation import best_known_sinr, gap_db
 
 WEIGHTS, STATE = "warmstart.safetensors", "resume.safetensors"
 _TRAINING, _VALIDATION = 0, 1

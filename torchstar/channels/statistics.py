@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstar.channels.correlation import Correlation, eigenpairs
+from torchstar.channels.gain import GainOperator
 from torchstar.errors import InputError, require_choice
-from torchstar.model.correlation import Correlation, eigenpairs
-from torchstar.model.gain import GainOperator
 from torchstar.tensors import (
     cast,
     holds_data,

@@ -9,9 +9,9 @@ from safetensors.torch import load_file
 
 import torchstar
 from tests.helpers import ROOT, events, small
+from torchstar.learning.recipe import Recipe, load_recipe
+from torchstar.learning.training import training_batch
 from torchstar.warmstart.checkpoint import SHIPPED, read_checkpoint
-from torchstar.warmstart.recipe import Recipe, load_recipe
-from torchstar.warmstart.training import training_batch
 
 RECIPE = """
 layers: 2

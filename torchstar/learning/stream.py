@@ -8,11 +8,11 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor
 
+from torchstar.channels.correlation import GridCorrelation
+from torchstar.channels.scattering import base_station_array, directional_kernel, isotropic_kernel
+from torchstar.channels.statistics import Statistics
 from torchstar.limits import MAX_ANTENNAS, MAX_USERS
-from torchstar.model.correlation import GridCorrelation
-from torchstar.model.scattering import base_station_array, directional_kernel, isotropic_kernel
-from torchstar.model.schema import Section
-from torchstar.model.statistics import Statistics
+from torchstar.scenario.section import Section
 
 _BOUNDS = {
     "rows": (1, 512),

@@ -7,12 +7,12 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from torchstar.channels import scattering
+from torchstar.channels.correlation import Correlation, GridCorrelation
+from torchstar.channels.statistics import Statistics, require_valid, user_name, with_origin
 from torchstar.errors import InputError
 from torchstar.limits import require_memory
-from torchstar.model import scattering
-from torchstar.model.correlation import Correlation, GridCorrelation
-from torchstar.model.scenario import SIDES, Direction, Impairments, Scenario
-from torchstar.model.statistics import Statistics, require_valid, user_name, with_origin
+from torchstar.scenario.schema import SIDES, Direction, Impairments, Scenario
 from torchstar.tensors import CPU
 
 # Beyond this P·ρ, in either direction, a unit is wrong, and float32 could not hold the result.

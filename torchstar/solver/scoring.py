@@ -5,14 +5,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstar.design import OBJECTIVES
-from torchstar.model.precoder import rate_of
-from torchstar.model.simulation import simulate_rates, standard_error
-from torchstar.model.statistics import Statistics, singles
+from torchstar.channels.statistics import Statistics, singles
 from torchstar.optimizers.solution import Evaluation
-from torchstar.options import scored_samples
+from torchstar.precoders.maxmin import rate_of
 from torchstar.progress import Monitor
 from torchstar.protocols.timesharing import shared_sinr, slots, time_shares
+from torchstar.solver.options import scored_samples
+from torchstar.solver.parts import OBJECTIVES
+from torchstar.solver.simulation import simulate_rates, standard_error
+
+
+def _predicted(statistics: Statistics, surface: Tensor, objective: str, seed: int) -> Tensor:
+    landscape = OBJECTIVES[objective].make(statistics, seed)
+    return landscape.sinr(landscape.score(surface)).to(statistics.dtype)
 
 
 def _score_one(
@@ -32,12 +37,12 @@ def _score_one(
             simulate_rates(part, surface[None], samples, seed, monitor) for part in parts.values()
         ]
         rates = None if monitor.stopped else torch.cat(drawn)
-    if objective == "sampled" and rates is not None:
+    if OBJECTIVES[objective].frozen and rates is not None:
         sinrs = torch.exp2(rates.mean(-1)) - 1
     elif known is not None and not in_slots:
         sinrs = known[None]
     else:
-        sinrs = torch.stack([OBJECTIVES[objective](part, seed)(surface) for part in parts.values()])
+        sinrs = torch.stack([_predicted(part, surface, objective, seed) for part in parts.values()])
     result = Evaluation(sinr=sinrs[0])
     if in_slots:
         share = time_shares(rate_of(sinrs))[0] * (0 in parts)
@@ -66,11 +71,11 @@ def score_surface(
 ) -> Evaluation:
     """The evaluation of `surface` [..., 2, N]; `known` [...] is its SINR, if that is at hand."""
     samples = scored_samples(samples, objective)
-    if objective == "sampled":  # Even an interrupted run needs its value on fresh draws.
+    if OBJECTIVES[objective].frozen:  # Even an interrupted run needs its value on fresh draws.
         monitor = monitor.unstoppable()
     if not samples and protocol != "ts":
         return Evaluation(
-            sinr=OBJECTIVES[objective](statistics, seed)(surface) if known is None else known
+            sinr=_predicted(statistics, surface, objective, seed) if known is None else known
         )
     surfaces = surface.expand(*statistics.batch_shape, 2, -1).reshape(-1, 2, statistics.elements)
     results = [

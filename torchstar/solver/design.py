@@ -1,68 +1,26 @@
 """Turns the options' names into parts, and runs them."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchstar.channels.correlation import GridCorrelation
+from torchstar.channels.statistics import Statistics, conform, singles
 from torchstar.errors import InputError, blaming
 from torchstar.limits import require_memory
-from torchstar.model.correlation import GridCorrelation
-from torchstar.model.gain import side_mask
-from torchstar.model.statistics import Statistics, conform, singles
-from torchstar.objectives.base import NO_GAIN, Landscape, Objective
-from torchstar.objectives.cascaded import CascadedEquivalent
-from torchstar.objectives.gaussian import DeterministicEquivalent, GaussianLandscape
-from torchstar.objectives.sampled import SampledObjective
+from torchstar.objectives.base import NO_GAIN, Landscape
+from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.optimizers.compiled import optimise_compiled
-from torchstar.optimizers.driver import Method
-from torchstar.optimizers.genetic import Genetic
-from torchstar.optimizers.lbfgs import Lbfgs
-from torchstar.optimizers.pgam import ListedPgam, Pgam
 from torchstar.optimizers.run import INTERRUPTED, Run, padded_traces
 from torchstar.optimizers.search import Search
-from torchstar.options import Options
 from torchstar.progress import Monitor
-from torchstar.protocols import feasible
 from torchstar.protocols.timesharing import shared_sinr, slots
-from torchstar.tensors import generator, map_tensors, power_of
+from torchstar.solver.options import Options
+from torchstar.solver.parts import OBJECTIVES, OPTIMIZERS, PROTOCOLS
+from torchstar.tensors import map_tensors, power_of
 from torchstar.warmstart.checkpoint import load_network
 from torchstar.warmstart.starts import random_starts, spectral_start
-
-OBJECTIVES: dict[str, Callable[[Statistics, int], Objective]] = {
-    "gaussian": lambda statistics, seed: DeterministicEquivalent(statistics),
-    "cascaded": lambda statistics, seed: CascadedEquivalent(statistics),
-    "cascaded_corrected": lambda statistics, seed: CascadedEquivalent(statistics, corrected=True),
-    "sampled": lambda statistics, seed: SampledObjective(statistics, seed=seed),
-}
-
-METHODS: dict[str, Callable[[float, int], Method[Any]]] = {
-    "pgam": lambda tolerance, seed: Pgam(tolerance),
-    "pgam_paper": lambda tolerance, seed: ListedPgam(tolerance),
-    "lbfgs": lambda tolerance, seed: Lbfgs(tolerance),
-    "ga": lambda tolerance, seed: Genetic(tolerance, generator(seed, "genetic")),
-}
-
-
-def _feasible_set(statistics: Statistics, options: Options) -> feasible.FeasibleSet:
-    bits, elements = options.phase_bits, statistics.elements
-    if options.protocol == "es":
-        return (feasible.CoupledSplitting if options.coupled else feasible.EnergySplitting)(bits)
-    if options.protocol == "ts":  # one slot, whose users share a side
-        return feasible.FixedModes(bits, 0 if statistics.side.any() else elements)
-    occupied = side_mask(statistics.side).any(-2).view(-1, 2)
-    starving = occupied[:, 0] if options.protocol == "conventional" else occupied.all(-1)
-    if elements == 1 and starving.any():
-        raise InputError(
-            f"protocol: under {options.protocol} one element cannot serve these users; use es or ts"
-        )
-    if options.protocol == "conventional":
-        return feasible.FixedModes(bits, elements // 2)
-    if options.protocol == "ms_rounded":
-        return feasible.RoundedModes(bits)
-    return feasible.ModeSwitching(bits, occupied.repeat(options.starts, 1))
 
 
 def _first_start(statistics: Statistics, options: Options, landscape: Landscape) -> Tensor:
@@ -90,47 +48,59 @@ def _starts(statistics: Statistics, options: Options, landscape: Landscape) -> T
     starts = []
     if options.start_name != "random":
         starts.append(_first_start(statistics, options, landscape).expand(shape))
-    if options.starts > len(starts):
-        drawn = random_starts(statistics, options.starts - len(starts), options.seed)
+    if options.start_count > len(starts):
+        drawn = random_starts(statistics, options.start_count - len(starts), options.seed)
         starts += [each.expand(shape) for each in drawn]
     return torch.cat(starts)
 
 
 def _limit(statistics: Statistics, options: Options) -> int | Tensor:
-    if isinstance(options.max_iterations, int):
-        return options.max_iterations
-    limit = torch.as_tensor(options.max_iterations, device=statistics.device)
+    if isinstance(options.limit, int):
+        return options.limit
+    limit = torch.as_tensor(options.limit, device=statistics.device)
     if limit.shape != statistics.batch_shape or limit.is_floating_point() or (limit < 0).any():
         raise InputError("max_iterations: give a whole number, 0 or more, or one for each scenario")
-    return limit.long().repeat(options.starts)
+    return limit.long().repeat(options.start_count)
 
 
 def _require_room(statistics: Statistics, options: Options, landscape: Landscape) -> None:
-    state = (15_000 if options.optimizer == "ga" else 1_500) * statistics.elements
+    state = OPTIMIZERS[options.optimizer].element_bytes * statistics.elements
     copies = 0
     if statistics.batch_shape and not isinstance(statistics.correlation, GridCorrelation):
         copies = 32 * statistics.users * statistics.elements**2
     size = (
-        options.starts * statistics.batch_shape.numel() * (state + copies + landscape.entry_bytes)
+        options.start_count
+        * statistics.batch_shape.numel()
+        * (state + copies + landscape.entry_bytes)
     )
     require_memory(size, "starts: this solve", "use fewer starts, scenarios or elements")
 
 
 def _one_slot(statistics: Statistics, options: Options, monitor: Monitor) -> Run:
-    allowed, limit = _feasible_set(statistics, options), _limit(statistics, options)
-    landscape = OBJECTIVES[options.objective](statistics, options.seed)._landscape()
+    sides = statistics.side.view(-1, statistics.users).repeat(options.start_count, 1)
+    allowed = PROTOCOLS[options.protocol].make(
+        sides, statistics.elements, options.phase_bits, options.coupled
+    )
+    limit = _limit(statistics, options)
+    landscape = OBJECTIVES[options.objective].make(statistics, options.seed)
     _require_room(statistics, options, landscape)
     starts = _starts(statistics, options, landscape)
     scenario = torch.arange(statistics.batch_shape.numel(), device=statistics.device)
-    entries = landscape.select(scenario.repeat(options.starts)) if options.starts > 1 else landscape
+    entries = (
+        landscape.select(scenario.repeat(options.start_count))
+        if options.start_count > 1
+        else landscape
+    )
     if options.compiled:
-        run = optimise_compiled(entries, allowed.project(starts), limit, options.tolerance, monitor)
+        run = optimise_compiled(
+            entries, allowed.project(starts), limit, options.least_gain, monitor
+        )
     else:
-        method = METHODS[options.optimizer](options.tolerance, options.seed)
+        method = OPTIMIZERS[options.optimizer].make(options.least_gain, options.seed)
         search = Search(method, limit, monitor, statistics.correlation.grid)
         run = search.run(entries, allowed, starts)
-    if options.starts > 1:
-        scores = run.score.view(options.starts, -1).nan_to_num(-torch.inf)
+    if options.start_count > 1:
+        scores = run.score.view(options.start_count, -1).nan_to_num(-torch.inf)
         # Starts that reach the same optimum differ by their tolerance, which must not pick one.
         tied = scores >= scores.amax(0) - 1e-6
         winner = tied.to(torch.uint8).argmax(0) * len(scenario) + scenario
@@ -160,7 +130,7 @@ def design(statistics: Statistics, options: Options, monitor: Monitor) -> Run:
         run = _one_slot(statistics, options, monitor)
     else:
         if statistics.batch_shape and not (
-            options.start_name != "given" and isinstance(options.max_iterations, int)
+            options.start_name != "given" and isinstance(options.limit, int)
         ):
             raise InputError("protocol: ts takes a start or a limit for each scenario only singly")
         runs = [_two_slots(each, options, monitor) for each in singles(statistics)]

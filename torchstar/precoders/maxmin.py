@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstar.channels.draws import precoding_bytes
+from torchstar.channels.statistics import Statistics, distortion_levels, require_valid, user_name
 from torchstar.errors import ConvergenceWarning, InputError, require_choice
 from torchstar.limits import require_memory, require_sizes
-from torchstar.model.statistics import Statistics, distortion_levels, require_valid, user_name
 from torchstar.tensors import CPU, all_equal, holds_data, power_of, settled, surely, tensors_in
 
 _MAX_ITERATIONS = 40
@@ -217,11 +218,6 @@ def precode(channels: Tensor, link: Link) -> Precoding:
     if served is not None:
         sinr = torch.where(served.flatten(-2).all(-1), sinr, 0)
     return Precoding(precoders.to(dtype), powers.to(dtype.to_real()), sinr.to(dtype.to_real()))
-
-
-def precoding_bytes(antennas: int, users: int, weight: Tensor) -> int:
-    """Working memory for one channel matrix."""
-    return 64 * users * (antennas + users) * (2 if all_equal(weight) else users + 1)
 
 
 def _checked_channels(channels: Any) -> Tensor:

@@ -9,10 +9,10 @@ from pydantic import Field
 from torchstar.errors import blaming
 from torchstar.io.overrides import apply_overrides
 from torchstar.io.text import read_text
+from torchstar.learning.stream import Ranges
 from torchstar.limits import MAX_SEED
-from torchstar.model.schema import Section
+from torchstar.scenario.section import Section
 from torchstar.warmstart.checkpoint import MAX_LAYERS, MAX_WIDTH
-from torchstar.warmstart.stream import Ranges
 
 
 class Recipe(Section):

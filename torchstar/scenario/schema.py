@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from torchstar.errors import suggestion
 from torchstar.limits import MAX_ANTENNAS, MAX_ELEMENTS, MAX_USERS
-from torchstar.model.schema import COMMA_ADVICE, Section, lowered
+from torchstar.scenario.section import COMMA_ADVICE, Section, lowered
 
 SIDES = ("transmission", "reflection")
 _LIGHT_SPEED = 299_792_458.0

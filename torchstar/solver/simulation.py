@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchstar.model.channels import draw_fading
-from torchstar.model.precoder import Link, precode
-from torchstar.model.statistics import Statistics
+from torchstar.channels.draws import draw_fading
+from torchstar.channels.statistics import Statistics
+from torchstar.precoders.maxmin import Link, precode
 from torchstar.progress import Monitor
 
 

@@ -5,7 +5,7 @@ import torch
 
 import torchstar
 from tests.helpers import PAPER_VALUES, isotropic_optimum, load, random_surface, small
-from torchstar.model import channels as drawing
+from torchstar.channels import draws as drawing
 
 DISTORTED = {"kappa_bs": 0.1, "kappa_ue": 0.15}
 UNEQUAL = {"priority": [1, 2, 0.5], "weight": [1, 0.5, 2]}

@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchstar.channels.correlation import eigenpairs, hermitian_root
+from torchstar.channels.gain import side_mask
+from torchstar.channels.scattering import phasor
+from torchstar.channels.statistics import Statistics, incident_eigenpairs
 from torchstar.errors import InputError
 from torchstar.limits import CHUNK_BYTES, MAX_SIMULATED_ELEMENTS, require_memory
-from torchstar.model.correlation import eigenpairs, hermitian_root
-from torchstar.model.gain import side_mask
-from torchstar.model.precoder import precoding_bytes
-from torchstar.model.scattering import phasor
-from torchstar.model.statistics import Statistics, incident_eigenpairs
-from torchstar.tensors import cast, complex_normal, generator
+from torchstar.tensors import all_equal, cast, complex_normal, generator
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,11 @@ class Draws:
     def per_element(self) -> Tensor:
         """Each user's channel through each element, [S, K, M, N]: h_k is this times φ."""
         return (self.bs_factor @ self.folded().mixing).unsqueeze(-3) * self.rays.unsqueeze(-2)
+
+
+def precoding_bytes(antennas: int, users: int, weight: Tensor) -> int:
+    """Working memory for one channel matrix."""
+    return 64 * users * (antennas + users) * (2 if all_equal(weight) else users + 1)
 
 
 def draw_bytes(statistics: Statistics) -> int:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchstar.errors import InputError
 from torchstar.limits import require_memory
-from torchstar.model.scenario import SIDES, side_name
+from torchstar.scenario.schema import SIDES, side_name
 
 
 def _array(name: str, value: Any) -> np.ndarray:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchstar.model.statistics import Statistics
+from torchstar.channels.statistics import Statistics
 from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.lbfgs import Lbfgs

@@ -1,0 +1,1 @@
+"""What follows from a scenario or a file: correlations, statistics, link sets and draws."""

@@ -1,0 +1,1 @@
+"""Training the networks. Only `torchstar train` imports Lightning, which takes seconds."""

@@ -1,1 +1,0 @@
-"""The system model: scenarios, statistics, gains, channels and the precoder."""

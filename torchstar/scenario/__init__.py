@@ -1,0 +1,1 @@
+"""What a user writes: the schema, the geometry and the presets."""

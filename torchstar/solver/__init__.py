@@ -1,0 +1,1 @@
+"""The one place that turns names into parts, and runs them."""
