@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from torchstar.solver.parts import OBJECTIVES
 SPREADS = ((3, 8), (8, 20), (20, 40))
 EDGES = (4, 8, 12, 16)
 REPEATS = 5
+BY_LBFGS: dict[str, Any] = {"optimizer": "lbfgs", "starts": 1}
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Outcome:
     objective: str
     error: float  # predicted less simulated
     delivered: float
-    behind: float  # the sampled objective's delivered rate less this one's
+    behind: float  # what the best objective's surface delivers, less this one's
     seconds: float
     converged: bool
 
@@ -36,16 +38,16 @@ def measure() -> Iterator[Outcome]:
         )[0]  # fmt: skip
         solutions = {
             name: torchstar.solve(
-                statistics, objective=name, optimizer="lbfgs", starts=1, samples=1000
+                statistics, objective=name, samples=1000, **({} if row.stochastic else BY_LBFGS)
             )
-            for name in OBJECTIVES
+            for name, row in OBJECTIVES.items()
         }
         rates = {name: each.simulated_rate.item() for name, each in solutions.items()}  # type: ignore[union-attr]
         for name, each in solutions.items():
             # For the sampled objective, the last of the history is its value on the frozen draws.
             error = np.log2(1 + each.history[-1].item()) - rates[name]
             yield Outcome(
-                spread, edge**2, name, error, rates[name], rates["sampled"] - rates[name],
+                spread, edge**2, name, error, rates[name], max(rates.values()) - rates[name],
                 each.seconds, each.status == "converged",
             )  # fmt: skip
 

@@ -1,7 +1,6 @@
 """torchstar beside its peers, in one run: the tables of docs/performance.md."""
 
 import argparse
-import itertools
 import subprocess
 import sys
 import tempfile
@@ -20,7 +19,8 @@ from benchmarks import peers
 from benchmarks.common import hardware, print_table, scenarios, seconds, shaped
 from benchmarks.memory import resident_megabytes, tensor_megabytes
 from benchmarks.target import rehearsed
-from torchstar.channels.statistics import Statistics, singles
+from torchstar.channels.statistics import Statistics
+from torchstar.channels.subsets import singles
 from torchstar.learning.validation import best_known_sinr
 from torchstar.solver.parts import STARTS
 from torchstar.tensors import complex_normal, generator
@@ -191,20 +191,10 @@ def commands() -> Rows:
     yield ["a process's first compiled solve", f"{compiling:.1f} s"]
 
 
-def large() -> Rows:
-    torch.set_num_threads(THREADS[-1])
-    for optimizer, starts in itertools.product(("pgam", "lbfgs"), (5, 1)):
-        prepare = partial(large_solve, 128, 128, optimizer=optimizer, starts=starts)
-        solution, peak = prepare()(), resident_megabytes(prepare)[1]
-        figures = (f"{solution.seconds:.1f}", f"{solution.rate:.4f}", solution.status)
-        yield [f"{optimizer}, {starts}", *figures, f"{peak:,.0f}"]
-
-
 def main() -> None:
     others = {
         "precoders": (["κ", "1,000 precoders", "ms", "time over torchstar's"], precoders),
         "scaling": (["N from 1,638 to 16,384", "ms an iteration", "peak MB of tensors"], scaling),
-        "large": (["optimiser, starts", "seconds", "rate", "status", "peak MB"], large),
         "commands": (["work", "measured"], commands),
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -17,9 +17,10 @@ from torchstar.solver import parts
 from torchstar.studies.compare import METHOD_NAMES
 
 LAYERS = ["version", "errors", "limits", "progress", "tensors", "scenario", "channels", "precoders"]
-LAYERS += ["objectives", "protocols", "optimizers", "io", "warmstart", "solver", "api", "learning"]
-LAYERS += ["studies", "cli"]
+LAYERS += ["objectives", "protocols", "optimizers", "io", "warmstart", "solver", "pictures"]
+LAYERS += ["api", "learning", "studies", "cli"]
 INTERNAL_FIELDS = ("correlation", "bs_factor", "bs_eigenvalues", "aggregate", "origin")
+INTERNAL_FIELDS += ("classic", "levels_db", "sight", "first_hop", "noise_watts", "rate_scale")
 
 
 def parameters(function):
@@ -50,7 +51,7 @@ def interface():
                 found[f"{name}.{key}"] = parameters(getattr(value, key))
     for name, command in typer.main.get_command(app).commands.items():
         found[f"torchstar {name}"] = [f"{each.opts[0]}={each.default}" for each in command.params]
-    for name in ("PROTOCOLS", "OBJECTIVES", "OPTIMIZERS", "STARTS"):
+    for name in ("PROTOCOLS", "OBJECTIVES", "OPTIMIZERS", "STARTS", "UTILITIES", "PRECODERS"):
         found[name.lower()] = list(getattr(parts, name))
     return found | {"methods": list(METHOD_NAMES)}
 

@@ -1,4 +1,4 @@
-"""Max-min SINR design of STAR-RIS from large-scale statistics.
+"""STAR-RIS design from large-scale statistics or channel snapshots.
 
 The names in `__all__` are the public interface; every module below is private.
 """
@@ -10,29 +10,36 @@ from torchstar.errors import ConvergenceWarning, InputError
 from torchstar.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from torchstar.api import evaluate, load, solve
+    from torchstar.api import draw, evaluate, load, solve
+    from torchstar.channels.links import LinkSet
     from torchstar.channels.measured import statistics_from_matrices, statistics_from_samples
+    from torchstar.channels.snapshots import links_from_arrays
     from torchstar.channels.statistics import Statistics
     from torchstar.io.results import load_result, save_result
     from torchstar.objectives.cascaded import CascadedEquivalent
     from torchstar.objectives.gaussian import DeterministicEquivalent
-    from torchstar.objectives.sampled import SampledObjective
     from torchstar.optimizers.run import Status
     from torchstar.optimizers.solution import Evaluation, Solution
-    from torchstar.precoders.maxmin import Precoding, optimal_precoder
+    from torchstar.precoders.scheme import Precoding
+    from torchstar.solver.modules import DeliveredRate, SampledObjective
+    from torchstar.solver.precoding import optimal_precoder
 
 __all__ = [
     "CascadedEquivalent",
     "ConvergenceWarning",
+    "DeliveredRate",
     "DeterministicEquivalent",
     "Evaluation",
     "InputError",
+    "LinkSet",
     "Precoding",
     "SampledObjective",
     "Solution",
     "Statistics",
     "Status",
+    "draw",
     "evaluate",
+    "links_from_arrays",
     "load",
     "load_result",
     "optimal_precoder",
@@ -44,16 +51,19 @@ __all__ = [
 
 # Imported on first use, so that `torchstar --help` does not wait for torch.
 _MODULES = {
-    "api": ("evaluate", "load", "solve"),
-    "io.results": ("load_result", "save_result"),
+    "api": ("draw", "evaluate", "load", "solve"),
+    "channels.links": ("LinkSet",),
     "channels.measured": ("statistics_from_matrices", "statistics_from_samples"),
-    "precoders.maxmin": ("Precoding", "optimal_precoder"),
+    "channels.snapshots": ("links_from_arrays",),
     "channels.statistics": ("Statistics",),
+    "io.results": ("load_result", "save_result"),
     "objectives.cascaded": ("CascadedEquivalent",),
     "objectives.gaussian": ("DeterministicEquivalent",),
-    "objectives.sampled": ("SampledObjective",),
     "optimizers.run": ("Status",),
     "optimizers.solution": ("Evaluation", "Solution"),
+    "precoders.scheme": ("Precoding",),
+    "solver.modules": ("DeliveredRate", "SampledObjective"),
+    "solver.precoding": ("optimal_precoder",),
 }
 
 

@@ -1,11 +1,17 @@
 """Stated limits, checked before anything is allocated."""
 
+import math
+from contextlib import suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING
 
 import psutil
 
 from torchstar.errors import InputError
+
+if TYPE_CHECKING:
+    import torch
 
 MAX_ELEMENTS = 262_144
 MAX_ANTENNAS = 4_096
@@ -13,29 +19,46 @@ MAX_USERS = 256
 MAX_TEXT_BYTES = 1_000_000
 MAX_SEED = 2**32 - 1
 MAX_SAMPLES = 10_000_000
-# These need N x N factorisations.
-MAX_CASCADED_ELEMENTS = 1_024
-MAX_SIMULATED_ELEMENTS = 4_096
+MAX_CASCADED_ELEMENTS = 1_024  # It needs N×N factorisations.
 
 # Work that can be split is done in pieces of about this size.
 CHUNK_BYTES = 2**27
 
 
+def container_limit(membership: Path, mount: Path) -> float:
+    """The least memory limit of this process's control groups, v1 or v2, and of their parents."""
+    limits = [math.inf]
+    with suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            own = PurePosixPath(group.lstrip("/"))
+            for folder in (own, *own.parents):
+                with suppress(OSError, ValueError):  # Absent, or "max".
+                    limits.append(int((mount / controllers / folder / name).read_text()))
+    return min(limits)
+
+
 @cache
-def _memory_bytes() -> int:
-    total = int(psutil.virtual_memory().total)
-    try:  # A container may be allowed less than its host has.
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+def _host_bytes() -> float:
+    limit = container_limit(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
+    return min(int(psutil.virtual_memory().total), limit)
 
 
-def require_memory(size: float, what: str, fix: str) -> None:
-    """Refuse work whose estimated `size` in bytes exceeds three quarters of the memory."""
-    if size > 0.75 * _memory_bytes():
+def require_memory(size: float, what: str, fix: str, device: "torch.device | None" = None) -> None:
+    """Refuse work whose estimated `size` in bytes exceeds three quarters of the device's memory."""
+    total, owner = _host_bytes(), "this machine"
+    if device is not None and device.type == "cuda":
+        import torch
+
+        if torch.cuda.is_available():  # Fake tensors name a GPU that is not there.
+            total, owner = torch.cuda.get_device_properties(device).total_memory, "the GPU"
+    if size > 0.75 * total:
         raise InputError(
-            f"{what} would need about {size / 1e9:,.1f} GB of memory and this machine has "
-            f"{_memory_bytes() / 1e9:.1f} GB; {fix}"
+            f"{what} would need about {size / 1e9:,.1f} GB of memory and {owner} has "
+            f"{total / 1e9:.1f} GB; {fix}"
         )
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import fields, is_dataclass, replace
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -16,7 +17,11 @@ T = TypeVar("T")
 CPU = torch.device("cpu")
 
 # Independent random streams under one seed. Their order is part of every seeded result.
-_STREAMS = ("starts", "genetic", "scoring", "frozen", "pilots", "certificate", "scenarios")
+_STREAMS = (
+    "starts", "genetic", "scoring", "frozen", "pilots", "certificate", "scenarios", "ascent",
+    "module", "links",
+)  # fmt: skip
+_LOOK_EVERY = 2  # steps of an inner loop, on an accelerator
 
 
 def generator(seed: int, stream: str, *more: int) -> np.random.Generator:
@@ -28,6 +33,16 @@ def generator(seed: int, stream: str, *more: int) -> np.random.Generator:
 def complex_normal(rng: np.random.Generator, *shape: int) -> Tensor:
     """Standard complex normal draws, complex128 on the CPU."""
     return torch.view_as_complex(torch.from_numpy(rng.normal(0, 0.5**0.5, (*shape, 2))))
+
+
+def device_generator(device: torch.device, seed: int, stream: str, *more: int) -> torch.Generator:
+    """A private generator whose numbers are made on `device`."""
+    return torch.Generator(device).manual_seed(int(generator(seed, stream, *more).integers(2**63)))
+
+
+def white(rng: torch.Generator, dtype: torch.dtype, *shape: int) -> Tensor:
+    """Standard complex normal draws on the generator's device, the same in both precisions."""
+    return torch.randn(shape, generator=rng, dtype=torch.complex64, device=rng.device).to(dtype)
 
 
 def power_of(values: Tensor) -> Tensor:
@@ -67,9 +82,29 @@ def surely(condition: Tensor) -> bool:
     return holds_data(condition) and bool(condition.all())
 
 
+def looks_freely(values: Tensor) -> bool:
+    """Whether reading a value costs nothing. An accelerator must first finish its queue."""
+    return values.is_cpu
+
+
 def settled(done: Tensor) -> bool:
-    """Whether work may be skipped. Accelerators always do it, to avoid synchronising."""
-    return done.is_cpu and surely(done)
+    """Whether a little work may be skipped. Accelerators do it, rather than synchronise."""
+    return looks_freely(done) and surely(done)
+
+
+def finished(done: Tensor, step: int) -> bool:
+    """Whether a loop may end at `step`, from 0. Accelerators look only every few steps."""
+    return (looks_freely(done) or step % _LOOK_EVERY == _LOOK_EVERY - 1) and surely(done)
+
+
+@contextmanager
+def own_precision() -> Iterator[None]:
+    """Suspends a caller's autocast, under which gains overflow and fixed points fail."""
+    with ExitStack() as stack:
+        for kind in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
 
 
 def all_equal(values: Tensor) -> bool:
@@ -81,6 +116,8 @@ def map_tensors(function: Callable[[Tensor], Tensor], record: T) -> T:
     """A copy of a dataclass with `function` applied to each tensor, nested ones included."""
     if isinstance(record, Tensor):
         return function(record)  # type: ignore[return-value]
+    if isinstance(record, tuple):
+        return tuple(map_tensors(function, each) for each in record)  # type: ignore[return-value]
     if not is_dataclass(record) or isinstance(record, type):
         return record
     names = [field.name for field in fields(record) if field.init]

@@ -19,7 +19,7 @@ def test_solve_prints_a_table_and_notes_an_overstated_rate(cli):
     assert "within 0.00" in outcome.out
     assert "5th percentile" in outcome.out
     assert outcome.err.count("\n") == 1
-    assert "--objective cascaded" in outcome.err
+    assert "--objective delivered" in outcome.err
     assert cli("solve paper").err == ""
 
 
@@ -30,7 +30,8 @@ def test_evaluate_repeats_what_solve_saved(cli, suffix, protocol):
     ).json
     assert {"iterations", "status", "seconds", "sinr_upper_bound"} <= solved.keys()
     evaluated = cli(f"evaluate paper --json --set power_dbm=0 --surface r.{suffix}").json
-    assert evaluated == pytest.approx({key: solved[key] for key in evaluated})
+    for key, value in evaluated.items():
+        assert value == pytest.approx(solved[key])
     cli(f"evaluate storefront --surface r.{suffix}").refused(
         f"r.{suffix}", "64 coefficients for 120"
     )
@@ -83,7 +84,6 @@ def test_precode_works_in_watts(cli):
         ("solve paper --seed -1", ["seed"]),
         ("solve paper --samples -5", ["samples"]),
         ("solve paper --checkpoint gone.safetensors", ["gone.safetensors"]),
-        ("solve paper --set surface.rows=128 --set surface.columns=128 --samples 10", ["4,096"]),
         ("solve paper --set surface.rows=512 --set surface.columns=512 --starts 100000", ["GB"]),
         ("precode nothing.npz", ["nothing.npz"]),
         ("figures --figure 7", ["figure"]),

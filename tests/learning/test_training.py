@@ -10,7 +10,7 @@ from safetensors.torch import load_file
 import torchstar
 from tests.helpers import ROOT, events, small
 from torchstar.learning.recipe import Recipe, load_recipe
-from torchstar.learning.training import training_batch
+from torchstar.learning.tasks import training_batch
 from torchstar.warmstart.checkpoint import SHIPPED, read_checkpoint
 
 RECIPE = """
@@ -46,10 +46,10 @@ def test_training_learns_logs_and_gives_usable_weights(cli, tmp_path):
         log.Scalars("training/learning_rate")[0].value
         > log.Scalars("training/learning_rate")[-1].value
     )
-    assert "example/phases" in log.Tags()["images"]
+    assert "example/surface" in log.Tags()["images"]
     assert torchstar.solve(small(), checkpoint=trained["checkpoint"]).status == "converged"
     assert cli("train recipe.yaml --json").json["resumed_from_step"] == 60
-    cli("train recipe.yaml --set steps=70").refused("another steps", "--out")
+    cli("train recipe.yaml --set steps=70").refused("steps was 60 and is now 70", "--out")
 
 
 def test_a_killed_run_resumes_to_the_same_weights(cli, tmp_path):

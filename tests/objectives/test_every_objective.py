@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 import torchstar
 from tests.helpers import UNEQUAL, random_batch, random_surface, small
-from torchstar.solver.parts import OBJECTIVES
+from torchstar.solver.options import Options
+from torchstar.solver.problem import Problem
 
 EQUIVALENTS = {
     "gaussian": torchstar.DeterministicEquivalent,
@@ -74,7 +75,7 @@ def test_a_starved_side_gives_zero_and_no_nan(make):
 @pytest.mark.parametrize("name", ["gaussian", "cascaded", "cascaded_corrected", "sampled"])
 def test_optimisers_see_a_starved_side_as_zero(name):
     surface = torch.tensor([[[1.0 + 0j], [0]]], dtype=torch.complex128).repeat(1, 1, 12)
-    landscape = OBJECTIVES[name].make(small(), 0)
+    landscape = Problem.of(small(), Options(objective=name)).landscape()
     assert landscape.sinr(landscape.ascent(surface)[0]) == 0
 
 

@@ -5,7 +5,6 @@ import torch
 
 import torchstar
 from tests.helpers import PAPER_VALUES, isotropic_optimum, load, random_surface, small
-from torchstar.channels import draws as drawing
 
 DISTORTED = {"kappa_bs": 0.1, "kappa_ue": 0.15}
 UNEQUAL = {"priority": [1, 2, 0.5], "weight": [1, 0.5, 2]}
@@ -120,15 +119,6 @@ def test_storefront_simulations_match_the_reference():
     assert best.simulated_rate.item() == pytest.approx(6.524, abs=3 * 0.017)
     flat = torchstar.evaluate(statistics, torch.full((2, 120), 0.5**0.5), samples=1000)
     assert flat.simulated_rate.item() == pytest.approx(5.883, abs=3 * 0.023)
-
-
-def test_draws_do_not_depend_on_the_size_of_the_pieces(monkeypatch):
-    whole = torchstar.evaluate(small(), random_surface(12), samples=20).simulated_rate
-    monkeypatch.setattr(drawing, "CHUNK_BYTES", 100_000)
-    assert len(list(drawing.draw_fading(small(), 20, 0, "scoring"))) > 2
-    torch.testing.assert_close(
-        torchstar.evaluate(small(), random_surface(12), samples=20).simulated_rate, whole
-    )
 
 
 @pytest.mark.parametrize("power", [1e10, 1e18, 1e25])

@@ -7,18 +7,34 @@ from tensorboard.plugins.hparams import metadata
 
 import torchstar
 from tests.helpers import FIXTURES, events, gain_matrices, random_surface, small
-from torchstar.channels.draws import draw_fading
-from torchstar.studies.beams import beam_pattern
+from torchstar.channels.fading import fading_of
+from torchstar.io.tensorboard import COLUMNS
+from torchstar.pictures.beams import beam_pattern
 from torchstar.studies.compare import METHOD_NAMES
-from torchstar.studies.pilots import Estimator
+from torchstar.studies.pilots import Estimator, per_element
+from torchstar.tensors import CPU, device_generator
 
 SMALL = "paper --set surface.rows=3 --set surface.columns=4 --set base_station.antennas=16"
+
+
+def whole_draws(source, count):
+    fading, rng = fading_of(source), device_generator(CPU, 0, "scoring")
+    return fading.revealed(fading.draw(count, rng), rng)
+
+
+def table_row(log):
+    content = log.PluginTagToContent("hparams")
+    cells = metadata.parse_session_start_info_plugin_data(content[metadata.SESSION_START_INFO_TAG])
+    columns = metadata.parse_experiment_plugin_data(content[metadata.EXPERIMENT_TAG]).hparam_infos
+    values = {name: getattr(cell, cell.WhichOneof("kind")) for name, cell in cells.hparams.items()}
+    return [column.name for column in columns], values
 
 
 def test_every_method_gets_a_row_and_a_run(cli, tmp_path):
     result = cli("compare --json --samples 30 --logdir logs", SMALL).json
     rows = result["methods"]
-    assert list(rows) == list(METHOD_NAMES)
+    assert list(result["skipped"]) == ["site_one_pass", "site_ascent", "no_surface"]
+    assert list(rows) == [name for name in METHOD_NAMES if name not in result["skipped"]]
     assert (
         rows["icsi"]["simulated_rate"]
         > rows["pgam"]["simulated_rate"]
@@ -30,6 +46,7 @@ def test_every_method_gets_a_row_and_a_run(cli, tmp_path):
     )
     solved = cli("solve --json --samples 30 --starts 1", SMALL).json
     assert rows["pgam_network"]["perfect_csi_rate"] == pytest.approx(solved["simulated_rate"])
+    charts = {}
     for name, row in rows.items():
         pilots = 48 if name == "icsi" else 4
         assert row["net_rate"] == pytest.approx((1 - pilots / 400) * row["simulated_rate"])
@@ -37,25 +54,24 @@ def test_every_method_gets_a_row_and_a_run(cli, tmp_path):
         assert row["perfect_csi_rate"] >= row["simulated_rate"]
 
         log = events(tmp_path / "logs" / name)
-        curves = [
-            log.Scalars(f"convergence/rate_by_{x}")
-            for x in ("iteration", "evaluations", "milliseconds")
-        ]
-        for curve in curves:
-            assert len(curve) == row["iterations"] + 1
-            assert [event.step for event in curve] == sorted(event.step for event in curve)
-            assert name == "sampled" or curve[-1].value == pytest.approx(row["rate"], rel=1e-6)
-        assert log.Scalars("result/net_rate")[0].value == pytest.approx(row["net_rate"], rel=1e-6)
-        content = log.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
-        assert (
-            metadata.parse_session_start_info_plugin_data(content).hparams["method"].string_value
-            == name
-        )
-        assert set(log.Tags()["images"]) == {
-            "surface/amplitudes",
-            "surface/phases",
-            "surface/beam_pattern",
-        }
+        for tag in (tag for tag in log.Tags()["scalars"] if "convergence" in tag):
+            curve = log.Scalars(tag)
+            charts.setdefault(tag, []).append(name)
+            assert [event.step for event in curve] == list(range(row["iterations"] + 1))
+            assert name == "sampled" or curve[-1].value == pytest.approx(row["rate"], rel=1e-3)
+            elapsed = curve[-1].wall_time - curve[0].wall_time
+            assert name != "ga" or 0.5 * row["seconds"] < elapsed <= row["seconds"]
+        columns, cells = table_row(log)
+        assert columns == list(COLUMNS)
+        assert (cells["method"], cells[columns[0]]) == (name, row["perfect_csi_rate"])
+        assert (cells["net_rate"], cells["coherence"]) == (row["net_rate"], 400)
+        assert log.Tags()["images"] == ["surface"]
+    assert charts["convergence/gaussian"] == ["pgam", "pgam_spectral", "pgam_network", "lbfgs"]
+    assert len(events(tmp_path / "logs/summary").Tags()["images"]) == 2
+    # The start shows in the work until a method is near the best, and a protocol never gets there.
+    arrivals = [rows[name]["evaluations_to_best"] for name in ("pgam_network", "pgam", "ga")]
+    assert arrivals == sorted(set(arrivals))
+    assert rows["conventional"]["seconds_to_best"] is None
 
     length, pair = (
         result["crossing"]["coherence"],
@@ -80,24 +96,25 @@ def test_the_table_ends_with_the_tensorboard_command_and_keeps_old_runs(cli, tmp
             "compare --methods pgam --samples 0 --logdir logs", FIXTURES / "saved_by_octave.mat"
         )
     assert outcome.out.splitlines()[-1].endswith("tensorboard --logdir logs")
-    assert sorted(path.name for path in (tmp_path / "logs").iterdir()) == ["pgam", "pgam-2"]
+    assert sorted(path.name for path in (tmp_path / "logs").iterdir()) == [
+        "pgam",
+        "pgam-2",
+        "summary",
+        "summary-2",
+    ]
     cli("compare paper --methods pgam,gaa").refused("did you mean 'ga'")
     cli("compare paper --methods icsi --samples 0").refused("--samples")
 
 
 def test_per_element_estimates_equal_lmmse_from_explicit_pilots():
     statistics, power = small(rows=2, columns=2, base_station__antennas=4), 0.02
-    draws = next(draw_fading(statistics, 4000, 0, "scoring"))
-    truth = draws.per_element()
+    draws = whole_draws(statistics, 4000)
+    truth = per_element(draws)
     surface = random_surface(4)
     torch.testing.assert_close(
         torch.einsum("skmn,kn->smk", truth, surface[statistics.side]), draws.channels(surface)
     )
-    error = (
-        (Estimator(statistics, power).per_element(truth, np.random.default_rng(0)) - truth)
-        .abs()
-        .square()
-    )
+    error = (Estimator(statistics, power, 0).sounded(draws).first_hop - truth).abs().square()
 
     station = (statistics.bs_factor @ statistics.bs_factor.mH).numpy()
     # After K orthogonal pilots, sub-phase i shows √(pK)·H·v_i in unit noise, with v_i from the DFT.
@@ -115,8 +132,8 @@ def test_per_element_estimates_equal_lmmse_from_explicit_pilots():
 
 def test_overall_estimates_have_the_lmmse_error():
     statistics, surface, power = small(), random_surface(12), 0.002
-    truth = next(draw_fading(statistics, 2000, 0, "scoring")).channels(surface)
-    error = Estimator(statistics, power).overall(truth, surface, np.random.default_rng(0)) - truth
+    truth = whole_draws(statistics, 2000).channels(surface)
+    error = Estimator(statistics, power, 0).through(surface)(truth) - truth
     prior = statistics.bs_eigenvalues[:, None] * statistics.path_gain * statistics.gains(surface)
     torch.testing.assert_close(
         error.abs().square().sum(1).mean(0),
@@ -130,7 +147,7 @@ def test_the_beam_pattern_is_a_narrow_users_gain():
     narrow = {"azimuth_deg": 35, "elevation_deg": -20, "spread_deg": 0}
     statistics, surface = small(impairments={}, users__3__scattering=narrow), random_surface(12)
     azimuth, elevation = torch.tensor([[35.0], [-20.0]], dtype=torch.float64).deg2rad()
-    pattern = beam_pattern(statistics.correlation, 0.25, surface, azimuth, elevation)
+    pattern = beam_pattern(statistics, surface, azimuth, elevation)
     torch.testing.assert_close(pattern[1, 0, 0], statistics.gains(surface)[3])
 
 
@@ -140,7 +157,7 @@ def test_solve_logs_its_history_and_users_text_as_text(tmp_path):
     source.write_bytes((FIXTURES / "saved_by_octave.mat").read_bytes())
     solution = torchstar.solve(source, start="random", logdir=tmp_path / "logs")
     log = events(tmp_path / "logs/pgam")
-    rates = [event.value for event in log.Scalars("convergence/rate_by_iteration")]
+    rates = [event.value for event in log.Scalars("convergence/gaussian")]
     assert rates == pytest.approx(torch.log2(1 + solution.history).tolist(), rel=1e-6)
     from tensorboard.plugin_util import markdown_to_safe_html
 

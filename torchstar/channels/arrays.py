@@ -31,7 +31,9 @@ def numeric(name: str, value: Any) -> np.ndarray:
     if array.dtype.kind not in "biufc" or not array.size:
         raise InputError(f"{name}: it is empty or not numeric; give numbers, in --set as [1,2,3]")
     if not np.isfinite(array).all():
-        raise InputError(f"{name}: it holds NaN or infinite values; give finite numbers")
+        place = np.argwhere(~np.isfinite(array))[0].tolist()
+        first = f", first at index {place} (counted from 0)" * (array.size > 1)
+        raise InputError(f"{name}: it holds NaN or infinite values{first}; give finite numbers")
     return array
 
 

@@ -52,6 +52,14 @@ class DenseCorrelation:
     def pick_users(self, index: Tensor) -> "DenseCorrelation":
         return DenseCorrelation(self.incident, self.users[..., index, :, :])
 
+    def incident_form(self, vectors: Tensor) -> Tensor:
+        """xᴴ·R_in·x [..., I] of `vectors` [..., I, N]."""
+        return ((vectors.conj() @ self.incident) * vectors).real.sum(-1)
+
+    def user_forms(self, vectors: Tensor) -> Tensor:
+        """xᴴ·R_k·x [..., K, I] of `vectors` [..., K, I, N]."""
+        return ((vectors.conj() @ self.users) * vectors).real.sum(-1)
+
     def operator(self, side: Tensor, coherent: Tensor) -> DenseGain:
         """The gain operator for users on `side` [..., K] and the coherent share m² [...]."""
         product = self.incident.unsqueeze(-3) * self.users.mT
@@ -84,10 +92,11 @@ class GridCorrelation:
     incident: Tensor  # kernel of R_in, [..., 2·rows−1, 2·columns−1]
     users: Tensor  # kernels of R_k, [..., K, 2·rows−1, 2·columns−1]
     spectrum: Tensor  # real spectrum of R_in ∘ R_kᵀ, [..., K, padded rows, padded columns]
+    scattering: Tensor  # the base station's, then the users', [..., 1 + K, 5]: see `scattering.py`
 
     @classmethod
-    def from_kernels(cls, incident: Tensor, users: Tensor) -> Self:
-        return cls(incident, users, _spectrum(incident.unsqueeze(-3) * users.conj()))
+    def from_kernels(cls, incident: Tensor, users: Tensor, scattering: Tensor) -> Self:
+        return cls(incident, users, _spectrum(incident.unsqueeze(-3) * users.conj()), scattering)
 
     @property
     def grid(self) -> tuple[int, int]:
@@ -101,7 +110,12 @@ class GridCorrelation:
         """The same correlations as N×N matrices."""
         rows, columns = self.grid
         count = self.users.shape[:-2].numel() + 1
-        require_memory(48 * count * self.elements**2, "N×N matrices", "use a smaller surface")
+        require_memory(
+            48 * count * self.elements**2,
+            "N×N matrices",
+            "use a smaller surface",
+            self.users.device,
+        )
         index = torch.arange(self.elements, device=self.incident.device)
         row, column = index // columns, index % columns
         down, across = row[:, None] - row + rows - 1, column[:, None] - column + columns - 1
@@ -109,7 +123,21 @@ class GridCorrelation:
 
     def pick_users(self, index: Tensor) -> "GridCorrelation":
         users, spectrum = self.users[..., index, :, :], self.spectrum[..., index, :, :]
-        return GridCorrelation(self.incident, users, spectrum)
+        links = torch.nn.functional.pad(index + 1, (1, 0))
+        return GridCorrelation(self.incident, users, spectrum, self.scattering[..., links, :])
+
+    def incident_form(self, vectors: Tensor) -> Tensor:
+        """xᴴ·R_in·x [..., I] of `vectors` [..., I, N]."""
+        return self._form(self.incident, vectors)
+
+    def user_forms(self, vectors: Tensor) -> Tensor:
+        """xᴴ·R_k·x [..., K, I] of `vectors` [..., K, I, N]."""
+        return self._form(self.users, vectors)
+
+    def _form(self, kernel: Tensor, vectors: Tensor) -> Tensor:
+        spectrum = _spectrum(kernel).unsqueeze(-3)
+        waves = torch.fft.fft2(vectors.unflatten(-1, self.grid), s=spectrum.shape[-2:])
+        return (power_of(waves) * spectrum).mean((-2, -1))
 
     def operator(self, side: Tensor, coherent: Tensor) -> GridGain:
         """The gain operator for users on `side` [..., K] and the coherent share m² [...]."""

@@ -1,99 +1,110 @@
-"""Random draws of the cascaded channel h_k = √ρ_k·R_BS^½·D·R_in^½·Φ·e^{jε}·R_k^½·c_k."""
+"""Draws of the channel h_k = d_k + G·(φ ∘ e^{jε} ∘ q_k), waiting for a surface φ."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
-from torchstar.channels.correlation import eigenpairs, hermitian_root
-from torchstar.channels.gain import side_mask
-from torchstar.channels.scattering import phasor
-from torchstar.channels.statistics import Statistics, incident_eigenpairs
-from torchstar.errors import InputError
-from torchstar.limits import CHUNK_BYTES, MAX_SIMULATED_ELEMENTS, require_memory
-from torchstar.tensors import all_equal, cast, complex_normal, generator
+from torchstar.channels.factors import Factor, shared_product
+from torchstar.tensors import map_tensors
+
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """G's scattered part R_BS^½·D·R_in^½. D is never drawn: only its effect on K vectors is.
+
+    Given U = [φ ∘ q_k], that part of G·U is R_BS^½·Z·C for any C with CᴴC = Uᴴ·R_in·U.
+    """
+
+    mixing: Tensor  # R_BS^½·Z, [..., S, M, K]
+    incidence: Factor  # of a row of G
+
+    def channels(self, leaving: Tensor) -> Tensor:
+        """[..., S, M, K], for the rows `leaving` [..., S, K, N] of Uᵀ."""
+        seen = self.incidence.project(leaving.flatten(-3, -2)).unflatten(-2, leaving.shape[-3:-1])
+        gram = _Gram.apply(seen)
+        # Narrow scattering makes it singular, so it gets as much as rounding may have taken.
+        power = gram.diagonal(dim1=-2, dim2=-1).real.detach()
+        slack = torch.diag_embed(gram.shape[-1] * _ROUNDING * power + (power == 0))
+        root = torch.linalg.cholesky_ex(gram + slack, upper=True)[0] * (power > 0).unsqueeze(-2)
+        return self.mixing @ root.to(self.mixing.dtype)
+
+
+class _Gram(torch.autograd.Function):
+    """VᴴV in float64, from the rows of Vᵀ. Its gradient is one product, in their precision."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor) -> Tensor:
+        ctx.save_for_backward(rows)
+        exact = rows.to(torch.complex128)
+        return (exact @ exact.mH).mT
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        (rows,) = ctx.saved_tensors
+        return (gradient + gradient.mH).mT.to(rows.dtype) @ rows
 
 
 @dataclass(frozen=True)
 class Draws:
-    """S draws of the small-scale fading, for a batch [...] of scenarios or for one."""
+    """S draws, for one scenario or for a batch [...] of them."""
 
-    bs_factor: Tensor  # [..., M, paths]
-    mixing: Tensor  # D, shared by all users, [..., S, paths, N]
-    incident_root: Tensor | None  # R_in^½ [N, N], unless `mixing` already holds it
-    rays: Tensor  # √ρ_k·e^{jε}·R_k^½·c_k, [..., S, K, N]
+    rays: Tensor  # e^{jε} ∘ q_k, [..., S, K, N]
     mask: Tensor  # complex [..., K, 2], the users' sides
+    amplitude: Tensor  # [..., K], which brings the path through the surface to unit noise
+    first_hop: Tensor | None  # G, or its mean, [..., S or 1, M, N]
+    scatter: Scatter | None  # the rest of G
+    direct: Tensor | None  # d_k at unit noise, [..., S, M, K]
+
+    @property
+    def count(self) -> int:
+        return self.rays.shape[-3]
+
+    @property
+    def entry_bytes(self) -> int:
+        """Working memory for one scenario's channels and their precoders."""
+        hop = self.first_hop if self.scatter is None else self.scatter.mixing
+        assert hop is not None
+        (users, elements), antennas = self.rays.shape[-2:], hop.shape[-2]
+        seen = 0 if self.scatter is None else self.scatter.incidence.inputs
+        return 64 * self.count * users * (elements + seen + (antennas + users) * (users + 2))
 
     def channels(self, surface: Tensor) -> Tensor:
-        """The channels [..., S, M, K] through one `surface` [..., 2, N]."""
+        """The channels [..., S, M, K] at unit noise, through one `surface` [..., 2, N]."""
         leaving = self.rays * (self.mask @ surface).unsqueeze(-3)
-        if self.incident_root is not None:
-            leaving = leaving @ self.incident_root.mT
-        paths = torch.einsum("...pn,...kn->...kp", self.mixing, leaving)
-        return (paths.flatten(-3, -2) @ self.bs_factor.mT).unflatten(-2, paths.shape[-3:-1]).mT
+        parts = [] if self.scatter is None else [self.scatter.channels(leaving)]
+        if self.first_hop is not None and self.first_hop.shape[-3] == 1:
+            heard = shared_product(leaving.flatten(-3, -2), self.first_hop.squeeze(-3).mT)
+            parts.append(heard.unflatten(-2, leaving.shape[-3:-1]).mT)
+        elif self.first_hop is not None:
+            parts.append(torch.einsum("...mn,...kn->...mk", self.first_hop, leaving))
+        channels = sum(parts[1:], parts[0]) * self.amplitude[..., None, None, :]
+        return channels if self.direct is None else channels + self.direct
 
-    def folded(self) -> "Draws":
-        """The same draws, made cheaper to use many times."""
-        if self.incident_root is None:
-            return self
-        return replace(self, mixing=self.mixing @ self.incident_root, incident_root=None)
+    def split(self, size: int) -> Iterator["Draws"]:
+        """One scenario's draws of the whole G, in pieces."""
+        assert self.first_hop is not None
+        for part in (slice(first, first + size) for first in range(0, self.count, size)):
+            hop = self.first_hop if len(self.first_hop) == 1 else self.first_hop[part]
+            direct = None if self.direct is None else self.direct[part]
+            yield replace(self, rays=self.rays[part], first_hop=hop, direct=direct)
 
-    def per_element(self) -> Tensor:
-        """Each user's channel through each element, [S, K, M, N]: h_k is this times φ."""
-        return (self.bs_factor @ self.folded().mixing).unsqueeze(-3) * self.rays.unsqueeze(-2)
+    def apart(self) -> "Draws":
+        """One scenario's draws of the whole G, as a batch [S] of single draws."""
+        assert self.first_hop is not None
+        hop, direct = self.first_hop.expand(self.count, -1, -1), self.direct
+        return Draws(
+            self.rays.unsqueeze(1), self.mask.expand(self.count, -1, -1),
+            self.amplitude.expand(self.count, -1), hop.unsqueeze(1), None,
+            None if direct is None else direct.unsqueeze(1),
+        )  # fmt: skip
 
-
-def precoding_bytes(antennas: int, users: int, weight: Tensor) -> int:
-    """Working memory for one channel matrix."""
-    return 64 * users * (antennas + users) * (2 if all_equal(weight) else users + 1)
-
-
-def draw_bytes(statistics: Statistics) -> int:
-    """Working memory for one draw and its precoder."""
-    arrays = 48 * statistics.elements * (statistics.bs_factor.shape[-1] + 2 * statistics.users)
-    return arrays + precoding_bytes(statistics.antennas, statistics.users, statistics.weight)
-
-
-def require_drawable(statistics: Statistics) -> None:
-    if statistics.elements > MAX_SIMULATED_ELEMENTS:
-        raise InputError(
-            f"samples: channels can be drawn for at most {MAX_SIMULATED_ELEMENTS:,} elements and "
-            f"this surface has {statistics.elements:,}; use 0 samples and the gaussian objective"
-        )
-    size = draw_bytes(statistics) + 80 * (statistics.users + 1) * statistics.elements**2
-    require_memory(size, "samples: drawing these channels", "use 0 samples, or fewer users")
-
-
-def draw_fading(
-    statistics: Statistics, samples: int, seed: int, stream: str, extra_bytes: int = 0
-) -> Iterator[Draws]:
-    """Draws for one scenario, in pieces that leave room for `extra_bytes` a draw.
-
-    The i-th draw depends on the seed and stream alone, not on the pieces or the device.
-    """
-    require_drawable(statistics)
-    dense = statistics.correlation.dense()
-    incident = hermitian_root(*incident_eigenpairs(statistics, dense.incident)).to(
-        dense.users.dtype
-    )
-    users = hermitian_root(*eigenpairs(dense.users)).to(dense.users.dtype)
-    users = users * statistics.path_gain.detach().sqrt()[:, None, None]
-    mask = side_mask(statistics.side).to(users.dtype)
-    concentration = float(statistics.phase_concentration.detach())
-    for_mixing, for_rays, for_noise = (generator(seed, stream, part) for part in range(3))
-    elements, paths = statistics.elements, statistics.bs_factor.shape[-1]
-
-    def placed(values: Tensor) -> Tensor:
-        return cast(values, statistics.device, statistics.dtype)
-
-    size = max(1, CHUNK_BYTES // (draw_bytes(statistics) + extra_bytes))
-    for first in range(0, samples, size):
-        count = min(size, samples - first)
-        white = placed(complex_normal(for_rays, count, statistics.users, elements))
-        rays = torch.einsum("kln,skn->skl", users, white)
-        if concentration != float("inf"):
-            errors = torch.from_numpy(for_noise.vonmises(0, concentration, (count, 2, elements)))
-            rays = rays * (mask @ placed(phasor(errors)))
-        mixing = placed(complex_normal(for_mixing, count, paths, elements))
-        yield Draws(statistics.bs_factor, mixing, incident, rays, mask)
+    def select(self, index: Tensor) -> "Draws":
+        """The scenarios `index` of a batch. One scenario stands for all its entries."""
+        return self if self.rays.dim() == 3 else map_tensors(lambda values: values[index], self)

@@ -1,6 +1,7 @@
 """Statistics from users' own correlation matrices or channel samples."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,23 @@ import torch
 from torch import Tensor
 
 from torchstar.channels.arrays import numeric, per_user, scalar, sides, vector
-from torchstar.channels.build import assemble, watts
+from torchstar.channels.build import real, shared_fields
 from torchstar.channels.correlation import DenseCorrelation
-from torchstar.channels.statistics import Statistics, user_name
+from torchstar.channels.levels import check_snr, watts
+from torchstar.channels.source import user_name
+from torchstar.channels.statistics import Statistics
 from torchstar.errors import InputError, require_choice
 from torchstar.limits import require_memory, require_sizes
 from torchstar.scenario.schema import Impairments, Levels
+from torchstar.tensors import CPU
 
 # The share of the largest entry that counts as rounding: enough for four printed decimals.
 _ROUNDING = 2e-4
 # A gain above 1 that leads to such an SNR per element was given as a loss in dB.
 _IMPLAUSIBLE_SNR = 1e8
 _LOSSES_DB = (40, 300)
+_STRONG_MEAN = 0.2  # of a link's power
+_SAMPLES_PER_ELEMENT = 2
 _SETTINGS = ("side", "noise_dbm", "power_dbm", "priority", "weight", *Impairments.model_fields)
 
 
@@ -161,15 +167,39 @@ def statistics_from_matrices(
     values, vectors = torch.linalg.eigh(station)
     # Eigenvalues no larger than the negative ones are rounding too.
     values = torch.where(values > max(-2 * values[0].item(), 1e-13 * values[-1].item()), values, 0)
-    return assemble(
-        DenseCorrelation(incident, torch.stack([m for m, _ in parts]).expand(users, -1, -1)),
-        ((vectors * values.sqrt()) @ vectors.mH, values.flip(0)),
-        torch.from_numpy(rho),
-        user_sides,
-        levels.power_dbm,
-        per_user("priority", priority, users),
-        per_user("weight", weight, users),
-        hardware,
+    check_snr(torch.from_numpy(rho), levels.noise_dbm, levels.power_dbm, len(station), elements)
+    shares = per_user("priority", priority, users), per_user("weight", weight, users)
+    matrices_of_users = torch.stack([matrix for matrix, _ in parts]).expand(users, -1, -1)
+    return Statistics(
+        correlation=DenseCorrelation(incident, matrices_of_users),
+        bs_factor=(vectors * values.sqrt()) @ vectors.mH,
+        bs_eigenvalues=values.flip(0),
+        path_gain=torch.from_numpy(rho),
+        # Only the product of the two hops' gains is known, so they share it.
+        levels_db=real([5 * math.log10((gains * scales).max()), levels.noise_dbm]),
+        classic=torch.tensor(True, device=CPU),
+        **shared_fields(user_sides, levels.power_dbm, *shares, hardware),
+    )
+
+
+def _warn_of_poor_fit(name: str, samples: np.ndarray) -> None:
+    """`samples` [S, rows, N] of a link are about to be taken as zero-mean fading."""
+    count, rows, elements = samples.shape
+    power = np.mean(np.abs(samples) ** 2, (0, 2))
+    steady = np.mean(np.abs(samples.mean(0)) ** 2, 1)[power > 0] / power[power > 0]
+    if not len(steady):
+        return
+    if steady.max() > 1 - 1e-6:
+        fault = "is constant, but is taken as fading"
+    elif steady.max() > _STRONG_MEAN + 5 / count:
+        fault = f"has {steady.max():.0%} of its power in its mean, but is taken as zero-mean fading"
+    elif count * (rows if name == "bs_link" else 1) < _SAMPLES_PER_ELEMENT * elements:
+        fault = f"has too few samples ({count}) for the correlations of {elements} elements"
+    else:
+        return
+    warnings.warn(
+        f"{name} {fault}; a link file, or links_from_arrays, designs on the samples themselves",
+        stacklevel=3,
     )
 
 
@@ -178,7 +208,8 @@ def statistics_from_samples(bs_link: Any, user_link: Any, **settings: Any) -> St
 
     User k's channel is h_k = G·diag(φ)·q_k, and it receives h_kᴴx. Samples are linear complex
     amplitudes, path loss included. Both links must number the elements alike, and results keep
-    that order. Second moments are used, so a line of sight counts as fading of its strength.
+    that order. Second moments are used, so a line of sight counts as fading of its strength;
+    `links_from_arrays` takes the same samples and fits nothing.
 
     Args:
         bs_link: [samples, M, N], G: from each element to each antenna.
@@ -206,10 +237,13 @@ def statistics_from_samples(bs_link: Any, user_link: Any, **settings: Any) -> St
     if strength == 0:
         raise InputError("bs_link is all zero, which means zero gain; give the link's samples")
     by_element, by_antenna = first.reshape(-1, elements), np.hstack(list(first))
-    return statistics_from_matrices(
+    statistics = statistics_from_matrices(
         bs_correlation=by_antenna @ by_antenna.conj().T / (count * elements),
         incident_correlation=by_element.conj().T @ by_element / (count * antennas * strength),
         user_correlation=[each.T @ each.conj() / len(second) for each in second.swapaxes(0, 1)],
         path_gain=np.ones(users),
         **settings,
     )
+    _warn_of_poor_fit("bs_link", first)
+    _warn_of_poor_fit("user_link", second)
+    return statistics

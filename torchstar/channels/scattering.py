@@ -2,6 +2,9 @@
 
 A grid's correlation depends on the offset between two elements alone, so it is kept as a kernel
 [2·rows−1, 2·columns−1] with the zero offset in the middle. All is float64 on the CPU.
+
+To be drawn from, a link's scattering is kept as five numbers: its kind; the azimuth, elevation and
+spread in radians; and the grid's spacing in wavelengths.
 """
 
 import math
@@ -10,8 +13,11 @@ import torch
 from torch import Tensor
 
 from torchstar.errors import InputError
+from torchstar.limits import require_memory
+from torchstar.scenario.layout import PAPER_SPACING
 from torchstar.tensors import CPU, constant
 
+DIRECTIONAL, ISOTROPIC, UNCORRELATED = range(3)
 _TAIL = 5.8  # standard deviations; the Gaussian's mass beyond is 7e-9
 _MAX_TERMS = 2e9
 _CHUNK_TERMS = 2**20
@@ -31,7 +37,7 @@ def base_station_array(antennas: int) -> tuple[Tensor, Tensor]:
     """The factor A [M, M/2] of R_BS = A Aᴴ, and R_BS's eigenvalues [M]."""
     paths = max(1, antennas // 2)
     angles = math.pi * (_steps(0, paths) / paths - 0.5)
-    factor = phasor(-2 * math.pi * 0.3 * torch.outer(_steps(0, antennas), angles.sin()))
+    factor = phasor(-2 * math.pi * PAPER_SPACING * torch.outer(_steps(0, antennas), angles.sin()))
     factor = factor / math.sqrt(paths)
     eigenvalues = torch.linalg.svdvals(factor).square()
     return factor, torch.nn.functional.pad(eigenvalues, (0, antennas - paths))
@@ -91,3 +97,15 @@ def directional_kernel(
         horizontal = torch.complex(phase.cos() @ az_weights, phase.sin() @ az_weights)
         right += (phasor(y[..., None] * el.sin()[..., None, :]) * weights) @ horizontal
     return torch.cat([right[..., 1:].flip(-2, -1).conj(), right], -1)
+
+
+def departure_factor(antennas: int, spacing: float, azimuth: Tensor, spread: Tensor) -> Tensor:
+    """A [..., M, nodes] with A·Aᴴ = E exp(j2π·spacing·(m − l)·sin az); angles [...] in radians."""
+    nodes, weights = _gaussian_rule(
+        _half_nodes(spread, spread.new_tensor(spacing * (antennas - 1)))
+    )
+    require_memory(32 * spread.numel() * antennas * len(nodes), "departure", "use a smaller array")
+    sines = (azimuth[..., None] + spread[..., None] * nodes).sin().unsqueeze(-2)
+    return (
+        phasor(2 * math.pi * spacing * _steps(0, antennas).unsqueeze(-1) * sines) * weights.sqrt()
+    )

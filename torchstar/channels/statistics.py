@@ -2,45 +2,35 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchstar.channels.correlation import Correlation, eigenpairs
-from torchstar.channels.gain import GainOperator
+from torchstar.channels.gain import GainOperator, side_mask
+from torchstar.channels.sight import Sight, no_sight
+from torchstar.channels.source import (
+    POSITIVE,
+    Source,
+    coherent_share,
+    conform,
+    require_valid,
+    with_origin,
+)
 from torchstar.errors import InputError, require_choice
 from torchstar.tensors import (
-    cast,
-    holds_data,
     map_tensors,
-    resolve_device,
-    resolve_dtype,
-    settled,
+    own_precision,
     surely,
 )
 
-_POSITIVE = ("power", "path_gain", "priority", "weight")
-_ADJUSTABLE = (*_POSITIVE, "kappa_bs", "kappa_ue", "phase_concentration")
+_ADJUSTABLE = (*POSITIVE, "kappa_bs", "kappa_ue", "phase_concentration")
 
 
-def user_name(index: int) -> str:
-    """Names a user so that neither MATLAB's nor Python's counting can mislead."""
-    return f"user {index + 1} (index {index})"
-
-
-def distortion_levels(
-    kappa_bs: Tensor, kappa_ue: Tensor, aggregate: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The transmit and receive distortion powers κ_t and κ_r, each [...]."""
-    at_bs = kappa_bs.square()
-    return torch.where(aggregate, 0, at_bs), kappa_ue.square() + torch.where(aggregate, at_bs, 0)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Statistics:
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Statistics(Source):
     """One system, or a batch [B] of them, with M antennas, N elements and K users.
 
     Make one with `load`, `statistics_from_matrices` or `statistics_from_samples`.
@@ -48,27 +38,16 @@ class Statistics:
 
     Attributes:
         path_gain: [..., K], both links' gain over the noise power, per watt (ρ).
-        side: [..., K], 0 for transmission and 1 for reflection.
-        power: [...], the budget in watts (P).
-        priority, weight: [..., K], the SINR's divisor (a) and the power's price (w).
-        kappa_bs, kappa_ue: [...], error vector magnitudes, not squared.
-        phase_concentration: [...], of the von Mises phase noise; infinite for none.
+        side, power, priority, weight, kappa_bs, kappa_ue, phase_concentration: as in `Source`.
     """
 
     correlation: Correlation
     bs_factor: Tensor  # [..., M, paths], with R_BS = factor · factorᴴ
     bs_eigenvalues: Tensor  # [..., M]
     path_gain: Tensor
-    side: Tensor
-    power: Tensor
-    priority: Tensor
-    weight: Tensor
-    kappa_bs: Tensor
-    kappa_ue: Tensor
-    phase_concentration: Tensor
-    aggregate: Tensor  # [...], whether the distortion model is `aggregate`
-    # How to load these statistics again. Any change of value resets it.
-    origin: Any = field(default=None, init=False)
+    levels_db: Tensor  # [..., 2]: the first hop's gain and the noise in dBm, for link files
+    classic: Tensor  # [...], whether it keeps to the keys of the paper's model
+    sight: Sight | None = None  # lines of sight and direct links
 
     @property
     def antennas(self) -> int:
@@ -77,29 +56,6 @@ class Statistics:
     @property
     def elements(self) -> int:
         return self.correlation.elements
-
-    @property
-    def users(self) -> int:
-        return self.side.shape[-1]
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.power.shape
-
-    @property
-    def device(self) -> torch.device:
-        return self.power.device
-
-    @property
-    def dtype(self) -> torch.dtype:
-        """The real dtype; coefficients have the complex dtype of the same precision."""
-        return self.power.dtype
-
-    def __repr__(self) -> str:
-        return (
-            f"Statistics(antennas={self.antennas}, elements={self.elements}, users={self.users}, "
-            f"batch_shape={tuple(self.batch_shape)}, dtype={self.dtype}, device='{self.device}')"
-        )
 
     def __getitem__(self, index: int | slice | Tensor) -> "Statistics":
         """Scenarios of a batch."""
@@ -111,25 +67,6 @@ class Statistics:
         if self.origin is not None and isinstance(index, int | slice):
             return with_origin(picked, self.origin[index])
         return picked
-
-    def to(
-        self,
-        device: str | torch.device | torch.dtype | None = None,
-        dtype: torch.dtype | None = None,
-    ) -> "Statistics":
-        """The same statistics on another device, in another precision, or both."""
-        if isinstance(device, torch.dtype):
-            device, dtype = None, device
-        precision = None if dtype is None else resolve_dtype(dtype)
-        target = None
-        if device is not None:
-            # Fake and meta tensors may name a device that is not there.
-            simulated = str(device) == "meta" or not holds_data(self.power.new_empty(0))
-            target = torch.device(device) if simulated else resolve_device(device)
-            if simulated and target == torch.device("cuda"):
-                target = torch.device("cuda", 0)
-        moved = map_tensors(lambda values: cast(values, target, precision), self)
-        return with_origin(moved, self.origin)
 
     def replace(self, **changes: Tensor | float | Sequence[float]) -> "Statistics":
         """A copy with new values for any attribute but `side`. Tensors keep their gradients."""
@@ -146,8 +83,17 @@ class Statistics:
         return replace(self, **updates)
 
     def gains(self, coefficients: Tensor) -> Tensor:
-        """Each user's surface gain g_k, [..., K], for complex `coefficients` [..., 2, N]."""
-        return gain_operator(self)(conform(self, coefficients))[0]
+        """Each user's surface gain g_k, [..., K], for complex `coefficients` [..., 2, N].
+
+        The mean power that an antenna gets through the surface is `path_gain` times this.
+        """
+        with own_precision():
+            surface = conform(self, coefficients)
+            scattered = gain_operator(self)(surface)[0]
+            if self.sight is None:
+                return scattered
+            own = side_mask(self.side).to(surface.dtype) @ surface
+            return self.sight.gains(own, scattered, self.correlation, coherent_share(self))
 
     @staticmethod
     def stack(scenarios: Sequence["Statistics"]) -> "Statistics":
@@ -166,8 +112,17 @@ class Statistics:
             torch.nn.functional.pad(each.bs_factor, (0, paths - each.bs_factor.shape[-1]))
             for each in scenarios
         ]
+        sight = None
+        if any(each.sight for each in scenarios):
+            sizes = (scenarios[0].antennas, scenarios[0].elements, scenarios[0].users)
+            sight = stack_records(
+                [each.sight or no_sight(*sizes, factors[0]) for each in scenarios]
+            )
         batch = stack_records(
-            scenarios, correlation=stack_records(correlations), bs_factor=torch.stack(factors)
+            scenarios,
+            correlation=stack_records(correlations),
+            bs_factor=torch.stack(factors),
+            sight=sight,
         )
         return with_origin(batch, [each.origin for each in scenarios])
 
@@ -177,63 +132,6 @@ def stack_records(records: Sequence[Any], **ready: Any) -> Any:
     names = [each.name for each in fields(records[0]) if each.init and each.name not in ready]
     stacks = {name: torch.stack([getattr(record, name) for record in records]) for name in names}
     return type(records[0])(**stacks, **ready)
-
-
-def with_origin(statistics: Statistics, origin: Any) -> Statistics:
-    """Record, in place, how new `statistics` were made."""
-    object.__setattr__(statistics, "origin", origin)
-    return statistics
-
-
-def require_valid(name: str, values: Tensor) -> None:
-    """Refuse values that the attribute `name` of Statistics cannot have."""
-    if not holds_data(values):
-        return
-    if name in _POSITIVE:
-        good, advice = (values > 0) & values.isfinite(), "a finite number above 0"
-    elif name == "phase_concentration":
-        good, advice = values >= 0, "0 or more (inf for no phase noise)"
-    else:
-        good, advice = (values >= 0) & (values <= 1), "a fraction from 0 to 1, not a percentage"
-    if not good.all():
-        place = tuple((~good).nonzero()[0].tolist())
-        who = f" of {user_name(place[-1])}" if name in _POSITIVE[1:] else ""
-        raise InputError(f"{name}{who} is {values[place].item():g}; give {advice}")
-
-
-def conform(statistics: Statistics, coefficients: Tensor) -> Tensor:
-    """Check `coefficients` against the statistics, and give them the statistics' precision."""
-    wanted = f"a complex tensor of shape [..., 2, {statistics.elements}], transmission first"
-    if isinstance(coefficients, np.ndarray) and coefficients.dtype.kind in "iufc":
-        coefficients = torch.tensor(coefficients.astype(np.complex128), device=statistics.device)
-    if not isinstance(coefficients, Tensor):
-        raise InputError(f"coefficients: got {type(coefficients).__name__}; give {wanted}")
-    if coefficients.shape[-2:] != (2, statistics.elements):
-        raise InputError(f"coefficients: got shape {tuple(coefficients.shape)}; give {wanted}")
-    batch, given = statistics.batch_shape.numel(), coefficients.shape[-3:-2].numel()
-    if batch != given and 1 not in (batch, given):
-        raise InputError(
-            f"coefficients: shape {tuple(coefficients.shape)} does not fit {batch} scenarios; "
-            f"put the batch last, as in [starts, {batch}, 2, {statistics.elements}]"
-        )
-    if coefficients.device != statistics.device:
-        raise InputError(
-            f"coefficients are on {coefficients.device} and the statistics on "
-            f"{statistics.device}; move one with .to()"
-        )
-    if coefficients.is_cpu and holds_data(coefficients) and not coefficients.isfinite().all():
-        raise InputError("coefficients: some are NaN or infinite; give finite values")
-    return coefficients.to(statistics.dtype.to_complex()).resolve_conj()
-
-
-def coherent_share(statistics: Statistics) -> Tensor:
-    """m² [...]: the share of a correlation that survives the phase noise."""
-    noiseless = statistics.phase_concentration.isinf()
-    if settled(noiseless) and not statistics.phase_concentration.requires_grad:
-        return noiseless.to(statistics.dtype)
-    concentration = torch.where(noiseless, 1, statistics.phase_concentration)
-    mean = torch.special.i1e(concentration) / torch.special.i0e(concentration)
-    return torch.where(noiseless, 1, mean.square())
 
 
 def gain_operator(statistics: Statistics) -> GainOperator:
@@ -254,18 +152,6 @@ def incident_eigenpairs(statistics: Statistics, incident: Tensor) -> tuple[Tenso
     return values, vectors
 
 
-def singles(statistics: Statistics) -> list[Statistics]:
-    """The scenarios of a batch, or the one scenario, as a list."""
-    if not statistics.batch_shape:
-        return [statistics]
-    return [statistics[index] for index in range(statistics.batch_shape[0])]
-
-
-def users_on(statistics: Statistics, side: int) -> Statistics | None:
-    """A single scenario with the users of one side only; None if it has none."""
-    index = (statistics.side == side).nonzero().squeeze(-1)
-    if not len(index):
-        return None
-    names = ("path_gain", "side", "priority", "weight")
-    picked = {name: getattr(statistics, name)[index] for name in names}
-    return replace(statistics, correlation=statistics.correlation.pick_users(index), **picked)
+def grid_of(source: Source) -> tuple[int, int] | None:
+    """The surface's rows and columns, if they are known."""
+    return source.correlation.grid if isinstance(source, Statistics) else None

@@ -8,12 +8,12 @@ from typer import Argument, Option
 from torchstar.solver.parts import described
 
 if TYPE_CHECKING:
-    from torchstar.channels.statistics import Statistics
+    from torchstar.channels.source import Source as Loaded
 
 Source = Annotated[
     str,
     Argument(
-        help="A preset (paper, storefront), a scenario file, or a .npz or .mat statistics file."
+        help="A preset (paper, storefront, street), a scenario, a statistics file or a link file."
     ),
 ]
 Assignments = Annotated[
@@ -26,24 +26,42 @@ Logdir = Annotated[Path | None, Option(help="Write TensorBoard events into this 
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
 Samples = Annotated[
     int | None,
-    Option(help="Channel draws; 0 skips the simulation. Default: 1000, or 0 above 1,024 elements."),
+    Option(
+        help="Channel draws for the delivered rate. Default: 1000. Beside a prediction 0 skips "
+        "them, as is the default above 1,024 elements."
+    ),
 ]
 Protocol = Annotated[str, Option(help=described("protocol"))]
-Objective = Annotated[str, Option(help=described("objective"))]
+Objective = Annotated[
+    str,
+    Option(help=described("objective") + " auto: gaussian for the paper's model, else delivered."),
+]
+Utility = Annotated[str, Option(help=described("utility"))]
+Precoder = Annotated[str, Option(help=described("precoder"))]
 Optimizer = Annotated[str, Option(help=described("optimizer"))]
 Start = Annotated[str, Option(help=described("start"))]
 Starts = Annotated[
     int | None,
-    Option(help="Starts to try; all but the first are random. Default: 5, or 1 for costly runs."),
+    Option(help="Starts to try; all but the first are random. Default: by the objective."),
 ]
 MaxIterations = Annotated[int | None, Option(help="0 returns the start itself.")]
 PhaseBits = Annotated[int | None, Option(help="Quantise phases to this many bits.")]
 Coupled = Annotated[bool, Option("--coupled", help="Keep each element's phases 90° apart.")]
-Checkpoint = Annotated[Path | None, Option(help="Network weights, in place of the shipped ones.")]
+Checkpoint = Annotated[
+    Path | None, Option(help="A network's weights: a file, or shipped or street.")
+]
+Holdout = Annotated[
+    float | None,
+    Option(metavar="SHARE", help="A link file's last snapshots, kept for scoring. Default: 0.25."),
+]
+Instantaneous = Annotated[
+    bool, Option("--instantaneous", help="Design for each snapshot of a link file.")
+]
+Plot = Annotated[Path | None, Option(help="Draw the result into a .png or .pdf file.")]
 ArrayOut = Annotated[Path | None, Option("--out", help="Save the result to a .npz or .mat file.")]
 
 
-def load_source(source: str, assignments: list[str] | None, device: str) -> "Statistics":
+def load_source(source: str, assignments: list[str] | None, device: str) -> "Loaded":
     from torchstar.api import load
     from torchstar.io.overrides import parse_assignments
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from torchstar.cli import studies, surfaces, train
+from torchstar.cli import channels, studies, surfaces, sweep, train
 from torchstar.cli.output import tell
 from torchstar.errors import InputError
 from torchstar.version import __version__
@@ -19,8 +19,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    surfaces.solve, surfaces.evaluate, surfaces.precode,
-    studies.compare, studies.figures, studies.sweep, train.train,
+    surfaces.solve, surfaces.evaluate, channels.precode, channels.draw,
+    studies.compare, studies.figures, sweep.sweep, train.train,
 ):  # fmt: skip
     app.command()(command)
 
@@ -40,7 +40,7 @@ def _root(
         ),
     ] = False,
 ) -> None:
-    """Design a STAR-RIS for the worst user's SINR, from large-scale statistics."""
+    """Design a STAR-RIS from large-scale statistics or channel snapshots."""
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -48,7 +48,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Exits with 0, with 2 for bad input, or with 130 after Ctrl-C."""
+    """Exits with 0, 1 if there is no number to give, 2 for bad input, or 130 after Ctrl-C."""
     for stream in (sys.stdout, sys.stderr):  # A legacy code page must not cost a finished result.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

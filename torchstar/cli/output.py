@@ -5,6 +5,7 @@ import math
 import re
 import shlex
 import signal
+import subprocess
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -34,6 +35,8 @@ def tell(kind: str, text: object) -> None:
 def _finite(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _finite(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_finite(each) for each in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -62,12 +65,15 @@ def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) 
 
 def tensorboard_command(logdir: Path) -> str:
     """The command that opens `logdir`, even if this environment is not activated."""
-    program = Path(sys.executable).with_name("tensorboard")
+    windows = sys.platform == "win32"
+    program = Path(sys.executable).with_name("tensorboard.exe" if windows else "tensorboard")
     if not program.exists():
         program = Path("tensorboard")
     elif program.is_relative_to(Path.cwd()):
         program = program.relative_to(Path.cwd())
-    return shlex.join([str(program), "--logdir", str(logdir)])
+    return (subprocess.list2cmdline if windows else shlex.join)(
+        [str(program), "--logdir", str(logdir)]
+    )
 
 
 @contextmanager

@@ -7,56 +7,73 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from torchstar.cli import common
+from torchstar.cli import common, results
 from torchstar.cli.output import (
     print_json,
     print_table,
     progress_bar,
     say,
-    tell,
     tensorboard_command,
 )
 from torchstar.errors import require_choice, require_integer
 from torchstar.limits import MAX_SEED
 from torchstar.progress import Monitor
-from torchstar.solver.options import SIMULATION_SAMPLES, default_samples, require_samples
+from torchstar.solver.options import (
+    AUTO,
+    HOLDOUT,
+    SIMULATION_SAMPLES,
+    default_samples,
+    require_samples,
+)
 
 _COMPARE_SAMPLES, _QUICK_SAMPLES = 200, 100
-_COLUMNS = {
-    "rate": "predicted",
-    "perfect_csi_rate": "perfect\nCSI",
-    "simulated_rate": "simulated",
-    "simulated_rate_error": "±",
-    "net_rate": "net",
-    "sum_rate": "sum",
-    "net_sum_rate": "net sum",
-    "seconds": "seconds",
-}
+# Each column's key, heading and format.
+_COLUMNS = (
+    ("perfect_csi_rate", "delivered", ".3f"),
+    ("perfect_csi_rate_error", "±", ".3f"),
+    ("simulated_rate", "on\nestimates", ".3f"),
+    ("net_rate", "net", ".3f"),
+    ("net_sum_rate", "net\nsum", ".2f"),
+    ("objective", "objective", ""),
+    ("rate", "its\nvalue", ".3f"),
+    ("seconds", "seconds", ".3f"),
+    ("seconds_to_best", "to best:\nseconds", ".3f"),
+    ("evaluations_to_best", "to best:\nevaluations", ","),
+)
 
 
 def _print_comparison(record: dict[str, Any], perfect: bool) -> None:
     print_table(
-        ["method", *_COLUMNS.values()],
+        ["method", *(heading for _, heading, _ in _COLUMNS)],
         (
-            [name, *("-" if row[key] is None else f"{row[key]:.3f}" for key in _COLUMNS)]
+            [
+                name,
+                *("-" if row[key] is None else f"{row[key]:{form}}" for key, _, form in _COLUMNS),
+            ]
             for name, row in record["methods"].items()
         ),
     )
+    whose = "the worst user's" if record["utility"] == "max_min" else "the weighted sum"
     say("")
-    say(f"Rates in bit/s/Hz, the worst user's unless summed, on {record['samples']} shared draws.")
-    known = "exact channels" if perfect else "estimates from pilots"
-    say(f"simulated: designed on {known}, scored on the true channel.")
-    say(f"net: after the pilots, in a coherence block of {record['coherence']} symbols.")
+    say(f"Rates in bit/s/Hz, {whose}, on {record['samples']} shared draws.")
+    say("delivered: with a precoder that knows the channel, as solve prints it.")
+    known = "it too (--perfect-csi)" if perfect else "only its estimate from pilots"
+    say(f"on estimates: with one that knows {known}.")
+    say(f"net: that, less the pilots in a coherence block of {record['coherence']} symbols.")
+    say("to best: until within 0.05 dB of the best value that any method has on that objective.")
+    for name, row in record["methods"].items():
+        if row["status"] not in (None, "converged"):
+            say(f"{name} ended as {row['status']}, after {row['iterations']} iterations.")
     if crossing := record["crossing"]:
-        for key, what in (("coherence", "minimum"), ("sum_rate_coherence", "sum")):
+        for key, what in (("coherence", "rate"), ("sum_rate_coherence", "sum rate")):
             when = (
                 "at no coherence length"
                 if crossing[key] is None
                 else f"above {crossing[key]:,.0f} symbols"
             )
-            say(f"icsi beats {crossing['against']} in net {what} rate {when}.")
+            say(f"icsi beats {crossing['against']} in net {what} {when}.")
     for name, reason in record["skipped"].items():
-        say(f"{name} was skipped ({reason}).")
+        say(f"{name} was skipped: {reason}.")
     say(f"See the curves: {tensorboard_command(Path(record['logdir']))}")
 
 
@@ -67,7 +84,8 @@ def compare(
     ] = None,
     coherence: Annotated[int, Option(help="Symbols for which a channel stays the same.")] = 400,
     samples: Annotated[
-        int | None, Option(help="Channel draws. Default: 200, or 0 above 1,024 elements.")
+        int | None,
+        Option(help="Channel draws. Default: 200; 0 for the paper's model above N = 1,024."),
     ] = None,
     pilot_dbm: Annotated[
         float | None, Option(help="Each user's pilot power. Default: power_dbm.")
@@ -77,6 +95,10 @@ def compare(
     ] = False,
     icsi_optimizer: Annotated[str, Option(help="lbfgs, or ga as in the paper (slow).")] = "lbfgs",
     checkpoint: common.Checkpoint = None,
+    objective: common.Objective = AUTO,
+    utility: common.Utility = "max_min",
+    precoder: common.Precoder = "optimal",
+    holdout: common.Holdout = None,
     assignments: common.Assignments = None,
     seed: common.Seed = 0,
     device: common.Device = "auto",
@@ -87,13 +109,26 @@ def compare(
 ) -> None:
     """Compare optimisers, protocols and instantaneous CSI on the same channel draws."""
     from torchstar.io.atomic import writable_folder
+    from torchstar.solver.problem import is_classic
     from torchstar.studies import compare as study
+    from torchstar.studies.report import log_comparison
 
     statistics = common.load_source(source, assignments, device)
     if samples is None:
-        samples = min(_COMPARE_SAMPLES, default_samples(statistics.elements))
+        skips = is_classic(statistics) and not default_samples(statistics.elements)
+        samples = 0 if skips else _COMPARE_SAMPLES
     settings = study.Settings(
-        samples, seed, coherence, pilot_dbm, perfect_csi, icsi_optimizer, checkpoint
+        samples,
+        seed,
+        coherence,
+        pilot_dbm,
+        perfect_csi,
+        icsi_optimizer,
+        checkpoint,
+        objective,
+        utility,
+        precoder,
+        holdout,
     )
     names = None if methods is None else re.split(r"[,\s]+", methods.strip(", "))
     for name in names or ():
@@ -103,18 +138,23 @@ def compare(
     with progress_bar() as callback:
         result = study.compare(statistics, names, settings, Monitor(callback))
         callback("writing events", 0, None)
-        study.log_comparison(result, statistics, settings, logdir)
+        log_comparison(result, statistics, settings, logdir)
+    sizes = results.sizes_of(statistics, HOLDOUT if holdout is None else holdout)
     record = {
         "methods": {name: row.figures for name, row in result.rows.items()},
         "skipped": result.skipped,
         "crossing": result.crossing,
         "coherence": coherence,
-        "samples": samples,
+        "samples": result.samples,
+        "utility": utility,
+        "precoder": precoder,
+        **sizes,
         "logdir": str(logdir),
     }
     if as_json:
         print_json(record)
     else:
+        print_table(None, results.source_rows(source, sizes))
         _print_comparison(record, perfect_csi)
 
 
@@ -160,75 +200,3 @@ def figures(
         print_json({"files": [str(path) for path in written]})
     else:
         print_table(["picture", "data"], zip(written[::2], written[1::2], strict=True))
-
-
-def sweep(
-    source: common.Source,
-    vary: Annotated[
-        list[str],
-        Option(
-            metavar="KEY=VALUES",
-            help="An axis: a scenario key or an option below, "
-            "as in power_dbm=0:10:30 or protocol=es,ms. Repeatable.",
-        ),
-    ],
-    out: Annotated[Path, Option(help="The CSV file; a plot and a journal go beside it.")] = Path(
-        "sweep.csv"
-    ),
-    ray: Annotated[str | None, Option(help="Run on Ray: local, or a cluster's address.")] = None,
-    threads: Annotated[int, Option(help="Threads for each task.")] = 1,
-    protocol: common.Protocol = "es",
-    objective: common.Objective = "gaussian",
-    optimizer: common.Optimizer = "pgam",
-    start: common.Start = "network",
-    starts: common.Starts = None,
-    max_iterations: common.MaxIterations = None,
-    phase_bits: common.PhaseBits = None,
-    coupled: common.Coupled = False,
-    samples: Annotated[int, Option(help="Channel draws for each point's simulated rate.")] = 0,
-    assignments: common.Assignments = None,
-    seed: common.Seed = 0,
-    device: common.Device = "auto",
-    logdir: common.Logdir = None,
-    as_json: common.AsJson = False,
-) -> None:
-    """Solve every point of a grid into one CSV file and a plot. Run it again to resume."""
-    from torchstar.io.atomic import require_writable, writable_folder
-    from torchstar.io.overrides import parse_assignments
-    from torchstar.io.sources import read_source
-    from torchstar.io.tensorboard import log_run
-    from torchstar.studies.grid import parse_axes
-    from torchstar.studies.sweep import run_sweep, sweep_files
-    from torchstar.studies.worker import RESULTS, Job
-    from torchstar.tensors import resolve_device
-
-    axes = parse_axes(vary)
-    require_integer("threads", threads, 1, 1024)
-    for path, suffix in zip((out, *sweep_files(out)), (".csv", ".png", ".journal"), strict=True):
-        require_writable(path, [suffix])
-    if logdir is not None:
-        writable_folder(logdir)
-    options = {
-        "protocol": protocol, "objective": objective, "optimizer": optimizer, "start": start,
-        "starts": starts, "max_iterations": max_iterations, "phase_bits": phase_bits,
-        "coupled": coupled, "samples": samples, "seed": seed,
-    }  # fmt: skip
-    if ray in (None, "local"):  # A cluster's devices are its own.
-        device = str(resolve_device(device))
-    job = Job(*read_source(source), parse_assignments(assignments or ()), options, device, threads)
-    with progress_bar() as callback:
-        rows, resumed = run_sweep(job, axes, out, ray, Monitor(callback))
-    if logdir is not None:
-        for row in rows:
-            metrics = {name: row.get(name) for name in RESULTS}
-            log_run(logdir, f"point-{row['point']}", None, {key: row[key] for key in axes}, metrics)
-    failed = sum(row["status"] == "failed" for row in rows)
-    unconverged = sum(row["status"] != "converged" for row in rows) - failed
-    if failed or unconverged:
-        tell("warning", f"{failed} points failed and {unconverged} did not converge; see {out}")
-    record = {"points": len(rows), "resumed": resumed, "failed": failed, "unconverged": unconverged}
-    files = {"csv": str(out), "plot": str(sweep_files(out)[0])}
-    if as_json:
-        print_json(record | files)
-    else:
-        print_table(None, [*record.items(), *files.items()])

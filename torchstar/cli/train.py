@@ -19,7 +19,7 @@ def train(
         "runs/train"
     ),
     checkpoint: Annotated[
-        Path | None, Option(help="Fine-tune these weights; 'shipped' names ours.")
+        Path | None, Option(help="Fine-tune these weights: a file, shipped or street.")
     ] = None,
     processes: Annotated[int, Option(help="DDP processes on each machine: cores or GPUs.")] = 1,
     nodes: Annotated[int, Option(help="Machines, each of which runs this command.")] = 1,
@@ -36,11 +36,11 @@ def train(
     logdir: Annotated[Path | None, Option(help="TensorBoard's folder. Default: OUT/logs.")] = None,
     as_json: common.AsJson = False,
 ) -> None:
-    """Train a warm-start network. Run the same command again to resume."""
+    """Train a warm-start network, for one site or for all. Run the same command to resume."""
     from torchstar.io.overrides import parse_assignments
     from torchstar.learning.recipe import load_recipe
     from torchstar.tensors import resolve_device
-    from torchstar.warmstart.checkpoint import SHIPPED
+    from torchstar.warmstart.checkpoint import checkpoint_path
 
     overrides = parse_assignments(assignments or ()) | ({} if seed is None else {"seed": seed})
     settings, target = load_recipe(recipe, overrides), resolve_device(device)
@@ -50,7 +50,7 @@ def train(
 
     with progress_bar() as callback:
         summary = training.train(
-            settings, out, initial=SHIPPED if checkpoint == Path("shipped") else checkpoint,
+            settings, out, initial=checkpoint and checkpoint_path(checkpoint),
             logdir=logdir, device=target, processes=processes, nodes=nodes,
             monitor=Monitor(callback),
         )  # fmt: skip
@@ -59,9 +59,19 @@ def train(
     if as_json:
         print_json(summary)
         return
-    gaps = ", ".join(f"{name} {gap:.3f} dB" for name, gap in summary["validation_gap_db"].items())
-    steps = f"{summary['steps']}, from step {summary['resumed_from_step']}"
-    print_table(
-        None, [("steps", steps), ("validation gap", gaps), ("checkpoint", summary["checkpoint"])]
+    key, unit = (
+        ("validation_rate", "bit/s/Hz")
+        if "validation_rate" in summary
+        else ("validation_gap_db", "dB gap")
     )
+    figures = ", ".join(
+        f"{name.replace('_', ' ')} {each:.3f}" for name, each in summary[key].items()
+    )
+    steps = f"{summary['steps']}, from step {summary['resumed_from_step']}"
+    rows = [
+        ("steps", steps),
+        (f"validation, {unit}", figures),
+        ("checkpoint", summary["checkpoint"]),
+    ]
+    print_table(None, rows)
     say(f"See the curves: {tensorboard_command(Path(summary['logdir']))}")

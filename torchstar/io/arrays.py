@@ -20,45 +20,90 @@ ARRAY_SUFFIXES = (".npz", ".mat")
 _HARDWARE = tuple(Impairments.model_fields)
 _LISTED = "user_correlation"
 
+Place = tuple[str, ...]
+"""The names of the structs around a variable."""
 
-def _variables(tree: Tree, keys: Sequence[str]) -> dict[str, Variable]:
-    """A tree's own variables under lower-case names, with those of a struct `impairments`."""
-    entries = list(tree.items())
+
+def _places(tree: Tree, path: Place = ()) -> dict[Place, Tree]:
+    """The top level, and every struct in it."""
+    places = {path: tree}
     for name, entry in tree.items():
-        if name.lower() == "impairments" and isinstance(entry, dict):
-            for key in entry if "distortion" in keys else ():
-                require_choice(name, key.lower(), _HARDWARE)
-            entries += entry.items()
+        if isinstance(entry, dict):
+            places |= _places(entry, (*path, name))
+    return places
+
+
+def _shown(place: Place) -> str:
+    return f"the struct {'.'.join(place)}" if place else "the top level"
+
+
+def _home(places: dict[Place, Tree], required: Sequence[str]) -> Place:
+    """The one place that holds the required keys. Copies deep in other structs do not compete."""
+    ranks = {
+        place: (sum(key.lower() in required for key in tree), -max(len(place), 1))
+        for place, tree in places.items()
+    }
+    best = [place for place, rank in ranks.items() if rank == max(ranks.values())]
+    if len(best) > 1 and ranks[best[0]][0]:
+        shown = " and ".join(map(_shown, best))
+        raise InputError(f"{shown} each hold these variables, which is ambiguous; keep one")
+    return best[0]
+
+
+def _hardware(places: dict[Place, Tree], home: Place) -> Place | None:
+    """The struct `impairments` that applies: the home's own, or else the only one deeper down."""
+    named = [place for place in places if place and place[-1].lower() == "impairments"]
+    if own := [place for place in named if place[:-1] == home]:
+        return own[0]
+    stated = any(key.lower() in _HARDWARE for key in places[home])
+    if len(named) != 1 or stated or len(named[0]) == 1:
+        return None
+    warnings.warn(f"the impairments are taken from {_shown(named[0])}", stacklevel=2)
+    return named[0]
+
+
+def _variables(tree: Tree, required: Sequence[str], keys: Sequence[str]) -> dict[str, Variable]:
+    """The variables of our keys' home, by lower-case names. No key of ours elsewhere is missed."""
+    places = _places(tree)
+    used = [home := _home(places, required)]
+    if "distortion" in keys and (hardware := _hardware(places, home)):
+        used.append(hardware)
+        for key in places[hardware]:
+            require_choice(".".join(hardware), key.lower(), _HARDWARE)
     found: dict[str, Variable] = {}
-    for name, entry in entries:
+    for name, entry in (item for place in used for item in places[place].items()):
         if name.lower() in keys and (name.lower() in found or isinstance(entry, dict)):
             raise InputError(f"{name}: it is given twice, or as a struct; keep one array")
         if isinstance(entry, Variable):
             found[name.lower()] = entry
-    return found
-
-
-def _home(tree: Tree, required: Sequence[str], keys: Sequence[str]) -> dict[str, Variable]:
-    """The variables of the one place, top level or struct, that holds the required keys."""
-    places = {"": tree, **{name: each for name, each in tree.items() if isinstance(each, dict)}}
-    counts = {name: sum(key.lower() in required for key in each) for name, each in places.items()}
-    best = [name for name, count in counts.items() if count == max(counts.values())]
-    if len(best) > 1 and counts[best[0]]:
-        shown = " and ".join(f"the struct {name}" if name else "the top level" for name in best)
-        raise InputError(f"{shown} each hold these variables, which is ambiguous; keep one")
-    found = _variables(places[best[0]], keys)
-    home = f"the struct {best[0]}" if best[0] else "the top level"
-    for name, place in places.items():
-        if name == best[0] or (name.lower() == "impairments" and not best[0]):
-            continue
-        for key in (each.lower() for each in (place if name else _variables(place, keys))):
-            stray = f"{name}.{key}".lstrip(".") + f": it lies outside {home}, which holds the rest"
-            # Other structs often keep copies, and `weight` can mean anything.
-            if key in keys and (not name or (key in _HARDWARE and key not in found)):
-                raise InputError(f"{stray}, so its use is ambiguous; move it there or remove it")
-            if key in keys:
+    for place, entries in places.items():
+        for name, entry in entries.items():
+            key, full = name.lower(), ".".join((*place, name))
+            if key in keys and place not in used:
+                stray = f"{full}: it lies outside {_shown(home)}, which holds the rest"
+                # Other structs often keep copies, and `weight` can mean anything.
+                if not place or (len(place) == 1 and key in _HARDWARE and key not in found):
+                    raise InputError(
+                        f"{stray}, so its use is ambiguous; move it there or remove it"
+                    )
                 warnings.warn(f"{stray}, and is ignored", stacklevel=2)
+            elif isinstance(entry, Variable) and key not in keys:
+                _warn_of_contents(full, entry, keys)
     return found
+
+
+def _warn_of_contents(name: str, variable: Variable, keys: Sequence[str]) -> None:
+    fix = "save such keys as plain variables"
+    if hidden := [key for key in variable.inside if key.lower() in keys]:
+        warnings.warn(f"{name}: its {', '.join(hidden)} cannot be used there; {fix}", stacklevel=2)
+    elif "distortion" in keys and (variable.sealed or name.lower().endswith("impairments")):
+        warnings.warn(f"{name}: it cannot be opened, so no key in it is used; {fix}", stacklevel=2)
+
+
+def variable_names(path: Path) -> set[str]:
+    """In lower case, at any depth."""
+    with open_tree(path) as tree:
+        return {name.lower() for place in _places(tree).values() for name in place}
 
 
 def _parts(found: Mapping[str, Variable], key: str) -> list[Variable]:
@@ -78,7 +123,7 @@ def read_arrays(path: Path, required: Sequence[str], optional: Sequence[str]) ->
     """The values of the given keys in a .npz or .mat file. Other variables are left alone."""
     keys = (*required, *optional)
     with open_tree(path) as tree:
-        found = _home(tree, required, keys)
+        found = _variables(tree, required, keys)
         strangers, values = [name for name in found if name not in keys], {}
         for key in keys:
             parts = _parts(found, key)

@@ -4,23 +4,36 @@ Nothing is unpickled. A value is an array, a sparse matrix, text, or a list (a c
 """
 
 import io
-import math
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import scipy.io
-from scipy.io.matlab import MatlabOpaque, varmats_from_mat
+from scipy.io.matlab import MatlabOpaque, MatReadError, matfile_version, varmats_from_mat
 
 from torchstar.errors import InputError
-from torchstar.io.variables import MAX_DEPTH, Tree, Variable, refuse_object
+from torchstar.io.variables import (
+    MAX_DEPTH,
+    SEALED_CLASSES,
+    Tree,
+    Variable,
+    refuse_object,
+    require_room,
+)
 from torchstar.limits import require_memory
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def _dtype_fields(dtype: np.dtype) -> tuple[str, ...]:
+    names = dtype.base.names or ()
+    return (*names, *(each for name in names for each in _dtype_fields(dtype.base[name])))
 
 
 def _npz_tree(archive: zipfile.ZipFile) -> Tree:
@@ -46,9 +59,16 @@ def _npz_tree(archive: zipfile.ZipFile) -> Tree:
         name = member.removesuffix(".npy")
         if dtype.itemsize > 64:  # Long text is as large as that many numbers.
             shape = (*shape, dtype.itemsize // 64)
-        tree[name] = Variable(
-            shape, partial(refuse, name) if dtype.hasobject else partial(read, member)
-        )
+        *folders, leaf = re.split(r"[./]", name)  # A .npz file nests by its names alone.
+        place: Any = tree
+        for folder in folders:
+            place = place.setdefault(folder, {}) if isinstance(place, dict) else place
+        reader = partial(refuse, name) if dtype.hasobject else partial(read, member)
+        variable = Variable(shape, reader, _dtype_fields(dtype), dtype.hasobject and not shape)
+        if isinstance(place, dict) and leaf not in place:
+            place[leaf] = variable
+        else:
+            tree[member] = replace(variable, inside=(leaf,))
     return tree
 
 
@@ -60,13 +80,23 @@ def _classic_value(name: str, value: Any) -> Any:
     return value
 
 
+def _classic_fields(value: Any) -> set[str]:
+    """The field names at any depth of a cell or struct array."""
+    if not isinstance(value, np.ndarray) or isinstance(value, MatlabOpaque):
+        return set()
+    if names := value.dtype.names:
+        return set(names).union(*(_classic_fields(value[name]) for name in names))
+    return set().union(*map(_classic_fields, value.flat)) if value.dtype.kind == "O" else set()
+
+
 def _classic_entry(name: str, value: Any, depth: int) -> "Variable | Tree":
     plain = isinstance(value, np.ndarray) and not isinstance(value, MatlabOpaque)
     if plain and value.dtype.names and value.size == 1 and depth < MAX_DEPTH:
         return {
             key: _classic_entry(key, value[key].flat[0], depth + 1) for key in value.dtype.names
         }
-    return Variable(tuple(getattr(value, "shape", ())), partial(_classic_value, name, value))
+    shape, inside = tuple(getattr(value, "shape", ())), tuple(sorted(_classic_fields(value)))
+    return Variable(shape, partial(_classic_value, name, value), inside)
 
 
 def _classic_variable(name: str, stream: io.BytesIO) -> Any:
@@ -75,7 +105,7 @@ def _classic_variable(name: str, stream: io.BytesIO) -> Any:
 
 def _classic_tree(path: Path, order: Literal["little", "big"]) -> Tree:
     """MATLAB's formats v5 to v7, a variable at a time: one object would spoil a whole listing."""
-    require_memory(2 * path.stat().st_size, "this file", "save only the statistics in it")
+    require_memory(2 * path.stat().st_size, "this file", "save less in it")
     with path.open("rb") as file:
         streams = varmats_from_mat(file)
     tree: Tree = {}
@@ -87,14 +117,28 @@ def _classic_tree(path: Path, order: Literal["little", "big"]) -> Tree:
         try:
             ((_, shape, kind),) = scipy.io.whosmat(stream)
         except TypeError:  # An object. Before SciPy 1.18 its name is found only inside it.
-            name = scipy.io.loadmat(stream)[name]["s0"][0].decode() if name == "None" else name
-            tree[name] = Variable((), partial(refuse_object, name))
+            label, _, kind = scipy.io.loadmat(stream)[name][0].tolist()[:3]
+            name = label.decode() if name == "None" else name
+            sealed = isinstance(kind, bytes) and kind.decode() in SEALED_CLASSES
+            tree[name] = Variable((), partial(refuse_object, name), sealed=sealed)
             continue
-        if kind == "struct" and math.prod(shape) == 1:
+        if kind in ("struct", "cell"):
+            require_room(name, shape)
             tree[name] = _classic_entry(name, scipy.io.loadmat(stream)[name], 1)
         else:
             tree[name] = Variable(shape, partial(_classic_variable, name, stream))
     return tree
+
+
+def _version_4_tree(path: Path) -> Tree:
+    """MATLAB's format v4, which has no header to know it by."""
+    require_memory(4 * path.stat().st_size, "this file", "save less in it")
+    try:
+        if matfile_version(str(path))[0] == 0 and (values := scipy.io.loadmat(path)):
+            return {name: _classic_entry(name, value, 1) for name, value in values.items()}
+    except (MatReadError, ValueError, TypeError, LookupError):
+        pass
+    raise InputError("this is truncated, or no MAT-file; save it again with: save -v7 FILE")
 
 
 @contextmanager
@@ -118,7 +162,7 @@ def open_tree(path: Path) -> Iterator[Tree]:
         elif head[126:128] in (b"IM", b"MI"):
             yield _classic_tree(path, "little" if head[126:128] == b"IM" else "big")
         else:
-            raise InputError("this is truncated, or no MAT-file; save it again with: save -v7 FILE")
+            yield _version_4_tree(path)
     except InputError:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:

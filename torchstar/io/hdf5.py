@@ -11,7 +11,14 @@ import numpy as np
 import scipy.sparse
 
 from torchstar.errors import InputError
-from torchstar.io.variables import MAX_DEPTH, Tree, Variable, refuse_object, require_room
+from torchstar.io.variables import (
+    MAX_DEPTH,
+    SEALED_CLASSES,
+    Tree,
+    Variable,
+    refuse_object,
+    require_room,
+)
 
 
 def _label(node: Any, key: str) -> str:
@@ -85,20 +92,36 @@ def _value(node: Any, depth: int = 0) -> Any:
     return _text(data) if _label(node, "MATLAB_class") == "char" else data
 
 
-def _tree(group: h5py.Group, depth: int) -> Tree:
+def _fields(node: Any, seen: set[Any]) -> set[str]:
+    """The field names at any depth of a cell or struct array."""
+    if node.id in seen:
+        return set()
+    seen.add(node.id)
+    if isinstance(node, h5py.Group):
+        children = _children(node)
+        return set(children).union(*(_fields(each, seen) for each in children.values()))
+    if not h5py.check_ref_dtype(node.dtype):
+        return set(node.dtype.names or ())
+    return set().union(*(_fields(node.file[each], seen) for each in _numbers(node).flat if each))
+
+
+def _tree(group: h5py.Group, depth: int, seen: set[Any]) -> Tree:
     tree: Tree = {}
+    seen.add(group.id)  # Links may run in circles.
     for name, node in _children(group).items():
         kind = _octave_kind(node)
         body = node["value"] if kind else node
         plain = not kind and isinstance(node, h5py.Group) and "MATLAB_sparse" not in node.attrs
-        if not (plain or kind == "scalar struct"):
-            tree[name] = Variable(tuple(getattr(body, "shape", ()))[::-1], partial(_value, node))
-        elif depth < MAX_DEPTH:
-            tree[name] = _tree(body, depth + 1)
+        if (plain or kind == "scalar struct") and depth < MAX_DEPTH and body.id not in seen:
+            tree[name] = _tree(body, depth + 1, seen)
+        else:
+            shape, inside = tuple(getattr(body, "shape", ()))[::-1], sorted(_fields(body, set()))
+            sealed = _label(node, "MATLAB_class") in SEALED_CLASSES
+            tree[name] = Variable(shape, partial(_value, node), tuple(inside), sealed)
     return tree
 
 
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[Tree]:
     with h5py.File(path, "r") as file:
-        yield _tree(file, 1)
+        yield _tree(file, 1, set())

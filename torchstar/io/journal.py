@@ -9,12 +9,44 @@ from torchstar.errors import InputError, blaming
 from torchstar.io.atomic import atomic_write, writing_to
 
 FORMAT_VERSION = 1
+_ADDED_OPTIONS = {
+    "utility": "max_min",
+    "precoder": "optimal",
+    "checkpoint": None,
+    "holdout": None,
+    "instantaneous": False,
+}
+_AFRESH = "add --overwrite to start again, or choose another --out"
 
 
-def open_journal(path: Path, job: Any) -> list[dict[str, Any]]:
+def _as_today(recorded: dict[str, Any], job: dict[str, Any]) -> dict[str, Any]:
+    """Release 0.1 had fewer options, and wrote `gaussian` where `auto` now means the same."""
+    options = recorded["options"]
+    if "utility" not in options:
+        options = {**options, **_ADDED_OPTIONS}
+        if (options["objective"], job["options"]["objective"]) == ("gaussian", "auto"):
+            options["objective"] = "auto"
+    return recorded | {"options": options}
+
+
+def _changes(recorded: dict[str, Any], job: dict[str, Any]) -> list[str]:
+    changes = ["the source's contents differ"] * (recorded["source_sha256"] != job["source_sha256"])
+    for part, flag in (("options", "--"), ("overrides", "--set "), ("axes", "--vary ")):
+        old, new = dict(recorded[part]), dict(job[part])
+        found = [
+            f"{flag}{key.replace('_', '-') if part == 'options' else key} was "
+            f"{old.get(key, 'not given')} and is now {new.get(key, 'not given')}"
+            for key in old | new
+            if old.get(key) != new.get(key)
+        ]
+        changes += found or [f"the order of {flag}differs"] * (recorded[part] != job[part])
+    return changes
+
+
+def open_journal(path: Path, job: Any, overwrite: bool) -> list[dict[str, Any]]:
     """The rows recorded so far for `job`, which is JSON; a new journal if there is none."""
     header = json.dumps({"format_version": FORMAT_VERSION, "job": job})
-    if not path.exists():
+    if overwrite or not path.exists():
         with atomic_write(path) as file:
             file.write(header.encode() + b"\n")
     with writing_to(path), blaming(path):
@@ -22,15 +54,17 @@ def open_journal(path: Path, job: Any) -> list[dict[str, Any]]:
         whole = data[: data.rfind(b"\n") + 1]  # A kill may have cut the last line short.
         try:
             first, *tasks = map(json.loads, whole.splitlines())
-            version, recorded = first["format_version"], first["job"]
+            if (version := first["format_version"]) != FORMAT_VERSION:
+                raise InputError(f"format_version: {version} is too new; upgrade torchstar")
+            changes = _changes(_as_today(first["job"], job), json.loads(header)["job"])
+        except InputError:
+            raise
         except (ValueError, KeyError, TypeError):
-            raise InputError("the journal is damaged; remove it, or choose another --out") from None
-        if version != FORMAT_VERSION:
-            raise InputError(f"format_version: {version} is too new; upgrade torchstar")
-        if recorded != json.loads(header)["job"]:
+            raise InputError(f"the journal is damaged; {_AFRESH}") from None
+        if changes:
             raise InputError(
-                "it records a sweep with another source, grid or options; "
-                "repeat that command to resume it, or choose another --out"
+                f"it records a different sweep ({'; '.join(changes)}); repeat that command to "
+                f"resume it, or {_AFRESH}"
             )
         os.truncate(path, len(whole))
     return [row for rows in tasks for row in rows]

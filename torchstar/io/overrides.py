@@ -7,8 +7,13 @@ from typing import Any
 from torchstar.errors import InputError, blaming
 from torchstar.io.text import parse_text
 
-# Setting one of these replaces the other.
-_TWINS = {"wavelength_m": "carrier_ghz", "carrier_ghz": "wavelength_m"}
+# Setting a key removes those that it takes the place of.
+_REPLACES = {
+    "wavelength_m": ("carrier_ghz",),
+    "carrier_ghz": ("wavelength_m",),
+    "noise_dbm": ("bandwidth_hz", "noise_figure_db"),
+    "path_gain_db": ("path_loss_exponent", "gain_at_1m_db"),
+}
 
 
 def merged(*layers: Mapping[str, Any]) -> dict[str, Any]:
@@ -56,9 +61,8 @@ def _assigned(data: Any, path: list[str], value: Any, whole: str) -> Any:
         raise InputError(f"{whole}: there is no list to index here; set the whole list")
     given = data if isinstance(data, Mapping) else {}
     old = next((item for key, item in given.items() if key.strip().lower() == head), None)
-    kept = {
-        k: item for k, item in given.items() if k.strip().lower() not in (head, _TWINS.get(head))
-    }
+    gone = (head, *(() if value is None else _REPLACES.get(head, ())))
+    kept = {key: item for key, item in given.items() if key.strip().lower() not in gone}
     return {**kept, head: _assigned(old, rest, value, whole)}
 
 

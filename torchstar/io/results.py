@@ -11,20 +11,23 @@ import torch
 from torch import Tensor
 
 from torchstar.channels.arrays import flattened, numeric, scalar
-from torchstar.channels.statistics import Statistics
+from torchstar.channels.source import Source
+from torchstar.channels.statistics import grid_of
 from torchstar.errors import InputError, blaming
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, write_arrays
 from torchstar.io.atomic import PathLike, as_path, require_writable
 from torchstar.optimizers.run import Status
 from torchstar.optimizers.solution import Evaluation, Solution
-from torchstar.precoders.maxmin import Precoding
+from torchstar.precoders.scheme import Precoding
 from torchstar.scenario.schema import SIDES
 
 FORMAT_VERSION = 1
 
 _HISTORIES = ("history", "history_evaluations", "history_seconds")
 _ARRAYS = ("sinr", "iterations", *_HISTORIES)
-_OPTIONAL = (*(each.name for each in fields(Evaluation)[1:]), "sinr_upper_bound")
+_PER_SNAPSHOT = ("precoders", "powers", "snapshot_rates")
+_OPTIONAL = (*(each.name for each in fields(Evaluation)[1:]), "sinr_upper_bound", *_PER_SNAPSHOT)
+_PER_USER = ("user_rates", "user_rates_p5", "power_shares")
 
 
 def save_result(solution: Solution, path: PathLike) -> None:
@@ -51,7 +54,7 @@ def save_result(solution: Solution, path: PathLike) -> None:
 
 def save_precoding(precoding: Precoding, path: PathLike) -> None:
     """Write a precoder to a .npz or .mat file, atomically."""
-    names = ("precoders", "powers", "sinr", "rate")
+    names = ("precoders", "powers", "sinr", "rate", "user_rates")
     arrays = {name: getattr(precoding, name).numpy(force=True) for name in names}
     write_arrays(path, {"format_version": FORMAT_VERSION, **arrays})
 
@@ -81,9 +84,16 @@ def load_result(path: PathLike) -> Solution:
         try:
             batch = tuple(settings.pop("batch_shape"))
 
+            shapes = dict.fromkeys((*SIDES, *_HISTORIES, *_PER_USER), (*batch, -1))
+            if settings.get("instantaneous"):
+                count, users = np.shape(values["powers"])
+                shapes |= dict.fromkeys((*SIDES, "powers", "snapshot_rates"), (count, -1))
+                shapes |= {"precoders": (count, -1, users), "time_share": (count,)}
+
             def tensor(name: str) -> Tensor:
-                shape = (*batch, -1) if name in (*SIDES, *_HISTORIES) else batch
-                return torch.from_numpy(np.array(values[name]).reshape(shape).copy())
+                return torch.from_numpy(
+                    np.array(values[name]).reshape(shapes.get(name, batch)).copy()
+                )
 
             statuses = tuple(Status(word.strip()) for word in np.ravel(values["status"]))
             return Solution(
@@ -104,11 +114,13 @@ def _warn_of_another_grid(path: PathLike, source: Any, grid: tuple[int, int] | N
             warnings.warn(f"{path} was made for a grid of {made_for}, not {grid}", stacklevel=2)
 
 
-def load_surface(path: PathLike, statistics: Statistics) -> tuple[Tensor, str | None]:
-    """The coefficients [2, N] in a result file or a user's own, and any protocol that it names."""
+def load_surface(path: PathLike, source: Source) -> tuple[Tensor, dict[str, Any]]:
+    """The coefficients [2, N] in a result file or a user's own, and a result's settings."""
     with blaming(path):
         values = read_arrays(as_path(path), SIDES, ("format_version", "settings"))
-        settings, elements = _settings(values), statistics.elements
+        settings, elements = _settings(values), source.elements
+        if settings.get("instantaneous"):
+            raise InputError("it holds a surface for each snapshot; give a file with one surface")
         rows = [flattened(side, numeric(side, values[side])) for side in SIDES]
         for side, row in zip(SIDES, rows, strict=True):
             if len(row) != elements:
@@ -116,5 +128,5 @@ def load_surface(path: PathLike, statistics: Statistics) -> tuple[Tensor, str | 
                     f"{side}: got {len(row)} coefficients for {elements} elements; "
                     "use the source and the settings that the surface was made for"
                 )
-        _warn_of_another_grid(path, settings.get("source"), statistics.correlation.grid)
-        return torch.from_numpy(np.stack(rows).astype(np.complex128)), settings.get("protocol")
+        _warn_of_another_grid(path, settings.get("source"), grid_of(source))
+        return torch.from_numpy(np.stack(rows).astype(np.complex128)), settings

@@ -1,20 +1,33 @@
-"""Convergence logs. All runs share their tags, so that TensorBoard overlays them."""
+"""Runs for TensorBoard. Only curves of one objective share a chart; all share one table."""
 
 import itertools
 import json
 import textwrap
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from torchstar.io.atomic import PathLike, writable_folder
 from torchstar.optimizers.solution import Solution
-from torchstar.precoders.maxmin import rate_of
+from torchstar.precoders.budget import rate_of
+
+# HParams takes its columns from one arbitrary run, so every run declares all of them. Results are
+# columns too: as metrics, each would add a chart with one dot for every run.
+COLUMNS: dict[str, type] = {
+    "delivered_rate": float, "method": str, "net_rate": float, "seconds": float, "objective": str,
+    "predicted_rate": float, "protocol": str, "utility": str, "precoder": str, "optimizer": str,
+    "start": str, "status": str, "iterations": float, "seconds_to_best": float,
+    "evaluations_to_best": float, "samples": float, "seed": float, "coherence": float,
+}  # fmt: skip
+_METRIC = "results/delivered_rate"
 
 
 def _new_folder(logdir: PathLike, name: str) -> Path:
@@ -25,43 +38,92 @@ def _new_folder(logdir: PathLike, name: str) -> Path:
 
 def curve_of(solution: Solution) -> Tensor:
     """A solution's history as `log_run` takes it; for a batch, the mean."""
-    columns = (rate_of(solution.history), solution.history_evaluations, solution.history_seconds)
+    scale = 1 if solution.rate_scale is None else solution.rate_scale.unsqueeze(-1)
+    rates = scale * rate_of(solution.history)
+    columns = (rates, solution.history_evaluations, solution.history_seconds)
     return torch.stack([each.double().view(-1, each.shape[-1]).mean(0) for each in columns], -1)
+
+
+def chart_of(row: Mapping[str, Any]) -> str:
+    """The GA takes thousands of steps, and other protocols have other optima: they stand apart."""
+    utility = "" if row["utility"] == "max_min" else f"_{row['utility']}"
+    chart = f"{row['objective']}{utility}"
+    apart = [
+        row[key]
+        for key, usual in (("protocol", "es"), ("precoder", "optimal"))
+        if row[key] != usual
+    ]
+    apart += ["ga"] * (row["optimizer"] == "ga")
+    return f"more_convergence/{'_'.join([chart, *apart])}" if apart else f"convergence/{chart}"
+
+
+def _table_row(row: Mapping[str, Any], axes: Mapping[str, Any]) -> list[Summary]:
+    kinds = {
+        **COLUMNS,
+        **{key: str if isinstance(value, str) else float for key, value in axes.items()},
+    }
+    types = {str: api_pb2.DATA_TYPE_STRING, float: api_pb2.DATA_TYPE_FLOAT64}
+    experiment = api_pb2.Experiment(
+        hparam_infos=[
+            api_pb2.HParamInfo(name=name, type=types[kind]) for name, kind in kinds.items()
+        ],
+        metric_infos=[api_pb2.MetricInfo(name=api_pb2.MetricName(tag=_METRIC))],
+    )
+    start = plugin_data_pb2.SessionStartInfo()
+    for name, value in {**row, **axes}.items():
+        if name in kinds and value is not None:
+            setattr(
+                start.hparams[name],
+                "string_value" if kinds[name] is str else "number_value",
+                kinds[name](value),
+            )
+    parts = {
+        metadata.EXPERIMENT_TAG: plugin_data_pb2.HParamsPluginData(experiment=experiment),
+        metadata.SESSION_START_INFO_TAG: plugin_data_pb2.HParamsPluginData(
+            session_start_info=start
+        ),
+    }
+    values = (
+        Summary.Value(tag=tag, metadata=metadata.create_summary_metadata(data))
+        for tag, data in parts.items()
+    )
+    return [Summary(value=[value]) for value in values]
+
+
+def log_images(logdir: PathLike, name: str, images: Mapping[str, np.ndarray]) -> Path:
+    """A run of pictures [height, width, channels] alone, by tag. Returns its folder."""
+    with SummaryWriter(str(folder := _new_folder(logdir, name))) as writer:
+        for tag, image in images.items():
+            writer.add_image(tag, image, 0, dataformats="HWC")
+    return folder
 
 
 def log_run(
     logdir: PathLike,
     name: str,
-    curve: Tensor | None,
-    settings: Mapping[str, Any],
-    metrics: Mapping[str, Any],
-    images: Mapping[str, np.ndarray] | None = None,
+    row: Mapping[str, Any],
+    curve: Tensor | None = None,
+    image: np.ndarray | None = None,
+    axes: Mapping[str, str | float] | None = None,
 ) -> None:
     """Write one run.
 
     Args:
+        row: its settings and results. Those in `COLUMNS` make its row in HParams.
         curve: [iterations + 1, 3]: the rate in bit/s/Hz, objective evaluations and seconds.
-        metrics: results for the HParams table; only the numbers among them are logged.
-        images: [height, width, channels] by tag.
+        image: of its surface, [height, width, channels].
+        axes: a sweep's further columns.
     """
     with SummaryWriter(str(_new_folder(logdir, name))) as writer:
-        rows = [] if curve is None else curve.tolist()
-        for iteration, (rate, evaluations, seconds) in enumerate(rows):
-            writer.add_scalar("convergence/rate_by_iteration", rate, iteration)
-            writer.add_scalar("convergence/rate_by_evaluations", rate, round(evaluations))
-            writer.add_scalar("convergence/rate_by_milliseconds", rate, round(1000 * seconds))
-        columns = {
-            key: value if isinstance(value, bool | int | float) else str(value)
-            for key, value in settings.items()
-            if key != "source" and value is not None
-        }
-        results = {
-            f"result/{key}": value
-            for key, value in metrics.items()
-            if isinstance(value, int | float)
-        }
-        writer.add_hparams(columns, results, run_name=".", global_step=0)
+        if curve is not None and len(curve) > 1:
+            began, chart = time.time() - curve[-1, 2].item(), chart_of(row)
+            for iteration, (rate, _, seconds) in enumerate(curve.tolist()):
+                writer.add_scalar(chart, rate, iteration, began + seconds)
+        for summary in _table_row({"method": name, **row}, axes or {}):
+            writer.file_writer.add_summary(summary)
+        if row.get("delivered_rate") is not None:
+            writer.add_scalar(_METRIC, row["delivered_rate"], 0)
         # An indented block is the one Markdown form that no text inside can break out of.
-        writer.add_text("settings", textwrap.indent(json.dumps(settings, indent=1), "    "), 0)
-        for tag, image in (images or {}).items():
-            writer.add_image(tag, image, 0, dataformats="HWC")
+        writer.add_text("settings", textwrap.indent(json.dumps(row, indent=1), "    "), 0)
+        if image is not None:
+            writer.add_image("surface", image, 0, dataformats="HWC")

@@ -5,7 +5,9 @@ Scalars stay text for the schema to interpret. YAML's own rules would read `2e5`
 """
 
 import codecs
+import itertools
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,10 +16,12 @@ import yaml
 
 from torchstar.errors import InputError
 from torchstar.limits import MAX_TEXT_BYTES
+from torchstar.scenario.section import Uneven
 
 _MAX_DEPTH = 20
 _MAX_VALUES = 100_000  # counted with aliases expanded
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_UNEVEN = re.compile(r"\d,\d+, |, [-+]?\d+,\d")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -74,16 +78,14 @@ class _Builder:
 
     def _content(self, event: Any, depth: int) -> Any:
         if isinstance(event, yaml.ScalarEvent):
-            return (
-                None
-                if not event.style and event.value.lower() in ("", "~", "null")
-                else event.value
-            )
-        items = []
+            return None if not event.style and event.value.lower() in ("~", "null") else event.value
+        items, marks = [], []
         while not isinstance(inner := next(self.events), yaml.CollectionEndEvent):
             items.append((self.build(inner, depth + 1), inner.start_mark.line + 1))
+            marks.append((inner.start_mark.index, inner.end_mark.index))
         if isinstance(event, yaml.SequenceStartEvent):
-            return [item for item, _ in items]
+            tight = {after[0] - before[1] == 1 for before, after in itertools.pairwise(marks)}
+            return (Uneven if len(tight) > 1 else list)(item for item, _ in items)
         mapping: dict[str, Any] = {}
         for (key, line), (value, _) in zip(items[::2], items[1::2], strict=True):
             if not isinstance(key, str):
@@ -108,12 +110,49 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return mapping
 
 
+def _line_of(pattern: str, text: str) -> int:
+    """The first line that matches outside quotes and # comments, from 1; or 0."""
+    bare = (re.sub(r"\"[^\"]*\"|'[^']*'|#.*", "_", line) for line in text.splitlines())
+    return next((number for number, line in enumerate(bare, 1) if re.search(pattern, line)), 0)
+
+
+def _foreign_comment(text: str) -> str | None:
+    line = _line_of(r"(^|[\s,{\[])(//|/\*|%)", text)
+    return (
+        f"line {line}: JSON has no comments, and YAML's start with #; remove it" if line else None
+    )
+
+
+def _known_slip(text: str) -> str | None:
+    line = _line_of(r"^ *\t", text) if text.lstrip()[:1] != "{" else 0
+    tab = f"line {line}: it is indented with a tab, which YAML forbids; indent with spaces"
+    return tab if line else _foreign_comment(text)
+
+
+def without_empties(data: Any, path: str = "") -> tuple[Any, list[str]]:
+    """`data` with None for each key that was left empty, and those keys with dots."""
+    if isinstance(data, str) and not data.strip():
+        return None, [path]
+    if not isinstance(data, dict | list):
+        return data, []
+    keys = list(data) if isinstance(data, dict) else range(len(data))
+    parts = [without_empties(data[key], f"{path}.{key}".lstrip(".").lower()) for key in keys]
+    values, empties = [value for value, _ in parts], [key for _, found in parts for key in found]
+    return dict(zip(keys, values, strict=True)) if isinstance(data, dict) else type(data)(
+        values
+    ), empties
+
+
 def parse_text(text: str) -> Any:
     """One YAML or JSON document as dictionaries, lists, text and None."""
     try:  # YAML reads nearly all JSON, but not its tabs.
-        return json.loads(text, object_pairs_hook=_unique, parse_int=str, parse_float=str)
+        if not _UNEVEN.search(text):
+            return json.loads(text, object_pairs_hook=_unique, parse_int=str, parse_float=str)
+        text = text.replace("\t", " ") if json.loads(text) else text
     except (json.JSONDecodeError, RecursionError):
         pass
+    if text.lstrip()[:1] in ("{", "/") and (slip := _foreign_comment(text)):
+        raise InputError(slip)  # YAML would take the comment for a key.
     documents = []
     try:
         events = iter(yaml.parse(text, Loader=_LOADER))
@@ -123,13 +162,11 @@ def parse_text(text: str) -> Any:
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         shown = "".join(text.splitlines()[line : line + 1])[:40]
-        raise InputError(
-            f"line {line + 1}, {shown!r}: {error.problem}; check the brackets, indent with spaces "
-            "rather than tabs, and start comments with #"
-        ) from None
+        advice = f"{error.problem}; check the brackets, the commas and the indentation"
+        raise InputError(_known_slip(text) or f"line {line + 1}, {shown!r}: {advice}") from None
     except (yaml.YAMLError, UnicodeError):
         raise InputError("this is not YAML or JSON text; save it again as UTF-8") from None
-    documents = [each for each in documents if each is not None]
+    documents = [each for each in documents if each not in (None, "")]
     if len(documents) > 1:
         raise InputError("it holds several documents, split by '---'; keep one")
     return documents[0] if documents else None

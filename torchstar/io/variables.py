@@ -8,22 +8,27 @@ from typing import Any, NoReturn
 from torchstar.errors import InputError
 from torchstar.limits import require_memory
 
-MAX_DEPTH = 3
+MAX_DEPTH = 32
 
 
 @dataclass(frozen=True)
 class Variable:
     shape: tuple[int, ...]
     read: Callable[[], Any]
+    inside: tuple[str, ...] = ()  # the fields of a struct array, or of structs in a cell array
+    sealed: bool = False  # whether it may hold names that cannot be looked at
 
 
 Tree = dict[str, "Variable | Tree"]
 """Variables by name; a struct is a nested tree."""
 
 
+SEALED_CLASSES = ("containers.Map", "Map", "dictionary", "table")
+
+
 def require_room(name: str, shape: tuple[int, ...]) -> None:
     size = 64.0 * math.prod(shape)  # as complex128, with room for the copies that checks make
-    require_memory(size, f"{name}, of shape {shape},", "save a smaller array")
+    require_memory(size, f"{name}, of shape {shape},", "save a smaller array, or fewer snapshots")
 
 
 def refuse_object(name: str) -> NoReturn:

@@ -1,34 +1,82 @@
-"""The settings of a training run. The defaults make the shipped model."""
+"""The settings of a training run. The defaults make the shipped models."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
-from torchstar.errors import blaming
+from torchstar.errors import blaming, require_choice
 from torchstar.io.overrides import apply_overrides
-from torchstar.io.text import read_text
+from torchstar.io.sources import PRESETS
+from torchstar.io.text import read_text, without_empties
 from torchstar.learning.stream import Ranges
 from torchstar.limits import MAX_SEED
-from torchstar.scenario.section import Section
+from torchstar.scenario.section import Section, lowered
+from torchstar.solver.parts import PARTS
 from torchstar.warmstart.checkpoint import MAX_LAYERS, MAX_WIDTH
+from torchstar.warmstart.site import UserRanges
+
+Layers = Annotated[int, Field(ge=1, le=MAX_LAYERS)]
+Width = Annotated[int, Field(ge=1, le=MAX_WIDTH)]
+Steps = Annotated[int, Field(ge=1)]
+Count = Annotated[int, Field(ge=1, le=65_536)]
+Rate = Annotated[float, Field(gt=0, le=1)]
 
 
-class Recipe(Section):
-    layers: int = Field(default=8, ge=1, le=MAX_LAYERS)
-    width: int = Field(default=24, ge=1, le=MAX_WIDTH)
-    steps: int = Field(default=24_000, ge=1)
-    batch_size: int = Field(default=16, ge=1, le=65_536)  # for each process
-    learning_rate: float = Field(default=3e-3, gt=0, le=1)
+class Schedule(Section):
+    """What every recipe has."""
+
+    layers: Layers = 8
+    width: Width = 24
+    steps: Steps = 24_000
+    batch_size: Count = 16  # for each process
+    learning_rate: Rate = 3e-3
     seed: int = Field(default=0, ge=0, le=MAX_SEED)
-    save_every: int = Field(default=200, ge=1)
-    validate_every: int = Field(default=1000, ge=1)
-    validation_batches: int = Field(default=24, ge=1, le=10_000)
+    save_every: Steps = 200
+    validate_every: Steps = 1000
+    validation_batches: Count = 24
+
+
+class Recipe(Schedule):
+    """For the network that serves every scenario of the paper's model."""
+
     scenarios: Ranges = Ranges()
 
 
-def load_recipe(path: Path | None, overrides: Mapping[str, Any]) -> Recipe:
+class SiteRecipe(Schedule):
+    """For a network that serves one site."""
+
+    site: str
+    utility: Annotated[str, BeforeValidator(lowered)] = "max_min"
+    precoder: Annotated[str, BeforeValidator(lowered)] = "optimal"
+    users: UserRanges = UserRanges()
+    draws: Count = 4  # of each set of users
+    layers: Layers = 3
+    width: int = Field(default=96, ge=2, le=MAX_WIDTH)
+    steps: Steps = 6000
+    batch_size: Count = 48
+    learning_rate: Rate = 2e-3
+    validation_batches: Count = 3
+
+
+def load_recipe(path: Path | None, overrides: Mapping[str, Any]) -> Recipe | SiteRecipe:
     """A recipe file, or the default recipe, with `overrides` by dotted key."""
     with blaming(path or "recipe"):
-        return Recipe.parse(apply_overrides({} if path is None else read_text(path), overrides))
+        given = apply_overrides({} if path is None else read_text(path), overrides)
+        data, empties = without_empties(given)
+        keys = {str(key).strip().lower() for key in data} if isinstance(data, dict) else set()
+        recipe = (SiteRecipe if keys & {"site", "users"} else Recipe).parse(data)
+        for key in empties:
+            warnings.warn(f"{path}: {key} is empty, so its defaults are used", stacklevel=2)
+        if not isinstance(recipe, SiteRecipe):
+            return recipe
+        for kind in ("utility", "precoder"):
+            require_choice(kind, getattr(recipe, kind), PARTS[kind])
+        beside = path is not None and recipe.site not in PRESETS and path.parent / recipe.site
+        return (
+            recipe.model_copy(update={"site": str(beside)})
+            if beside and beside.is_file()
+            else recipe
+        )

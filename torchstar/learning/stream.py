@@ -1,35 +1,27 @@
 """Seeded random scenarios, for training, validation and benchmarks."""
 
 import math
-from typing import Self
+from typing import ClassVar
 
 import numpy as np
 import torch
-from pydantic import Field, model_validator
+from pydantic import Field
 from torch import Tensor
 
 from torchstar.channels.correlation import GridCorrelation
-from torchstar.channels.scattering import base_station_array, directional_kernel, isotropic_kernel
+from torchstar.channels.scattering import (
+    DIRECTIONAL,
+    ISOTROPIC,
+    base_station_array,
+    directional_kernel,
+    isotropic_kernel,
+)
 from torchstar.channels.statistics import Statistics
 from torchstar.limits import MAX_ANTENNAS, MAX_USERS
-from torchstar.scenario.section import Section
-
-_BOUNDS = {
-    "rows": (1, 512),
-    "columns": (1, 512),
-    "users": (1, MAX_USERS),
-    "antennas": (1, MAX_ANTENNAS),
-    "spacing": (1e-4, 100),
-    "spread_deg": (0, 180),
-    "azimuth_deg": (-180, 180),
-    "elevation_deg": (-90, 90),
-    "snr_db": (-100, 100),
-    "kappa": (0, 1),
-    "phase_concentration": (0, 1e6),
-}
+from torchstar.scenario.section import Intervals
 
 
-class Ranges(Section):
+class Ranges(Intervals):
     """Where scenarios are drawn from. Each pair is [low, high], drawn uniformly."""
 
     rows: tuple[int, int] = (4, 16)
@@ -50,13 +42,19 @@ class Ranges(Section):
     phase_concentration: tuple[float, float] = (0.5, 16)
     unequal_share: float = Field(default=0.15, ge=0, le=1)  # of batches, in priorities and weights
 
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        for name, (least, most) in _BOUNDS.items():
-            low, high = getattr(self, name)
-            if not least <= low <= high <= most:
-                raise ValueError(f"{name}: give [low, high] with {least} ≤ low ≤ high ≤ {most}")
-        return self
+    bounds: ClassVar = {
+        "rows": (1, 512),
+        "columns": (1, 512),
+        "users": (1, MAX_USERS),
+        "antennas": (1, MAX_ANTENNAS),
+        "spacing": (1e-4, 100),
+        "spread_deg": (0, 180),
+        "azimuth_deg": (-180, 180),
+        "elevation_deg": (-90, 90),
+        "snr_db": (-100, 100),
+        "kappa": (0, 1),
+        "phase_concentration": (0, 1e6),
+    }
 
     def plain(self) -> "Ranges":
         """The same ranges with directional scattering, ideal hardware and equal users only."""
@@ -98,10 +96,15 @@ def draw_batch(ranges: Ranges, size: int, rng: np.random.Generator) -> Statistic
     impaired = chance(ranges.impaired_share)
     unequal = rng.random() < ranges.unequal_share
     factor, eigenvalues = base_station_array(antennas)
+    incident = kernels[:, 0].conj().resolve_conj()
+    kinds = torch.where(isotropic, ISOTROPIC, DIRECTIONAL).to(spacing.dtype)
+    scattering = torch.stack([kinds, *angles, spacing], -1)
     return Statistics(
-        GridCorrelation.from_kernels(kernels[:, 0].conj().resolve_conj(), kernels[:, 1:]),
-        factor.expand(size, -1, -1),
-        eigenvalues.expand(size, -1),
+        correlation=GridCorrelation.from_kernels(incident, kernels[:, 1:], scattering),
+        bs_factor=factor.expand(size, -1, -1),
+        bs_eigenvalues=eigenvalues.expand(size, -1),
+        levels_db=spacing.new_tensor([0, 30]).expand(size, -1),
+        classic=torch.ones_like(impaired),
         path_gain=10 ** (snr_db / 10) / (rows * columns),
         side=chance(uniform((0.15, 0.85), 1), users).long(),
         power=torch.ones_like(spacing[:, 0]),

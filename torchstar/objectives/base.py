@@ -1,26 +1,30 @@
 """What an objective is to its users, and what it is to an optimiser."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Generic, Self
 
 import torch
 from torch import Tensor
 
-from torchstar.channels.statistics import Statistics, conform, with_origin
+from torchstar.channels.source import S, Source, conform, with_origin
+from torchstar.channels.statistics import Statistics
 from torchstar.errors import InputError
 from torchstar.limits import CHUNK_BYTES
-from torchstar.tensors import map_tensors
+from torchstar.tensors import map_tensors, own_precision
 
 # A gain this small counts as none. It keeps reciprocals finite in float32.
 NO_GAIN = 1e-30
 # The score of a surface that leaves a user without signal: finite, and below every other.
 STARVED = -300.0
+# The score where there is no number. Unlike NaN it loses every comparison.
+UNKNOWN = -math.inf
 
 
 def log_score(sinr: Tensor) -> Tensor:
     """The score of a landscape that climbs the SINR's logarithm."""
-    return torch.where(sinr <= 0, STARVED, sinr.clamp_min(1e-100).log())
+    return torch.where(sinr <= 0, STARVED, sinr.clamp_min(1e-100).log()).nan_to_num(*[UNKNOWN] * 3)
 
 
 class Landscape(ABC):
@@ -47,7 +51,7 @@ class Landscape(ABC):
 
     def sinr(self, score: Tensor) -> Tensor:
         """The linear SINR [..., E] that a score stands for."""
-        return torch.where(score <= STARVED, 0, score.exp())
+        return torch.where(score <= STARVED, 0, score.exp()).masked_fill(score == UNKNOWN, math.nan)
 
     def sinr_history(self, scores: Tensor, iterations: Tensor) -> Tensor:
         """`sinr` of `scores` [E, T], whose rows repeat themselves after `iterations` [E]."""
@@ -67,27 +71,50 @@ class AutogradLandscape(Landscape):
             point = surface.clone().requires_grad_()
             score = self.score(point)
             (gradient,) = torch.autograd.grad(score.sum(), point)
-        return score.detach(), gradient.resolve_conj()
+        lost = ~gradient.sum((-2, -1)).isfinite()
+        return score.detach().masked_fill(lost, UNKNOWN), gradient.resolve_conj().nan_to_num(
+            0, 0, 0
+        )
 
 
-class Objective(torch.nn.Module, ABC):
-    """A differentiable map from a surface to the max-min SINR δ of `statistics`."""
+class NoisyLandscape(ABC):
+    """An objective that can only be sampled, for B scenarios with surfaces [C, B, 2, N].
 
-    def __init__(self, statistics: Statistics) -> None:
+    Its rates are log₂(1 + δ), in float64. All C surfaces of a scenario meet the same draws.
+    """
+
+    @abstractmethod
+    def gradient(self, surfaces: Tensor, draws: int) -> Tensor:
+        """Of the mean rate of so many fresh draws, in PyTorch's convention."""
+
+    @abstractmethod
+    def judged(self, surfaces: Tensor, draws: int) -> Tensor:
+        """Rates [C, B, S] of so many fresh draws."""
+
+    @abstractmethod
+    def select(self, index: Tensor) -> "NoisyLandscape":
+        """The landscape of the scenarios `index`."""
+
+
+class Objective(torch.nn.Module, ABC, Generic[S]):
+    """A differentiable map from a surface to how well it serves a source."""
+
+    def __init__(self, statistics: S) -> None:
         super().__init__()
-        if not isinstance(statistics, Statistics):
+        if not isinstance(statistics, Source):
             raise InputError("an objective takes Statistics; get them from torchstar.load")
         self.statistics = statistics
 
     def forward(self, coefficients: Tensor) -> Tensor:
-        """The linear SINR [...] of complex `coefficients` [..., 2, N].
+        """The value [...] of complex `coefficients` [..., 2, N].
 
         Leading axes broadcast against the statistics' batch, which comes last: [starts, B, 2, N].
         """
-        return self._sinr(conform(self.statistics, coefficients)).to(self.statistics.dtype)
+        with own_precision():
+            return self._value(conform(self.statistics, coefficients)).to(self.statistics.dtype)
 
     @abstractmethod
-    def _sinr(self, coefficients: Tensor) -> Tensor: ...
+    def _value(self, coefficients: Tensor) -> Tensor: ...
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         # Module.to(float32) would drop imaginary parts, so complex tensors move as real pairs.
@@ -102,3 +129,15 @@ class Objective(torch.nn.Module, ABC):
     def _convert(self, convert: Callable[[Tensor], Tensor]) -> None:
         """Move or cast the tensors that this objective holds."""
         self.statistics = with_origin(map_tensors(convert, self.statistics), self.statistics.origin)
+
+
+class Equivalent(Objective[Statistics]):
+    """A prediction of the linear max-min SINR, derived for the paper's channel."""
+
+    def __init__(self, statistics: Statistics) -> None:
+        super().__init__(statistics)
+        if not isinstance(statistics, Statistics) or statistics.sight is not None:
+            raise InputError(
+                f"{type(self).__name__} was not derived for a line of sight, a direct link or a "
+                "link set; use DeliveredRate or SampledObjective"
+            )

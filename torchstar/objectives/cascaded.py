@@ -9,13 +9,21 @@ from torch import Tensor
 
 from torchstar.channels.correlation import eigenpairs
 from torchstar.channels.gain import side_mask
-from torchstar.channels.statistics import Statistics, coherent_share, incident_eigenpairs
+from torchstar.channels.source import coherent_share
+from torchstar.channels.statistics import Statistics, incident_eigenpairs
 from torchstar.errors import InputError
 from torchstar.limits import MAX_CASCADED_ELEMENTS, require_memory
-from torchstar.objectives.base import NO_GAIN, AutogradLandscape, Landscape, Objective, log_score
+from torchstar.objectives.base import (
+    NO_GAIN,
+    AutogradLandscape,
+    Equivalent,
+    Landscape,
+    log_score,
+)
 from torchstar.objectives.gaussian import solve_general
 from torchstar.objectives.implicit import Equations, fixed_point
 from torchstar.objectives.system import System
+from torchstar.precoders.scheme import Scheme
 from torchstar.tensors import all_equal, holds_data, map_tensors, power_of, surely
 
 # The rate at which the finite-size correction sets in: 2 bit/s/Hz, fitted to simulations.
@@ -183,15 +191,25 @@ def _factors(statistics: Statistics, corrected: bool) -> _Factors:
     if statistics.elements > MAX_CASCADED_ELEMENTS:
         raise InputError(
             f"objective: cascaded handles at most {MAX_CASCADED_ELEMENTS:,} elements and this "
-            f"surface has {statistics.elements:,}; use the gaussian objective"
+            f"surface has {statistics.elements:,}; use objective delivered or gaussian"
         )
     scenarios, fix = statistics.batch_shape.numel(), "use fewer users or scenarios"
     what = "objective: cascaded"
-    require_memory(80 * scenarios * (statistics.users + 1) * statistics.elements**2, what, fix)
+    require_memory(
+        80 * scenarios * (statistics.users + 1) * statistics.elements**2,
+        what,
+        fix,
+        statistics.device,
+    )
     dense = statistics.correlation.dense()
     pairs = incident_eigenpairs(statistics, dense.incident), eigenpairs(dense.users)
     factors = _Factors(*(_dominant_factor(*pair).to(dense.users.dtype) for pair in pairs))
-    require_memory(scenarios * _landscape(statistics, factors, corrected).entry_bytes, what, fix)
+    require_memory(
+        scenarios * _landscape(statistics, factors, corrected).entry_bytes,
+        what,
+        fix,
+        statistics.device,
+    )
     return factors
 
 
@@ -207,15 +225,15 @@ def _landscape(statistics: Statistics, factors: _Factors, corrected: bool) -> _C
     )
 
 
-def cascaded_landscape(statistics: Statistics, seed: int) -> Landscape:
+def cascaded_landscape(statistics: Statistics, scheme: Scheme, seed: int) -> Landscape:
     return _landscape(statistics, _factors(statistics, False), False)
 
 
-def corrected_landscape(statistics: Statistics, seed: int) -> Landscape:
+def corrected_landscape(statistics: Statistics, scheme: Scheme, seed: int) -> Landscape:
     return _landscape(statistics, _factors(statistics, True), True)
 
 
-class CascadedEquivalent(Objective):
+class CascadedEquivalent(Equivalent):
     """The large-system max-min SINR of the cascaded channel, for up to 1,024 elements.
 
     It predicts the simulated rate far better than `DeterministicEquivalent` does when few
@@ -231,7 +249,7 @@ class CascadedEquivalent(Objective):
         self.corrected = corrected
         self._factors = _factors(statistics, corrected)
 
-    def _sinr(self, coefficients: Tensor) -> Tensor:
+    def _value(self, coefficients: Tensor) -> Tensor:
         return _landscape(self.statistics, self._factors, self.corrected).equivalent(coefficients)
 
     def _convert(self, convert: Callable[[Tensor], Tensor]) -> None:

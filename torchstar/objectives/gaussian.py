@@ -13,10 +13,11 @@ from torch import Tensor
 
 from torchstar.channels.gain import DenseGain, GainOperator
 from torchstar.channels.statistics import Statistics, gain_operator
-from torchstar.objectives.base import NO_GAIN, STARVED, Landscape, Objective
+from torchstar.objectives.base import NO_GAIN, STARVED, UNKNOWN, Equivalent, Landscape
 from torchstar.objectives.implicit import Equations, fixed_point, solve_linear
 from torchstar.objectives.system import System, bordered
-from torchstar.tensors import all_equal, map_tensors
+from torchstar.precoders.scheme import Scheme
+from torchstar.tensors import all_equal, map_tensors, own_precision
 
 
 def _first(values: Tensor) -> Tensor:
@@ -159,13 +160,13 @@ class GaussianLandscape(Landscape):
         jacobian = equations(z)[1]
         by_z = torch.nn.functional.pad(_parts(z)[0].softmax(-1), (0, 1))
         shares = solve_linear(jacobian.mT, by_z)[..., -1:] * jacobian[..., -1, :-1]
-        return _level(z), shares.to(gains.dtype) / gains
+        return _level(z).nan_to_num(UNKNOWN), shares.to(gains.dtype) / gains
 
     def score(self, surface: Tensor) -> Tensor:
         gains = self.operator(surface)[0]
         loss = _loss(self.system, gains)
         level = -loss.sum(-1).log() if self.uniform else _level(solve_general(self.system, loss))
-        return _unless_starved(level, gains)
+        return _unless_starved(level.nan_to_num(UNKNOWN), gains)
 
     def ascent(self, surface: Tensor) -> tuple[Tensor, Tensor]:
         gains, field = self.operator(surface)
@@ -180,7 +181,8 @@ class GaussianLandscape(Landscape):
     def sinr(self, score: Tensor) -> Tensor:
         starved = score <= STARVED
         loss = self.loss_at(score.masked_fill(starved, 0))
-        return _sinr(self.system, loss, self.uniform).masked_fill(starved, 0)
+        sinr = _sinr(self.system, loss, self.uniform).masked_fill(starved, 0)
+        return sinr.masked_fill(score == UNKNOWN, math.nan)
 
     def sinr_history(self, scores: Tensor, iterations: Tensor) -> Tensor:
         if self.system.snr.dim() == 1:
@@ -202,17 +204,18 @@ class GaussianLandscape(Landscape):
         return GaussianLandscape(operator, system, self.uniform)  # type: ignore[arg-type]
 
 
-class DeterministicEquivalent(Objective):
+class DeterministicEquivalent(Equivalent):
     """The paper's large-system max-min SINR, which treats users' channels as independent.
 
     Differentiable in the coefficients and in every attribute given to `Statistics.replace`.
     """
 
-    def _sinr(self, coefficients: Tensor) -> Tensor:
+    def _value(self, coefficients: Tensor) -> Tensor:
         system, gains = System.of(self.statistics), gain_operator(self.statistics)(coefficients)[0]
         sinr = _sinr(system, _loss(system, gains), _is_uniform(self.statistics))
         return torch.where(gains.amin(-1) <= NO_GAIN, 0, sinr)
 
+    @own_precision()
     def level(self, coefficients: Tensor) -> Tensor:
         """A training signal [...] that ranks surfaces as the SINR does, but never saturates.
 
@@ -225,5 +228,5 @@ class DeterministicEquivalent(Objective):
         return _level(solve_general(system, loss)).to(self.statistics.dtype)
 
 
-def gaussian_landscape(statistics: Statistics, seed: int) -> GaussianLandscape:
+def gaussian_landscape(statistics: Statistics, scheme: Scheme, seed: int) -> GaussianLandscape:
     return GaussianLandscape.of(statistics)

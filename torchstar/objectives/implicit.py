@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchstar.errors import ConvergenceWarning
-from torchstar.tensors import holds_data, settled
+from torchstar.tensors import finished, holds_data, settled, surely
 
 Equations = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Maps unknowns z [..., D] to the residual F(z) [..., D] and its Jacobian [..., D, D]."""
@@ -18,6 +18,7 @@ _MAX_STEPS = 60
 _MAX_MOVE = 4.0  # The unknowns are logarithms.
 _LAST_STEP = 1e-7  # Convergence is quadratic: a step this small leaves about its square.
 _ROUNDING = 1e-14
+_NOISE = 1e-4  # A step this small fails only because of rounding in ill-conditioned equations.
 
 
 def solve_linear(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -50,11 +51,12 @@ def _newton(equations: Equations, point: Tensor) -> tuple[Tensor, Tensor]:
     """Damped Newton steps, each entry with its own damping. Returns the roots and who converged."""
     residual, jacobian = equations(point)
     reach = torch.full_like(residual.narrow(-1, 0, 1), _MAX_MOVE)
-    for _ in range(_MAX_STEPS):
+    spent = torch.zeros_like(reach, dtype=torch.bool)
+    for count in range(_MAX_STEPS):
         step = solve_linear(jacobian, residual)
         size = _largest(step)
-        done = (size < _LAST_STEP) | (_largest(residual) < _ROUNDING)
-        if settled(done):
+        done = (size < _LAST_STEP) | (_largest(residual) < _ROUNDING) | spent
+        if finished(done, count):
             break
         move = torch.minimum(size, reach)
         trial = torch.addcmul(point, step, move / size, value=-1)
@@ -67,6 +69,7 @@ def _newton(equations: Equations, point: Tensor) -> tuple[Tensor, Tensor]:
         if settled(better & (reach == _MAX_MOVE)):
             point, residual, jacobian = trial, trial_residual, trial_jacobian
             continue
+        spent = spent | ((size < _NOISE) & better.logical_not())
         point = torch.where(better, trial, point)
         residual = torch.where(better, trial_residual, residual)
         jacobian = torch.where(better.unsqueeze(-1), trial_jacobian, jacobian)
@@ -78,13 +81,13 @@ def fixed_point(equations: Equations, guess: Tensor) -> Tensor:
     """The root z [..., D] of `equations`, differentiable in every tensor that they close over.
 
     Entries are solved independently, in float64. One that does not converge is NaN, never a
-    plausible number; on the CPU, where looking costs nothing, it also raises a warning.
+    plausible number, and raises a warning.
     """
     with torch.no_grad():
         root, converged = _newton(equations, guess)
-        if not settled(converged):
+        if not surely(converged):
             root = torch.where(converged, root, torch.nan)
-            if root.is_cpu and holds_data(root):
+            if holds_data(root):
                 message = "the deterministic equivalent's fixed point did not converge"
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
     if not torch.is_grad_enabled():

@@ -1,85 +1,92 @@
 """The mean rate over frozen channel draws, through the exact precoder."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchstar.channels.draws import Draws, draw_bytes, draw_fading, require_drawable
-from torchstar.channels.statistics import Statistics, singles, stack_records
-from torchstar.errors import require_integer
-from torchstar.limits import MAX_SAMPLES, MAX_SEED, require_memory
-from torchstar.objectives.base import AutogradLandscape, Objective, log_score
-from torchstar.precoders.maxmin import Link, precode
-from torchstar.tensors import map_tensors
+from torchstar.channels.draws import Draws
+from torchstar.channels.fading import fading_of
+from torchstar.channels.source import Source
+from torchstar.channels.statistics import stack_records
+from torchstar.channels.subsets import singles
+from torchstar.limits import require_memory
+from torchstar.objectives.base import AutogradLandscape, log_score
+from torchstar.precoders.budget import Budget
+from torchstar.precoders.scheme import Scheme
+from torchstar.tensors import device_generator
 
 FROZEN_SAMPLES = 256
 
 
-def _frozen(statistics: Statistics, samples: int, seed: int) -> Draws:
-    # The path gains are applied later, so that the objective is differentiable in them.
-    unit = replace(statistics, path_gain=torch.ones_like(statistics.path_gain))
-    pieces = [piece.folded() for piece in draw_fading(unit, samples, seed, "frozen")]
-    mixing, rays = torch.cat([p.mixing for p in pieces]), torch.cat([p.rays for p in pieces])
-    return replace(pieces[0], mixing=mixing, rays=rays)
+def frozen_draws(source: Source, samples: int, seed: int) -> Draws:
+    """A batch's scenarios each get the draws that they get alone."""
+    fading = fading_of(source)
+    size = samples * fading.draw_bytes * source.batch_shape.numel()
+    require_memory(size, "the sampled objective", "use fewer draws or scenarios", source.device)
+    if not source.batch_shape:
+        return fading.draw(samples, device_generator(source.device, seed, "frozen"))
+    each = [frozen_draws(single, samples, seed) for single in singles(source)]
+    whole = fading.draw(1, device_generator(source.device, seed, "frozen"))
+    assert whole.scatter is not None
+    scatter = stack_records([one.scatter for one in each], incidence=whole.scatter.incidence)
+    direct = None if whole.direct is None else torch.stack([one.direct for one in each])  # type: ignore[misc]
+    rays = torch.stack([one.rays for one in each])
+    return replace(whole, rays=rays, scatter=scatter, direct=direct)
 
 
-@dataclass(frozen=True)
-class _SampledLandscape(AutogradLandscape):
+def _mean(sinrs: Tensor) -> Tensor:
+    """The SINR [...] whose rate is the mean rate of `sinrs` [..., S]."""
+    return sinrs.log1p().mean(-1).expm1()
+
+
+@dataclass
+class SampledLandscape(AutogradLandscape):
     draws: Draws
-    link: Link  # with an axis for the draws
-    amplitude: Tensor  # √ρ, [..., 1, 1, K]
-    entry_bytes: int
+    budget: Budget
+    scheme: Scheme
+
+    @property
+    def entry_bytes(self) -> int:  # type: ignore[override]
+        return self.draws.entry_bytes
 
     def mean_sinr(self, surface: Tensor) -> Tensor:
-        sinr = precode(self.draws.channels(surface) * self.amplitude, self.link).sinr
-        return sinr.double().log1p().mean(-1).expm1()
+        return _mean(self.scheme.sinr(self.draws.channels(surface), self.budget)[0])
 
     def score(self, surface: Tensor) -> Tensor:
         return log_score(self.mean_sinr(surface))
 
-    def select(self, index: Tensor) -> "_SampledLandscape":
-        return self if self.amplitude.dim() == 3 else map_tensors(lambda t: t[index], self)
+    def select(self, index: Tensor) -> Self:
+        return replace(self, draws=self.draws.select(index), budget=self.budget.select(index))
 
 
-def _all_frozen(statistics: Statistics, samples: int, seed: int) -> Draws:
-    require_drawable(statistics)
-    size = samples * draw_bytes(statistics) * math.prod(statistics.batch_shape)
-    require_memory(size, "the sampled objective", "use fewer draws or scenarios")
-    draws = [_frozen(each, samples, seed) for each in singles(statistics)]
-    return stack_records(draws, incident_root=None) if statistics.batch_shape else draws[0]
+@dataclass
+class KnownChannels(SampledLandscape):
+    """One draw for each entry. The precoder goes on from that of the entry's best surface so far,
+    so the two converge together and an evaluation needs only a few of its iterations."""
+
+    duals: Tensor | None = None  # [E, 1, K]
+    best: Tensor | None = None  # their SINR, [E]
+
+    def mean_sinr(self, surface: Tensor) -> Tensor:
+        channels = self.draws.channels(surface)
+        sinrs, duals = self.scheme.sinr(channels, self.budget, True, self.duals)
+        sinr = sinrs.squeeze(-1)
+        best, winner = sinr.detach().view(-1, sinr.shape[-1]).max(0)
+        duals = duals.view(-1, *duals.shape[-3:]).take_along_dim(winner.view(1, -1, 1, 1), 0)[0]
+        if self.duals is not None and self.best is not None:
+            duals = torch.where((best > self.best).view(-1, 1, 1), duals, self.duals)
+            best = torch.fmax(best, self.best)
+        self.duals, self.best = duals, best
+        return sinr
+
+    def select(self, index: Tensor) -> Self:
+        chosen = super().select(index)
+        if self.duals is not None and self.best is not None:
+            chosen.duals, chosen.best = self.duals[index], self.best[index]
+        return chosen
 
 
-def _landscape(statistics: Statistics, draws: Draws) -> _SampledLandscape:
-    link = map_tensors(lambda values: values.unsqueeze(-2), Link.of(statistics))
-    amplitude = statistics.path_gain.sqrt()[..., None, None, :]
-    return _SampledLandscape(draws, link, amplitude, draws.rays.shape[-3] * draw_bytes(statistics))
-
-
-def sampled_landscape(statistics: Statistics, seed: int) -> _SampledLandscape:
-    return _landscape(statistics, _all_frozen(statistics, FROZEN_SAMPLES, seed))
-
-
-class SampledObjective(Objective):
-    """2^(mean rate) − 1 over `samples` draws that are frozen by `seed`.
-
-    A surface optimised on these draws flatters itself on them: report it on fresh ones, as
-    `solve` and `evaluate` do. The phase noise is part of the draws, so it has no gradient.
-    """
-
-    def __init__(
-        self, statistics: Statistics, samples: int = FROZEN_SAMPLES, seed: int = 0
-    ) -> None:
-        super().__init__(statistics)
-        require_integer("samples", samples, 1, MAX_SAMPLES)
-        require_integer("seed", seed, 0, MAX_SEED)
-        self._draws = _all_frozen(statistics, samples, seed)
-
-    def _sinr(self, coefficients: Tensor) -> Tensor:
-        return _landscape(self.statistics, self._draws).mean_sinr(coefficients)
-
-    def _convert(self, convert: Callable[[Tensor], Tensor]) -> None:
-        super()._convert(convert)
-        self._draws = map_tensors(convert, self._draws)
+def sampled_landscape(source: Source, scheme: Scheme, seed: int) -> SampledLandscape:
+    return SampledLandscape(frozen_draws(source, FROZEN_SAMPLES, seed), Budget.of(source), scheme)

@@ -6,7 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchstar.channels.statistics import Statistics, distortion_levels
+from torchstar.channels.source import distortion_levels
+from torchstar.channels.statistics import Statistics
 
 
 @dataclass(frozen=True)

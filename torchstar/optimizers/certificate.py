@@ -5,6 +5,7 @@ and so, by Cauchy-Schwarz, Σ c_k/g_k ≥ (Σ √(c_k μ_k))²/U. Good μ and d 
 semidefinite relaxation, found in low-rank form.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,7 @@ from torchstar.tensors import complex_normal, generator
 
 _COLUMNS = 4
 _ITERATIONS = 1500
+_MOST_NEPERS = 700  # by which the bound may lie above the surface's level
 _EIGEN_TOLERANCE = 1e-7
 
 
@@ -96,8 +98,12 @@ def _level_bound(relaxation: _Relaxation, point: Tensor, rng: np.random.Generato
         return float(((log_v.exp() * weights / system.snr).sqrt().sum().square() / ceiling).log())
 
     low, high = float(level) - 1, float(level) + 1
-    while excess(high) < 0:
+    for _ in range(_MOST_NEPERS):
+        if excess(high) >= 0:
+            break
         high += 1
+    else:
+        return math.nan
     return float(brentq(excess, low, high, xtol=1e-12)) + 1e-11
 
 

@@ -5,14 +5,16 @@ trial fails shortens its step and tries again in the next one, so no entry waits
 line search. The driver looks between steps, and drops the entries that have finished.
 """
 
+import itertools
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchstar.objectives.base import Landscape
+from torchstar.optimizers.referee import Referee
 from torchstar.optimizers.run import (
     CONVERGED,
     INTERRUPTED,
@@ -27,6 +29,7 @@ from torchstar.protocols.charts import Chart
 from torchstar.tensors import map_tensors, settled
 
 CALM_ITERATIONS = 8
+MAX_REJECTIONS = 256  # trials in a row; far more than any line search needs
 # Above this N·‖gradient‖², a line search that fails has not found a stationary point.
 STEEP = 1e-2
 
@@ -101,9 +104,15 @@ class _Log:
             self._scores, self._advanced = (
                 torch.cat([each, torch.zeros_like(each)]) for each in (self._scores, self._advanced)
             )
+        self._scores[step] = self._scores[step - 1]  # Entries that have ended keep their scores.
         self._scores[step].index_copy_(0, live, score)
         self._advanced[step].index_copy_(0, live, advanced)
         self._stamps.append((0, *stamp))
+
+    @property
+    def scores(self) -> Tensor:
+        """[steps, E]."""
+        return self._scores[: len(self._stamps)]
 
     def trace(self) -> tuple[Tensor, Tensor]:
         """As `Run` holds it, and the iterations [E]."""
@@ -113,6 +122,12 @@ class _Log:
         return pack(rows, advanced)
 
 
+def _ending(state: S, chosen: Tensor, status: int) -> S:
+    return replace(
+        state, status=state.status.masked_fill(chosen & (state.status == RUNNING), status)
+    )
+
+
 def optimise(
     method: Method[S],
     landscape: Landscape,
@@ -120,6 +135,7 @@ def optimise(
     start: Tensor,
     limit: int | Tensor,
     monitor: Monitor,
+    referee: Referee | None = None,
 ) -> Run:
     """Climb from the feasible `start` [E, 2, N] for at most `limit` (or [E]) iterations."""
     entries, device = len(start), start.device
@@ -127,10 +143,10 @@ def optimise(
     state = method.init(landscape, chart, chart.point(start))
     surface, status = start.clone(), torch.empty_like(state.status)
     live = torch.arange(entries, device=device)
-    running = torch.ones_like(state.accepted)
+    running, earlier = torch.ones_like(state.accepted), left
     log = _Log(state.score)
     log.add(live, state.score, running, monitor.count(entries * method.evaluations))
-    while True:
+    for step in itertools.count(1):  # It ends within 2·MAX_REJECTIONS steps for each iteration.
         going = (state.status == RUNNING) & left.bool()
         ended = running if monitor.stopped else running > going
         if ended.any():
@@ -153,5 +169,10 @@ def optimise(
         advanced = state.accepted & running
         left = left - advanced.long()
         log.add(live, state.score, advanced, monitor.count(len(live) * method.evaluations))
+        if referee is not None and referee.due(step):
+            state = _ending(state, referee.spent(log.scores)[live], CONVERGED)
+        if step % MAX_REJECTIONS == 0:
+            state = _ending(state, left == earlier[live], STALLED)
+            earlier = earlier.index_put((live,), left)
     trace, iterations = log.trace()
     return Run(surface, iterations, status, trace)

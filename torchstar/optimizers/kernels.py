@@ -13,7 +13,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchstar.objectives.base import NO_GAIN, STARVED
-from torchstar.optimizers.driver import CALM_ITERATIONS, STEEP
+from torchstar.optimizers.driver import CALM_ITERATIONS, MAX_REJECTIONS, STEEP
 from torchstar.optimizers.lbfgs import CURVED, LONGEST_RETRY, MEMORY, SHORTEST_RETRY, SUFFICIENT
 from torchstar.optimizers.pgam import FIRST_TURN, FLAT
 from torchstar.optimizers.run import CONVERGED, MAX_ITERATIONS, STALLED
@@ -181,7 +181,7 @@ def _climber(ascent: Callable[..., float]) -> Callable[..., Any]:
                 _combine(gradient, 1.0, fresh, 0.0, fresh)
                 _quasi_newton(direction, gradient, pairs, inverses, slot, scale)
                 _tangent(point, direction)
-            elif promise > least:
+            elif promise > least and evaluations - log[-1][1] < MAX_REJECTIONS:
                 peak = 0.5 * promise / (promise - gain)
                 shorter = min(peak, LONGEST_RETRY) if peak > SHORTEST_RETRY else SHORTEST_RETRY
                 _combine(direction, shorter, direction, 0.0, gradient)

@@ -16,6 +16,7 @@ Polish = Callable[[Landscape, Tensor, bool], tuple[Tensor, Tensor]]
 """Optimises what is continuous in surfaces [E, 2, N], briefly or fully; returns them and scores."""
 
 _WORTHWHILE = 1e-6
+_MAX_ROUNDS = 10**7  # as the largest max_iterations
 
 
 def _plans(kinds: int, elements: int, cheap: bool) -> list[tuple[int, ...]]:
@@ -73,7 +74,7 @@ def local_search(
     surface, score = polish(landscape, surface, True)
     live = torch.arange(len(surface), device=surface.device)
     lookahead = max(1, min(32, 512 // surface.shape[-1])) if landscape.cheap else 1
-    while True:
+    for _ in range(_MAX_ROUNDS):
         yield surface, score
         part, allowed = landscape.select(live), map_tensors(lambda t: t[live], feasible)  # noqa: B023
         trials = _best_trials(part, allowed, surface[live], lookahead, monitor)

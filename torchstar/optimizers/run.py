@@ -16,11 +16,12 @@ class Status(StrEnum):
     MAX_ITERATIONS = "max_iterations"
     STALLED = "stalled"  # no step helps, although the gradient is not small
     INTERRUPTED = "interrupted"
+    FAILED = "failed"  # the objective could not be computed, so there is no result
 
 
 # Inside tensors a status is its key here, and worse ones come later.
 STATUSES = dict(enumerate(Status, 1))
-RUNNING, CONVERGED, MAX_ITERATIONS, STALLED, INTERRUPTED = range(len(STATUSES) + 1)
+RUNNING, CONVERGED, MAX_ITERATIONS, STALLED, INTERRUPTED, FAILED = range(len(STATUSES) + 1)
 
 
 @dataclass(frozen=True)
@@ -60,3 +61,10 @@ def padded_traces(runs: list[Run]) -> Tensor:
     """The traces of all the runs' entries, at one length."""
     steps = torch.arange(max(run.trace.shape[1] for run in runs), device=runs[0].trace.device)
     return torch.cat([run.trace[:, steps.clamp_max(run.trace.shape[1] - 1)] for run in runs])
+
+
+def joined(runs: list[Run]) -> Run:
+    """The entries of all the runs, one after another."""
+    columns = ([getattr(run, name) for run in runs] for name in ("surface", "iterations", "status"))
+    surface, iterations, status = map(torch.cat, columns)
+    return Run(surface, iterations, status, padded_traces(runs))

@@ -12,6 +12,7 @@ from torchstar.objectives.base import Landscape
 from torchstar.optimizers.driver import Method, optimise
 from torchstar.optimizers.local import Polish, local_search
 from torchstar.optimizers.penalty import Penalised, Penalty, phase_penalty, splitting_penalty
+from torchstar.optimizers.referee import Referee
 from torchstar.optimizers.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run, pack
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Polar
@@ -46,6 +47,7 @@ class Search:
     limit: int | Tensor  # iterations, for all entries or [E]
     monitor: Monitor
     grid: tuple[int, int] | None = None  # rows and columns, which suggest splits into blocks
+    referee: Referee | None = None  # of a run on a smooth set
 
     def run(self, landscape: Landscape, feasible: FeasibleSet, start: Tensor) -> Run:
         """Optimise from the energy-splitting surfaces `start` [E, 2, N]."""
@@ -59,7 +61,10 @@ class Search:
             return replace(rounded, status=relaxed.status)
         switching = isinstance(feasible, ModeSwitching)
         if not switching and feasible.bits is None:
-            return self._climb(landscape, feasible, first, self.limit)
+            chart = feasible.smooth_chart(first, self.method.polar)
+            return optimise(
+                self.method, landscape, chart, first, self.limit, self.monitor, self.referee
+            )
         if not self.method.needs_gradient:
             chart = Polar() if switching else feasible.smooth_chart(first, True)
             snapped = Snapped(chart, feasible)

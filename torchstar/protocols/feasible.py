@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -28,6 +28,15 @@ class FeasibleSet(ABC):
     @abstractmethod
     def unquantised(self, surface: Tensor) -> Tensor:
         """A nearby surface with feasible amplitudes, its phases not yet rounded."""
+
+    @property
+    def attracts(self) -> bool:
+        """Whether an ascent in `relaxed` should be drawn towards this set."""
+        return self.bits is not None
+
+    def relaxed(self) -> "FeasibleSet":
+        """A smooth set that contains this one."""
+        return replace(self, bits=None)
 
     def smooth_chart(self, surface: Tensor, polar: bool) -> Chart:
         """What can move continuously around a surface [E, 2, N] if phases are not quantised."""
@@ -113,6 +122,10 @@ class ModeSwitching(FeasibleSet):
     """Each element either transmits or reflects."""
 
     occupied: Tensor  # [E, 2], whether each side has users
+    attracts = True
+
+    def relaxed(self) -> FeasibleSet:
+        return EnergySplitting(None)
 
     def top(self, preference: Tensor, count: Tensor) -> Tensor:
         """The `count` [..., E] elements of highest `preference` [..., E, N], starving no side."""
@@ -139,6 +152,11 @@ class ModeSwitching(FeasibleSet):
 @dataclass(frozen=True)
 class RoundedModes(FeasibleSet):
     """Mode switching by the paper's plain rounding, which may leave a side without elements."""
+
+    attracts = False
+
+    def relaxed(self) -> FeasibleSet:
+        return EnergySplitting(None)
 
     def unquantised(self, surface: Tensor) -> Tensor:
         energy = power_of(surface)

@@ -3,14 +3,18 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from torchstar.errors import suggestion
 from torchstar.limits import MAX_ANTENNAS, MAX_ELEMENTS, MAX_USERS
-from torchstar.scenario.section import COMMA_ADVICE, Section, lowered
+from torchstar.scenario.section import COMMA_ADVICE, Section, Uneven, lowered
 
 SIDES = ("transmission", "reflection")
-_LIGHT_SPEED = 299_792_458.0
+LIGHT_SPEED = 299_792_458.0
+_BEYOND_THE_PAPER = (
+    "noise_dbm", "noise_figure_db", "facing_deg", "departure", "direct", "rician_db",
+    "path_gain_db", "gain_at_1m_db",
+)  # fmt: skip
 
 
 def side_name(value: Any) -> str:
@@ -33,8 +37,29 @@ def _worded_side(value: Any) -> str:
 
 
 def _position(value: Any) -> Any:
-    if not isinstance(value, list | tuple) or len(value) != 2:
-        raise ValueError(f"give [x, y] in metres; beware of a decimal comma: {COMMA_ADVICE}")
+    entries = value if isinstance(value, list | tuple) else [value]
+    if any(len(str(each).replace(";", " ").split()) > 1 for each in entries):
+        raise ValueError("put commas between the coordinates, as in [42, 18]")
+    if isinstance(value, Uneven) and len(value) == 3:
+        raise ValueError(
+            f"its spacing suggests a decimal comma; {COMMA_ADVICE}, or space [x, y, z] evenly"
+        )
+    if len(entries) not in (2, 3):
+        comma = f"; beware of a decimal comma: {COMMA_ADVICE}" * (len(entries) > 3)
+        raise ValueError(f"give [x, y] or [x, y, z] in metres{comma}")
+    return value
+
+
+def _extended(value: Any) -> Any:
+    """Text for ±infinity, in YAML's spelling or Python's, as that number."""
+    if isinstance(value, str) and lowered(value).lstrip("+-.") in ("inf", "infinity"):
+        return -math.inf if value.strip().startswith("-") else math.inf
+    return value
+
+
+def _gain(value: float) -> float:
+    if value > 0:
+        raise ValueError(f"{value:g} dB looks like a loss; give the gain, {-value:g}")
     return value
 
 
@@ -42,57 +67,84 @@ def _concentration(value: Any) -> Any:
     return None if lowered(value) in ("none", "inf", ".inf", "infinity", math.inf) else value
 
 
-Position = Annotated[tuple[float, float], BeforeValidator(_position)]
+Position = Annotated[tuple[float, ...], BeforeValidator(_position)]
 Exponent = Annotated[float, Field(ge=0, le=10)]
 Share = Annotated[float, Field(ge=1e-6, le=1e6)]
 Dbm = Annotated[float, Field(ge=-250, le=150)]
 
 
-class Direction(Section):
-    """Gaussian scattering around one direction, measured from the surface's normal."""
+Decibels = Annotated[float, Field(allow_inf_nan=True, ge=-math.inf), BeforeValidator(_extended)]
+Gain = Annotated[Decibels, AfterValidator(_gain)]
+Facing = Annotated[float, Field(ge=-360, le=360)]
 
-    azimuth_deg: float = Field(ge=-180, le=180)
-    elevation_deg: float = Field(default=0, ge=-90, le=90)
+
+class Departure(Section):
+    """Gaussian scattering around one direction; in a placed scenario, by default the node's."""
+
+    azimuth_deg: float | None = Field(default=None, ge=-180, le=180)
     spread_deg: float = Field(ge=0, le=180)
 
 
-class Node(Section):
-    """One end of a link with the surface."""
+class Direction(Departure):
+    """The same at the surface, measured from its normal."""
 
-    scattering: Direction | Literal["isotropic", "uncorrelated"] = "isotropic"
+    elevation_deg: float | None = Field(default=None, ge=-90, le=90)
 
-    @field_validator("scattering", mode="before")
-    @classmethod
-    def _scattering(cls, value: Any) -> Any:
-        if isinstance(value, dict | Direction):
-            return Direction.model_validate(value)
-        names = ("isotropic", "uncorrelated")
+
+def _named_or(kind: type[Departure], *names: str) -> BeforeValidator:
+    def validate(value: Any) -> Any:
+        if isinstance(value, dict | kind):
+            return kind.model_validate(value)
         if lowered(value) not in names:
-            raise ValueError(
-                f"got {value!r}; {suggestion(str(value), names)} "
-                "(or give azimuth_deg, elevation_deg and spread_deg)"
-            )
+            keys = ", ".join(kind.model_fields)
+            raise ValueError(f"got {value!r}; {suggestion(str(value), names)} (or give {keys})")
         return lowered(value)
 
+    return BeforeValidator(validate)
 
-class BaseStation(Node):
+
+Scattering = Annotated[Direction | str, _named_or(Direction, "isotropic", "uncorrelated")]
+AtStation = Annotated[Departure | str, _named_or(Departure, "paper", "uncorrelated")]
+
+
+class Link(Section):
+    """The strength of one link, and how much of it is a line of sight."""
+
+    path_loss_exponent: Exponent | None = None
+    path_gain_db: Gain | None = None
+    gain_at_1m_db: Gain | None = None
+    rician_db: Decibels | None = None
+
+    def gain(self, distance: float, at_1m: float, exponent: float) -> float:
+        """The linear power gain; `at_1m` and `exponent` stand in for keys that are not given."""
+        if self.path_gain_db is not None:
+            return 10 ** (self.path_gain_db / 10)
+        if self.gain_at_1m_db is not None:
+            at_1m = 10 ** (self.gain_at_1m_db / 10)
+        stated = self.path_loss_exponent
+        return at_1m * distance ** -(exponent if stated is None else stated)
+
+
+class Direct(Link):
+    departure: AtStation = "uncorrelated"
+
+
+class BaseStation(Link):
+    scattering: Scattering = "isotropic"
     antennas: int = Field(default=64, ge=1, le=MAX_ANTENNAS)
     position: Position = (0, 0)
-    path_loss_exponent: Exponent = 2.5
+    facing_deg: Facing | None = None
+    spacing: float | None = Field(default=None, ge=1e-4, le=100)
+    departure: AtStation | None = None
 
 
-class User(Node):
-    side: Annotated[str, BeforeValidator(_worded_side)]
+class User(Link):
+    scattering: Scattering = "isotropic"
+    side: Annotated[str, BeforeValidator(_worded_side)] | None = None
     position: Position
-    path_loss_exponent: Exponent | None = None
     priority: Share = 1
     weight: Share = 1
-
-    @property
-    def exponent(self) -> float:
-        if self.path_loss_exponent is not None:
-            return self.path_loss_exponent
-        return 3.0 if self.side == "transmission" else 2.5
+    direct: Direct | None = None
 
 
 class Surface(Section):
@@ -100,6 +152,7 @@ class Surface(Section):
     columns: int = Field(default=8, ge=1)
     spacing: float = Field(default=0.25, ge=1e-4, le=100)
     position: Position = (50, 10)
+    facing_deg: Facing | None = None
 
     @model_validator(mode="after")
     def _within_limit(self) -> Self:
@@ -135,6 +188,8 @@ class Scenario(Section):
     wavelength_m: float | None = Field(default=None, ge=1e-7, le=1e4)
     carrier_ghz: float | None = Field(default=None, ge=1e-4, le=1e6)
     bandwidth_hz: float = Field(default=200_000, ge=1, le=1e13)
+    noise_dbm: Dbm | None = None
+    noise_figure_db: float | None = Field(default=None, ge=0, le=100)
     power_dbm: Dbm = 20
     base_station: BaseStation = BaseStation()
     surface: Surface = Surface()
@@ -145,28 +200,60 @@ class Scenario(Section):
     @classmethod
     def _some_users(cls, value: Any) -> Any:
         if not isinstance(value, list | tuple) or not 1 <= len(value) <= MAX_USERS:
-            raise ValueError(f"give a list of 1 to {MAX_USERS} users, each with side and position")
+            raise ValueError(f"give a list of 1 to {MAX_USERS} users, each with a position")
         return value
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.wavelength_m is not None and self.carrier_ghz is not None:
             raise ValueError("wavelength_m and carrier_ghz say the same thing; keep one")
-        places = {f"users.{index}": user.position for index, user in enumerate(self.users)}
-        for key, place in {"base_station": self.base_station.position, **places}.items():
-            if math.dist(place, self.surface.position) < self.wavelength:
-                raise ValueError(
-                    f"{key}.position: {list(place)} is on top of the surface; "
-                    "move it at least one wavelength away"
-                )
+        if self.noise_dbm is not None and self.noise_figure_db is not None:
+            raise ValueError("noise_dbm already includes noise_figure_db; keep one")
         return self
+
+    def nodes(self) -> dict[str, BaseStation | User]:
+        """Both ends of the surface's links, by key."""
+        users = {f"users.{index}": user for index, user in enumerate(self.users)}
+        return {"base_station": self.base_station, **users}
+
+    def links(self) -> dict[str, Link]:
+        """`nodes`, and the direct links."""
+        direct = {f"users.{i}.direct": u.direct for i, u in enumerate(self.users) if u.direct}
+        return {**self.nodes(), **direct}
 
     @property
     def wavelength(self) -> float:
         if self.carrier_ghz is not None:
-            return _LIGHT_SPEED / (self.carrier_ghz * 1e9)
+            return LIGHT_SPEED / (self.carrier_ghz * 1e9)
         return 0.1 if self.wavelength_m is None else self.wavelength_m
 
     @property
-    def noise_dbm(self) -> float:
-        return -174 + 10 * math.log10(self.bandwidth_hz)
+    def noise_level(self) -> float:
+        """In dBm."""
+        if self.noise_dbm is not None:
+            return self.noise_dbm
+        return -174 + 10 * math.log10(self.bandwidth_hz) + (self.noise_figure_db or 0)
+
+    @property
+    def classic(self) -> bool:
+        """Whether it keeps to the keys of the paper's model, whose default is `gaussian`."""
+        parts = (self, self.surface, *self.nodes().values())
+        return self.base_station.spacing is None and all(
+            len(getattr(part, "position", ())) < 3
+            and all(getattr(part, key, None) is None for key in _BEYOND_THE_PAPER)
+            for part in parts
+        )
+
+    def described(self) -> dict[str, Any]:
+        """JSON that gives this scenario again."""
+        unused = set() if self.noise_dbm is None else {"bandwidth_hz"}
+        return dict(_plain(self.model_dump(exclude=unused)))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        used = (k for k, each in value.items() if each is not None or k not in _BEYOND_THE_PAPER)
+        return {key: _plain(value[key]) for key in used}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return str(value) if isinstance(value, float) and math.isinf(value) else value

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
@@ -10,6 +10,10 @@ from torchstar.errors import InputError, suggestion
 
 _DECIMAL_COMMA = re.compile(r"[-+]?[\d.]*\d,\d+([eE][-+]?\d+)?")
 COMMA_ADVICE = "write decimals with a point, as in 0.25, and no thousands separator"
+
+
+class Uneven(list[Any]):
+    """A list typed with a space after only some of its commas, so that others may be decimal."""
 
 
 class Section(BaseModel):
@@ -58,6 +62,20 @@ class Section(BaseModel):
             wanted = fault["msg"].split(", unable")[0].replace("Input should be", "it must be")
             advice = f"got {_shown(given)}; {wanted[0].lower()}{wanted[1:]}"
         raise InputError(f"{key}: {advice}" if key else advice)
+
+
+class Intervals(Section):
+    """A section of pairs [low, high], each within its `bounds`."""
+
+    bounds: ClassVar[dict[str, tuple[float, float]]] = {}
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        for name, (least, most) in self.bounds.items():
+            low, high = getattr(self, name)
+            if not least <= low <= high <= most:
+                raise ValueError(f"{name}: give [low, high] with {least} ≤ low ≤ high ≤ {most}")
+        return self
 
 
 def _shown(value: object) -> str:

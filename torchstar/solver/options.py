@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -13,19 +13,22 @@ from torchstar.solver.parts import OBJECTIVES, OPTIMIZERS, PARTS, require_compat
 if TYPE_CHECKING:
     from torch import Tensor
 
+AUTO = "auto"
+HOLDOUT = 0.25
 SIMULATION_SAMPLES = 1000
+_SWITCHES = ("coupled", "certify", "compiled", "instantaneous")
 _SIMULATED_BY_DEFAULT = 1024  # elements, at most
-_COSTLY_TOLERANCE = 1e-5
+_KNOWN_STARTS, _KNOWN_TOLERANCE = 3, 2e-4  # of a design for each snapshot
 
 
 def default_samples(elements: int) -> int:
-    """The draws that a command simulates unless it is told otherwise."""
+    """The draws that a command simulates beside a prediction, unless it is told otherwise."""
     return SIMULATION_SAMPLES if elements <= _SIMULATED_BY_DEFAULT else 0
 
 
-def scored_samples(samples: int, objective: str) -> int:
-    """An objective on draws always gets fresh ones, since its own flatter a surface."""
-    return samples or SIMULATION_SAMPLES * OBJECTIVES[objective].frozen
+def default_objective(classic: bool, utility: str, precoder: str) -> str:
+    """What `auto` means. `classic` says whether the source keeps to the paper's model's keys."""
+    return "gaussian" if classic and (utility, precoder) == ("max_min", "optimal") else "delivered"
 
 
 def require_samples(samples: int) -> None:
@@ -39,7 +42,9 @@ class Options:
     """As `solve` documents them. None leaves a value to the solver."""
 
     protocol: str = "es"
-    objective: str = "gaussian"
+    objective: str = AUTO
+    utility: str = "max_min"
+    precoder: str = "optimal"
     optimizer: str = "pgam"
     start: "str | Tensor" = "network"
     checkpoint: str | os.PathLike[str] | None = None
@@ -52,11 +57,13 @@ class Options:
     samples: int = 0
     seed: int = 0
     compiled: bool = False
+    holdout: float | None = None
+    instantaneous: bool = False
 
     def __post_init__(self) -> None:
         for kind, parts in PARTS.items():
             if not (kind == "start" and hasattr(self.start, "shape")):
-                require_choice(kind, getattr(self, kind), parts)
+                require_choice(kind, getattr(self, kind), [*parts, *[AUTO] * (kind == "objective")])
         for name, low, high in (("starts", 1, 100_000), ("phase_bits", 1, 16)):
             if getattr(self, name) is not None:
                 require_integer(name, getattr(self, name), low, high)
@@ -66,23 +73,43 @@ class Options:
         tolerance = 0.0 if self.tolerance is None else self.tolerance
         if not (isinstance(tolerance, Real) and 0 <= float(tolerance) < math.inf):
             raise InputError(f"tolerance: got {self.tolerance!r}; give a number, 0 or more")
-        for name in ("coupled", "certify", "compiled"):
+        for name in _SWITCHES:
             if getattr(self, name) not in (False, True):
                 raise InputError(f"{name}: got {getattr(self, name)!r}; give True or False")
+        share = 0.0 if self.holdout is None else self.holdout
+        if not (isinstance(share, Real) and 0 <= float(share) < 1):
+            raise InputError(f"holdout: got {self.holdout!r}; give a share from 0 to below 1")
         require_samples(self.samples)
         require_integer("seed", self.seed, 0, MAX_SEED)
         require_compatible(self.chosen())
 
     def chosen(self) -> dict[str, str]:
         """The options as the table of parts names them."""
-        switches = {name: getattr(self, name) for name in ("coupled", "certify", "compiled")}
-        switches["checkpoint"] = self.checkpoint is not None
+        switches = {name: getattr(self, name) for name in _SWITCHES}
+        switches |= {name: getattr(self, name) is not None for name in ("checkpoint", "holdout")}
         return {
-            **{kind: getattr(self, kind) for kind in PARTS},
+            **{kind: name for kind in PARTS if (name := self._name(kind)) != AUTO},
             **{name: "on" if value else "off" for name, value in switches.items()},
-            "start": self.start_name,
             "phase_bits": {None: "none", 1: "1"}.get(self.phase_bits, "2 or more"),
         }
+
+    def _name(self, kind: str) -> str:
+        return self.start_name if kind == "start" else getattr(self, kind)
+
+    def on(self, kind: str, classic: bool) -> "Options":
+        """These options for a source of that `kind`, with the objective settled and checked."""
+        options = self
+        if self.objective == AUTO:
+            require_compatible({"source": kind, **self.chosen()})
+            default = default_objective(classic, self.utility, self.precoder)
+            options = replace(self, objective="sampled" if self.instantaneous else default)
+        require_compatible({"source": kind, **options.chosen()})
+        return options
+
+    @property
+    def scored_samples(self) -> int:
+        """An objective on draws always gets fresh ones, since its own flatter a surface."""
+        return self.samples or SIMULATION_SAMPLES * OBJECTIVES[self.objective].drawn
 
     @property
     def start_only(self) -> bool:
@@ -94,8 +121,10 @@ class Options:
 
     @property
     def start_count(self) -> int:
-        single = OBJECTIVES[self.objective].costly or self.start_only
-        return self.starts or (1 if single else OPTIMIZERS[self.optimizer].starts)
+        if self.starts or self.start_only:
+            return self.starts or 1
+        wanted = _KNOWN_STARTS if self.instantaneous else OBJECTIVES[self.objective].starts
+        return min(wanted, OPTIMIZERS[self.optimizer].starts)
 
     @property
     def limit(self) -> "int | Tensor":
@@ -106,7 +135,7 @@ class Options:
     def least_gain(self) -> float:
         if self.tolerance is not None:
             return self.tolerance
-        floor = _COSTLY_TOLERANCE * OBJECTIVES[self.objective].costly
+        floor = _KNOWN_TOLERANCE if self.instantaneous else OBJECTIVES[self.objective].tolerance
         return max(OPTIMIZERS[self.optimizer].tolerance, floor)
 
     def described(self) -> dict[str, Any]:
@@ -114,5 +143,7 @@ class Options:
         checkpoint = None if self.checkpoint is None else os.fspath(self.checkpoint)
         values = {**vars(self), "start": self.start_name, "checkpoint": checkpoint}
         values |= {"starts": self.start_count, "max_iterations": self.limit}
-        values |= {"tolerance": self.least_gain}
+        # To repeat the run, leave these out: a number that is given is followed to the letter.
+        automatic = [name for name in ("starts", "tolerance") if getattr(self, name) is None]
+        values |= {"tolerance": self.least_gain, "automatic": automatic}
         return {k: v.tolist() if hasattr(v, "tolist") else v for k, v in values.items()}

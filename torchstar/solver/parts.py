@@ -4,9 +4,10 @@ Nothing here imports torch, so that `--help` is quick: a row names its code, whi
 first use.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
+from operator import attrgetter
 from typing import Any
 
 from torchstar.errors import InputError
@@ -27,25 +28,28 @@ class Part:
     needs: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     why: str = ""
 
-    def make(self, *arguments: Any, **keywords: Any) -> Any:
+    def maker(self) -> Any:
         module, path = self.code.split(":")
-        maker = import_module(f"torchstar.{module}")
-        for name in path.split("."):
-            maker = getattr(maker, name)
-        return maker(*arguments, **keywords)
+        return attrgetter(path)(import_module(f"torchstar.{module}"))
+
+    def make(self, *arguments: Any) -> Any:
+        return self.maker()(*arguments)
 
 
 @dataclass(frozen=True)
 class Objective(Part):
-    costly: bool = True  # It gets one start and a looser tolerance, and sweeps do not batch it.
-    frozen: bool = False  # It flatters its own surface, so it is reported on fresh draws.
+    starts: int = 1
+    tolerance: float = 1e-5  # at least; an optimiser may have a looser one
+    drawn: bool = False  # It flatters a surface on its own draws, so it is reported on fresh ones.
+    stochastic: bool = False  # Its draws are new at every step.
 
 
 @dataclass(frozen=True)
 class Optimizer(Part):
     iterations: int = 2000
     tolerance: float = 1e-8
-    starts: int = 5
+    starts: int = 8  # at most, unless the user asks for more
+    crawls: bool = False  # Under a tight tolerance it needs a referee to say when to stop.
     element_bytes: int = 1500  # its state, for each element and start
 
 
@@ -56,20 +60,60 @@ PROTOCOLS = {
     "conventional": Part("half transmits, half reflects", "protocols.feasible:two_halves"),
     "ms_rounded": Part("mode switching by rounding", "protocols.feasible:rounded_modes"),
 }
+SOURCES = {
+    "rayleigh": Part("Rayleigh fading without direct links"),
+    "rician": Part("a line of sight or a direct link"),
+    "links": Part("a link set"),
+}
+_EQUIVALENT: dict[str, Any] = {
+    "needs": {"source": ("rayleigh",), "utility": ("max_min",), "precoder": ("optimal",)},
+    "why": "it was not derived for that",
+}
 OBJECTIVES = {
     "gaussian": Objective(
-        "the paper's prediction", "objectives.gaussian:gaussian_landscape", costly=False
+        "the paper's prediction",
+        "objectives.gaussian:gaussian_landscape",
+        starts=5,
+        tolerance=0,
+        **_EQUIVALENT,
     ),
-    "cascaded": Objective("a truer prediction", "objectives.cascaded:cascaded_landscape"),
+    "cascaded": Objective(
+        "a truer prediction", "objectives.cascaded:cascaded_landscape", **_EQUIVALENT
+    ),
     "cascaded_corrected": Objective(
-        "that, corrected for finite sizes", "objectives.cascaded:corrected_landscape"
+        "that, corrected for finite sizes", "objectives.cascaded:corrected_landscape", **_EQUIVALENT
     ),
     "sampled": Objective(
-        "the mean rate of frozen draws", "objectives.sampled:sampled_landscape", frozen=True
+        "the mean rate of frozen draws", "objectives.sampled:sampled_landscape", drawn=True
+    ),
+    "delivered": Objective(
+        "the mean rate of ever fresh draws",
+        "objectives.delivered:Delivered.of",
+        needs={"optimizer": ("pgam",)},
+        why="its draws change at every step",
+        drawn=True,
+        stochastic=True,
+        starts=8,
+        tolerance=0.01,
     ),
 }
+UTILITIES = {
+    "max_min": Part("the worst user's rate", "precoders.maxmin:MaxMin"),
+    "sum_rate": Part("the sum of rates, weighted by priority", "precoders.sumrate:SumRate"),
+}
+PRECODERS = {
+    "optimal": Part("the best linear one", "precoders.directions:Optimal.of"),
+    "rzf": Part("regularised zero forcing", "precoders.directions:Fixed.rzf"),
+    "zf": Part(
+        "zero forcing",
+        "precoders.directions:Fixed.zf",
+        needs={"users": ("up to the number of antennas",)},
+        why="it needs a dimension for each",
+    ),
+    "mrt": Part("maximum ratio", "precoders.directions:Fixed.mrt"),
+}
 OPTIMIZERS = {
-    "pgam": Optimizer("projected gradient ascent", "optimizers.pgam:Pgam.of"),
+    "pgam": Optimizer("projected gradient ascent", "optimizers.pgam:Pgam.of", crawls=True),
     "lbfgs": Optimizer("L-BFGS", "optimizers.lbfgs:Lbfgs.of"),
     "ga": Optimizer(
         "a genetic algorithm", "optimizers.genetic:Genetic.of",
@@ -93,7 +137,11 @@ SWITCHES = {
     ),
     "certify": Part(
         "an upper bound",
-        needs={"objective": ("gaussian",), "protocol": ("es", "ms", "conventional", "ms_rounded")},
+        needs={
+            "source": ("rayleigh",),
+            "objective": ("gaussian",),
+            "protocol": ("es", "ms", "conventional", "ms_rounded"),
+        },
         why="the bound does not cover that",
     ),
     "compiled": Part(
@@ -110,30 +158,68 @@ SWITCHES = {
     "checkpoint": Part(
         "a network's weights", needs={"start": ("network",)}, why="only the network start reads one"
     ),
+    "holdout": Part(
+        "snapshots kept from the design",
+        needs={"source": ("links",), "instantaneous": ("off",)},
+        why="nothing is held out there",
+    ),
+    "instantaneous": Part(
+        "a design for each snapshot",
+        needs={"source": ("links",), "objective": ("delivered", "sampled")},
+        why="it designs for known channels, which torchstar draw writes",
+    ),
 }
 PARTS: dict[str, Mapping[str, Part]] = {
     "protocol": PROTOCOLS,
     "objective": OBJECTIVES,
     "optimizer": OPTIMIZERS,
     "start": STARTS,
+    "utility": UTILITIES,
+    "precoder": PRECODERS,
 }
 
 
-def _either(names: tuple[str, ...] | list[str]) -> str:
+def _either(names: Sequence[str]) -> str:
     return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def load_name(antennas: int, users: int) -> str:
+    """What the rows call so many users."""
+    return (
+        "up to the number of antennas"
+        if users <= antennas
+        else f"({users}) beyond the antennas ({antennas})"
+    )
+
+
+def _conflict(part: Part, chosen: Mapping[str, str]) -> str | None:
+    """The first kind whose choice `part` does not work with."""
+    return next(
+        (k for k, names in part.needs.items() if chosen.get(k, names[0]) not in names), None
+    )
+
+
+def _spoken(kind: str, names: Sequence[str]) -> str:
+    if kind == "source":
+        return _either([SOURCES[name].summary for name in names])
+    return f"{kind} {_either(names)}"
 
 
 def require_compatible(chosen: Mapping[str, str]) -> None:
     """Refuse parts that do not go together. `chosen` has a name by kind, and `on` for a switch."""
-    for kind, name in chosen.items():
-        switch = kind in SWITCHES and name == "on"
-        part = SWITCHES[kind] if switch else PARTS.get(kind, {}).get(name)
-        for other, allowed in part.needs.items() if part else ():
-            if part and chosen.get(other, allowed[0]) not in allowed:
-                raise InputError(
-                    f"{kind}: it does not work with {other} {chosen[other]} ({part.why}); "
-                    f"use {other} {_either(allowed)}"
-                )
+    # Switches come first: they are the narrower wish, so theirs is the more useful refusal.
+    for kind, name in sorted(chosen.items(), key=lambda item: item[0] not in SWITCHES):
+        rows = PARTS.get(kind, {"on": SWITCHES[kind]} if kind in SWITCHES else {})
+        if name not in rows or (other := _conflict(rows[name], chosen)) is None:
+            continue
+        rivals = [each for each, row in rows.items() if _conflict(row, chosen) is None]
+        instead = _spoken(kind, rivals) if rivals else f"leave {kind} out"
+        needed = _spoken(other, rows[name].needs[other])
+        raise InputError(
+            f"{kind}: {'it' if kind in SWITCHES else name} does not work with "
+            f"{_spoken(other, [chosen[other]])} ({rows[name].why}); "
+            + (f"use {instead}, or else {needed}" if rivals else f"use {needed}, or {instead}")
+        )
 
 
 def described(kind: str) -> str:

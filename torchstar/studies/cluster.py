@@ -8,6 +8,7 @@ import socket
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -42,13 +43,18 @@ def _require_listening(address: str) -> None:
 
 
 @contextmanager
-def _connected(address: str) -> Iterator[Any]:
+def _connected(address: str, gpu: str | None) -> Iterator[Any]:
     with ExitStack() as stack:
         environment = {"RAY_USAGE_STATS_ENABLED": "0"}
         options: dict[str, Any] = {}
         if address == "local":
             environment |= _local_environment(stack.enter_context(tempfile.TemporaryDirectory()))
             options = {"include_dashboard": False}
+            if gpu is not None:  # Ray shows a task its GPU as the first, so it gets only this one.
+                visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+                environment["CUDA_VISIBLE_DEVICES"] = (
+                    visible.split(",")[int(gpu)] if visible else gpu
+                )
         stack.enter_context(patch.dict(os.environ, environment))
         try:
             if address not in ("local", "auto"):
@@ -60,7 +66,8 @@ def _connected(address: str) -> Iterator[Any]:
             raise InputError("--ray: Ray is missing; install torchstar's `ray` extra") from None
         except (OSError, ValueError, RuntimeError) as error:
             raise InputError(
-                f"--ray {address}: cannot connect ({error}); give local, or the head's HOST:PORT"
+                f"--ray {address}: cannot connect ({error}); give local, the head's HOST:PORT "
+                "on one of the cluster's machines, or ray://HOST:10001 from any other"
             ) from None
         stack.callback(ray.shutdown)
         yield ray
@@ -70,11 +77,22 @@ def run_on_ray(
     address: str, job: Job, tasks: list[list[Point]]
 ) -> Iterator[tuple[list[Row], bool]]:
     """Each task's rows as they arrive, and whether they are final rather than a lost worker's."""
-    with _connected(address) as ray:
-        if address == "local" and ray.cluster_resources().get("CPU", 0) < job.threads:
+    kind, _, gpu = job.device.partition(":")
+    if kind == "cuda" and gpu and address != "local":
+        raise InputError(
+            f"--device {job.device}: a cluster hands out its own GPUs; use cuda or auto"
+        )
+    with _connected(address, gpu if kind == "cuda" and gpu else None) as ray:
+        resources = ray.cluster_resources()
+        if address == "local" and resources.get("CPU", 0) < job.threads:
             raise InputError("--threads: this machine has fewer cores; lower it")
-        gpus = int(job.device.startswith("cuda"))
-        remote = ray.remote(num_cpus=job.threads, num_gpus=gpus)(run_task)
+        if kind == "auto":
+            kind = "cuda" if resources.get("GPU") else "cpu"
+        job = replace(job, device=kind)
+        # Without max_calls, Ray starts a new Python for every task that has a GPU.
+        remote = ray.remote(num_cpus=job.threads, num_gpus=int(kind == "cuda"), max_calls=0)(
+            run_task
+        )
         shared, waiting = ray.put(job), iter(tasks)
         running: dict[Any, list[Point]] = {}
         while True:

@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from torchstar.api import load, solve
 from torchstar.channels.statistics import Statistics
 from torchstar.errors import ConvergenceWarning, InputError
+from torchstar.io.figures import pixels, save_figure
 from torchstar.io.overrides import merged
-from torchstar.io.pictures import pixels, save_figure
 from torchstar.io.tables import write_csv
-from torchstar.io.tensorboard import log_run
-from torchstar.precoders.maxmin import rate_of
+from torchstar.io.tensorboard import log_images
+from torchstar.precoders.budget import rate_of
 from torchstar.progress import Monitor
 from torchstar.studies.compare import Settings, compare
 
@@ -110,8 +110,16 @@ class Study:
         return load(self.source, overrides=overrides, device=self.device)
 
     def check(self) -> None:
-        if "scenario" not in self._load({}, {}).origin:
-            raise InputError(f"{self.source}: figures vary the geometry; give a scenario file")
+        source = self._load({}, {})
+        if "scenario" not in source.origin:
+            raise InputError(
+                f"{self.source}: figures vary the geometry; give a scenario file, or use sweep"
+            )
+        if source.sight is not None:
+            raise InputError(
+                f"{self.source}: figures draw the gaussian objective, which was not derived for a "
+                "line of sight or a direct link; use sweep, with objective delivered"
+            )
 
     def _convergence(self) -> Rows:
         statistics, rows = self._load({}, {}), []
@@ -123,8 +131,8 @@ class Study:
                 with warnings.catch_warnings():  # The status column records it.
                     warnings.simplefilter("ignore", ConvergenceWarning)
                     solution = solve(
-                        statistics, optimizer=optimizer, start="random", starts=1,
-                        max_iterations=200, seed=(self.seed + index) % 2**32,
+                        statistics, objective="gaussian", optimizer=optimizer, start="random",
+                        starts=1, max_iterations=200, seed=(self.seed + index) % 2**32,
                     )  # fmt: skip
                 common = {"series": f"start {index + 1}, {name}", "status": str(solution.status)}
                 rows += [
@@ -141,7 +149,9 @@ class Study:
             settings = Settings(self.samples, self.seed)
             figures = compare(statistics, ["icsi"], settings, Monitor()).rows["icsi"].figures
             gross = {
-                key: figures[key] for key in ("simulated_rate", "simulated_rate_error", "status")
+                "simulated_rate": figures["simulated_rate"],
+                "simulated_rate_error": figures["simulated_rate_error"],
+                "status": figures["status"],
             }
             share = figures["net_rate"] / figures["simulated_rate"]
             net = {key: share * gross[key] for key in ("simulated_rate", "simulated_rate_error")}
@@ -152,7 +162,13 @@ class Study:
             ]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "this surface gives")  # The figure shows it.
-            solution = solve(statistics, samples=self.samples, seed=self.seed, **series.options)
+            solution = solve(
+                statistics,
+                objective="gaussian",
+                samples=self.samples,
+                seed=self.seed,
+                **series.options,
+            )
         names = ("rate", "simulated_rate", "simulated_rate_error") if self.samples else ("rate",)
         values = {name: getattr(solution, name).item() for name in names}
         return [common | values | {"status": str(solution.status)}]
@@ -182,25 +198,38 @@ class Study:
 def _drawn(number: int, axis: str, rows: Rows) -> Figure:
     figure = Figure(figsize=(9, 4.8), layout="constrained")
     plot = figure.subplots()
+    entries: dict[str, Any] = {}
     for label in dict.fromkeys(row["series"] for row in rows):
         own = [row for row in rows if row["series"] == label]
         x, colour, style = [row[axis] for row in own], f"C{own[0]['colour']}", own[0]["style"]
-        if "rate" in own[0]:
-            plot.plot(x, [row["rate"] for row in own], style, color=colour, label=label)
-        if "simulated_rate" in own[0]:
-            marker = {"-": "o", "--": "s", ":": "x", "-.": "^"}[style]
-            plot.plot(
-                x, [row["simulated_rate"] for row in own], marker, color=colour, fillstyle="none",
-                label=None if "rate" in own[0] else label,
-            )  # fmt: skip
+        marker = {"-": "o", "--": "s", ":": "x", "-.": "^"}[style]
+        look: dict[str, Any] = {"color": colour, "fillstyle": "none"}
+        parts = [
+            plot.plot(x, [row[key] for row in own], form, **look)[0]
+            for key, form in (("rate", style), ("simulated_rate", marker))
+            if key in own[0]
+        ]
+        entries[label.replace("κ_BS", r"$\kappa_\mathrm{BS}$")] = tuple(parts)
     plot.set(
         xlabel=_AXES[axis],
         ylabel="minimum user rate (bit/s/Hz)",
         title=f"Figure {number}. {_TITLES[number]}",
     )
     plot.grid(alpha=0.3)
-    heading = None if number == 2 else "lines: analysis; markers: Monte Carlo"
-    figure.legend(loc="outside right center", fontsize="small", title=heading)
+    heading = (
+        None
+        if number == 2
+        else "lines: predicted; markers: delivered"
+        + "\n(I-CSI: on estimates from pilots)" * (number == 4)
+    )
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside right center",
+        fontsize="small",
+        title=heading,
+        handlelength=3.5,
+    )
     return figure
 
 
@@ -223,5 +252,5 @@ def draw_figures(
         if logdir is not None:
             images[f"figures/{number}"] = pixels(figure)
     if logdir is not None:
-        log_run(logdir, "figures", None, {"samples": study.samples, "seed": study.seed}, {}, images)
+        log_images(logdir, "figures", images)
     return written

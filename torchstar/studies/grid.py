@@ -11,7 +11,8 @@ from typing import Any
 from torchstar.errors import InputError, blaming, require_choice
 from torchstar.io.overrides import key_path
 from torchstar.io.text import parse_text
-from torchstar.solver.parts import OBJECTIVES, PARTS
+from torchstar.solver.options import AUTO, default_objective
+from torchstar.solver.parts import PARTS
 
 MAX_POINTS = 1_000_000
 _TASK_POINTS = 16
@@ -49,7 +50,7 @@ def _values(text: str) -> list[Any]:
 def _option_value(key: str, value: Any) -> Any:
     word = str(value).lower()
     if key in PARTS:
-        require_choice(key, word, PARTS[key])
+        require_choice(key, word, [*PARTS[key], *[AUTO] * (key == "objective")])
         return word
     if key == "coupled":
         require_choice(key, word, ("true", "false"))
@@ -79,10 +80,21 @@ def parse_axes(texts: Sequence[str]) -> dict[str, list[Any]]:
     return axes
 
 
-def plan_tasks(axes: Mapping[str, list[Any]], options: Mapping[str, Any]) -> list[list[Point]]:
+def batches(options: Mapping[str, Any], classic: bool) -> bool:
+    """Whether points with these options are solved together."""
+    objective = options["objective"]
+    if objective == AUTO:
+        objective = default_objective(classic, options["utility"], options["precoder"])
+    return objective == "gaussian"
+
+
+def plan_tasks(
+    axes: Mapping[str, list[Any]], options: Mapping[str, Any], classic: bool
+) -> list[list[Point]]:
     """The points in tasks of one shape and one set of options.
 
     The plan depends on the grid alone, so resuming or using Ray changes no batch and no number.
+    `classic` says whether the source keeps to the keys of the paper's model.
     """
     groups: dict[str, list[Point]] = {}
     for index, values in enumerate(itertools.product(*axes.values())):
@@ -92,6 +104,6 @@ def plan_tasks(axes: Mapping[str, list[Any]], options: Mapping[str, Any]) -> lis
     tasks = []
     for points in groups.values():
         # Batching does not speed up the costly objectives, and a kill would lose more.
-        size = 1 if OBJECTIVES[{**options, **points[0][1]}["objective"]].costly else _TASK_POINTS
+        size = _TASK_POINTS if batches({**options, **points[0][1]}, classic) else 1
         tasks += [points[first : first + size] for first in range(0, len(points), size)]
     return tasks

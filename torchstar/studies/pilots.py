@@ -4,13 +4,21 @@ Pilots are orthogonal, so correlating with them leaves each unknown plus white n
 drawn directly. Pilots are taken to be free of hardware distortion.
 """
 
-import numpy as np
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchstar.channels.correlation import DenseCorrelation
-from torchstar.channels.statistics import Statistics, coherent_share
-from torchstar.tensors import cast, complex_normal
+from torchstar.channels.draws import Draws
+from torchstar.channels.fading import fading_of
+from torchstar.channels.source import Source, coherent_share
+from torchstar.channels.statistics import Statistics
+from torchstar.tensors import device_generator, white
+
+_PRIOR_DRAWS = 512
 
 
 def net_rate(rate: float, pilots: int, coherence: int) -> float:
@@ -24,40 +32,129 @@ def crossing(cheap: tuple[float, int], costly: tuple[float, int]) -> float | Non
     return (many * high - few * low) / (high - low) if high > low else None
 
 
+def has_direct_links(source: Source) -> bool:
+    if isinstance(source, Statistics):
+        return source.sight is not None and bool(source.sight.direct_power().any())
+    return getattr(source, "direct_link", None) is not None
+
+
+def sub_phases(source: Source) -> int:
+    """That sounding each element takes: one for each, and one more to tell direct links apart."""
+    return source.elements + has_direct_links(source)
+
+
+def per_element(draws: Draws) -> Tensor:
+    """Each user's channel through each element, [S, K, M, N], of draws with their whole G."""
+    assert draws.first_hop is not None
+    return draws.first_hop.unsqueeze(1) * (draws.rays * draws.amplitude.unsqueeze(-1)).unsqueeze(2)
+
+
+@dataclass(frozen=True)
+class _Estimates(Draws):
+    """A batch [S] of single draws whose `first_hop` [S, K, M, N] is each user's own."""
+
+    def channels(self, surface: Tensor) -> Tensor:
+        heard = torch.einsum("skmn,...skn->...smk", self.first_hop, self.mask @ surface).unsqueeze(
+            -3
+        )
+        return heard if self.direct is None else heard + self.direct
+
+
+@dataclass(frozen=True)
+class _Prior:
+    """Of each user's matrix X [K, M, N]: its mean, and E[XXᴴ] and E[XᴴX] about it as eigenpairs."""
+
+    mean: Tensor | float
+    left: tuple[Tensor, Tensor]
+    right: tuple[Tensor, Tensor]
+
+    @classmethod
+    def measured(cls, pieces: Iterator[Tensor]) -> "_Prior":
+        """From samples [S, K, M, N], taking the covariance to separate into the two."""
+        sums: list[Any] = [0, 0, 0, 0]
+        for x in pieces:
+            terms = len(x), x.sum(0), (x @ x.mH).sum(0), torch.einsum("skmi,skmj->kij", x.conj(), x)
+            sums = [total + term for total, term in zip(sums, terms, strict=True)]
+        count, total, left, right = sums
+        mean, pairs = total / count, []
+        for moment, steady in ((left, mean @ mean.mH), (right, mean.mH @ mean)):
+            values, vectors = torch.linalg.eigh(moment / count - steady)
+            # Few samples miss directions that later draws have, so each gets a sample's share.
+            values = values.clamp_min(0)
+            pairs.append((values + values.mean(-1, keepdim=True) / count, vectors))
+        whole = pairs[0][0].sum(-1, keepdim=True).clamp_min(torch.finfo(mean.dtype).tiny)
+        return cls(mean, (pairs[0][0] / whole, pairs[0][1]), pairs[1])
+
+    def estimate(self, truth: Tensor, variance: float, rng: torch.Generator) -> Tensor:
+        """The LMMSE estimate of `truth` [S, K, M, N], seen in white noise of that `variance`."""
+        (rows, basis), (columns, vectors) = self.left, self.right
+        seen = truth - self.mean + variance**0.5 * white(rng, truth.dtype, *truth.shape)
+        prior = rows.unsqueeze(-1) * columns.unsqueeze(-2)
+        kept = prior / (prior + variance) * torch.einsum("skpn,kni->skpi", basis.mH @ seen, vectors)
+        return self.mean + basis @ torch.einsum("skpi,kni->skpn", kept, vectors.conj())
+
+
 class Estimator:
-    """LMMSE estimates for one scenario, with `power` watts in each user's pilot symbols."""
+    """LMMSE estimates for one scenario, with `power` watts in each user's pilot symbols.
 
-    def __init__(self, statistics: Statistics, power: float) -> None:
-        self.statistics, self.power = statistics, power
-        self._basis, singular, _ = torch.linalg.svd(statistics.bs_factor, full_matrices=False)
-        self._eigenvalues = singular.square()
-        self._elements: tuple[Tensor, Tensor] | None = None
+    The paper's channel has exact priors. Any other takes them from draws of `source`.
+    """
 
-    def _observed(self, truth: Tensor, variance: float, rng: np.random.Generator) -> Tensor:
-        noise = cast(complex_normal(rng, *truth.shape), truth.device, self.statistics.dtype)
-        return self._basis.mH @ (truth + variance**0.5 * noise)
+    def __init__(self, source: Source, power: float, seed: int) -> None:
+        self._source, self._seed, self._energy = source, seed, power * source.users
+        self._exact = source if isinstance(source, Statistics) and source.sight is None else None
+        self._rng = device_generator(source.device, seed, "pilots", 0)
 
-    def overall(self, channels: Tensor, surface: Tensor, rng: np.random.Generator) -> Tensor:
-        """Estimates of `channels` [S, M, K] through a fixed `surface`, from K pilots."""
-        statistics = self.statistics
-        variance = 1 / (self.power * statistics.users)
-        prior = self._eigenvalues[:, None] * (statistics.path_gain * statistics.gains(surface))
-        return self._basis @ (prior / (prior + variance) * self._observed(channels, variance, rng))
+    def _samples(self, value: Callable[[Draws], Tensor]) -> _Prior:
+        fading, rng = (
+            fading_of(self._source),
+            device_generator(self._source.device, self._seed, "pilots", 1),
+        )
+        draws = fading.pieces(_PRIOR_DRAWS, rng, self._source.antennas // 4 + 1)
+        return _Prior.measured(value(fading.revealed(each, rng)) for each in draws)
 
-    def per_element(self, channels: Tensor, rng: np.random.Generator) -> Tensor:
-        """Estimates of `channels` [S, K, M, N], from N·K pilots.
+    def _at_station(self, statistics: Statistics) -> tuple[Tensor, Tensor]:
+        basis, singular, _ = torch.linalg.svd(statistics.bs_factor, full_matrices=False)
+        return singular.square(), basis
 
-        Over N sub-phases the surface shows the columns of a DFT matrix at amplitude 1/√2.
+    def through(self, surface: Tensor) -> Callable[[Tensor], Tensor]:
+        """What estimates channels [S, M, K] through a fixed `surface`, from K pilots."""
+        if (exact := self._exact) is None:
+            prior = self._samples(lambda draws: draws.channels(surface).mT.unsqueeze(-1))
+        else:
+            gains = (exact.path_gain * exact.gains(surface)).unsqueeze(-1)
+            prior = _Prior(
+                0.0, self._at_station(exact), (gains, surface.new_ones(exact.users, 1, 1))
+            )
+        variance = 1 / self._energy
+        return lambda truth: (
+            prior.estimate(truth.mT.unsqueeze(-1), variance, self._rng).squeeze(-1).mT
+        )
+
+    @cached_property
+    def _elements(self) -> _Prior:
+        if (exact := self._exact) is None:
+            return self._samples(per_element)
+        matrices = exact.correlation.dense().operator(exact.side, coherent_share(exact)).matrices
+        values, vectors = torch.linalg.eigh(matrices)
+        strengths = exact.path_gain.unsqueeze(-1) * values.clamp_min(0)
+        return _Prior(0.0, self._at_station(exact), (strengths, vectors))
+
+    @cached_property
+    def _direct(self) -> _Prior:
+        return self._samples(lambda draws: draws.direct.mT.unsqueeze(-1))  # type: ignore[union-attr]
+
+    def sounded(self, draws: Draws) -> Draws:
+        """Estimates of `draws` with their whole G, as a batch of single draws.
+
+        Over the sub-phases the surface shows the columns of a DFT matrix at amplitude 1/√2.
         """
-        statistics = self.statistics
-        if self._elements is None:
-            dense: DenseCorrelation = statistics.correlation.dense()
-            matrices = dense.operator(statistics.side, coherent_share(statistics)).matrices
-            self._elements = tuple(torch.linalg.eigh(matrices))
-        values, vectors = self._elements
-        variance = 2 / (self.power * statistics.users * statistics.elements)
-        strength = statistics.path_gain[:, None] * values.clamp_min(0)
-        prior = self._eigenvalues[:, None] * strength[:, None, :]
-        seen = torch.einsum("skpn,kni->skpi", self._observed(channels, variance, rng), vectors)
-        kept = prior / (prior + variance) * seen
-        return self._basis @ torch.einsum("skpi,kni->skpn", kept, vectors.conj())
+        variance, apart = 1 / (self._energy * sub_phases(self._source)), draws.apart()
+        direct, elements = (
+            None,
+            self._elements.estimate(per_element(draws), 2 * variance, self._rng),
+        )
+        if draws.direct is not None:
+            estimate = self._direct.estimate(draws.direct.mT.unsqueeze(-1), variance, self._rng)
+            direct = estimate.squeeze(-1).mT.unsqueeze(1)
+        return _Estimates(apart.rays, apart.mask, apart.amplitude, elements, None, direct)

@@ -1,9 +1,10 @@
 """Solves one task of a sweep. It needs no shared files, so it can run on any machine."""
 
+import math
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,11 +13,15 @@ from typing import Any
 import torch
 
 from torchstar.api import load, solve
-from torchstar.channels.statistics import Statistics
+from torchstar.channels.source import Source
+from torchstar.channels.statistics import Statistics, grid_of
 from torchstar.errors import InputError
 from torchstar.io.overrides import merged
 from torchstar.limits import CHUNK_BYTES
-from torchstar.studies.grid import OPTION_KEYS, Point
+from torchstar.optimizers.run import Status
+from torchstar.solver.parts import OBJECTIVES
+from torchstar.solver.problem import is_classic, kind_of
+from torchstar.studies.grid import OPTION_KEYS, Point, batches
 
 RESULTS = (
     "sinr",
@@ -26,6 +31,7 @@ RESULTS = (
     "simulated_rate_p5",
     "iterations",
 )
+_OUT_OF_MEMORY = ("GB of memory", "MemoryError", "out of memory", "can't allocate memory")
 
 Row = dict[str, Any]
 
@@ -46,6 +52,13 @@ def failure(index: int, reason: str) -> Row:
     return {"point": index, "status": "failed", "error": reason}
 
 
+def is_final(row: Row) -> bool:
+    """False for a row that resuming solves again: memory ended it, or it holds no number."""
+    if row["status"] == "failed":
+        return not any(words in row["error"] for words in _OUT_OF_MEMORY)
+    return math.isfinite(row["rate"])
+
+
 def _reason(error: Exception) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
@@ -61,33 +74,81 @@ def _threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _solved(batch: dict[int, Statistics], options: dict[str, Any]) -> list[Row]:
-    began = time.perf_counter()
+@contextmanager
+def _heard() -> Iterator[list[str]]:
+    """Collects warnings for a point's row. Its status already says if it did not converge."""
+    texts: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", r"\w+ did not converge")
+        warnings.showwarning = lambda message, *_, **__: texts.append(str(message))
+        yield texts
+
+
+def _solved(batch: dict[int, Source], options: dict[str, Any]) -> list[Row]:
+    began, sources = time.perf_counter(), list(batch.values())
     try:
-        solution = solve(Statistics.stack(list(batch.values())), **options)
+        with _heard() as heard:
+            stacks = isinstance(sources[0], Statistics)
+            solution = solve(Statistics.stack(sources) if stacks else sources[0], **options)  # type: ignore[arg-type]
     except Exception as error:  # Whatever fails, the other points go on.
         if len(batch) == 1:
             return [failure(index, _reason(error)) for index in batch]
+        heard = [_reason(error)]
+    if heard and len(batch) > 1:  # Singly, it shows which point is meant.
         return [row for index in batch for row in _solved({index: batch[index]}, options)]
-    seconds = (time.perf_counter() - began) / len(batch)
+    values = {name: getattr(solution, name) for name in (*RESULTS, "user_rates")}
     columns = {
-        name: each.tolist() for name in RESULTS if (each := getattr(solution, name)) is not None
+        k: v.tolist() if stacks else [v.tolist()] for k, v in values.items() if v is not None
     }
+    shared = {
+        "seconds": (time.perf_counter() - began) / len(batch),
+        "rate_is": "delivered" if OBJECTIVES[solution.settings["objective"]].drawn else "predicted",
+        "warnings": list(dict.fromkeys(heard)),
+    }
+    statuses = solution.status if stacks else [solution.status]
     return [
-        {"point": index, "status": str(solution.status[place]), "seconds": seconds}
-        | {name: column[place] for name, column in columns.items()}
-        for place, index in enumerate(batch)
+        failure(index, heard[-1])
+        if status == Status.FAILED
+        else {"point": index, "status": str(status), **shared}
+        | {k: v[place] for k, v in columns.items()}
+        for place, (index, status) in enumerate(zip(batch, statuses, strict=True))
     ]
 
 
-def _fits(batch: dict[int, Statistics], statistics: Statistics) -> bool:
-    first, grid = next(iter(batch.values())), statistics.correlation.grid
-    size = statistics.elements * (
-        10_000 + statistics.users * (600 if grid else 200 * statistics.elements)
+def _fits(batch: dict[int, Source], source: Source, options: dict[str, Any]) -> bool:
+    first, grid = next(iter(batch.values())), grid_of(source)
+    size = source.elements * (10_000 + source.users * (600 if grid else 200 * source.elements))
+    size += 32 * source.antennas**2
+    alike = repr(first) == repr(source) and grid_of(first) == grid
+    cheap = batches(options, is_classic(first) and is_classic(source))
+    return (
+        alike
+        and cheap
+        and kind_of(source) == "rayleigh"
+        and (len(batch) + 1) * size <= 4 * CHUNK_BYTES
     )
-    size += 32 * statistics.antennas**2
-    alike = repr(first) == repr(statistics) and first.correlation.grid == grid
-    return alike and (len(batch) + 1) * size <= 4 * CHUNK_BYTES
+
+
+@contextmanager
+def loader(job: Job) -> Iterator[Callable[[dict[str, Any]], tuple[Source, list[str]]]]:
+    """What loads the source at a point, and gives the warnings that this raised."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "source" + job.suffix)
+        path.write_bytes(job.content)
+
+        def at(point: dict[str, Any]) -> tuple[Source, list[str]]:
+            overrides = merged(
+                job.overrides, {k: v for k, v in point.items() if k not in OPTION_KEYS}
+            )
+            try:
+                with _heard() as heard:
+                    source = load(path, overrides=overrides, device=job.device)
+            except InputError as error:
+                raise InputError(str(error).removeprefix(f"{path}: ")) from None
+            return source, [text.removeprefix(f"{path}: ") for text in heard]
+
+        yield at
 
 
 def run_task(job: Job, points: list[Point]) -> list[Row]:
@@ -96,21 +157,19 @@ def run_task(job: Job, points: list[Point]) -> list[Row]:
         key: value for key, value in points[0][1].items() if key in OPTION_KEYS
     }
     rows: list[Row] = []
-    batch: dict[int, Statistics] = {}
-    with tempfile.TemporaryDirectory() as folder, _threads(job.threads), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The status column records what they would say.
-        source = Path(folder, "source" + job.suffix)
-        source.write_bytes(job.content)
+    batch: dict[int, Source] = {}
+    notes: dict[int, list[str]] = {}
+    with loader(job) as source_at, _threads(job.threads):
         for index, point in points:
-            overrides = merged(
-                job.overrides, {k: v for k, v in point.items() if k not in OPTION_KEYS}
-            )
             try:
-                statistics = load(source, overrides=overrides, device=job.device)
+                source, notes[index] = source_at(point)
             except Exception as error:
-                rows.append(failure(index, _reason(error).removeprefix(f"{source}: ")))
+                rows.append(failure(index, _reason(error)))
                 continue
-            if batch and not _fits(batch, statistics):
+            if batch and not _fits(batch, source, options):
                 rows, batch = rows + _solved(batch, options), {}
-            batch[index] = statistics
-        return rows + (_solved(batch, options) if batch else [])
+            batch[index] = source
+        rows += _solved(batch, options) if batch else []
+    return [
+        row | {"warnings": notes.get(row["point"], []) + row.get("warnings", [])} for row in rows
+    ]

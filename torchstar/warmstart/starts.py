@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchstar.channels.gain import side_mask
 from torchstar.channels.scattering import phasor
+from torchstar.channels.source import Source
 from torchstar.channels.statistics import Statistics
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.gaussian import GaussianLandscape, solve_general
@@ -15,10 +16,10 @@ _DITHER = 0.02
 _POWER_ITERATIONS = 3
 
 
-def random_starts(statistics: Statistics, count: int, seed: int) -> Tensor:
+def random_starts(source: Source, count: int, seed: int) -> Tensor:
     """[count, 2, N], uniform on the feasible set. A batch's scenarios all get the same ones."""
-    draws = complex_normal(generator(seed, "starts"), count, 2, statistics.elements)
-    return cast(Sphere().project(draws), statistics.device, statistics.dtype)
+    draws = complex_normal(generator(seed, "starts"), count, 2, source.elements)
+    return cast(Sphere().project(draws), source.device, source.dtype)
 
 
 @constant

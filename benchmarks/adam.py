@@ -1,0 +1,51 @@
+"""The loop that a user would write: Adam through `optimal_precoder`, with dense roots and D."""
+
+import math
+
+import torch
+from torch import Tensor
+
+import torchstar
+from torchstar.channels.statistics import Statistics
+
+
+def adam_loop(statistics: Statistics, steps: int, draws: int, learning_rate: float) -> Tensor:
+    """The surface [2, N] from a random start, in float32 and with a cosine decay."""
+    torch.manual_seed(0)
+    statistics = statistics.to(torch.float32)
+    dense, sight, factor = statistics.correlation.dense(), statistics.sight, statistics.bs_factor
+    assert sight is not None
+    values, vectors = torch.linalg.eigh(torch.cat([dense.incident[None], dense.users]))
+    roots = (vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ vectors.mH
+    users, elements, side = statistics.users, statistics.elements, statistics.side
+    concentration = float(statistics.phase_concentration)
+    noise = None if math.isinf(concentration) else torch.distributions.VonMises(0.0, concentration)
+
+    def normal(*shape: int) -> Tensor:
+        return torch.randn(shape, dtype=torch.complex64)
+
+    raw = normal(2, elements).requires_grad_()
+    optimizer = torch.optim.Adam([raw], learning_rate)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    for _ in range(steps):
+        scattered = (normal(users, draws, elements) @ roots[1:].mT).transpose(0, 1)
+        rays = sight.user_mean + sight.user_scatter[:, None] * scattered
+        if noise is not None:
+            rays = rays * torch.exp(1j * noise.sample((draws, 2, elements)))[:, side]
+        leaving = rays * (raw / torch.linalg.vector_norm(raw, dim=0))[side]
+        mixed = normal(draws, factor.shape[1], elements) @ (leaving @ roots[0].mT).mT
+        through = (leaving @ sight.bs_mean.mT).mT + sight.bs_scatter * factor @ mixed
+        direct = sight.direct_mean.unsqueeze(-1) + sight.direct_factor @ normal(
+            *sight.direct_mean.shape, draws
+        )
+        precoding = torchstar.optimal_precoder(
+            through * statistics.path_gain.sqrt() + direct.transpose(0, 2),
+            statistics.power,
+            kappa_bs=statistics.kappa_bs,
+            kappa_ue=statistics.kappa_ue,
+        )
+        optimizer.zero_grad()
+        (-precoding.rate.mean()).backward()
+        optimizer.step()
+        schedule.step()
+    return (raw / torch.linalg.vector_norm(raw, dim=0)).detach()

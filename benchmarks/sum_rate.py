@@ -1,0 +1,88 @@
+"""The sum rate against WMMSE and a published set-up, and each design under every other's score."""
+
+import itertools
+import time
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+import torchstar
+from benchmarks import wmmse
+from benchmarks.common import hardware, print_table, seconds
+from examples.known_channels import link_file
+from torchstar.channels.levels import watts
+from torchstar.tensors import complex_normal
+
+DRAWS = 1000
+SCHEMES = (("max_min", "optimal"), ("sum_rate", "optimal"), ("max_min", "zf"), ("max_min", "mrt"))
+
+
+def precoders() -> None:
+    channels = complex_normal(np.random.default_rng(0), DRAWS, 4, 4)
+    ours = partial(torchstar.optimal_precoder, channels, 1000.0, utility="sum_rate")
+    plain = wmmse.sum_rate(channels.numpy(), wmmse.wmmse(channels.numpy(), 1000, 2000))
+    rows = [
+        ["torchstar", ours().rate.mean().item(), seconds(ours)],
+        ["WMMSE, 2,000 iterations", plain.mean(), ""],
+        [
+            "the same on every subset",
+            wmmse.best_over_subsets(channels.numpy(), 1000, 2000).mean(),
+            "",
+        ],
+    ]
+    print_table(["M = K = 4, P = 1,000", "sum rate", "seconds"], rows)
+
+
+def known_channels() -> None:
+    arrays = link_file(DRAWS)
+    links, amplitude = torchstar.links_from_arrays(**arrays), watts(arrays["noise_dbm"]) ** -0.5
+    phases = np.exp(2j * np.pi * np.random.default_rng(1).random((DRAWS, links.elements)))
+    each = zip(
+        amplitude * arrays["bs_link"],
+        arrays["user_link"],
+        amplitude * arrays["direct_link"],
+        phases,
+        strict=True,
+    )
+    with threadpool_limits(1):  # Its products are too small to share.
+        began = time.perf_counter()
+        loop = np.mean(
+            [wmmse.alternate(g, q, d, float(links.power), start) for g, q, d, start in each]
+        )
+        rows: list[list[Any]] = [["NumPy loop", loop, time.perf_counter() - began]]
+    solve = partial(torchstar.solve, links, instantaneous=True, utility="sum_rate", protocol="ts")
+    limit = next(n for n in range(2, 100, 2) if solve(starts=1, max_iterations=n).rate >= loop)
+    for name, options in {
+        f"torchstar, {limit} iterations from one start": {"starts": 1, "max_iterations": limit},
+        "torchstar, by default": {},
+        "random phases": {"start": "random", "max_iterations": 0},
+    }.items():
+        work = partial(solve, **options)
+        rows.append([name, work().rate.item(), seconds(work)])
+    print_table(["Jiang, Cheng and Yu", "sum rate", "seconds"], rows)
+
+
+def schemes() -> None:
+    def row(utility: str, precoder: str) -> list[Any]:
+        surface = torchstar.solve(
+            "street", utility=utility, precoder=precoder, samples=2
+        ).coefficients
+        scores = (
+            torchstar.evaluate("street", surface, utility=u, precoder=p, samples=4000)
+            for u, p in SCHEMES
+        )
+        return [f"{utility}, {precoder}", *(each.rate.item() for each in scores)]
+
+    print_table(["street, designed for", *map(", ".join, SCHEMES)], itertools.starmap(row, SCHEMES))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
+    print(hardware(), f"on {torch.get_num_threads()} threads")
+    precoders()
+    known_channels()
+    schemes()

@@ -1,0 +1,96 @@
+"""Statistics of the paper's form for any source, with means counted as fading. For starts."""
+
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+from torchstar.channels.gain import Field, side_mask
+from torchstar.channels.links import LinkSet
+from torchstar.channels.scattering import phasor
+from torchstar.channels.source import Source
+from torchstar.channels.statistics import Statistics
+from torchstar.tensors import power_of
+
+_SAMPLES = 96  # of each link
+_BEAM_ITERATIONS = 8
+
+
+@dataclass(frozen=True)
+class _Samples:
+    """Second moments as the samples that they are taken from, so that no N×N matrix is needed.
+
+    It is both the correlation and the gain operator, as far as a start uses either.
+    """
+
+    rows: Tensor  # of G, with R_in = rowsᴴ·rows, [I, N]
+    rays: Tensor  # with R_k = Σ q·qᴴ, [K, S, N]
+    mask: Tensor  # complex [K, 2]
+
+    @property
+    def elements(self) -> int:
+        return self.rows.shape[-1]
+
+    def _products(self, own: Tensor) -> Tensor:
+        """B_k·φ [..., K, N]."""
+        seen = (own.unsqueeze(-2) * self.rays) @ self.rows.mT
+        return (self.rays.conj() * (seen @ self.rows.conj())).sum(-2)
+
+    def operator(self, side: Tensor, coherent: Tensor) -> "_Samples":
+        return self
+
+    def __call__(self, coefficients: Tensor) -> tuple[Tensor, Field]:
+        own = self.mask @ coefficients
+        products = self._products(own)
+        gains = (own.conj() * products).real.sum(-1)
+        return gains, lambda weights: (self.mask * weights[..., None]).mT @ products
+
+    def beams(self) -> Tensor:
+        beams = phasor(-(self.rays[:, 0] * self.rows[0]).angle())
+        for _ in range(_BEAM_ITERATIONS):
+            beams = phasor(self._products(beams).angle())
+        return beams
+
+
+def _spaced(values: Tensor) -> Tensor:
+    """A few of `values` [I, ...], scaled so that their powers add up to the mean power."""
+    count = min(_SAMPLES, len(values))
+    return values[torch.arange(count, device=values.device) * len(values) // count] / count**0.5
+
+
+def _from_links(links: LinkSet) -> Statistics:
+    tiny, hops = torch.finfo(links.dtype).tiny, _spaced(links.first_hop)
+    rows, rays = _spaced(links.first_hop.flatten(0, 1)), _spaced(links.user_link).transpose(0, 1)
+    first = power_of(rows).sum(0).mean().clamp_min(tiny)
+    second = power_of(rays).sum(1).mean(-1).clamp_min(tiny)
+    gain = first / links.noise_watts * second
+    if links.direct_link is not None:
+        gain = gain + power_of(links.direct_link).mean((0, 2)) / (
+            links.noise_watts * links.elements
+        )
+    scaled = hops / (first * links.elements).sqrt()
+    mask = side_mask(links.side).to(rows.dtype)
+    return Statistics(
+        correlation=_Samples(rows / first.sqrt(), rays / second.sqrt()[:, None, None], mask),  # type: ignore[arg-type]
+        bs_factor=scaled[0],
+        bs_eigenvalues=torch.linalg.eigvalsh((scaled @ scaled.mH).sum(0)).clamp_min(1e-9),
+        path_gain=gain.clamp_min(1e-9 * gain.max() + 1e-20),
+        levels_db=gain.new_zeros(2),
+        classic=links.aggregate,
+        **{each.name: getattr(links, each.name) for each in fields(Source) if each.init},
+    )
+
+
+def as_fading(source: Source) -> Statistics:
+    """The source itself, if it has the paper's form."""
+    if isinstance(source, LinkSet):
+        return _from_links(source)
+    assert isinstance(source, Statistics)
+    if source.sight is None:
+        return source
+    return replace(
+        source,
+        correlation=source.sight.blended(source.correlation),
+        path_gain=source.path_gain + source.sight.direct_power() / source.elements,
+        sight=None,
+    )

@@ -1,0 +1,177 @@
+"""Draws with a link's correlation at the surface. On a grid they need no N×N matrix.
+
+A quadrature over the scattering's directions is a factor of the correlation, with a weighted plane
+wave for each node. On a grid of nodes it separates: a product along the columns for each elevation,
+then one along the rows. That costs O(N^1.5).
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy.special import roots_legendre
+from torch import Tensor
+
+from torchstar.channels.correlation import Correlation, GridCorrelation, eigenpairs, hermitian_root
+from torchstar.channels.scattering import DIRECTIONAL, ISOTROPIC
+from torchstar.channels.statistics import Statistics, incident_eigenpairs
+from torchstar.limits import require_memory
+from torchstar.tensors import white
+
+_TAIL = 4.3  # standard deviations; the Gaussian's mass beyond is 2e-5
+_ROUNDING = 1e-13
+_DENSE_ELEMENTS = 320  # Up to here R_in's dominant eigenvectors are the faster factor.
+_SHARED_TABLE = 2**20  # Up to this many numbers, all users' waves are one tensor.
+
+
+def shared_product(rows: Tensor, matrix: Tensor) -> Tensor:
+    """`rows` [..., I, N] times `matrix` [..., N, R], which is never copied to broadcast."""
+    return rows @ matrix if matrix.dim() == 2 else torch.einsum("...in,...nr->...ir", rows, matrix)
+
+
+@dataclass(frozen=True)
+class PlaneWaves:
+    """The factor of L links, with E elevations and A azimuths."""
+
+    across: Tensor  # [..., L, E, A, columns]
+    down: Tensor  # [..., L, rows, E]
+
+    @property
+    def inputs(self) -> int:
+        """Random numbers in one draw of all links."""
+        return self.across.shape[-4:-1].numel()
+
+    def draw(self, count: int, rng: torch.Generator) -> Tensor:
+        """[..., count, L, N]."""
+        *lead, azimuths, columns = self.across.shape
+        by_elevation = white(rng, self.down.dtype, *lead, count, azimuths) @ self.across
+        field = (self.down @ by_elevation.flatten(-2)).unflatten(-1, (count, columns))
+        return field.movedim(-2, -4).flatten(-2)
+
+    def project(self, vectors: Tensor) -> Tensor:
+        """Aᵀ·x [..., I, E·A] of `vectors` [..., I, N], for the factor A of a single link."""
+        down, across = self.down.squeeze(-3), self.across.squeeze(-4)
+        field = vectors.unflatten(-1, (down.shape[-2], -1))
+        by_elevation = torch.einsum("...re,...irc->...eic", down, field)
+        return torch.einsum("...eic,...eac->...iea", by_elevation, across).flatten(-2)
+
+
+@dataclass(frozen=True)
+class Roots:
+    """The same for L explicit matrices."""
+
+    roots: Tensor  # [..., L, N, rank]
+
+    @property
+    def inputs(self) -> int:
+        return self.roots.shape[-3] * self.roots.shape[-1]
+
+    def draw(self, count: int, rng: torch.Generator) -> Tensor:
+        *lead, _, rank = self.roots.shape
+        drawn = white(rng, self.roots.dtype, *lead, count, rank) @ self.roots.mT
+        return drawn.transpose(-3, -2)
+
+    def project(self, vectors: Tensor) -> Tensor:
+        return shared_product(vectors, self.roots.squeeze(-3))
+
+
+Factor = PlaneWaves | Roots
+
+
+def _node_counts(scattering: Tensor, grid: tuple[int, int]) -> tuple[int, int]:
+    """The elevations and azimuths that all of these links need."""
+    kind, _, _, spread, spacing = scattering.unbind(-1)
+    counts = []
+    for extent, least in ((math.hypot(grid[0] - 1, grid[1] - 1), grid[0]), (grid[1] - 1, grid[1])):
+        phase = 2 * math.pi * spacing * extent
+        # exp(j·z·sin a) has harmonics a little beyond z, and the Gaussian widens each.
+        gaussian = _TAIL / math.pi * (spread * (phase + 2 * phase ** (1 / 3)) + 4.8) + 1
+        uniform = phase / 2 + 3 * phase ** (1 / 3) + 2
+        others = torch.where(kind == ISOTROPIC, uniform, least)
+        counts.append(math.ceil(torch.where(kind == DIRECTIONAL, gaussian, others).max()))
+    return counts[0], counts[1]
+
+
+def plane_waves(scattering: Tensor, grid: tuple[int, int]) -> PlaneWaves:
+    """The factor of `scattering` [..., L, 5], in its precision."""
+    dtype, counts = scattering.dtype.to_complex(), _node_counts(scattering, grid)
+    size = 40 * scattering.shape[:-1].numel() * math.prod(counts) * grid[1]
+    require_memory(
+        size,
+        "scattering: drawing it",
+        "use a smaller surface or spread, or 0 samples",
+        scattering.device,
+    )
+    kind, azimuth, elevation, spread, spacing = scattering.double().unsqueeze(-1).unbind(-2)
+    new = kind.new_tensor
+
+    def by_kind(directional: Tensor, isotropic: Tensor, uncorrelated: Tensor) -> Tensor:
+        others = torch.where(kind == ISOTROPIC, isotropic, uncorrelated)
+        return torch.where(kind == DIRECTIONAL, directional, others)
+
+    # Midpoints from −1 to 1. Uncorrelated scattering takes them as the frequencies of a DFT.
+    high, wide = ((2 * new(range(count)) + 1) / count - 1 for count in counts)
+    el_nodes, az_nodes = (_TAIL * n * len(n) / max(len(n) - 1, 1) for n in (high, wide))
+    sines, weights = map(new, roots_legendre(counts[0]))
+    el = elevation + spread * el_nodes
+    v = by_kind(el.sin(), sines, high / (2 * spacing))
+    cosines = by_kind(el.cos(), (1 - sines.square()).sqrt(), new(1))
+    u = by_kind(
+        (azimuth + spread * az_nodes).sin(), (wide * math.pi / 2).sin(), wide / (2 * spacing)
+    )
+    el_weights = by_kind(-el_nodes.square() / 2, weights.log(), new(0)).softmax(-1).sqrt()
+    az_weights = by_kind(-az_nodes.square() / 2, new(0), new(0)).softmax(-1).sqrt()
+
+    y, x = (2 * math.pi * spacing * new(range(size)) for size in grid)
+    phases = cosines[..., None, None] * (u.unsqueeze(-1) * x.unsqueeze(-2)).unsqueeze(-3)
+    if counts[1] > grid[1]:
+        across = _triangular(phases, az_weights.square()).to(dtype)
+    else:
+        across = _waves(az_weights[..., None, :, None], phases, dtype)
+    down = _waves(el_weights.unsqueeze(-2), y.unsqueeze(-1) * v.unsqueeze(-2), dtype)
+    return PlaneWaves(across, down)
+
+
+def _triangular(phases: Tensor, weights: Tensor) -> Tensor:
+    """A square factor [..., E, C, C] for each elevation, in place of more azimuths than columns."""
+    weights = weights[..., None, None, :]
+    row = torch.complex(weights @ phases.cos(), weights @ phases.sin()).squeeze(-2)
+    index = torch.arange(row.shape[-1], device=row.device)
+    offsets = torch.cat([row[..., 1:].flip(-1).conj(), row], -1)
+    matrices = offsets[..., index - index.unsqueeze(-1) + index[-1]]
+    # They are singular, so each gets as much as rounding may have taken from it.
+    matrices.diagonal(dim1=-2, dim2=-1).add_(_ROUNDING * len(index))
+    return torch.linalg.cholesky(matrices, upper=True).contiguous()
+
+
+def _waves(amplitude: Tensor, angle: Tensor, dtype: torch.dtype) -> Tensor:
+    amplitude, angle = amplitude.to(dtype.to_real()), angle.to(dtype.to_real())
+    return torch.complex(angle.cos().mul_(amplitude), angle.sin_().mul_(amplitude))
+
+
+def _roots(matrices: Tensor) -> Roots:
+    require_memory(
+        80 * matrices.numel(), "samples: drawing these channels", "use 0 samples", matrices.device
+    )
+    return Roots(hermitian_root(*eigenpairs(matrices)).to(matrices.dtype))
+
+
+def user_factors(correlation: Correlation) -> tuple[Factor, ...]:
+    """Factors whose draws, side by side, have the users' correlations R_k."""
+    if not isinstance(correlation, GridCorrelation):
+        return (_roots(correlation.users),)
+    users, grid = correlation.scattering[..., 1:, :], correlation.grid
+    shared = users.shape[-2] * math.prod(_node_counts(users, grid)) * grid[1] <= _SHARED_TABLE
+    return tuple(plane_waves(part, grid) for part in ([users] if shared else users.split(1, -2)))
+
+
+def first_hop_factor(statistics: Statistics) -> Factor:
+    """The factor of a row of G, whose correlation is the conjugate of R_in."""
+    correlation = statistics.correlation
+    if isinstance(correlation, GridCorrelation) and statistics.elements > _DENSE_ELEMENTS:
+        return plane_waves(correlation.scattering[..., :1, :], correlation.grid)
+    matrix = correlation.pick_users(statistics.side.new_zeros(0)).dense().incident
+    values, vectors = incident_eigenpairs(statistics, matrix)
+    rank = int((values > 0).sum(-1).max())
+    factor = (vectors * values.sqrt().unsqueeze(-2))[..., -rank:].conj().resolve_conj()
+    return Roots(factor.to(matrix.dtype).contiguous().unsqueeze(-3))

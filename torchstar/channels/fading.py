@@ -1,0 +1,208 @@
+"""Where draws come from: a scenario's distributions, or a link set's snapshots."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstar.channels.draws import Draws, Scatter
+from torchstar.channels.factors import Factor, first_hop_factor, user_factors
+from torchstar.channels.gain import side_mask
+from torchstar.channels.links import LinkSet
+from torchstar.channels.sight import Sight
+from torchstar.channels.source import Source
+from torchstar.channels.statistics import Statistics
+from torchstar.tensors import CPU, cast, constant, map_tensors, surely, white
+
+_PHASES = 4096
+_PIECE_BYTES = 2**26
+_PIECE_DRAWS = 512
+
+
+@constant
+def _phase_table(concentration: float) -> Tensor:
+    """e^{jε} at evenly spaced quantiles: picking one needs no rejection, so it suits any device."""
+    if math.isinf(concentration):
+        return torch.ones(_PHASES, dtype=torch.complex128, device=CPU)
+    edges = np.linspace(-1, 1, 8 * _PHASES + 1) * min(math.pi, 8 / max(concentration, 1) ** 0.5)
+    mass = np.exp(-2 * concentration * np.sin((edges[1:] + edges[:-1]) / 4) ** 2).cumsum()
+    errors = np.interp((np.arange(_PHASES) + 0.5) / _PHASES, np.r_[0, mass / mass[-1]], edges)
+    return torch.from_numpy(np.exp(1j * errors))
+
+
+def phase_errors(source: Source) -> Tensor | None:
+    """Equally likely values [..., T] of the phase noise; None without it."""
+    concentration = source.phase_concentration.detach()
+    if surely(concentration.isinf()):
+        return None
+    tables = torch.stack([_phase_table(each) for each in concentration.flatten().tolist()])
+    return cast(tables.view(*concentration.shape, -1), source.device, source.dtype)
+
+
+@dataclass(frozen=True)
+class Fading(ABC):
+    """Draws for one scenario, or for a batch [...] of them."""
+
+    mask: Tensor  # complex [..., K, 2]
+    amplitude: Tensor  # [..., K]
+    errors: Tensor | None  # from `phase_errors`
+
+    @property
+    @abstractmethod
+    def draw_bytes(self) -> int:
+        """Working memory for one draw of one scenario, its precoder included."""
+
+    @abstractmethod
+    def draw(self, count: int, rng: torch.Generator) -> Draws:
+        """`count` draws, made on the generator's device; fewer if there are no more snapshots."""
+
+    def pieces(self, count: int, rng: torch.Generator, surfaces: int = 1) -> Iterator[Draws]:
+        """`draw`, in pieces that leave room to try so many surfaces at once."""
+        size = max(1, self.piece_size // surfaces)
+        for first in range(0, count, size):
+            yield self.draw(min(size, count - first), rng)
+
+    def revealed(self, draws: Draws, rng: torch.Generator) -> Draws:
+        """One scenario's `draws` with the whole G, for a design that may know it."""
+        return draws
+
+    @property
+    def piece_size(self) -> int:
+        scenarios = self.amplitude.shape[:-1].numel()
+        return max(1, min(_PIECE_DRAWS, _PIECE_BYTES // (scenarios * self.draw_bytes)))
+
+    def select(self, index: Tensor) -> "Fading":
+        """The scenarios `index` of a batch. One scenario stands for all its entries."""
+        return self if self.amplitude.dim() == 1 else map_tensors(lambda t: t[index], self)
+
+    def _disturbed(self, rays: Tensor, rng: torch.Generator) -> Tensor:
+        """`rays` [..., S, K, N] under phase noise, which the users of a side share."""
+        if self.errors is None:
+            return rays
+        *batch, count, _, elements = rays.shape
+        picks = torch.randint(
+            _PHASES, (*batch, count * 2 * elements), generator=rng, device=rng.device
+        )
+        errors = self.errors.expand(*batch, -1).gather(-1, picks).view(*batch, count, 2, elements)
+        return rays * (self.mask.unsqueeze(-3) @ errors)
+
+
+def _precoder_bytes(antennas: int, users: int) -> int:
+    return 64 * users * (antennas + users) * (users + 2)
+
+
+@dataclass(frozen=True)
+class RandomFading(Fading):
+    users: tuple[Factor, ...]
+    bs_factor: Tensor  # [..., M, paths]
+    incidence: Factor
+    sight: Sight | None
+    elements: int
+
+    @property
+    def draw_bytes(self) -> int:
+        users, inputs = self.mask.shape[-2], max(each.inputs for each in self.users)
+        fields = users * (64 * self.elements + 48 * self.incidence.inputs)
+        return fields + 32 * inputs + _precoder_bytes(self.bs_factor.shape[-2], users)
+
+    def user_links(self, count: int, rng: torch.Generator) -> tuple[Tensor, Tensor | None]:
+        """q_k [..., S, K, N] of unit power, and d_k [..., S, M, K] at unit noise."""
+        drawn = [each.draw(count, rng) for each in self.users]
+        rays, sight = drawn[0] if len(drawn) == 1 else torch.cat(drawn, -2), self.sight
+        if sight is None:
+            return rays, None
+        scale = sight.user_scatter[..., None, :, None].to(rays.dtype)
+        *lead, _, inputs = sight.direct_factor.shape
+        spread = sight.direct_factor @ white(rng, rays.dtype, *lead, inputs, count)
+        direct = (sight.direct_mean.unsqueeze(-1) + spread).transpose(-1, -3)
+        return torch.addcmul(sight.user_mean.unsqueeze(-3), scale, rays), direct
+
+    def draw(self, count: int, rng: torch.Generator) -> Draws:
+        rays, direct = self.user_links(count, rng)
+        batch, paths = rays.shape[:-3], self.bs_factor.shape[-1]
+        factor, mean, users = self.bs_factor, None, rays.shape[-2]
+        if self.sight is not None:
+            factor = factor * self.sight.bs_scatter[..., None, None]
+            mean = self.sight.bs_mean.unsqueeze(-3)
+        mixing = factor @ white(rng, rays.dtype, *batch, paths, count * users)
+        scatter = Scatter(mixing.unflatten(-1, (count, users)).movedim(-2, -3), self.incidence)
+        return Draws(self._disturbed(rays, rng), self.mask, self.amplitude, mean, scatter, direct)
+
+    def first_hops(self, count: int, rng: torch.Generator) -> Tensor:
+        """The whole G [S, M, N] of one scenario, of unit power."""
+        paths, hops = self.bs_factor.shape[-1], []
+        step = max(1, _PIECE_BYTES // (32 * paths * (self.incidence.inputs + self.elements)))
+        for first in range(0, count, step):
+            rows = self.incidence.draw(min(step, count - first) * paths, rng)
+            hops.append(self.bs_factor @ rows.reshape(-1, paths, self.elements))
+        hop, sight = torch.cat(hops), self.sight
+        return hop if sight is None else hop.mul_(sight.bs_scatter).add_(sight.bs_mean)
+
+    def revealed(self, draws: Draws, rng: torch.Generator) -> Draws:
+        return replace(draws, first_hop=self.first_hops(draws.count, rng), scatter=None)
+
+
+@dataclass(frozen=True)
+class Snapshots(Fading):
+    first_hop: Tensor  # [S or 1, M, N]
+    rays: Tensor  # [S, K, N]
+    direct: Tensor | None  # at unit noise, [S, M, K]
+
+    @property
+    def draw_bytes(self) -> int:
+        (hops, antennas, elements), users = self.first_hop.shape, self.rays.shape[1]
+        arrays = 64 * users * elements + 32 * antennas * elements * (hops > 1)
+        return arrays + _precoder_bytes(antennas, users)
+
+    def _picked(self, index: Tensor, rng: torch.Generator) -> Draws:
+        hop = self.first_hop if len(self.first_hop) == 1 else self.first_hop[index]
+        direct = None if self.direct is None else self.direct[index]
+        rays = self._disturbed(self.rays[index], rng)
+        return Draws(rays, self.mask, self.amplitude, hop, None, direct)
+
+    def exact(self) -> Draws:
+        """All the snapshots, as they are."""
+        return Draws(self.rays, self.mask, self.amplitude, self.first_hop, None, self.direct)
+
+    def _order(self, count: int, rng: torch.Generator) -> Tensor:
+        """Up to `count` snapshots at random; all of them in their own order, if that is no more."""
+        total = len(self.rays)
+        if count < total:
+            return torch.randperm(total, generator=rng, device=rng.device)[:count]
+        # Only phase noise makes a second look at a snapshot worth while.
+        passes = 1 if self.errors is None else count // total
+        return torch.arange(total, device=rng.device).repeat(passes)
+
+    def draw(self, count: int, rng: torch.Generator) -> Draws:
+        return self._picked(self._order(count, rng), rng)
+
+    def pieces(self, count: int, rng: torch.Generator, surfaces: int = 1) -> Iterator[Draws]:
+        for index in self._order(count, rng).split(max(1, self.piece_size // surfaces)):
+            yield self._picked(index, rng)
+
+
+def amplitude_of(source: Source) -> Tensor:
+    """As `Draws` holds it. It carries the gradient in the path gains."""
+    if isinstance(source, Statistics):
+        return source.path_gain.sqrt()
+    assert isinstance(source, LinkSet)
+    return torch.full_like(source.priority, source.noise_watts**-0.5)
+
+
+def fading_of(source: Source) -> Fading:
+    mask = side_mask(source.side).to(source.dtype.to_complex())
+    shared = mask, amplitude_of(source).detach(), phase_errors(source)
+    if isinstance(source, Statistics):
+        users, incidence = user_factors(source.correlation), first_hop_factor(source)
+        return RandomFading(
+            *shared, users, source.bs_factor, incidence, source.sight, source.elements
+        )
+    assert isinstance(source, LinkSet)
+    direct = (
+        None if source.direct_link is None else source.direct_link.mT * source.noise_watts**-0.5
+    )
+    return Snapshots(*shared, source.first_hop, source.user_link, direct)

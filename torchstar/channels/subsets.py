@@ -1,0 +1,33 @@
+"""Parts of a source: a batch's scenarios, and one side's users."""
+
+from dataclasses import replace
+from typing import Any
+
+from torchstar.channels.links import LinkSet
+from torchstar.channels.source import S
+from torchstar.channels.statistics import Statistics
+
+
+def singles(source: S) -> list[S]:
+    """The scenarios of a batch, or the one scenario, as a list."""
+    if not source.batch_shape:
+        return [source]
+    return [source[index] for index in range(source.batch_shape[0])]  # type: ignore[index]
+
+
+def users_on(source: S, side: int) -> S | None:
+    """A single scenario with the users of one side only; None if it has none."""
+    index = (source.side == side).nonzero().squeeze(-1)
+    if not len(index):
+        return None
+    picked: dict[str, Any] = {
+        name: getattr(source, name)[index] for name in ("side", "priority", "weight")
+    }
+    if isinstance(source, Statistics):
+        picked["path_gain"] = source.path_gain[index]
+        picked["correlation"] = source.correlation.pick_users(index)
+        picked["sight"] = source.sight and source.sight.pick_users(index)
+    elif isinstance(source, LinkSet):
+        picked["user_link"] = source.user_link[:, index]
+        picked["direct_link"] = None if source.direct_link is None else source.direct_link[:, index]
+    return replace(source, **picked)

@@ -1,0 +1,118 @@
+"""`sweep`."""
+
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from torchstar.cli import common
+from torchstar.cli.output import print_json, print_table, progress_bar, tell
+from torchstar.errors import require_integer
+from torchstar.progress import Monitor
+from torchstar.solver.options import AUTO
+
+_WARNINGS_SHOWN = 5
+
+
+def _log_points(
+    logdir: Path, rows: list[dict[str, Any]], axes: list[str], options: dict[str, Any]
+) -> None:
+    from torchstar.io.tensorboard import log_run
+
+    columns: dict[str, list[Any]] = {key: [row[key] for row in rows] for key in axes}
+    for key in axes:
+        with suppress(ValueError):
+            columns[key] = [float(each) for each in columns[key]]
+    for place, row in enumerate(rows):
+        predicted = row["rate"] if row.get("rate_is") == "predicted" else None
+        rates = {"predicted_rate": predicted, "delivered_rate": row.get("simulated_rate")}
+        own = {key: column[place] for key, column in columns.items()}
+        log_run(logdir, f"point-{row['point']}", options | row | rates, axes=own)
+
+
+def sweep(
+    source: common.Source,
+    vary: Annotated[
+        list[str],
+        Option(
+            metavar="KEY=VALUES",
+            help="An axis: a scenario key or an option below, "
+            "as in power_dbm=0:10:30 or protocol=es,ms. Repeatable.",
+        ),
+    ],
+    out: Annotated[Path, Option(help="The CSV file; a plot and a journal go beside it.")] = Path(
+        "sweep.csv"
+    ),
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Start again instead of resuming.")
+    ] = False,
+    ray: Annotated[
+        str | None, Option(help="Run on Ray: local, HOST:PORT or ray://HOST:10001.")
+    ] = None,
+    threads: Annotated[int, Option(help="Threads for each task.")] = 1,
+    protocol: common.Protocol = "es",
+    objective: common.Objective = AUTO,
+    utility: common.Utility = "max_min",
+    precoder: common.Precoder = "optimal",
+    optimizer: common.Optimizer = "pgam",
+    start: common.Start = "network",
+    checkpoint: common.Checkpoint = None,
+    starts: common.Starts = None,
+    max_iterations: common.MaxIterations = None,
+    phase_bits: common.PhaseBits = None,
+    coupled: common.Coupled = False,
+    instantaneous: common.Instantaneous = False,
+    holdout: common.Holdout = None,
+    samples: Annotated[int, Option(help="Channel draws for each point's delivered rate.")] = 0,
+    assignments: common.Assignments = None,
+    seed: common.Seed = 0,
+    device: common.Device = "auto",
+    logdir: common.Logdir = None,
+    as_json: common.AsJson = False,
+) -> None:
+    """Solve every point of a grid into one CSV file and a plot. Run it again to resume."""
+    from torchstar.io.atomic import require_writable, writable_folder
+    from torchstar.io.overrides import parse_assignments
+    from torchstar.io.sources import read_source
+    from torchstar.studies.grid import parse_axes
+    from torchstar.studies.sweep import only_predicted, run_sweep, sweep_files
+    from torchstar.studies.worker import Job
+    from torchstar.tensors import resolve_device
+
+    axes = parse_axes(vary)
+    require_integer("threads", threads, 1, 1024)
+    for path, suffix in zip((out, *sweep_files(out)), (".csv", ".png", ".journal"), strict=True):
+        require_writable(path, [suffix])
+    if logdir is not None:
+        writable_folder(logdir)
+    options = {
+        "protocol": protocol, "objective": objective, "optimizer": optimizer, "start": start,
+        "starts": starts, "max_iterations": max_iterations, "phase_bits": phase_bits,
+        "coupled": coupled, "samples": samples, "seed": seed, "utility": utility,
+        "precoder": precoder, "checkpoint": checkpoint and str(checkpoint), "holdout": holdout,
+        "instantaneous": instantaneous,
+    }  # fmt: skip
+    if ray in (None, "local"):  # A cluster's devices are its own.
+        device = str(resolve_device(device))
+    job = Job(*read_source(source), parse_assignments(assignments or ()), options, device, threads)
+    with progress_bar() as callback:
+        rows, resumed = run_sweep(job, axes, out, ray, overwrite, Monitor(callback))
+    if logdir is not None:
+        _log_points(logdir, rows, list(axes), options)
+    failed = sum(row["status"] == "failed" for row in rows)
+    unconverged = sum(row["status"] != "converged" for row in rows) - failed
+    if failed or unconverged:
+        tell("warning", f"{failed} points failed and {unconverged} did not converge; see {out}")
+    heard = Counter(text for row in rows for text in row.get("warnings", ()))
+    for text, count in heard.most_common(_WARNINGS_SHOWN):
+        tell("warning", f"at {count} of {len(rows)} points: {text}")
+    if only_predicted(rows):
+        tell("note", "these rates are only predictions; add --samples 1000 for what is delivered")
+    record = {"points": len(rows), "resumed": resumed, "failed": failed, "unconverged": unconverged}
+    files = {"csv": str(out), "plot": str(sweep_files(out)[0])}
+    if as_json:
+        print_json(record | files)
+    else:
+        print_table(None, [*record.items(), *files.items()])

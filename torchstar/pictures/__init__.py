@@ -1,0 +1,1 @@
+"""Figures. They use no pyplot, whose state is global."""

@@ -1,0 +1,96 @@
+"""Which method delivers most, and how soon."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+Figures = Mapping[str, Mapping[str, Any]]
+"""Each method's results, as `compare` prints them."""
+
+_SOONEST = 1e-4  # seconds; a logarithmic axis has no zero
+
+
+def _colours(methods: Figures) -> dict[str, Any]:
+    pairs = colormaps["tab20"]
+    return {name: pairs(2 * index % 20 + index // 10 % 2) for index, name in enumerate(methods)}
+
+
+def _draw_rates(axis: Axes, methods: Figures, key: str) -> None:
+    simulated = key == "perfect_csi_rate"
+    bars = {"delivered": key, "net of pilots": "net_rate"} if simulated else {"predicted": key}
+    height = 0.8 / len(bars)
+    for place, (label, column) in enumerate(bars.items()):
+        rates = [row[column] for row in methods.values()]
+        rows = np.arange(len(rates)) + (place - (len(bars) - 1) / 2) * height
+        drawn = axis.barh(rows, rates, height, label=label, color=("#1f5f9f", "#a8c8e8")[place])
+        axis.bar_label(drawn, fmt="%.2f", padding=2, fontsize=9 if len(methods) < 9 else 7)
+    axis.set_yticks(range(len(methods)), list(methods))
+    axis.set(xlabel="rate (bit/s/Hz)", ylim=(len(methods) - 0.5, -0.5))
+    axis.margins(x=0.15)
+    axis.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+
+
+def _draw_times(axis: Axes, methods: Figures, colours: Mapping[str, Any]) -> None:
+    for place, (name, row) in enumerate(methods.items()):
+        total, near = max(row["seconds"], _SOONEST), row["seconds_to_best"]
+        if near is not None:
+            axis.plot([max(near, _SOONEST), total], [place] * 2, color=colours[name])
+            axis.plot(max(near, _SOONEST), place, "o", color=colours[name], markerfacecolor="white")
+        axis.plot(total, place, "o", color=colours[name])
+    axis.plot([], "o", color="0.3", markerfacecolor="white", label="within 0.05 dB")
+    axis.plot([], "o", color="0.3", label="done")
+    axis.set(xscale="log", xlabel="time to design (s)")
+    axis.grid(alpha=0.3)
+    axis.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=2,
+        frameon=False,
+        handletextpad=0,
+        columnspacing=0.5,
+    )
+
+
+def summary_figure(methods: Figures) -> Figure:
+    """The methods by delivered rate, each with its bars and its time."""
+    key = (
+        "rate"
+        if any(row["perfect_csi_rate"] is None for row in methods.values())
+        else "perfect_csi_rate"
+    )
+    ranked = dict(sorted(methods.items(), key=lambda item: -item[1][key]))
+    figure = Figure(figsize=(6.6, max(2.4, 1 + 0.36 * len(methods))), dpi=130, layout="constrained")
+    rates, times = figure.subplots(1, 2, sharey=True, width_ratios=(6, 5))
+    _draw_rates(rates, ranked, key)
+    _draw_times(times, ranked, _colours(methods))
+    return figure
+
+
+def convergence_figure(methods: Figures, curves: Mapping[str, np.ndarray]) -> Figure:
+    """`curves` [T, 3] of rate, evaluations and seconds, in a panel for each objective."""
+    groups: dict[str, list[str]] = {}
+    for name in (name for name in methods if len(curves[name]) > 1):
+        groups.setdefault(methods[name]["objective"], []).append(name)
+    count, colours = max(len(groups), 1), _colours(methods)
+    figure = Figure(figsize=(6.6, 0.6 + 1.5 * count), dpi=130, layout="constrained")
+    axes = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    for axis, (objective, names) in zip(axes, groups.items(), strict=False):
+        for name in names:
+            rates, _, seconds = curves[name].T
+            axis.step(seconds.clip(_SOONEST), rates, where="post", color=colours[name], label=name)
+        axis.set(xscale="log", ylabel="bit/s/Hz")
+        axis.set_title(f"objective {objective}", fontsize=10, loc="left")
+        axis.grid(alpha=0.3)
+        axis.legend(
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            fontsize=8,
+            frameon=False,
+            ncols=1 + len(names) // 7,
+        )
+    axes[-1].set_xlabel("time (s)")
+    return figure

@@ -1,0 +1,99 @@
+"""The SINR under hardware distortion, and all but the channels that it depends on."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchstar.channels.source import Source, distortion_levels
+from torchstar.tensors import finished, map_tensors, power_of
+
+_MAX_FOURTH_POWERS = 30
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Float64, broadcasting against the channels' leading axes."""
+
+    power: Tensor  # P, [..., 1]
+    priority: Tensor  # a, [..., K]
+    weight: Tensor  # w, [..., K]
+    transmit: Tensor  # κ_t, [..., 1]
+    receive: Tensor  # κ_r, [..., 1]
+
+    @classmethod
+    def of(cls, source: Source) -> Self:
+        """For channels [..., draws, M, K]."""
+        levels = distortion_levels(source.kappa_bs, source.kappa_ue, source.aggregate)
+        power, transmit, receive = (each.unsqueeze(-1) for each in (source.power, *levels))
+        budget = cls(power, source.priority, source.weight, transmit, receive)
+        return map_tensors(lambda values: values.double().unsqueeze(-2), budget)
+
+    def select(self, index: Tensor) -> Self:
+        """The scenarios `index` of a batch made by `of`. One stands for all its entries."""
+        return self if self.power.dim() == 2 else map_tensors(lambda values: values[index], self)
+
+
+def rate_of(sinr: Tensor) -> Tensor:
+    """log₂(1 + sinr), in bit/s/Hz."""
+    return sinr.log1p() / math.log(2)
+
+
+def sinr_of(rate: Tensor) -> Tensor:
+    """2^rate − 1, accurate however small the rate."""
+    return (rate * math.log(2)).expm1()
+
+
+def couplings(
+    channels: Tensor, precoders: Tensor, budget: Budget, energy: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """C_kk [..., K], and Z [..., K, K]: the factor of p_i in γ_k's denominator.
+
+    `energy` is |channels|², or None if the transmitter does not distort.
+    """
+    heard = power_of(channels.mH @ precoders)
+    others = 1 - torch.eye(heard.shape[-1], dtype=heard.dtype, device=heard.device)
+    harm = heard * (others + budget.receive.unsqueeze(-1))
+    if energy is not None:
+        harm = harm + budget.transmit.unsqueeze(-1) * (energy.mT @ power_of(precoders))
+    return heard.diagonal(dim1=-2, dim2=-1), harm
+
+
+def user_sinrs(channels: Tensor, precoders: Tensor, powers: Tensor, budget: Budget) -> Tensor:
+    """γ [..., K] when `precoders`, perhaps designed on estimates, meet `channels` [..., M, K]."""
+    channels, precoders = (each.to(torch.complex128) for each in (channels, precoders))
+    signal, harm = couplings(channels, precoders, budget, power_of(channels))
+    powers = powers.double()
+    return powers * signal / ((harm * powers.unsqueeze(-2)).sum(-1) + 1)
+
+
+def _perron(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The left and right Perron vectors [..., K] of positive matrices, by repeated squaring.
+
+    Nothing is subtracted, so even their smallest entries are accurate.
+    """
+    matrix = matrix / matrix.sum((-2, -1), keepdim=True)
+    for step in range(_MAX_FOURTH_POWERS):
+        last = matrix
+        matrix = matrix @ matrix
+        matrix = matrix @ matrix
+        matrix = matrix / matrix.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
+        # Unchanged with a trace of 1 means rank one; the new matrix is far closer than the last.
+        if finished(~((matrix - last).abs() > 1e-4 * matrix), step):
+            break
+    return matrix.sum(-2), matrix.sum(-1)
+
+
+def balanced_powers(scale: Tensor, harm: Tensor, budget: Budget) -> tuple[Tensor, Tensor]:
+    """The uplink powers ξ and downlink powers p [..., K] that spend the budget on SINRs in
+    proportion to `scale`·C_kk."""
+    left, right = _perron(
+        scale.unsqueeze(-1) * (harm + (budget.weight / budget.power).unsqueeze(-2))
+    )
+    duals = left * scale
+    return (
+        duals * (budget.power / duals.sum(-1, keepdim=True)),
+        right * (budget.power / (budget.weight * right).sum(-1, keepdim=True)),
+    )

@@ -1,0 +1,175 @@
+"""The weighted sum rate, climbed in the dual uplink.
+
+The uplink reaches the same SINRs as the downlink, and its best receivers are known, so only K
+powers are left to find. Each step water-fills them against the price of the interference that each
+user causes. Its fixed points are those of weighted MMSE, but it does not slow down at high SNR.
+Local optima differ in who is served, so several sets of users are tried.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchstar.precoders.budget import Budget, balanced_powers, rate_of
+from torchstar.precoders.directions import Beams, Directions
+from torchstar.precoders.utility import Uplink, Utility
+from torchstar.tensors import finished, holds_data, map_tensors
+
+_MAX_STEPS = 500
+_TOLERANCE = 1e-13  # the promised gain, as a share of the rate
+_SEARCH_TOLERANCE = 1e-5  # the same while sets of users are compared
+_ROUGH_STEPS = 3
+_NEIGHBOURS = 8
+_TINY = 1e-200
+
+
+@dataclass(frozen=True)
+class _Point:
+    duals: Tensor  # ξ, [E, K]
+    value: Tensor  # in nats, [E, 1]
+    slope: Tensor  # its gradient, [E, K]
+    move: Tensor  # to the water-filled powers, [E, K]
+
+
+def _disturbance(beams: Beams, duals: Tensor, budget: Budget) -> Tensor:
+    """The uplink SINRs' denominators. Noise grows with Σξ, so that only ξ's ratios matter."""
+    noise = budget.weight * (duals.sum(-1, keepdim=True) / budget.power)
+    return (duals.unsqueeze(-1) * beams.harm).sum(-2) + noise
+
+
+def _visit(directions: Directions, duals: Tensor) -> _Point:
+    budget = directions.budget
+    duals = duals * (budget.power / duals.sum(-1, keepdim=True))
+    beams = directions.beams(duals)
+    signal, disturbance = beams.signal.clamp_min(_TINY), _disturbance(beams, duals, budget)
+    sinrs = duals * signal / disturbance
+    total = disturbance * (1 + sinrs)
+    hurt = budget.priority * sinrs / total  # the rate lost to a unit of disturbance
+    price = ((beams.harm + (budget.weight / budget.power).unsqueeze(-2)) * hurt.unsqueeze(-2)).sum(
+        -1
+    )
+    slope = budget.priority * signal / total - price
+    move = slope * total / (signal * price.clamp_min(_TINY))
+    # At low SNR the water level lies far beyond the budget.
+    move = move / (move.amax(-1, keepdim=True) / budget.power).clamp_min(1)
+    return _Point(duals, (budget.priority * sinrs.log1p()).sum(-1, keepdim=True), slope, move)
+
+
+def _choose(better: Tensor, new: _Point, old: _Point) -> _Point:
+    pairs = zip(vars(new).values(), vars(old).values(), strict=True)
+    return _Point(*(torch.where(better, *pair) for pair in pairs))
+
+
+def _climb(
+    directions: Directions, duals: Tensor, steps: int, tolerance: float
+) -> tuple[_Point, Tensor]:
+    """The points reached from `duals` [E, K], and whether each has converged [E]."""
+    point = _visit(directions, duals)
+    size = torch.ones_like(point.value)
+    for step in range(steps + 1):
+        shift = (size * point.move).maximum(-point.duals)
+        promise = (point.slope * shift).sum(-1, keepdim=True)
+        done = (promise <= tolerance * point.value).squeeze(-1)
+        if step == steps or finished(done, step):
+            break
+        if step % 4 == 3 and holds_data(done) and 2 * done.sum() > len(done) > 64:
+            rest = (~done).nonzero().squeeze(-1)  # The few slow ones go on alone.
+            late, settled = _climb(
+                directions.select(rest), point.duals[rest], steps - step, tolerance
+            )
+            pairs = zip(vars(point).values(), vars(late).values(), strict=True)
+            joined = _Point(*(old.index_put((rest,), new) for old, new in pairs))
+            return joined, done.index_put((rest,), settled)
+        trial = _visit(directions, point.duals + shift)
+        better = trial.value > point.value
+        # The secant along the step gives the next one's length.
+        bend = promise - (trial.slope * shift).sum(-1, keepdim=True)
+        secant = torch.where(bend > 0, promise / bend, 4).clamp(0.25, 4)
+        size = torch.where(better, (size * secant).clamp_max(1e6), size / 4)
+        point = _choose(better, trial, point)
+    return point, done
+
+
+def _best(directions: Directions, starts: Tensor, steps: int, tolerance: float) -> _Point:
+    """The best point reached from `starts` [C, E, K]."""
+    count, entries = starts.shape[:2]
+    entry = torch.arange(entries, device=starts.device)
+    reached = _climb(
+        directions.select(entry.repeat(count)), starts.flatten(0, 1), steps, tolerance
+    )[0]
+    winner = reached.value.view(count, entries).nan_to_num(0).argmax(0) * entries + entry
+    return map_tensors(lambda values: values[winner], reached)
+
+
+def _neighbours(directions: Directions, duals: Tensor, count: int) -> Tensor:
+    """Starts [count, E, K] with equal powers: each drops a weak user, or adds an unserved one."""
+    beams, served = directions.beams(duals), duals > 0
+    sinrs = duals * beams.signal / _disturbance(beams, duals, directions.budget)
+    changed = (directions.budget.priority * sinrs.log1p()).argsort(-1)[:, :count].T.unsqueeze(-1)
+    kept = served ^ (torch.arange(duals.shape[-1], device=duals.device) == changed)
+    return torch.where(kept.any(-1, keepdim=True), kept, served).to(duals.dtype)
+
+
+class SumRate(Utility):
+    """Σ a_k·log₂(1 + γ_k). Here δ is the SINR that would give this sum if every user had it."""
+
+    serves_all = False
+
+    def solve(self, directions: Directions, rough: bool, guess: Tensor | None) -> Uplink:
+        if guess is None or not rough:
+            guess = self._search(directions, rough, guess).duals
+            steps = 0 if rough else _MAX_STEPS
+        else:
+            steps = _ROUGH_STEPS
+        duals, done = guess, torch.ones_like(guess[:, 0], dtype=torch.bool)
+        if steps:
+            point, converged = _climb(directions, guess, steps, _TOLERANCE)
+            duals, done = point.duals, converged | rough
+        return Uplink(directions.beams(duals), duals, None, done)
+
+    @staticmethod
+    def _search(directions: Directions, rough: bool, guess: Tensor | None) -> _Point:
+        budget, users = directions.budget, directions.strength.shape[-1]
+        steps = _ROUGH_STEPS if rough else _MAX_STEPS
+        equal = (budget.power / users).expand(-1, users)
+        alone = budget.priority * (directions.strength * budget.power / budget.weight).log1p()
+        starts = [equal, (alone == alone.amax(-1, keepdim=True)).to(equal.dtype)]
+        starts += [_neighbours(directions, equal, 1)[0]] + ([] if guess is None else [guess])
+        best = _best(directions, torch.stack(starts), steps, _SEARCH_TOLERANCE)
+        live = torch.arange(len(equal), device=equal.device)
+        for _ in range(0 if rough or not holds_data(live) else users - 1):
+            part = directions.select(live)
+            others = _neighbours(part, best.duals[live], min(_NEIGHBOURS, users))
+            trial = _best(part, others, steps, _SEARCH_TOLERANCE)
+            better = (trial.value > best.value[live] * (1 + 10 * _SEARCH_TOLERANCE)).squeeze(-1)
+            live = live[better]
+            if not len(live):
+                break
+            best = replace(
+                best,
+                duals=best.duals.index_put((live,), trial.duals[better]),
+                value=best.value.index_put((live,), trial.value[better]),
+            )
+        return best
+
+    def sinr(self, beams: Beams, uplink: Uplink, budget: Budget) -> Tensor:
+        sinrs = uplink.duals * beams.signal / _disturbance(beams, uplink.duals, budget)
+        return ((budget.priority * sinrs.log1p()).sum(-1) / budget.priority.sum(-1)).expm1()
+
+    def powers(self, uplink: Uplink, budget: Budget) -> Tensor:
+        scale = uplink.duals / _disturbance(uplink.beams, uplink.duals, budget)
+        return balanced_powers(scale, uplink.beams.harm, budget)[1]
+
+    def rate(self, sinrs: Tensor, priority: Tensor) -> Tensor:
+        return (priority * rate_of(sinrs)).sum(-1)
+
+    def scale(self, priority: Tensor) -> Tensor:
+        return priority.sum(-1)
+
+    def time_shares(self, rates: Tensor) -> Tensor:
+        """The sum is linear in the shares, so the better slot takes all the time."""
+        return torch.zeros_like(rates).scatter(0, rates.argmax(0, keepdim=True), 1)
+
+    def joined(self, rates: Tensor) -> Tensor:
+        return rates.sum(0)

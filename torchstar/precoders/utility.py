@@ -1,0 +1,53 @@
+"""What a base station maximises over its users' SINRs."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchstar.precoders.budget import Budget
+from torchstar.precoders.directions import Beams, Directions
+
+
+@dataclass(frozen=True)
+class Uplink:
+    """The best operating point of E channel matrices, in the dual uplink."""
+
+    beams: Beams
+    duals: Tensor  # ξ, [E, K]
+    powers: Tensor | None  # the downlink's [E, K], if finding ξ gave them too
+    converged: Tensor  # [E]
+
+
+class Utility(ABC):
+    """A rate in bit/s/Hz is `scale`·log₂(1 + δ), so δ is always an SINR of one user."""
+
+    serves_all: bool  # whether a user without a channel makes it 0
+
+    @abstractmethod
+    def solve(self, directions: Directions, rough: bool, guess: Tensor | None) -> Uplink:
+        """`rough` is good enough for a noisy gradient. `guess` is an earlier ξ [E, K]."""
+
+    @abstractmethod
+    def sinr(self, beams: Beams, uplink: Uplink, budget: Budget) -> Tensor:
+        """δ [E]. It is stationary in the powers, so its gradient needs none of theirs."""
+
+    @abstractmethod
+    def powers(self, uplink: Uplink, budget: Budget) -> Tensor:
+        """The downlink's powers [E, K]."""
+
+    @abstractmethod
+    def rate(self, sinrs: Tensor, priority: Tensor) -> Tensor:
+        """The utility [...] of the users' `sinrs` [..., K]."""
+
+    @abstractmethod
+    def scale(self, priority: Tensor) -> Tensor:
+        """[...], for priorities [..., K]."""
+
+    @abstractmethod
+    def time_shares(self, rates: Tensor) -> Tensor:
+        """The best shares of time [slots, ...] for slots whose own `rates` are [slots, ...]."""
+
+    @abstractmethod
+    def joined(self, rates: Tensor) -> Tensor:
+        """The utility [...] of groups of users whose `rates` are [groups, ...]."""

@@ -1,0 +1,157 @@
+"""What follows from a scenario's positions: sides, directions and the two arrays."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from torchstar.errors import InputError
+from torchstar.scenario.geometry import Array, point
+from torchstar.scenario.schema import (
+    LIGHT_SPEED,
+    SIDES,
+    BaseStation,
+    Departure,
+    Direct,
+    Direction,
+    Scenario,
+    User,
+)
+
+PAPER_SPACING = 0.3  # of the base station's antennas, in wavelengths
+EXPONENTS, DIRECT_EXPONENT = (3.0, 2.5), 3.5  # of the path loss, by side and on a direct link
+_STAND_INS = {
+    "phase_concentration": "no phase noise",
+    "rician_db": "Rayleigh fading",
+    "direct": "no direct link",
+    "path_gain_db": "the gain of the distance",
+    "gain_at_1m_db": "the default gain at 1 m",
+    "spacing": str(PAPER_SPACING),
+    "departure": "paper",
+    "side": "the side of the position",
+    "azimuth_deg": "the node's direction",
+    "elevation_deg": "the node's direction (0 if it is not placed)",
+}
+_PLACE = "add surface.facing_deg, which places the scenario"
+
+
+class Layout:
+    """A scenario whose geometry has been checked. Without `placed`, the facings mean nothing."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        surface, station, wavelength = scenario.surface, scenario.base_station, scenario.wavelength
+        self.scenario, self.placed = scenario, surface.facing_deg is not None
+        self.surface = Array(
+            point(surface.position), surface.facing_deg or 0, surface.rows, surface.columns,
+            surface.spacing * wavelength,
+        )  # fmt: skip
+        x, y, _ = self.surface.centre - point(station.position)
+        facing = (
+            math.degrees(math.atan2(y, x)) if station.facing_deg is None else station.facing_deg
+        )
+        self.station_spacing = station.spacing or PAPER_SPACING
+        self.station = Array(
+            point(station.position), facing, 1, station.antennas, self.station_spacing * wavelength
+        )
+        self.users = np.stack([point(user.position) for user in scenario.users])
+        if not self.placed:
+            self._require_stated()
+        _, *self.sides = (self._side(key, node) for key, node in scenario.nodes().items())
+
+    def _require_stated(self) -> None:
+        for key, link in self.scenario.links().items():
+            for name in ("rician_db", "direct", "facing_deg"):
+                if getattr(link, name, None) is not None:
+                    raise InputError(f"{key}.{name}: it needs the geometry; {_PLACE}")
+            for name in ("scattering", "departure"):
+                if getattr(getattr(link, name, None), "azimuth_deg", 0) is None:
+                    missing = f"{key}.{name}.azimuth_deg: this key is missing"
+                    raise InputError(f"{missing}; add it, or {_PLACE}")
+            if getattr(link, "side", "") is None:
+                raise InputError(f"{key}.side: this key is missing; add it, or {_PLACE}")
+
+    def _side(self, key: str, node: BaseStation | User) -> int:
+        place, where = point(node.position), f"{key}.position: {list(node.position)}"
+        distance, wavelength = math.dist(place, self.surface.centre), self.scenario.wavelength
+        if distance < wavelength:
+            raise InputError(
+                f"{where} is on top of the surface; move it at least one wavelength away"
+            )
+        stated = SIDES.index(node.side) if isinstance(node, User) and node.side else None
+        if not self.placed:
+            return stated or 0
+        depth = self.surface.local(place)[2]
+        if abs(depth) <= 1e-9 * distance:
+            raise InputError(
+                f"{where} lies in the surface's plane; move it to one side, or change "
+                "surface.facing_deg"
+            )
+        side = int(depth > 0)
+        if isinstance(node, BaseStation) and not side:
+            turned = (self.surface.facing_deg + 180) % 360
+            raise InputError(
+                f"{where} is behind the surface, which must face the base station; move it, or "
+                f"set surface.facing_deg to {turned:g}"
+            )
+        if stated not in (None, side):
+            raise InputError(
+                f"{key}.side: it says {SIDES[1 - side]}, but the position is on the {SIDES[side]} "
+                "side; remove side, or move the user"
+            )
+        if getattr(node, "direct", None) and math.dist(place, self.station.centre) < wavelength:
+            raise InputError(f"{where} is on top of the base station; move it away")
+        return side
+
+    def direction(self, node: BaseStation | User) -> tuple[float, float]:
+        """Azimuth and elevation of a node's scattering at the surface, in radians."""
+        angles: Any = self.surface.direction(point(node.position)) if self.placed else (0, 0)
+        if isinstance(kind := node.scattering, Direction):
+            stated = (kind.azimuth_deg, kind.elevation_deg)
+            pairs = zip(angles, stated, strict=True)
+            angles = [seen if given is None else math.radians(given) for seen, given in pairs]
+        return float(angles[0]), float(angles[1])
+
+    def departure(self, kind: Departure, towards: np.ndarray) -> float:
+        """The centre of a scattering at the base station, in radians."""
+        if kind.azimuth_deg is None:
+            return float(self.station.departure(towards))
+        return math.radians(kind.azimuth_deg)
+
+
+def warn_of_unused_keys(scenario: Scenario) -> None:
+    """Name the keys that others leave without effect."""
+    unused = {
+        f"{key}.{name}": "path_gain_db is given"
+        for key, link in scenario.links().items()
+        for name in ("path_loss_exponent", "gain_at_1m_db")
+        if link.path_gain_db is not None and getattr(link, name) is not None
+    }
+    if scenario.noise_dbm is not None and "bandwidth_hz" in scenario.model_fields_set:
+        unused["bandwidth_hz"] = "noise_dbm is given"
+    station = scenario.base_station
+    if station.spacing not in (None, PAPER_SPACING) and not any(
+        link.rician_db is not None or isinstance(getattr(link, "departure", None), Departure)
+        for link in scenario.links().values()
+    ):
+        unused["base_station.spacing"] = "no link has a rician_db or a departure with spread_deg"
+    for key, reason in unused.items():
+        warnings.warn(f"{key} has no effect, since {reason}", stacklevel=2)
+
+
+def value_in_use(scenario: Scenario, key: str) -> str:
+    """What stands in for a dotted `key` that was given no value."""
+    *path, name = key.split(".")
+    owner: Any = scenario
+    for part in path:
+        owner = owner[int(part)] if part.isdecimal() else getattr(owner, part.strip())
+    if name in ("wavelength_m", "carrier_ghz"):
+        metres = scenario.wavelength
+        return f"a wavelength of {metres:.4g} m ({LIGHT_SPEED / 1e9 / metres:.4g} GHz)"
+    if name in ("noise_dbm", "noise_figure_db"):
+        return f"a noise of {scenario.noise_level:.1f} dBm"
+    if name == "path_loss_exponent":
+        side = Layout(scenario).sides[int(path[1])] if isinstance(owner, User) else 1
+        return f"{DIRECT_EXPONENT if isinstance(owner, Direct) else EXPONENTS[side]:g}"
+    value = getattr(owner, name.strip())
+    return _STAND_INS.get(name) or (str(value.model_dump(exclude_none=True)) if value else "none")

@@ -1,0 +1,69 @@
+"""A surface and a precoder for each known channel."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchstar.channels.draws import Draws
+from torchstar.channels.fading import Snapshots, fading_of
+from torchstar.channels.links import LinkSet
+from torchstar.limits import CHUNK_BYTES, require_memory
+from torchstar.objectives.sampled import KnownChannels
+from torchstar.optimizers.run import INTERRUPTED, Run, joined
+from torchstar.precoders.budget import Budget
+from torchstar.progress import Monitor
+from torchstar.solver.design import both_slots, climb
+from torchstar.solver.parts import OPTIMIZERS
+from torchstar.solver.problem import Problem
+from torchstar.solver.simulation import Delivery, Simulation, in_turn
+from torchstar.solver.starts import starting_surfaces
+
+
+def group_size(problem: Problem) -> int:
+    """How many channels are designed for at once."""
+    source, options = problem.source, problem.options
+    state = OPTIMIZERS[options.optimizer].element_bytes + 32 * source.antennas + 200 * source.users
+    each = options.start_count * state * source.elements
+    require_memory(each, "one snapshot's design", "use fewer starts", source.device)
+    return max(1, 2 * CHUNK_BYTES // each)
+
+
+def design_each(problem: Problem, draws: Draws, starts: Tensor, monitor: Monitor) -> Run:
+    """The best run for each of a batch of single `draws`, from `starts` [C, 1, 2, N]."""
+    landscape = KnownChannels(draws, Budget.of(problem.source), problem.scheme)
+    return climb(problem, landscape, starts.repeat(1, len(draws.rays), 1, 1), monitor)
+
+
+@dataclass(frozen=True)
+class Designs:
+    run: Run  # of S entries
+    simulation: Simulation
+    precoders: Tensor  # [S, M, K]
+    powers: Tensor  # [S, K], in each user's own slot
+
+
+def design_snapshots(problem: Problem, monitor: Monitor) -> Designs:
+    """Every snapshot of a link set as a known channel, which any phase noise is already part of."""
+    links = problem.source
+    assert isinstance(links, LinkSet)
+    precoders = links.user_link.new_zeros(links.snapshots, links.antennas, links.users)
+    powers, runs, deliveries = precoders.real[:, 0].clone(), {}, {}
+    for side, slot in problem.slots().items():
+        fading, starts = fading_of(slot.source), starting_surfaces(slot)
+        assert isinstance(fading, Snapshots)
+        budget = Budget.of(slot.source)
+        parts, precodings = [], []
+        for draws in (each.apart() for each in fading.exact().split(group_size(slot))):
+            parts.append(design_each(slot, draws, starts, monitor))
+            channels = draws.channels(parts[-1].surface).squeeze(1)
+            precodings.append(slot.scheme.precode(channels, budget))
+        own = links.side == side if problem.options.protocol == "ts" else slice(None)
+        precoders[..., own] = torch.cat([each.precoders for each in precodings])
+        powers[:, own] = torch.cat([each.powers for each in precodings])
+        runs[side] = joined(parts)
+        deliveries[side] = Delivery.joined([Delivery.of(each, slot.source) for each in precodings])
+    run = both_slots(problem, runs) if problem.options.protocol == "ts" else runs[0]
+    if monitor.stopped:
+        run = replace(run, status=run.status.clamp_min(INTERRUPTED))
+    return Designs(run, in_turn(problem, deliveries, each_draw=True), precoders, powers)

@@ -1,0 +1,56 @@
+"""The surfaces that a solve begins with."""
+
+import torch
+from torch import Tensor
+
+from torchstar.channels.estimated import as_fading
+from torchstar.channels.source import conform
+from torchstar.errors import InputError, blaming
+from torchstar.objectives.base import NO_GAIN
+from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.solver.problem import Problem, kind_of
+from torchstar.tensors import power_of
+from torchstar.warmstart.checkpoint import load_network
+from torchstar.warmstart.site_network import Users
+from torchstar.warmstart.starts import random_starts, spectral_start
+
+
+def _given(problem: Problem, start: Tensor) -> Tensor:
+    source = problem.source
+    with blaming("start"):
+        start = conform(source, start).detach()
+        if start.shape[:-2] not in ((), source.batch_shape):
+            raise InputError("give one surface, or one for each scenario")
+        # No gradient leads away from either fault.
+        needs_all = kind_of(source) == "rayleigh" and problem.scheme.utility.serves_all
+        starved = needs_all and (as_fading(source).gains(start) <= NO_GAIN).any()
+        if starved or not power_of(start).sum(-2).all():
+            raise InputError("an element or a user gets nothing; add small coefficients there")
+    return start
+
+
+def _named(problem: Problem, landscape: object) -> Tensor:
+    source, options = problem.source, problem.options
+    if not isinstance(options.start, str):
+        return _given(problem, options.start)
+    if options.start == "network":
+        network, site = load_network(options.checkpoint, source.device, source.dtype)
+        if site is not None:
+            with blaming(f"checkpoint {options.checkpoint}"):
+                placed = site.require_same(source, network.get_buffer("known"))
+            site.warn_of_novelty(placed, options.utility, options.precoder)
+            return network(Users.at(placed)).to(source.dtype.to_complex())
+    statistics = as_fading(source)
+    if not isinstance(landscape, GaussianLandscape):
+        landscape = GaussianLandscape.of(statistics)
+    return (network if options.start == "network" else spectral_start)(statistics, landscape)
+
+
+def starting_surfaces(problem: Problem, landscape: object = None) -> Tensor:
+    """[starts, B, 2, N]: the named start, then random ones. `landscape` is reused if it can be."""
+    source, options = problem.source, problem.options
+    shape = (source.batch_shape.numel(), 2, source.elements)
+    starts = [] if options.start_name == "random" else [_named(problem, landscape)]
+    if options.start_count > len(starts):
+        starts += random_starts(source, options.start_count - len(starts), options.seed).unbind()
+    return torch.stack([each.expand(shape) for each in starts])

@@ -1,0 +1,38 @@
+"""A comparison as TensorBoard's runs, and as a picture beside them."""
+
+from pathlib import Path
+
+from torchstar.channels.source import Source
+from torchstar.io.figures import pixels, save_figure
+from torchstar.io.tensorboard import log_images, log_run
+from torchstar.pictures.comparison import convergence_figure, summary_figure
+from torchstar.pictures.surface import surface_figure
+from torchstar.solver.parts import OBJECTIVES
+from torchstar.studies.compare import Comparison, Settings
+
+
+def log_comparison(result: Comparison, source: Source, settings: Settings, logdir: Path) -> None:
+    """One run for each method, and one for the figures. TensorBoard sorts their tag to the top."""
+    methods = {name: row.figures for name, row in result.rows.items()}
+    curves = {name: row.curve.numpy(force=True) for name, row in result.rows.items()}
+    summary = summary_figure(methods)
+    figures = {"1_rate_and_time": summary, "2_convergence": convergence_figure(methods, curves)}
+    folder = log_images(
+        logdir, "summary", {f"comparison/{k}": pixels(f) for k, f in figures.items()}
+    )
+    save_figure(summary, folder / "comparison.png")
+    for name, row in result.rows.items():
+        objective, options = OBJECTIVES.get(row.figures["objective"]), row.options
+        about = {
+            key: getattr(options, key)
+            for key in ("protocol", "utility", "precoder", "optimizer", "start", "seed")
+        }
+        about |= {
+            "samples": result.samples,
+            "coherence": settings.coherence,
+            "source": source.origin,
+        }
+        about["delivered_rate"] = row.figures["perfect_csi_rate"]
+        about["predicted_rate"] = row.figures["rate"] if objective and not objective.drawn else None
+        image = pixels(surface_figure(source, row.surface)) if row.surface.any() else None
+        log_run(logdir, name, {"method": name} | about | row.figures, row.curve, image)

@@ -1,0 +1,163 @@
+"""A site: one base station with its surface, and the users that a network for it was trained on."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from torchstar.channels.levels import watts
+from torchstar.channels.scattering import DIRECTIONAL
+from torchstar.channels.source import Source, user_name
+from torchstar.channels.statistics import Statistics, grid_of
+from torchstar.errors import InputError
+from torchstar.limits import MAX_USERS
+from torchstar.scenario.geometry import point
+from torchstar.scenario.schema import Scenario
+from torchstar.scenario.section import Intervals
+
+_FIXED = ("wavelength_m", "carrier_ghz", "surface", "base_station")
+_SLACK = 0.05  # of a range's width, by which a user may lie outside it unremarked
+
+
+class UserRanges(Intervals):
+    """Where a site's users come from. Each pair is [low, high], drawn uniformly."""
+
+    count: tuple[int, int] = (2, 6)
+    distance_m: tuple[float, float] = (6, 25)  # from the surface, along the ground
+    azimuth_deg: tuple[float, float] = (-60, 60)  # from the normal on the user's side
+    height_m: tuple[float, float] = (1.5, 1.5)
+    transmission_share: float = Field(default=0.5, ge=0, le=1)
+    path_gain_db: tuple[float, float] = (-70, -60)
+    rician_db: tuple[float, float] = (0, 10)
+    spread_deg: tuple[float, float] = (5, 25)
+    direct_share: float = Field(default=0.5, ge=0, le=1)  # of users, with a Rayleigh direct link
+    direct_gain_db: tuple[float, float] = (-130, -115)
+    direct_spread_deg: tuple[float, float] = (5, 20)
+
+    bounds: ClassVar = {
+        "count": (1, MAX_USERS),
+        "distance_m": (0.1, 1e5),
+        "azimuth_deg": (-89, 89),
+        "height_m": (-1e4, 1e4),
+        "path_gain_db": (-200, 0),
+        "rician_db": (-100, 100),
+        "spread_deg": (0, 180),
+        "direct_gain_db": (-250, 0),
+        "direct_spread_deg": (0, 180),
+    }
+
+
+def fingerprint(statistics: Statistics) -> Tensor:
+    """Real numbers [..., F] that the first hop's geometry, scattering and gain fix."""
+    factor, sight = statistics.bs_factor, statistics.sight
+    steady = factor.new_zeros(*statistics.batch_shape, statistics.antennas + statistics.elements)
+    if sight is not None:
+        steady = torch.cat([sight.bs_mean[..., 0, :], sight.bs_mean[..., :, 0]], -1)
+    departure = (factor * factor[..., :1, :].conj()).sum(-1)
+    scattering = statistics.correlation.scattering[..., 0, :]  # type: ignore[union-attr]
+    waves = torch.view_as_real(torch.cat([steady, departure], -1)).flatten(-2)
+    return torch.cat([waves, scattering, statistics.levels_db[..., :1]], -1).float()
+
+
+def _differences(ours: Any, theirs: Any, key: str) -> Iterator[str]:
+    if isinstance(ours, dict) and isinstance(theirs, dict):
+        for name in ours | theirs:
+            yield from _differences(ours.get(name), theirs.get(name), f"{key}.{name}")
+    elif ours != theirs:
+        here, there = ("unset" if each is None else each for each in (theirs, ours))
+        yield f"{key} is {here} here, and {there} at the network's"
+
+
+class Site:
+    """What a checkpoint says of its site, as `torchstar train` wrote it."""
+
+    def __init__(self, about: Mapping[str, Any]) -> None:
+        self.keys, self.recipe = about["site"], about["recipe"]
+        self.scenario, self.ranges = (
+            Scenario.parse(self.keys),
+            UserRanges.parse(self.recipe["users"]),
+        )
+
+    def require_same(self, source: Source, known: Tensor) -> Statistics:
+        """Refuse a source at another site; `known` is this one's `fingerprint`."""
+        surface, fix = self.scenario.surface, "train a network for it, or leave checkpoint out"
+        if not isinstance(source, Statistics) or grid_of(source) is None:
+            raise InputError(f"it is for one placed site, which this source is not; {fix}")
+        sizes = (surface.rows, surface.columns), self.scenario.base_station.antennas
+        place = 0
+        if (grid_of(source), source.antennas) == sizes:
+            other = ((fingerprint(source) - known).abs() > 1e-3).any(-1).view(-1)
+            if not other.any():
+                return source
+            place = int(other.nonzero()[0])
+        origin = source.origin[place] if isinstance(source.origin, list) else source.origin
+        theirs = (origin or {}).get("scenario", self.keys)
+        found = (each for key in _FIXED for each in _differences(self.keys[key], theirs[key], key))
+        reason = next(found, "its surface or base_station differs")
+        raise InputError(f"this is another site: {reason}; {fix}")
+
+    def _user_values(self, statistics: Statistics) -> dict[str, tuple[Tensor, tuple[float, float]]]:
+        """Each user's values [..., K], and their ranges."""
+        ranges, sight = self.ranges, statistics.sight
+        kind, *angles, _ = statistics.correlation.scattering[..., 1:, :].unbind(-1)  # type: ignore[union-attr]
+        azimuth, elevation, spread = (each.rad2deg() for each in angles)
+        first_db, noise_dbm = statistics.levels_db.unsqueeze(-1).unbind(-2)
+        scattered = torch.ones_like(kind) if sight is None else sight.user_scatter.square()
+        direct = torch.zeros_like(kind) if sight is None else sight.direct_power()
+        direct_db = torch.where(direct > 0, 10 * direct.log10() + noise_dbm - 30, torch.nan)
+        level = point(self.scenario.surface.position)[2]
+        slopes = [
+            math.degrees(math.atan2(height - level, distance))
+            for height in ranges.height_m
+            for distance in (0.9 * ranges.distance_m[0], 1.1 * ranges.distance_m[1])
+        ]
+        gain_db = 10 * statistics.path_gain.log10() + noise_dbm - 30 - first_db
+        return {
+            "spread_deg": (spread.where(kind == DIRECTIONAL, torch.inf), ranges.spread_deg),
+            "azimuth_deg": (azimuth, ranges.azimuth_deg),
+            "elevation_deg, from its distance and height,": (elevation, (min(slopes), max(slopes))),
+            "path_gain_db": (gain_db, ranges.path_gain_db),
+            "rician_db": (10 * (1 / scattered - 1).log10(), ranges.rician_db),
+            "direct.path_gain_db": (direct_db, ranges.direct_gain_db),
+            "priority": (statistics.priority, (1, 1)),
+            "weight": (statistics.weight, (1, 1)),
+        }
+
+    def _novelties(self, statistics: Statistics, utility: str, precoder: str) -> Iterator[str]:
+        (fewest, most), scenario = self.ranges.count, self.scenario
+        if not fewest <= statistics.users <= most:
+            yield f"there are {statistics.users} users, not {fewest} to {most}"
+        for name, (values, (low, high)) in self._user_values(statistics).items():
+            slack = _SLACK * (high - low) + 1e-3
+            if (outside := (values < low - slack) | (values > high + slack)).any():
+                place = tuple(outside.nonzero()[0].tolist())
+                value = f"{values[place]:.3g}, not {low:.3g} to {high:.3g}"
+                yield f"the {name} of {user_name(place[-1])} is {value}"
+        for name, value in (("utility", utility), ("precoder", precoder)):
+            if value != self.recipe[name]:
+                yield f"the {name} is {value}, not {self.recipe[name]}"
+        hardware = scenario.impairments
+        concentration = (
+            math.inf if hardware.phase_concentration is None else hardware.phase_concentration
+        )
+        for name, values, trained in (
+            ("power_dbm", statistics.power, watts(scenario.power_dbm)),
+            ("noise_dbm", statistics.levels_db[..., 1], scenario.noise_level),
+            ("impairments.kappa_bs", statistics.kappa_bs, hardware.kappa_bs),
+            ("impairments.kappa_ue", statistics.kappa_ue, hardware.kappa_ue),
+            ("impairments.phase_concentration", statistics.phase_concentration, concentration),
+        ):
+            if not values.isclose(values.new_tensor(trained)).all():
+                yield f"{name} differs"
+
+    def warn_of_novelty(self, statistics: Statistics, utility: str, precoder: str) -> None:
+        if novelties := list(self._novelties(statistics, utility, precoder)):
+            warnings.warn(
+                f"this lies outside the ranges that the network was trained on, so its start "
+                f"may be poor: {'; '.join(novelties)}",
+                stacklevel=2,
+            )
