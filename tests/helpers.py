@@ -7,6 +7,8 @@ import scipy.linalg
 import torch
 
 import torchstar
+from torchstar.io.sources import PRESETS
+from torchstar.io.text import read_text
 from torchstar.learning.stream import Ranges, draw_batch
 from torchstar.tensors import generator
 
@@ -128,3 +130,67 @@ def events(folder):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     return EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
+
+
+def street_keys():
+    return read_text(PRESETS["street"])
+
+
+def small_street(**overrides):
+    return small("street", **{"base_station__antennas": 6, "power_dbm": 40} | overrides)
+
+
+def street_probe():
+    n = torch.arange(120, dtype=torch.float64)
+    return torch.stack([0.6 * torch.exp(0.05j * n**2), 0.8 * torch.exp(-0.7j * n)])
+
+
+def link_arrays(snapshots=40, antennas=4, elements=6, users=3, seed=0):
+    """A link file's contents, with lines of sight and direct links."""
+    rng = np.random.default_rng(seed)
+
+    def link(amplitude, *shape):
+        fading = rng.normal(size=(snapshots, *shape, 2)) @ [1, 1j]
+        return amplitude * (np.exp(2j * np.pi * rng.random(shape)) + 0.3 * fading)
+
+    return {
+        "bs_link": link(1e-3, antennas, elements),
+        "user_link": link(1e-3, users, elements),
+        "direct_link": link(5e-7, users, antennas),
+        "side": np.resize([0, 1], users),
+        "noise_dbm": -90.0,
+        "power_dbm": 30.0,
+    }
+
+
+def channels_by_hand(arrays, surface):
+    """[S, M, K] at unit noise, for one surface [2, N] or one for each snapshot."""
+    own = np.asarray(surface)[..., arrays["side"], :] * arrays["user_link"]
+    channels = own @ arrays["bs_link"].swapaxes(-1, -2) + arrays.get("direct_link", 0)
+    return channels.swapaxes(-1, -2) / 10 ** ((arrays["noise_dbm"] - 30) / 20)
+
+
+def user_rates_by_hand(channels, precoders, powers, transmit=0, receive=0):
+    """[..., K], from the SINR's definition."""
+    h, f, p = (np.asarray(each) for each in (channels, precoders, powers))
+    heard = np.abs(h.conj().swapaxes(-1, -2) @ f) ** 2 * p[..., None, :]
+    spill = (np.abs(h.swapaxes(-1, -2)) ** 2 @ np.abs(f) ** 2 * p[..., None, :]).sum(-1)
+    others = (heard * (1 - np.eye(p.shape[-1]))).sum(-1)
+    harm = others + receive * heard.sum(-1) + transmit * spill + 1
+    return np.log2(1 + np.einsum("...kk->...k", heard) / harm)
+
+
+def assert_feasible(surface, protocol="es", phase_bits=None, coupled=False, **_):
+    energy = surface.abs().square().double()
+    ones = torch.ones_like(energy[..., 0, :])
+    torch.testing.assert_close(
+        energy.amin(-2) if protocol == "ts" else energy.sum(-2), ones, atol=1e-5, rtol=0
+    )
+    if protocol in ("ms", "ms_rounded", "conventional"):
+        assert energy.prod(-2).max() == 0
+    if protocol == "conventional":
+        assert energy[..., 1, : surface.shape[-1] // 2].max() == 0
+    if coupled:
+        assert (surface[..., 0, :] * surface[..., 1, :].conj()).real.abs().max() < 1e-5
+    if phase_bits:
+        assert (surface ** (2**phase_bits) - surface.abs() ** (2**phase_bits)).abs().max() < 1e-4

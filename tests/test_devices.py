@@ -1,16 +1,28 @@
 """Device and precision are followed, shown without a GPU; the last test needs a real one."""
 
 import random
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 from torch._subclasses import FakeTensorMode
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 import torchstar
-from tests.helpers import UNEQUAL, as_matrices, random_surface, small
+from tests.helpers import (
+    UNEQUAL,
+    as_matrices,
+    link_arrays,
+    load,
+    random_surface,
+    small,
+    small_street,
+)
+from torchstar import tensors
+from torchstar.limits import require_memory
 from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.protocols.charts import Polar
 from torchstar.solver.parts import OPTIMIZERS
@@ -23,6 +35,7 @@ SOLVES = [
     {"optimizer": "ga", "start": "random", "coupled": True, "tolerance": 1},
     {"objective": "cascaded", "optimizer": "lbfgs"},
     {"objective": "sampled", "optimizer": "lbfgs", "samples": 10, "tolerance": 1e-2},
+    {"objective": "delivered", "utility": "sum_rate", "starts": 2, "samples": 10, "tolerance": 1},
 ]
 
 
@@ -111,6 +124,60 @@ def test_global_state_is_left_alone_and_seeds_repeat():
     assert state() == before
     assert torch.equal(first.coefficients, again.coefficients)
     assert first.simulated_rate == again.simulated_rate != other.simulated_rate
+
+
+class Counting(TorchDispatchMode):
+    operations = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.operations += 1
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        torchstar.DeterministicEquivalent,
+        lambda each: torchstar.DeterministicEquivalent(each.replace(**UNEQUAL)),
+        torchstar.CascadedEquivalent,
+        lambda each: torchstar.SampledObjective(each, 32),
+        lambda each: torchstar.SampledObjective(each, 32, utility="sum_rate"),
+    ],
+    ids=["gaussian", "unequal", "cascaded", "sampled", "sum rate"],
+)
+@pytest.mark.parametrize("backward", [False, True])
+def test_an_accelerators_loops_end_nearly_as_soon_as_the_cpus(make, backward, monkeypatch):
+    def run():
+        objective, surface = make(load("storefront")), random_surface(120).requires_grad_(backward)
+        with torch.set_grad_enabled(backward), Counting() as counter:
+            value = objective(surface)
+            if backward:
+                value.backward()
+        return counter.operations, value
+
+    on_cpu, expected = run()
+    monkeypatch.setattr(tensors, "looks_freely", lambda values: False)
+    on_accelerator, value = run()
+    assert on_cpu != on_accelerator <= 1.5 * on_cpu
+    torch.testing.assert_close(value, expected)
+
+
+def test_memory_is_checked_against_the_gpus(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(
+        torch.cuda, "get_device_properties", lambda _: SimpleNamespace(total_memory=1e8)
+    )
+    require_memory(1e8, "this", "shrink it", torch.device("cpu"))
+    with pytest.raises(torchstar.InputError, match="the GPU has 0.1 GB"):
+        require_memory(1e8, "this", "shrink it", torch.device("cuda"))
+
+
+def test_placed_scenes_and_links_ignore_the_default_device():
+    for make in (small_street, lambda: torchstar.links_from_arrays(**link_arrays())):
+        options = {"starts": 2, "samples": 4, "tolerance": 1, "protocol": "ms"}
+        with torch.device("meta"), torch.inference_mode():
+            solution = torchstar.solve(make(), **options)
+        assert torch.equal(solution.coefficients, torchstar.solve(make(), **options).coefficients)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import inspect
 import json
+import re
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ import torch
 import typer.main
 
 import torchstar
-from tests.helpers import ROOT
+from tests.helpers import FIXTURES, ROOT
 from torchstar.cli.main import app
 from torchstar.solver import parts
 from torchstar.studies.compare import METHOD_NAMES
@@ -92,3 +93,11 @@ def test_imports_flow_one_way():
 def test_mistakes_in_python_are_input_errors(mistake):
     with pytest.raises(torchstar.InputError, match="; "):
         mistake()
+
+
+def test_all_that_release_0_1_had_is_still_there():
+    """`auto` may stand for `gaussian`: tests/solver holds that old calls resolve as they did."""
+    now = interface()
+    for name, entries in json.loads((FIXTURES / "interface_0.1.json").read_text()).items():
+        kept = {re.sub(r"(objective='?)auto", r"\1gaussian", each) for each in now[name]}
+        assert set(entries) <= kept, name

@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import scipy.io
 
 import torchstar
 from tests.helpers import FIXTURES, small
+from torchstar.cli.output import tensorboard_command
 from torchstar.io.results import load_surface
 from torchstar.progress import Monitor
 
@@ -164,3 +166,35 @@ def test_the_last_setting_of_a_key_wins_over_a_wildcard(cli):
 def test_evaluate_warns_of_a_surface_for_another_grid():
     with pytest.warns(UserWarning, match=r"grid of \(3, 4\)"):
         load_surface(FIXTURES / "result_v1.npz", small(rows=4, columns=3))
+
+
+def test_each_user_gets_a_row_and_one_may_be_unserved(cli):
+    outcome = cli(
+        "solve street --utility sum_rate --starts 1 --samples 50 --set users.1.path_gain_db=-110"
+    )
+    rows = [line.split() for line in outcome.out.splitlines() if line.startswith("user ")]
+    assert [row[4] for row in rows] == ["transmission"] * 2 + ["reflection"] * 2
+    assert rows[1][5] == "unserved"
+    assert sum(float(row[-1].rstrip("%")) for row in rows) == pytest.approx(100, abs=0.2)
+    assert outcome.err == ""
+
+
+def test_help_spells_out_the_protocols_and_shipped_names_a_checkpoint(cli):
+    assert "es: energy splitting; ms: mode switching; ts: time switching" in " ".join(
+        cli("solve --help").out.split()
+    )
+    common = "solve paper --json --samples 0 --max-iterations 0"
+    assert cli(common, "--checkpoint shipped").json["sinr"] == cli(common).json["sinr"]
+
+
+def test_a_missing_argument_is_a_usage_error(cli):
+    for command in ("solve", "evaluate paper", "sweep paper", "draw paper"):
+        outcome = cli(command)
+        assert (outcome.code, "Missing" in outcome.err) == (2, True)
+
+
+def test_the_tensorboard_hint_is_quoted_for_windows(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", "win32")
+        hint = tensorboard_command(Path("my runs"))
+    assert hint.endswith('--logdir "my runs"')

@@ -95,3 +95,17 @@ def test_text_stays_text_in_csv(tmp_path):
             "-2.5",
             texts[-1],
         ]
+
+
+@pytest.mark.parametrize("name", ["result_0.2.npz", "result_0.2_instantaneous.mat"])
+def test_results_and_link_files_of_release_0_2_open(name):
+    result, links = (
+        torchstar.load_result(FIXTURES / name),
+        torchstar.load(FIXTURES / "links_0.2.mat"),
+    )
+    assert result.rate.item() == pytest.approx((result.user_rates * links.priority).sum().item())
+    if result.precoders is None:
+        again = torchstar.evaluate(links, result.coefficients, utility="sum_rate", holdout=0.25)
+        torch.testing.assert_close(again.rate, result.rate)
+    else:
+        assert (result.coefficients.shape, result.precoders.shape) == ((8, 2, 6), (8, 4, 3))

@@ -1,7 +1,9 @@
 import json
+import os
 import subprocess
 import sys
 import time
+import zipfile
 
 import pytest
 import torch
@@ -9,6 +11,7 @@ from safetensors.torch import load_file
 
 import torchstar
 from tests.helpers import ROOT, events, small
+from torchstar.learning.launch import devices_for
 from torchstar.learning.recipe import Recipe, load_recipe
 from torchstar.learning.tasks import training_batch
 from torchstar.warmstart.checkpoint import SHIPPED, read_checkpoint
@@ -64,9 +67,31 @@ def test_a_killed_run_resumes_to_the_same_weights(cli, tmp_path):
     torch.testing.assert_close(load_file(resumed["checkpoint"]), load_file(whole["checkpoint"]))
 
 
-def test_two_processes_draw_different_scenarios(tmp_path):
-    command = [*COMMAND, "--processes", "2", "--set", "steps=20"]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=250)
+def slurm_job(tasks):
+    return {"SLURM_NTASKS": str(tasks), "SLURM_JOB_NAME": "train", "SLURM_JOB_ID": "7"}
+
+
+def test_two_processes_draw_different_scenarios_from_a_zip_launcher_in_a_slurm_job(tmp_path):
+    # This is how pip's launcher starts a command on Windows.
+    with zipfile.ZipFile(tmp_path / "torchstar.exe", "w") as launcher:
+        launcher.writestr("__main__.py", "from torchstar.cli.main import main; main()")
+    command = [
+        sys.executable,
+        "torchstar.exe",
+        *COMMAND[3:],
+        "--processes",
+        "2",
+        "--set",
+        "steps=20",
+    ]
+    run = subprocess.run(
+        command,
+        cwd=tmp_path,
+        env=os.environ | slurm_job(1),
+        capture_output=True,
+        text=True,
+        timeout=250,
+    )
     assert run.returncode == 0, run.stderr
     log = events(tmp_path / json.loads(run.stdout)["logdir"])
     # The processes share their weights, so only their scenarios can set their losses apart.
@@ -103,3 +128,27 @@ def test_bad_recipes_are_refused(cli):
     cli("train --set scenarios.rows=[9,4]").refused("rows", "low ≤ high")
     cli("train --set step=4").refused("did you mean 'steps'")
     cli("train nothing.yaml").refused("nothing.yaml")
+
+
+def test_a_slurm_job_and_a_float64_default_change_nothing(cli, tmp_path, monkeypatch):
+    command = "train recipe.yaml --json --set steps=3 --out"
+    plain = cli(command, "plain").json
+    (tmp_path / "hpc_ckpt_1.ckpt").write_bytes(b"This must never be unpickled.")
+    for name, value in slurm_job(4).items():
+        monkeypatch.setenv(name, value)
+    torch.set_default_dtype(torch.float64)
+    try:
+        in_job = cli(command, "job").json
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+    torch.testing.assert_close(load_file(in_job["checkpoint"]), load_file(plain["checkpoint"]))
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
+    cli(command, "srun").refused("srun started 4 tasks")
+
+
+def test_a_named_gpu_is_the_first_of_the_processes(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    assert devices_for(torch.device("cuda:1"), 2) == [1, 2]
+    with pytest.raises(torchstar.InputError, match="2 GPUs from cuda:1"):
+        devices_for(torch.device("cuda:1"), 3)

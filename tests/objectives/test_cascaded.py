@@ -39,7 +39,10 @@ def test_unequal_weights_follow_the_simulation(power_dbm):
     surface = isotropic_optimum(statistics)
     unequal = statistics.replace(weight=[8, 1, 0.25, 3], priority=[1, 2, 1, 0.5])
     result = torchstar.evaluate(unequal, surface, objective="cascaded", samples=1000)
-    assert result.rate.item() == pytest.approx(result.simulated_rate.item(), rel=0.03)
+    assert (
+        abs(result.rate - result.simulated_rate)
+        < 0.03 * result.rate + 2 * result.simulated_rate_error
+    )
     ignoring = torchstar.evaluate(unequal.replace(weight=1), surface, objective="cascaded")
     assert ignoring.rate > 1.1 * result.rate
 

@@ -73,6 +73,7 @@ def test_the_one_pass_gradient_is_autograds(changes):
 
 @pytest.mark.parametrize("antennas", [1, 6, 8, 10])
 @pytest.mark.parametrize("power_dbm", [-80, 20, 110])
+@pytest.mark.filterwarnings("ignore:every user's SNR")
 def test_it_solves_the_papers_equation_near_and_beyond_full_load(antennas, power_dbm):
     statistics, surface = (
         small("paper", base_station__antennas=antennas, power_dbm=power_dbm),

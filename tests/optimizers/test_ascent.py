@@ -51,7 +51,7 @@ def test_random_starts_reach_the_closed_form_at_any_power(optimizer, dtype, hard
 
 @gradient_methods
 def test_the_best_known_storefront(optimizer):
-    sinr = torchstar.solve("storefront", optimizer=optimizer).sinr
+    sinr = torchstar.solve("storefront", optimizer=optimizer, tolerance=1e-8).sinr
     assert sinr.item() == pytest.approx(229.72517242876157, rel=1e-5)
 
 
@@ -173,3 +173,19 @@ def test_a_callback_stops_the_run_at_its_best_so_far(protocol):
         solution.sinr, torchstar.evaluate(statistics, solution.coefficients, protocol=protocol).sinr
     )
     assert solution.sinr > solution.history[0]
+
+
+def test_the_default_solve_ends_early_and_given_numbers_keep_their_meaning():
+    def solve(**options):
+        solution = torchstar.solve(
+            "storefront", callback=lambda _, done, __: work.append(done), **options
+        )
+        return solution, work[-1]
+
+    work = []
+    (default, little), (full, much) = solve(), solve(starts=5, tolerance=1e-8)
+    assert default.status == "converged"
+    assert 10 * (full.sinr / default.sinr).log10() < 0.001
+    assert little < 0.5 * much
+    assert solve(starts=5)[1] > little
+    assert solve(tolerance=1e-8)[0].history.log().diff()[-8:].max() < 1e-8

@@ -6,7 +6,7 @@ import torch
 from tensorboard.plugins.hparams import metadata
 
 import torchstar
-from tests.helpers import FIXTURES, events, gain_matrices, random_surface, small
+from tests.helpers import FIXTURES, events, gain_matrices, link_arrays, random_surface, small
 from torchstar.channels.fading import fading_of
 from torchstar.io.tensorboard import COLUMNS
 from torchstar.pictures.beams import beam_pattern
@@ -163,3 +163,50 @@ def test_solve_logs_its_history_and_users_text_as_text(tmp_path):
 
     html = markdown_to_safe_html(log.Tensors("settings/text_summary")[0].tensor_proto.string_val[0])
     assert "&lt;b&gt;*x*[a](b).mat" in html
+
+
+@pytest.mark.filterwarnings("ignore:this lies outside the ranges")
+def test_street_has_its_network_its_direct_links_and_its_own_utility(cli):
+    methods = "site_one_pass,site_ascent,random,no_surface,icsi"
+    result = cli("compare street --json --samples 16 --utility sum_rate --methods", methods).json
+    rows = result["methods"]
+    delivered = {name: row["perfect_csi_rate"] for name, row in rows.items()}
+    assert sorted(delivered, key=delivered.get) == [
+        "no_surface",
+        "random",
+        *methods.split(",")[:2],
+        "icsi",
+    ]
+    assert rows["no_surface"]["user_rates"][:2] == [0, 0]
+    assert rows["icsi"]["pilots"] == 4 * 121
+    for row in rows.values():
+        assert row["perfect_csi_rate"] == pytest.approx(sum(row["user_rates"]))
+        assert 0.7 * row["perfect_csi_rate"] < row["simulated_rate"] <= row["perfect_csi_rate"]
+
+
+def test_a_link_file_is_scored_on_held_out_snapshots_and_skips_what_cannot_apply(cli):
+    np.savez("links.npz", **link_arrays())
+    result = cli("compare links.npz --json").json
+    rows, solved = result["methods"], cli("solve links.npz --json").json
+    assert rows["delivered"]["perfect_csi_rate"] == pytest.approx(solved["rate"])
+    assert (result["samples"], rows["ga"]["objective"]) == (10, "sampled")
+    assert max(rows, key=lambda name: rows[name]["perfect_csi_rate"]) == "icsi"
+    assert set(result["skipped"]) == {
+        "cascaded",
+        "cascaded_corrected",
+        "site_one_pass",
+        "site_ascent",
+    }
+    assert "not derived" in result["skipped"]["cascaded"]
+
+
+def test_measured_priors_estimate_as_well_as_exact_ones():
+    statistics, surface = small(impairments={}), random_surface(12)
+    draws, links = whole_draws(statistics, 500), torchstar.draw(statistics, 600, seed=3)
+    errors = []
+    for source in (statistics, links):
+        estimator = Estimator(source, 0.002, 0)
+        overall = estimator.through(surface)(draws.channels(surface)) - draws.channels(surface)
+        each = estimator.sounded(draws).first_hop - per_element(draws)
+        errors.append(torch.stack([error.abs().square().mean() for error in (overall, each)]))
+    torch.testing.assert_close(*errors, rtol=0.06, atol=0)

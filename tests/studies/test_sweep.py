@@ -4,10 +4,12 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
+import torch
 
 import torchstar
-from tests.helpers import FIXTURES, load
+from tests.helpers import FIXTURES, link_arrays, load
 from torchstar.studies import worker
 from torchstar.studies.grid import parse_axes
 
@@ -38,7 +40,10 @@ def test_points_match_single_solves_and_failures_are_recorded(cli, tmp_path):
         alone = torchstar.solve(statistics, optimizer=row["optimizer"])
         assert float(row["sinr"]) == pytest.approx(alone.sinr.item(), rel=1e-5)
     assert (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG")
-    cli(GRID, "--seed 1").refused("sweep.journal", "another --out")
+    cli(GRID, "--seed 1").refused("sweep.journal", "--seed was 0 and is now 1", "--overwrite")
+    again = cli("sweep paper --json --vary power_dbm=3 --overwrite")
+    assert (again.json["points"], again.json["resumed"]) == (1, 0)
+    assert "only predictions" in again.err
 
 
 def test_ray_gives_the_same_numbers(cli, tmp_path):
@@ -121,3 +126,34 @@ def test_a_sweep_that_cannot_work_is_refused_and_leaves_nothing(cli, tmp_path):
     cli("sweep paper --vary protocol=es,mz").refused("protocol")
     cli("sweep paper --vary power_dbm=1,2 --ray no-port").refused("--ray", "HOST:PORT")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("fault", [MemoryError(), torch.OutOfMemoryError("CUDA out of memory")])
+def test_resuming_retries_a_point_that_ran_out_of_memory(fault, cli, monkeypatch):
+    def short_of_memory(batch, **options):
+        if batch.elements > 16:
+            raise fault
+        return torchstar.solve(batch, **options)
+
+    grid = "sweep paper --json --vary surface.rows=2,3"
+    with monkeypatch.context() as patch:
+        patch.setattr(worker, "solve", short_of_memory)
+        assert cli(grid).json["failed"] == 1
+    again = cli(grid).json
+    assert (again["resumed"], again["failed"]) == (1, 0)
+
+
+def test_a_link_file_is_swept_over_utilities_and_its_warnings_are_told(cli, tmp_path):
+    np.savez("links.npz", **link_arrays(6))
+    outcome = cli("sweep links.npz --vary utility=max_min,sum_rate --starts 1 --logdir logs")
+    assert "at 2 of 2 points: only 4 snapshots" in outcome.err
+    assert "predictions" not in outcome.err
+    for row, utility in zip(table(tmp_path / "sweep.csv"), (min, sum), strict=True):
+        assert row["rate_is"] == "delivered"
+        assert float(row["rate"]) == pytest.approx(utility(map(float, row["user_rates"].split())))
+
+
+def test_a_journal_of_release_0_2_resumes(cli, tmp_path):
+    shutil.copy(FIXTURES / "sweep_0.2.journal", tmp_path / "sweep.journal")
+    grid = "sweep --json --vary precoder=optimal,mrt --utility sum_rate --starts 1"
+    assert cli(grid, FIXTURES / "links_0.2.mat").json["resumed"] == 2

@@ -88,8 +88,9 @@ def _read_values(
     values = read_arrays(path, [key for key in required if key not in changes], optional)
     for key in optional:
         if key not in changes and 0 in getattr(values.get(key), "shape", ()):  # MATLAB's []
-            used = _DEFAULTS.get(key, "none")
-            warnings.warn(f"{path}: {key} is empty, so {used} is used", stacklevel=2)
+            if key != "phase_concentration":  # There it is how MATLAB says "none".
+                used = _DEFAULTS.get(key, "none")
+                warnings.warn(f"{path}: {key} is empty, so {used} is used", stacklevel=2)
             del values[key]
     if "weight" in values and "weight" not in changes:
         weight = vector("weight", values["weight"])

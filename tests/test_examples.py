@@ -1,0 +1,52 @@
+"""The examples run. tests/learning trains the site's, and the ray tracer's is run by hand."""
+
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return [float(each) for each in re.findall(r"\d+\.\d+", capsys.readouterr().out)]
+
+    return run
+
+
+def test_own_matrices(example):
+    delivered, _, by_hand = example("own_matrices.py")
+    assert delivered == by_hand > 1
+
+
+def test_power_sweep(example, tmp_path):
+    rates = example("power_sweep.py")
+    assert rates[:3] == sorted(rates[:3])
+    assert all(star > plain for star, plain in zip(rates[:3], rates[3:], strict=True))
+    assert (tmp_path / "power.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_known_channels(example):
+    random, _, optimised, _ = example("known_channels.py", "30")
+    assert optimised > random + 2
+
+
+@pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
+def test_from_octave(tmp_path):
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    command = ["octave", "--no-gui", "--quiet", str(ROOT / "examples/from_matlab.m")]
+    run = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    assert 1 < float(re.search(r"delivered: ([\d.]+)", run.stdout)[1]) < 10
