@@ -1,11 +1,11 @@
 PYTHON ?= python3
-BIN := .venv/bin
+BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint install-check benchmark
+.PHONY: run test lint install-check lowest benchmark
 
 run: .venv/installed
-	$(BIN)/torchstar compare paper
+	$(BIN)/torchstar compare storefront --methods pgam,pgam_network,ga,delivered,conventional,icsi
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -n 2
@@ -18,14 +18,18 @@ lint: .venv/installed-dev
 install-check:
 	PYTHON=$(PYTHON) bash .ci/check-install wheel
 
-benchmark: .venv/installed-dev
-	$(BIN)/python -m benchmarks.speed
+# Not part of CI: the tests on the lowest versions that pyproject.toml allows.
+lowest:
+	PYTHON=$(PYTHON) bash .ci/check-lowest
 
-$(BIN)/python:
+benchmark: .venv/installed-dev
+	$(BIN)/python -m benchmarks.$(or $(NAME),speed)
+
+.venv/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+.venv/installed: pyproject.toml constraints.txt | .venv/pyvenv.cfg
 	@echo "Installing into .venv; the first time takes a few minutes."
 	$(INSTALL) --editable .
 	@touch $@

@@ -81,3 +81,12 @@ def test_statistics_from_samples_say_when_they_fit_badly(change, message):
     links |= {name: spoil(links[name]) for name, spoil in change.items()}
     with pytest.warns(UserWarning, match=f"{message}.*link file"):
         torchstar.statistics_from_samples(**links, side="tr", noise_dbm=-90, power_dbm=30)
+
+
+def test_turning_a_sides_phases_changes_no_rayleigh_draws_rate():
+    turns = torch.tensor([[0.6 + 0.8j], [-1j]], dtype=torch.complex128)
+    rates = [
+        torchstar.evaluate(small(), random_surface(12) * each, samples=5).simulated_rate
+        for each in (1, turns)
+    ]
+    torch.testing.assert_close(*rates)

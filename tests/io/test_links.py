@@ -138,7 +138,7 @@ def test_one_snapshot_of_one_user_on_one_antenna_has_the_closed_form():
     amplitude = (
         np.abs(arrays["bs_link"] * arrays["user_link"]).sum() + np.abs(arrays["direct_link"]).sum()
     )
-    solution = torchstar.solve(torchstar.links_from_arrays(**arrays))
+    solution = torchstar.solve(torchstar.links_from_arrays(**arrays, snapshot_axis="first"))
     assert solution.sinr.item() == pytest.approx(amplitude**2 / 1e-12, rel=1e-4)
     assert solution.simulated_rate_error is None
 

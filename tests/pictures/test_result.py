@@ -23,7 +23,7 @@ def test_the_figure_shows_the_scene_the_surface_and_each_users_rates():
     street, surface = small_street(), random_surface(12)
     rates = torch.arange(4) + torch.linspace(0, 1, 50)[:, None]
     scene, distribution, *panels = result_figure(street, surface, rates).axes
-    assert [-25, 40] in [line.get_xydata()[0].tolist() for line in scene.lines]
+    assert [[-25, 40]] in [line.get_xydata().tolist() for line in scene.lines]
     assert [line.get_xdata()[[0, -1]].tolist() for line in distribution.lines] == [
         [k, k + 1] for k in range(4)
     ]

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchstar.channels.factors import Factor, shared_product
+from torchstar.channels.scattering import phasor
 from torchstar.tensors import map_tensors
 
 _ROUNDING = 1e-14
@@ -86,6 +87,21 @@ class Draws:
             parts.append(torch.einsum("...mn,...kn->...mk", self.first_hop, leaving))
         channels = sum(parts[1:], parts[0]) * self.amplitude[..., None, None, :]
         return channels if self.direct is None else channels + self.direct
+
+    def scored(self, surface: Tensor) -> Tensor:
+        """`channels`, such that turning a whole side's phases turns the draws' channels with it.
+
+        C alone does not, so two equal designs would get different simulation errors. This turn
+        would add noise to a gradient, so it is for scoring only.
+        """
+        if self.scatter is None:
+            return self.channels(surface)
+        index = torch.arange(surface.shape[-1], dtype=torch.float64, device=surface.device)
+        turns = phasor(
+            ((self.mask @ surface) * phasor(index.square()).to(surface.dtype)).sum(-1).angle()
+        )
+        scatter = replace(self.scatter, mixing=self.scatter.mixing * turns[..., None, None, :])
+        return replace(self, scatter=scatter).channels(surface)
 
     def split(self, size: int) -> Iterator["Draws"]:
         """One scenario's draws of the whole G, in pieces."""

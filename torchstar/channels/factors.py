@@ -85,7 +85,7 @@ def _node_counts(scattering: Tensor, grid: tuple[int, int]) -> tuple[int, int]:
     for extent, least in ((math.hypot(grid[0] - 1, grid[1] - 1), grid[0]), (grid[1] - 1, grid[1])):
         phase = 2 * math.pi * spacing * extent
         # exp(j·z·sin a) has harmonics a little beyond z, and the Gaussian widens each.
-        gaussian = _TAIL / math.pi * (spread * (phase + 2 * phase ** (1 / 3)) + 4.8) + 1
+        gaussian = _TAIL / math.pi * (spread * (phase + 2.5 * phase ** (1 / 3)) + 4.8) + 1
         uniform = phase / 2 + 3 * phase ** (1 / 3) + 2
         others = torch.where(kind == ISOTROPIC, uniform, least)
         counts.append(math.ceil(torch.where(kind == DIRECTIONAL, gaussian, others).max()))

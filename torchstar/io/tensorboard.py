@@ -27,6 +27,8 @@ COLUMNS: dict[str, type] = {
     "start": str, "status": str, "iterations": float, "seconds_to_best": float,
     "evaluations_to_best": float, "samples": float, "seed": float, "coherence": float,
 }  # fmt: skip
+# It shows five at first: those that are said to differ, in alphabetical order.
+_SHOWN = ("delivered_rate", "net_rate", "objective", "seconds", "status")
 _METRIC = "results/delivered_rate"
 
 
@@ -65,7 +67,8 @@ def _table_row(row: Mapping[str, Any], axes: Mapping[str, Any]) -> list[Summary]
     types = {str: api_pb2.DATA_TYPE_STRING, float: api_pb2.DATA_TYPE_FLOAT64}
     experiment = api_pb2.Experiment(
         hparam_infos=[
-            api_pb2.HParamInfo(name=name, type=types[kind]) for name, kind in kinds.items()
+            api_pb2.HParamInfo(name=name, type=types[kind], differs=name in _SHOWN)
+            for name, kind in kinds.items()
         ],
         metric_infos=[api_pb2.MetricInfo(name=api_pb2.MetricName(tag=_METRIC))],
     )

@@ -22,8 +22,7 @@ _FLATTEST = 0.05  # However flat distortion makes the SINR, the surface stays th
 @dataclass
 class Referee:
     landscape: Landscape  # of all entries, which are [rivals, scenarios]
-    rivals: int  # starts of each scenario that race; 1 lets every start run its course
-    ends_leaders: bool  # or else they run to the optimiser's own tolerance
+    rivals: int  # starts of each scenario that race; with 1, each start is its own leader
     _margin: Tensor | None = None
 
     def due(self, step: int) -> bool:
@@ -36,6 +35,5 @@ class Referee:
         if self._margin is None:
             above, below = self.landscape.sinr(torch.stack([best + 0.01, best - 0.01])).log()
             self._margin = _MARGIN / ((above - below) / 0.02).nan_to_num(1).clamp(_FLATTEST, 1)
-        leads = now == best
-        hope = torch.where(leads, _LEADERS_HOPE, _FOLLOWERS_HOPE) * (now - then)
-        return (now + hope < best + self._margin) & (~leads | self.ends_leaders)
+        hope = torch.where(now == best, _LEADERS_HOPE, _FOLLOWERS_HOPE) * (now - then)
+        return now + hope < best + self._margin

@@ -21,14 +21,14 @@ from torchstar.tensors import map_tensors, power_of
 
 _MOMENTUM = 0.6
 _MEMORY = 0.8  # of the gradient's mean square
-_DECAY = 1.5
+_DECAY = 1.5  # the power by which a round's step falls
 _LONGEST = 2.0  # radians
-_BOLDNESS = 4.0
-_FLOOR = 30
-_PULL = 0.7
+_BOLDNESS = 4.0  # the first step over the elements' estimated distance from their best
+_STEPS_PER_RADIAN = 30  # A round can undo a first step this long, wherever it begins.
+_PULL = 0.7  # the share of the way to a discrete set that a round's last step goes
 _SURE = 2.0  # standard errors by which a surface must beat the start
 _WARM_ROUNDS = 2  # whose steps are too long to show that nothing is left to gain
-_CHEAP_ELEMENTS = 300
+_CHEAP_ELEMENTS = 300  # Below this a step's time is mostly overhead, and draws are cheap.
 _USUAL_NOISE = 20.0  # N times the variance of one draw's gradient, in (bit/s/Hz)²
 _TINY = 1e-30
 
@@ -84,7 +84,7 @@ def climb_round(
     first, second = map(along, raw)
     signal = _mean((first.conj() * second).real).clamp_min(0).sqrt()
     outwards = _mean((surfaces.conj() * (raw[0] + raw[1])).real).abs() / 2
-    length = (_BOLDNESS * signal / (outwards + _TINY)).clamp_min(plan.steps / _FLOOR)
+    length = (_BOLDNESS * signal / (outwards + _TINY)).clamp_min(plan.steps / _STEPS_PER_RADIAN)
     length = plan.reach * length.clamp_max(_LONGEST)
     noise = plan.draws * surfaces.shape[-1] ** 2 * _mean(power_of(first - second)).median() / 2
     draws = round(

@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 Figures = Mapping[str, Mapping[str, Any]]
 """Each method's results, as `compare` prints them."""
 
+# TensorBoard's cards have about this many pixels, and it scales larger pictures crudely.
+_CARD, _CARD_DPI = (5.8, 3.0), 70
 _SOONEST = 1e-4  # seconds; a logarithmic axis has no zero
 
 
@@ -27,11 +29,18 @@ def _draw_rates(axis: Axes, methods: Figures, key: str) -> None:
         rates = [row[column] for row in methods.values()]
         rows = np.arange(len(rates)) + (place - (len(bars) - 1) / 2) * height
         drawn = axis.barh(rows, rates, height, label=label, color=("#1f5f9f", "#a8c8e8")[place])
-        axis.bar_label(drawn, fmt="%.2f", padding=2, fontsize=9 if len(methods) < 9 else 7)
+        axis.bar_label(drawn, fmt="%.2f", padding=2, fontsize=9 if len(methods) < 9 else 8)
     axis.set_yticks(range(len(methods)), list(methods))
     axis.set(xlabel="rate (bit/s/Hz)", ylim=(len(methods) - 0.5, -0.5))
     axis.margins(x=0.15)
-    axis.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    axis.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=2,
+        frameon=False,
+        handlelength=1,
+        columnspacing=1,
+    )
 
 
 def _draw_times(axis: Axes, methods: Figures, colours: Mapping[str, Any]) -> None:
@@ -63,34 +72,30 @@ def summary_figure(methods: Figures) -> Figure:
         else "perfect_csi_rate"
     )
     ranked = dict(sorted(methods.items(), key=lambda item: -item[1][key]))
-    figure = Figure(figsize=(6.6, max(2.4, 1 + 0.36 * len(methods))), dpi=130, layout="constrained")
+    figure = Figure(
+        figsize=(_CARD[0], max(_CARD[1], 1 + 0.29 * len(methods))),
+        dpi=_CARD_DPI,
+        layout="constrained",
+    )
     rates, times = figure.subplots(1, 2, sharey=True, width_ratios=(6, 5))
     _draw_rates(rates, ranked, key)
     _draw_times(times, ranked, _colours(methods))
     return figure
 
 
-def convergence_figure(methods: Figures, curves: Mapping[str, np.ndarray]) -> Figure:
-    """`curves` [T, 3] of rate, evaluations and seconds, in a panel for each objective."""
+def convergence_figures(methods: Figures, curves: Mapping[str, np.ndarray]) -> dict[str, Figure]:
+    """One for each objective that several methods climb. A curve has rate, evaluations, time."""
     groups: dict[str, list[str]] = {}
     for name in (name for name in methods if len(curves[name]) > 1):
         groups.setdefault(methods[name]["objective"], []).append(name)
-    count, colours = max(len(groups), 1), _colours(methods)
-    figure = Figure(figsize=(6.6, 0.6 + 1.5 * count), dpi=130, layout="constrained")
-    axes = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
-    for axis, (objective, names) in zip(axes, groups.items(), strict=False):
+    figures, colours = {}, _colours(methods)
+    for objective, names in (group for group in groups.items() if len(group[1]) > 1):
+        figures[objective] = Figure(figsize=_CARD, dpi=_CARD_DPI, layout="constrained")
+        axis = figures[objective].subplots()
         for name in names:
             rates, _, seconds = curves[name].T
             axis.step(seconds.clip(_SOONEST), rates, where="post", color=colours[name], label=name)
-        axis.set(xscale="log", ylabel="bit/s/Hz")
-        axis.set_title(f"objective {objective}", fontsize=10, loc="left")
+        axis.set(xscale="log", xlabel="time (s)", ylabel=f"{objective} (bit/s/Hz)")
         axis.grid(alpha=0.3)
-        axis.legend(
-            loc="center left",
-            bbox_to_anchor=(1, 0.5),
-            fontsize=8,
-            frameon=False,
-            ncols=1 + len(names) // 7,
-        )
-    axes[-1].set_xlabel("time (s)")
-    return figure
+        axis.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, handlelength=1)
+    return figures

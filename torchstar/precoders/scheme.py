@@ -62,8 +62,8 @@ class Scheme:
         with torch.no_grad():
             precoders = uplink.beams.precoders.detach().reshape(channels.shape)
             powers = self.utility.powers(uplink, flat).view(*sinr.shape, -1)
-            if not self.utility.serves_all:  # Where nobody can be served, nobody is.
-                powers = torch.where(sinr.unsqueeze(-1) == 0, 0, powers)
+            powers = torch.where(sinr.unsqueeze(-1) == 0, 0, powers)  # They would be of no use.
+            if not self.utility.serves_all:
                 rates = rate_of(user_sinrs(channels, precoders, powers, budget))
             else:
                 rates = rate_of(sinr.unsqueeze(-1) * budget.priority)

@@ -59,8 +59,9 @@ def climb(problem: Problem, landscape: Landscape, starts: Tensor, monitor: Monit
     else:
         method = OPTIMIZERS[options.optimizer].make(options.least_gain, options.seed)
         referee = None
-        if OPTIMIZERS[options.optimizer].crawls and not OBJECTIVES[options.objective].tolerance:
-            referee = Referee(copies, 1 if options.starts else count, options.tolerance is None)
+        tight = options.tolerance is None and not OBJECTIVES[options.objective].tolerance
+        if tight and OPTIMIZERS[options.optimizer].crawls:
+            referee = Referee(copies, 1 if options.starts else count)
         search = Search(method, limit, monitor, grid_of(problem.source), referee)
         run = search.run(copies, allowed, starts)
     if count > 1:

@@ -58,7 +58,7 @@ def _one_slot(problem: Problem, surface: Tensor, monitor: Monitor) -> Delivery:
     budget, samples = Budget.of(source), scoring_count(source, problem.options.scored_samples)
     require_memory(64 * samples * source.users, "samples: their rates", "use fewer", source.device)
     for draws in scoring_draws(fading_of(source), samples, problem.options.seed):
-        pieces.append(Delivery.of(problem.scheme.precode(draws.channels(surface), budget), source))
+        pieces.append(Delivery.of(problem.scheme.precode(draws.scored(surface), budget), source))
         done += draws.count
         monitor.tell("simulating", done, samples)
         if monitor.stopped:

@@ -285,7 +285,7 @@ def compare(
         except InputError as error:
             if methods:
                 raise
-            result.skipped[name] = str(error).removeprefix(f"{name}: ").split("; ")[0]
+            result.skipped[name] = str(error).split(": ", 1)[-1].split("; ")[0]
     _add_arrivals(result.rows, problem.scheme.utility.scale(source.priority))
     result.crossing = _crossing(result.rows)
     return result

@@ -58,7 +58,7 @@ def try_surface(trial: Trial, surface: Tensor) -> tuple[Simulation, Simulation]:
         estimator, pieces = trial.estimator(known), []
         estimate = estimator.through(surface) if estimator else lambda truth: truth
         for draws in scoring_draws(fading_of(slot.source), trial.samples, slot.options.seed):
-            truth = draws.channels(surface)
+            truth = draws.scored(surface)
             pieces.append(_deliveries(slot, truth, estimate(truth)))
         ideal[side], estimated[side] = _joined(pieces)
     return in_turn(trial.met, ideal), in_turn(trial.met, estimated)

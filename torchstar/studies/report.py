@@ -5,7 +5,7 @@ from pathlib import Path
 from torchstar.channels.source import Source
 from torchstar.io.figures import pixels, save_figure
 from torchstar.io.tensorboard import log_images, log_run
-from torchstar.pictures.comparison import convergence_figure, summary_figure
+from torchstar.pictures.comparison import convergence_figures, summary_figure
 from torchstar.pictures.surface import surface_figure
 from torchstar.solver.parts import OBJECTIVES
 from torchstar.studies.compare import Comparison, Settings
@@ -16,11 +16,13 @@ def log_comparison(result: Comparison, source: Source, settings: Settings, logdi
     methods = {name: row.figures for name, row in result.rows.items()}
     curves = {name: row.curve.numpy(force=True) for name, row in result.rows.items()}
     summary = summary_figure(methods)
-    figures = {"1_rate_and_time": summary, "2_convergence": convergence_figure(methods, curves)}
+    figures = {"all_methods": summary} | {
+        f"on_{k}": f for k, f in convergence_figures(methods, curves).items()
+    }
     folder = log_images(
         logdir, "summary", {f"comparison/{k}": pixels(f) for k, f in figures.items()}
     )
-    save_figure(summary, folder / "comparison.png")
+    save_figure(summary, folder / "comparison.png", dpi=200)
     for name, row in result.rows.items():
         objective, options = OBJECTIVES.get(row.figures["objective"]), row.options
         about = {
