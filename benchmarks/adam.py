@@ -8,6 +8,8 @@ from torch import Tensor
 import torchstar
 from torchstar.channels.statistics import Statistics
 
+BETAS = (0.7, 0.9)  # These arrive sooner here than PyTorch's defaults.
+
 
 def adam_loop(statistics: Statistics, steps: int, draws: int, learning_rate: float) -> Tensor:
     """The surface [2, N] from a random start, in float32 and with a cosine decay."""
@@ -25,7 +27,7 @@ def adam_loop(statistics: Statistics, steps: int, draws: int, learning_rate: flo
         return torch.randn(shape, dtype=torch.complex64)
 
     raw = normal(2, elements).requires_grad_()
-    optimizer = torch.optim.Adam([raw], learning_rate)
+    optimizer = torch.optim.Adam([raw], learning_rate, betas=BETAS)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
         scattered = (normal(users, draws, elements) @ roots[1:].mT).transpose(0, 1)
@@ -48,4 +50,6 @@ def adam_loop(statistics: Statistics, steps: int, draws: int, learning_rate: flo
         (-precoding.rate.mean()).backward()
         optimizer.step()
         schedule.step()
+        with torch.no_grad():  # Left to grow, it would shorten the steps.
+            raw /= torch.linalg.vector_norm(raw, dim=0)
     return (raw / torch.linalg.vector_norm(raw, dim=0)).detach()

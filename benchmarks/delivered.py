@@ -15,7 +15,7 @@ from torch import Tensor
 
 import torchstar
 from benchmarks.adam import adam_loop
-from benchmarks.common import hardware, print_table, seconds
+from benchmarks.common import hardware, print_table
 from benchmarks.memory import resident_megabytes
 from benchmarks.scenes import scene
 from torchstar.channels.statistics import Statistics
@@ -26,7 +26,7 @@ from torchstar.solver.problem import Problem
 from torchstar.solver.starts import starting_surfaces
 
 SHORTFALL = 0.05
-STEPS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320)
+STEPS = (28, 40, 56, 80, 112, 160, 224, 320)
 Rows = Iterator[list[object]]
 
 
@@ -51,33 +51,29 @@ def best_known(statistics: Statistics) -> Tensor:
 
 
 def quality() -> Rows:
-    results = []
-    for statistics in map(scene, range(60)):
-        solution = torchstar.solve(statistics, samples=2)
-        gap = rate(statistics, best_known(statistics)) - rate(statistics, solution.coefficients)
-        results.append((gap, solution.seconds))
-    gaps, times = np.array(results).T
-    yield [len(gaps), gaps.mean(), gaps.max(), np.median(times)]
+    gaps = [
+        rate(each, best_known(each)) - rate(each, torchstar.solve(each, samples=2).coefficients)
+        for each in map(scene, range(60))
+    ]
+    yield [len(gaps), float(np.mean(gaps)), max(gaps)]
 
 
 def _soonest(
-    designs: list[tuple[str, Callable[[int], Tensor]]], reaches: Callable[[Tensor], bool]
+    designs: dict[str, Callable[[int], Tensor]], reaches: Callable[[Tensor], bool]
 ) -> tuple[float, str]:
-    """The least time in which any design reaches the target, over a ladder of step counts."""
-    best, chosen = math.inf, "never"
+    """The least time in which a design reaches the target, on a ladder of step counts.
+
+    If none does, it is the time of the ladder's top, which is a lower bound.
+    """
     for steps in STEPS:
-        hopeful = []
-        for name, design in designs:
+        runs = []
+        for name, design in designs.items():
             began = time.perf_counter()
             surface = design(steps)
-            if time.perf_counter() - began > 1.2 * best:
-                continue
-            if not reaches(surface):
-                hopeful.append((name, design))
-            elif (spent := seconds(partial(design, steps), 3)) < best:
-                best, chosen = spent, f"{steps} steps{name}"
-        designs = hopeful
-    return best, chosen
+            runs.append((time.perf_counter() - began, f"{steps} steps{name}", reaches(surface)))
+        if arrived := [(spent, name) for spent, name, reached in runs if reached]:
+            return min(arrived)
+    return min(runs)[0], f"over {steps} steps"
 
 
 def against_adam() -> Rows:
@@ -87,7 +83,7 @@ def against_adam() -> Rows:
                 "street", overrides={"surface.rows": edge, "surface.columns": edge}
             )
         }
-        cases |= {f"scene {seed}": scene(seed, (edge, edge)) for seed in (0, 1)}
+        cases |= {f"scene {seed}": scene(seed, (edge, edge)) for seed in (0,)}
         for name, statistics in cases.items():
             target = rate(statistics, best_known(statistics)) - SHORTFALL
 
@@ -97,14 +93,11 @@ def against_adam() -> Rows:
             def ours(steps: int, case: Any = statistics) -> Tensor:
                 return torchstar.solve(case, starts=1, max_iterations=steps, samples=2).coefficients
 
-            peers: Any = [
-                (
-                    f" of {draws}, rate {size}",
-                    partial(adam_loop, statistics, draws=draws, learning_rate=size),
-                )
-                for draws, size in itertools.product((4, 16), (0.3, 0.6, 1.2))
-            ]
-            own, theirs = _soonest([("", ours)], reaches), _soonest(peers, reaches)
+            peers: Any = {
+                f" of {draws}": partial(adam_loop, statistics, draws=draws, learning_rate=size)
+                for draws, size in ((8, 0.25), (16, 0.35))
+            }
+            own, theirs = _soonest({"": ours}, reaches), _soonest(peers, reaches)
             yield [edge**2, name, *own, *theirs, f"{theirs[0] / own[0]:.1f}"]
 
 
@@ -127,7 +120,7 @@ def scaling() -> Rows:
 
 def main() -> None:
     parts = {
-        "quality": (["scenes", "mean shortfall", "worst", "median seconds"], quality),
+        "quality": (["scenes", "mean shortfall", "worst"], quality),
         "adam": (["N", "scene", "torchstar, s", "in", "Adam, s", "in", "ratio"], against_adam),
         "scaling": (
             ["source", "N", "steps", "seconds", "with scoring", "rate", "peak MB"],

@@ -19,7 +19,7 @@ from torchstar.warmstart.checkpoint import checkpoint_path, read_checkpoint
 from torchstar.warmstart.site import Site
 
 SETS, SHORTFALL, HELD_OUT = 200, 0.05, 2
-STEPS = (0, 2, 4, 6, 8, 11, 16, 22, 32, 45, 64, 90, 128, 180)
+STEPS = (0, 4, 8, 16, 24, 32, 48, 64, 96, 128, 192)
 
 
 def main() -> None:

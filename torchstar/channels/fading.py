@@ -19,7 +19,7 @@ from torchstar.channels.statistics import Statistics
 from torchstar.tensors import CPU, cast, constant, map_tensors, surely, white
 
 _PHASES = 4096
-_PIECE_BYTES = 2**26
+_PIECE_BYTES = 2**27
 _PIECE_DRAWS = 512
 
 

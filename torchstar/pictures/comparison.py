@@ -32,7 +32,7 @@ def _draw_rates(axis: Axes, methods: Figures, key: str) -> None:
         axis.bar_label(drawn, fmt="%.2f", padding=2, fontsize=9 if len(methods) < 9 else 8)
     axis.set_yticks(range(len(methods)), list(methods))
     axis.set(xlabel="rate (bit/s/Hz)", ylim=(len(methods) - 0.5, -0.5))
-    axis.margins(x=0.15)
+    axis.margins(x=0.18)
     axis.legend(
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
