@@ -6,8 +6,10 @@ import shlex
 import pytest
 
 from tests.helpers import ROOT
+from torchstar.solver.parts import combinations
 
-PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / folder / "README.md" for folder in ("", "checkpoints", "examples")]
+PAGES += [*sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -27,10 +29,12 @@ def test_python_examples(code, capsys, tmp_path, monkeypatch):
     assert "nan" not in printed
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/commands.md", "docs/training.md"])
-def test_command_examples(page, cli):
+@pytest.mark.parametrize("pages", [("README.md", "docs/commands.md"), ("docs/training.md",)])
+def test_command_examples(pages, cli):
+    """Pages that share a folder here must not break each other's files."""
     lines = [
         line.removeprefix(".venv/bin/")
+        for page in pages
         for block in blocks(ROOT / page, "sh")
         for line in block.splitlines()
     ]
@@ -41,6 +45,10 @@ def test_command_examples(page, cli):
     for command in commands:
         outcome = cli(*command)
         assert outcome.code == 0, outcome.err
+
+
+def test_the_table_of_combinations_is_the_one_that_the_parts_give():
+    assert combinations() in (ROOT / "docs/model.md").read_text(encoding="utf-8")
 
 
 def test_the_scenario_example(cli, tmp_path):

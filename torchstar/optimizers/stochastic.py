@@ -153,7 +153,10 @@ def ascend(
         ended = ~(rise >= tolerance) & (index >= _WARM_ROUNDS)
         status[live[ended]] = CONVERGED
         kept, survivors = (~ended).nonzero().squeeze(-1), max(1, int(plan.survivors * len(order)))
-        surfaces = surfaces[order[:survivors], entry][:, kept]
+        surfaces = surfaces[order[:survivors], entry]
+        if index + 1 >= _WARM_ROUNDS:  # The short steps are for the best surface, whichever it is.
+            surfaces[0] = torch.where((rise >= 0).view(-1, 1, 1), surfaces[0], best[live])
+        surfaces = surfaces[:, kept]
         if 0 < len(kept) < len(live):
             landscape = landscape.select(kept)
             feasible = map_tensors(lambda values: values[kept], feasible)  # noqa: B023

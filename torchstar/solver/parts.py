@@ -225,3 +225,17 @@ def require_compatible(chosen: Mapping[str, str]) -> None:
 def described(kind: str) -> str:
     """The parts of one kind, for `--help`."""
     return "; ".join(f"{name}: {part.summary}" for name, part in PARTS[kind].items()) + "."
+
+
+def combinations() -> str:
+    """The manual's table of what each part needs, in Markdown."""
+    named = {
+        f"{kind} `{name}`": part for kind, rows in PARTS.items() for name, part in rows.items()
+    }
+    named |= {f"`{name}`": part for name, part in SWITCHES.items()}
+    rows = (
+        f"| {name} | {'; '.join(_spoken(kind, names) for kind, names in part.needs.items())} |"
+        for name, part in named.items()
+        if part.needs
+    )
+    return "\n".join(["| part | needs |", "|---|---|", *rows])
