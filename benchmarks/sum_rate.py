@@ -55,7 +55,7 @@ def known_channels() -> None:
         )
         rows: list[list[Any]] = [["NumPy loop", loop, time.perf_counter() - began]]
     solve = partial(torchstar.solve, links, instantaneous=True, utility="sum_rate", protocol="ts")
-    limit = next(n for n in range(2, 100, 2) if solve(starts=1, max_iterations=n).rate >= loop)
+    limit = next(n for n in range(1, 100) if solve(starts=1, max_iterations=n).rate >= loop)
     for name, options in {
         f"torchstar, {limit} iterations from one start": {"starts": 1, "max_iterations": limit},
         "torchstar, by default": {},

@@ -9,15 +9,21 @@ from torchstar.channels.draws import Draws
 from torchstar.channels.fading import Snapshots, fading_of
 from torchstar.channels.links import LinkSet
 from torchstar.limits import CHUNK_BYTES, require_memory
+from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.sampled import KnownChannels
 from torchstar.optimizers.run import INTERRUPTED, Run, joined
 from torchstar.precoders.budget import Budget
 from torchstar.progress import Monitor
+from torchstar.protocols.charts import Sphere
 from torchstar.solver.design import both_slots, climb
 from torchstar.solver.parts import OPTIMIZERS
 from torchstar.solver.problem import Problem
 from torchstar.solver.simulation import Delivery, Simulation, in_turn
 from torchstar.solver.starts import starting_surfaces
+from torchstar.tensors import power_of
+
+_FOCUSED_USERS = 8
+_POWER_ITERATIONS = 2
 
 
 def group_size(problem: Problem) -> int:
@@ -29,10 +35,38 @@ def group_size(problem: Problem) -> int:
     return max(1, 2 * CHUNK_BYTES // each)
 
 
+def _focused(draws: Draws, start: Tensor) -> Tensor:
+    """Surfaces [C, S, 2, N] that gather power for all users, and for each of a few alone."""
+    users = draws.mask.shape[-2]
+    alone = torch.eye(users, device=start.device)[: users * (1 < users <= _FOCUSED_USERS)]
+    wanted = torch.cat([torch.ones_like(draws.amplitude[:1]), alone]).unsqueeze(1)
+    surfaces = start.expand(len(wanted), -1, -1, -1)
+    for _ in range(_POWER_ITERATIONS):
+        with torch.enable_grad():
+            point = surfaces.clone().requires_grad_()
+            gains = power_of(draws.channels(point)).sum((-3, -2)).clamp_min(NO_GAIN)
+            (pull,) = torch.autograd.grad((wanted * gains.log()).sum(), point)
+        # A little of the start stays, so that no element or side is left with nothing.
+        size = power_of(pull).mean((-2, -1), keepdim=True).clamp_min(NO_GAIN).sqrt()
+        surfaces = Sphere().project(pull / size + 0.05 * start)
+    return surfaces
+
+
 def design_each(problem: Problem, draws: Draws, starts: Tensor, monitor: Monitor) -> Run:
-    """The best run for each of a batch of single `draws`, from `starts` [C, 1, 2, N]."""
+    """The best run for each of a batch of single `draws`, from `starts` [C, 1, 2, N].
+
+    A start that is made from statistics has rivals that know the draw, and the best C are climbed.
+    """
+    options, count, entries = problem.options, len(starts), len(draws.rays)
     landscape = KnownChannels(draws, Budget.of(problem.source), problem.scheme)
-    return climb(problem, landscape, starts.repeat(1, len(draws.rays), 1, 1), monitor)
+    starts = starts.repeat(1, entries, 1, 1)
+    if options.start_name in ("network", "spectral") and not options.start_only:
+        pool = torch.cat([starts, _focused(draws, starts[0])])
+        scores = replace(landscape).score(problem.feasible(entries).project(pool))
+        monitor.count(scores.numel())
+        order = scores.argsort(dim=0, descending=True, stable=True)[:count]
+        starts = pool.take_along_dim(order[..., None, None], 0)
+    return climb(problem, landscape, starts, monitor)
 
 
 @dataclass(frozen=True)
