@@ -28,7 +28,7 @@ _STEPS_PER_RADIAN = 30  # A round can undo a first step this long, wherever it b
 _PULL = 0.7  # the share of the way to a discrete set that a round's last step goes
 _SURE = 2.0  # standard errors by which a surface must beat the start
 _WARM_ROUNDS = 2  # whose steps are too long to show that nothing is left to gain
-_CHEAP_ELEMENTS = 300  # Below this a step's time is mostly overhead, and draws are cheap.
+_CHEAP_ELEMENTS = 256  # Below this a step's time is mostly overhead, and draws are cheap.
 _USUAL_NOISE = 20.0  # N times the variance of one draw's gradient, in (bit/s/Hz)²
 _TINY = 1e-30
 
@@ -43,10 +43,10 @@ class Round:
 
 
 _ROUNDS = (
-    Round(40, 4, 1, 0.4),
-    Round(40, 8, 0.6, 0),
-    Round(80, 16, 0.25, 0, (0.25, 3)),
-    Round(80, 24, 0.12, 0, (0.25, 3)),
+    Round(36, 4, 1, 0.25),
+    Round(32, 8, 0.6, 0),
+    Round(80, 14, 0.2, 0, (0.5, 2.5)),
+    Round(70, 22, 0.1, 0, (0.5, 2.5)),
 )
 
 
@@ -55,7 +55,7 @@ def _round(index: int, left: int, elements: int) -> Round:
     kind, extra = _ROUNDS[min(index, len(_ROUNDS) - 1)], max(0, index + 1 - len(_ROUNDS))
     steps = left if left < 1.5 * kind.steps else kind.steps
     # A short round must average in its draws, and on a small surface they cost next to nothing.
-    more = min(4, max(1, kind.steps / steps, (_CHEAP_ELEMENTS / elements) ** 0.75))
+    more = min(4, max(1, kind.steps / steps, _CHEAP_ELEMENTS / elements))
     return replace(kind, steps=steps, draws=round(more * kind.draws), reach=kind.reach * 0.7**extra)
 
 

@@ -94,7 +94,7 @@ OBJECTIVES = {
         drawn=True,
         stochastic=True,
         starts=8,
-        tolerance=0.01,
+        tolerance=0.015,
     ),
 }
 UTILITIES = {
