@@ -1,5 +1,6 @@
 """Prediction error, delivered rate and time of each objective: the tables of docs/accuracy.md."""
 
+import argparse
 import itertools
 import warnings
 from collections.abc import Iterator
@@ -25,12 +26,11 @@ class Outcome:
     objective: str
     error: float  # predicted less simulated
     delivered: float
-    behind: float  # what the best objective's surface delivers, less this one's
     seconds: float
     converged: bool
 
 
-def measure() -> Iterator[Outcome]:
+def measure(names: list[str]) -> Iterator[Outcome]:
     for seed, (spread, edge, _) in enumerate(itertools.product(SPREADS, EDGES, range(REPEATS))):
         statistics = scenarios(
             1, 100 + seed, rows=(edge, edge), columns=(edge, edge), users=(2, 8),
@@ -41,42 +41,41 @@ def measure() -> Iterator[Outcome]:
                 statistics, objective=name, samples=1000, **({} if row.stochastic else BY_LBFGS)
             )
             for name, row in OBJECTIVES.items()
+            if name in names
         }
         rates = {name: each.simulated_rate.item() for name, each in solutions.items()}  # type: ignore[union-attr]
         for name, each in solutions.items():
             # For the sampled objective, the last of the history is its value on the frozen draws.
             error = np.log2(1 + each.history[-1].item()) - rates[name]
             yield Outcome(
-                spread, edge**2, name, error, rates[name], max(rates.values()) - rates[name],
+                spread, edge**2, name, error, rates[name],
                 each.seconds, each.status == "converged",
             )  # fmt: skip
 
 
 def summary(label: str, outcomes: list[Outcome]) -> Iterator[list[object]]:
-    for name in OBJECTIVES:
+    for name in dict.fromkeys(each.objective for each in outcomes):
         own = [each for each in outcomes if each.objective == name]
-        errors, behind = np.array([[each.error, each.behind] for each in own]).T
+        errors = np.array([each.error for each in own])
         yield [
             label,
             name,
             np.median(np.abs(errors)),
             f"{errors[np.abs(errors).argmax()]:+.2f}",
             np.mean([each.delivered for each in own]),
-            np.median(behind),
-            behind.max(),
             f"{np.median([each.seconds for each in own]):.2f}",
         ]
 
 
 def main() -> None:
     warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
-    outcomes = list(measure())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(OBJECTIVES), default=list(OBJECTIVES))
+    names = parser.parse_args().only
+    outcomes = list(measure(names))
     print(f"{hardware()}. {sum(not each.converged for each in outcomes)} runs did not converge.")
-    header = ["objective", "median error", "worst error", "mean delivered", "median shortfall",
-              "worst shortfall", "median seconds"]  # fmt: skip
-    print_table(
-        ["scenarios", *header], summary(f"all {len(outcomes) // len(OBJECTIVES)}", outcomes)
-    )
+    header = ["objective", "median error", "worst error", "mean delivered", "median seconds"]
+    print_table(["scenarios", *header], summary(f"all {len(outcomes) // len(names)}", outcomes))
     by_spread = (
         summary(f"{a}° to {b}°", [o for o in outcomes if o.spread == (a, b)]) for a, b in SPREADS
     )

@@ -106,7 +106,7 @@ class Genetic(Method[Population]):
 
 def _fitness(landscape: Landscape, chart: Chart, genes: Tensor) -> Tensor:
     scores = landscape.score_many(chart.surface(phasor(genes.transpose(0, 1))))
-    return scores.mT.nan_to_num(-math.inf)
+    return scores.mT
 
 
 def _ranked(genes: Tensor, fitness: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ far unless it is worse. Rounds get more draws and shorter steps until one gains 
 tolerance.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -44,7 +44,7 @@ class Round:
 
 _ROUNDS = (
     Round(36, 4, 1, 0.25),
-    Round(32, 8, 0.6, 0),
+    Round(32, 8, 0.6, 0.25),
     Round(80, 14, 0.2, 0, (0.5, 2.5)),
     Round(70, 22, 0.1, 0, (0.5, 2.5)),
 )
@@ -54,9 +54,11 @@ def _round(index: int, left: int, elements: int) -> Round:
     """The last kind repeats, ever finer. A round takes the few steps that would be left over."""
     kind, extra = _ROUNDS[min(index, len(_ROUNDS) - 1)], max(0, index + 1 - len(_ROUNDS))
     steps = left if left < 1.5 * kind.steps else kind.steps
-    # A short round must average in its draws, and on a small surface they cost next to nothing.
-    more = min(4, max(1, kind.steps / steps, _CHEAP_ELEMENTS / elements))
-    return replace(kind, steps=steps, draws=round(more * kind.draws), reach=kind.reach * 0.7**extra)
+    # On a small surface draws and rivals cost little, and a short round must average in its draws.
+    cheapness = max(1, _CHEAP_ELEMENTS / elements)
+    draws = round(kind.draws * min(4, max(cheapness, kind.steps / steps)))
+    survivors = kind.survivors * min(2, cheapness)
+    return Round(steps, draws, kind.reach * 0.7**extra, survivors, kind.latitude)
 
 
 def _mean(values: Tensor) -> Tensor:

@@ -125,9 +125,8 @@ def both_slots(problem: Problem, runs: dict[int, Run]) -> Run:
     traces = padded_traces(parts).unflatten(0, (len(parts), -1))
     trace = traces.amax(0)
     if OBJECTIVES[problem.options.objective].stochastic and not problem.options.instantaneous:
-        trace[..., 0] = (
-            traces[..., 0].reciprocal().mean(0).reciprocal()
-        )  # as if the slots were equal
+        # These are shares of each slot's last rate, so they combine as if the slots were equal.
+        trace[..., 0] = traces[..., 0].reciprocal().mean(0).reciprocal()
     else:
         trace[..., 0] = shared_sinr(problem, traces[..., 0])
     # A side without users has no slot; it keeps plain phases.

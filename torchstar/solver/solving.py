@@ -28,9 +28,7 @@ from torchstar.solver.scoring import score_surface, summary
 from torchstar.tensors import device_generator, map_tensors, power_of
 from torchstar.version import __version__
 
-_SNAPSHOTS_PER_ELEMENT = (
-    1  # With fewer, a design loses more than about 0.1 bit/s/Hz to their noise.
-)
+_SNAPSHOTS_PER_ELEMENT = 2
 _CALLER = 4  # the stack level of whoever called `solve`
 
 
@@ -122,9 +120,8 @@ def solve_problem(problem: Problem, monitor: Monitor) -> Solution:
     if options.certify and not monitor.stopped:
         assert isinstance(source, Statistics)
         pairs = zip(singles(source), run.surface, strict=True)
-        bound = torch.stack([upper_bound(*each, options.seed, monitor) for each in pairs]).view(
-            batch
-        )
+        bounds = [upper_bound(*each, options.seed, monitor) for each in pairs]
+        bound = torch.stack(bounds).view(batch)
     solution = _solution(problem, run, evaluation, seconds, sinr_upper_bound=bound)
     if isinstance(source, LinkSet):
         solution = replace(solution, settings=solution.settings | {"holdout": share})
