@@ -17,7 +17,7 @@ from torchstar.warmstart.starts import random_starts
 
 
 def certified_gap(seed: int) -> float:
-    solution = torchstar.solve(scenarios(1, 1000 + seed)[0], certify=True)
+    solution = torchstar.solve(scenarios(1, 1000 + seed)[0], certify=True, tolerance=1e-8)
     assert solution.sinr_upper_bound is not None
     return gap_db(solution.sinr_upper_bound, solution.sinr).item()
 
