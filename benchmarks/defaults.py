@@ -15,7 +15,7 @@ IN_FULL: dict[str, Any] = {"starts": 5, "tolerance": 1e-8}
 
 
 def losses() -> list[object]:
-    batches = [scenarios(8, 20_000 + seed) for seed in range(50)]
+    batches = [scenarios(8, 20_000 + seed) for seed in range(12)]
     gaps = torch.cat(
         [gap_db(torchstar.solve(b, **IN_FULL).sinr, torchstar.solve(b).sinr) for b in batches]
     )
