@@ -83,6 +83,9 @@ def progress_bar(stop: Event | None = None) -> Iterator[Callback]:
     from rich.console import Console
 
     console = Console(stderr=True)
+    if not console.is_terminal:  # Some releases of rich print a line even for a disabled bar.
+        yield lambda *_: stop is not None and stop.is_set()
+        return
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
@@ -94,7 +97,6 @@ def progress_bar(stop: Event | None = None) -> Iterator[Callback]:
         console=console,
         transient=True,
         redirect_stdout=False,
-        disable=not console.is_terminal,
     ) as bar:
         current, task = "preparing", bar.add_task("preparing", total=None)
 
