@@ -21,7 +21,11 @@ def adam_loop(statistics: Statistics, steps: int, draws: int, learning_rate: flo
     roots = (vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ vectors.mH
     users, elements, side = statistics.users, statistics.elements, statistics.side
     concentration = float(statistics.phase_concentration)
-    noise = None if math.isinf(concentration) else torch.distributions.VonMises(0.0, concentration)
+    noise = (
+        None
+        if math.isinf(concentration)
+        else torch.distributions.VonMises(*torch.tensor([0, concentration]))
+    )
 
     def normal(*shape: int) -> Tensor:
         return torch.randn(shape, dtype=torch.complex64)

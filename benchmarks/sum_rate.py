@@ -56,11 +56,12 @@ def known_channels() -> None:
         rows: list[list[Any]] = [["NumPy loop", loop, time.perf_counter() - began]]
     solve = partial(torchstar.solve, links, instantaneous=True, utility="sum_rate", protocol="ts")
     limit = next(n for n in range(1, 100) if solve(starts=1, max_iterations=n).rate >= loop)
-    for name, options in {
+    ways: dict[str, dict[str, Any]] = {
         f"torchstar, {limit} iterations from one start": {"starts": 1, "max_iterations": limit},
         "torchstar, by default": {},
         "random phases": {"start": "random", "max_iterations": 0},
-    }.items():
+    }
+    for name, options in ways.items():
         work = partial(solve, **options)
         rows.append([name, work().rate.item(), seconds(work)])
     print_table(["Jiang, Cheng and Yu", "sum rate", "seconds"], rows)

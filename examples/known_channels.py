@@ -54,7 +54,7 @@ if __name__ == "__main__":
     np.savez("known_channels.npz", **link_file(int(sys.argv[1]) if sys.argv[1:] else 1000))
     # With users on one side only, time switching is a plain reflecting surface.
     options: dict[str, Any] = {"instantaneous": True, "utility": "sum_rate", "protocol": "ts"}
-    unoptimised = {"start": "random", "max_iterations": 0}
+    unoptimised: dict[str, Any] = {"start": "random", "max_iterations": 0}
     for name, more in (("random phases", unoptimised), ("optimised", {})):
         solution = torchstar.solve("known_channels.npz", **options, **more)
         print(f"{name}: {solution.rate:.3f} ± {solution.simulated_rate_error:.3f} bit/s/Hz")
