@@ -88,13 +88,13 @@ def test_users_outside_its_ranges_get_a_warning_and_a_surface(overrides, message
 
 def test_the_example_trains_resumes_and_serves_its_site(cli):
     site, recipe = ROOT / "examples/plaza.yaml", ROOT / "examples/plaza_recipe.yaml"
-    short = "--json --set steps=150 --set batch_size=16 --set validation_batches=1 --set layers=2"
+    short = "--json --set steps=500 --set batch_size=16 --set validation_batches=1 --set layers=2"
     trained = cli("train", recipe, short).json
     figures = trained["validation_rate"]
     assert 0.85 * figures["full_solve"] < figures["one_pass"] < figures["full_solve"]
     logged = events(trained["logdir"]).Scalars("validation/one_pass")[-1].value
     assert logged == pytest.approx(figures["one_pass"])
-    assert cli("train", recipe, short).json["resumed_from_step"] == 150
+    assert cli("train", recipe, short).json["resumed_from_step"] == 500
     rates = [
         cli("solve --json --max-iterations 0 --samples 200", site, start).json["rate"]
         for start in (f"--checkpoint {trained['checkpoint']}", "--start random")
