@@ -19,6 +19,7 @@ def adam_loop(statistics: Statistics, steps: int, draws: int, learning_rate: flo
     assert sight is not None
     values, vectors = torch.linalg.eigh(torch.cat([dense.incident[None], dense.users]))
     roots = (vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ vectors.mH
+    roots = roots.mT.contiguous()
     users, elements, side = statistics.users, statistics.elements, statistics.side
     concentration = float(statistics.phase_concentration)
     noise = (
@@ -34,12 +35,13 @@ def adam_loop(statistics: Statistics, steps: int, draws: int, learning_rate: flo
     optimizer = torch.optim.Adam([raw], learning_rate, betas=BETAS)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
-        scattered = (normal(users, draws, elements) @ roots[1:].mT).transpose(0, 1)
+        scattered = (normal(users, draws, elements) @ roots[1:]).transpose(0, 1)
         rays = sight.user_mean + sight.user_scatter[:, None] * scattered
         if noise is not None:
             rays = rays * torch.exp(1j * noise.sample((draws, 2, elements)))[:, side]
-        leaving = rays * (raw / torch.linalg.vector_norm(raw, dim=0))[side]
-        mixed = normal(draws, factor.shape[1], elements) @ (leaving @ roots[0].mT).mT
+        # Contiguous, or each product below would copy its matrix for every draw.
+        leaving = (rays * (raw / torch.linalg.vector_norm(raw, dim=0))[side]).contiguous()
+        mixed = normal(draws, factor.shape[1], elements) @ (leaving @ roots[0]).mT
         through = (leaving @ sight.bs_mean.mT).mT + sight.bs_scatter * factor @ mixed
         direct = sight.direct_mean.unsqueeze(-1) + sight.direct_factor @ normal(
             *sight.direct_mean.shape, draws
