@@ -19,7 +19,7 @@ from benchmarks.common import hardware, print_table
 from benchmarks.memory import resident_megabytes
 from benchmarks.scenes import scene
 from torchstar.channels.statistics import Statistics
-from torchstar.optimizers.stochastic import Round, climb_round
+from torchstar.optimizers.rounds import Round, climb_round
 from torchstar.progress import Monitor
 from torchstar.solver.options import Options
 from torchstar.solver.problem import Problem

@@ -1,6 +1,6 @@
 """Draws of the channel h_k = d_k + G·(φ ∘ e^{jε} ∘ q_k), waiting for a surface φ."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,9 +10,13 @@ from torch.autograd.function import once_differentiable
 
 from torchstar.channels.factors import Factor, shared_product
 from torchstar.channels.scattering import phasor
-from torchstar.tensors import map_tensors
+from torchstar.tensors import map_tensors, settled
 
 _ROUNDING = 1e-14
+_RESOLVED = 1e-3  # the least share of a vector's power outside the others' span, for float32
+
+PullBack = Callable[[Tensor], Tensor]
+"""From a gradient in a function's value to the gradient in its argument."""
 
 
 @dataclass(frozen=True)
@@ -27,13 +31,40 @@ class Scatter:
 
     def channels(self, leaving: Tensor) -> Tensor:
         """[..., S, M, K], for the rows `leaving` [..., S, K, N] of Uᵀ."""
-        seen = self.incidence.project(leaving.flatten(-3, -2)).unflatten(-2, leaving.shape[-3:-1])
-        gram = _Gram.apply(seen)
-        # Narrow scattering makes it singular, so it gets as much as rounding may have taken.
-        power = gram.diagonal(dim1=-2, dim2=-1).real.detach()
-        slack = torch.diag_embed(gram.shape[-1] * _ROUNDING * power + (power == 0))
-        root = torch.linalg.cholesky_ex(gram + slack, upper=True)[0] * (power > 0).unsqueeze(-2)
-        return self.mixing @ root.to(self.mixing.dtype)
+        return self.mixing @ _root(_Gram.apply(self._seen(leaving))).to(self.mixing.dtype)
+
+    def traced(self, leaving: Tensor) -> tuple[Tensor, PullBack]:
+        """`channels` outside autograd. Its pull-back gives the gradient's conjugate."""
+        seen = self._seen(leaving)
+        gram = (seen @ seen.mH).mT
+        root, failed = torch.linalg.cholesky_ex(gram, upper=True)
+        pivots, power = (each.diagonal(dim1=-2, dim2=-1).real for each in (root, gram))
+        if not (settled(pivots.square() > _RESOLVED * power) and settled(failed == 0)):
+            root = _root(_Gram.apply(seen))
+            pivots = root.diagonal(dim1=-2, dim2=-1).real
+
+        def pull_back(gradient: Tensor) -> Tensor:
+            # That of Cholesky's factor: C⁻¹·Φ·C⁻ᴴ, with Φ the Hermitian matrix of this triangle.
+            upper = ((self.mixing.mH @ gradient).to(root.dtype) @ root.mH).triu_()
+            upper.diagonal(dim1=-2, dim2=-1).mul_(0.5)
+            solvable = root + torch.diag_embed(pivots == 0)
+            half = torch.linalg.solve_triangular(solvable, upper + upper.mH, upper=True)
+            weights = torch.linalg.solve_triangular(solvable, half.mH, upper=True).to(seen.dtype)
+            rows = (weights.mT @ seen).conj_physical_().flatten(-3, -2)
+            return self.incidence.lift(rows).unflatten(-2, leaving.shape[-3:-1])
+
+        return self.mixing @ root.to(self.mixing.dtype), pull_back
+
+    def _seen(self, leaving: Tensor) -> Tensor:
+        """The rows of Vᵀ, where VᴴV = Uᴴ·R_in·U."""
+        return self.incidence.project(leaving.flatten(-3, -2)).unflatten(-2, leaving.shape[-3:-1])
+
+
+def _root(gram: Tensor) -> Tensor:
+    # Narrow scattering makes it singular, so it gets as much as rounding may have taken.
+    power = gram.diagonal(dim1=-2, dim2=-1).real.detach()
+    slack = torch.diag_embed(gram.shape[-1] * _ROUNDING * power + (power == 0))
+    return torch.linalg.cholesky_ex(gram + slack, upper=True)[0] * (power > 0).unsqueeze(-2)
 
 
 class _Gram(torch.autograd.Function):
@@ -79,7 +110,30 @@ class Draws:
     def channels(self, surface: Tensor) -> Tensor:
         """The channels [..., S, M, K] at unit noise, through one `surface` [..., 2, N]."""
         leaving = self.rays * (self.mask @ surface).unsqueeze(-3)
-        parts = [] if self.scatter is None else [self.scatter.channels(leaving)]
+        return self._heard(
+            leaving, [] if self.scatter is None else [self.scatter.channels(leaving)]
+        )
+
+    def traced(self, surface: Tensor) -> tuple[Tensor, PullBack]:
+        """`channels` outside autograd, which would take as long again, and their pull-back."""
+        leaving = self.rays * (self.mask @ surface).unsqueeze(-3)
+        scattered = None if self.scatter is None else self.scatter.traced(leaving)
+
+        def pull_back(gradient: Tensor) -> Tensor:
+            # Conjugating the small ends spares conjugating the links.
+            gradient = gradient.to(leaving.dtype) * self.amplitude[..., None, None, :]
+            parts = [] if scattered is None else [scattered[1](gradient)]
+            if self.first_hop is not None and self.first_hop.shape[-3] == 1:
+                rows = shared_product(gradient.mH.flatten(-3, -2), self.first_hop.squeeze(-3))
+                parts.append(rows.unflatten(-2, leaving.shape[-3:-1]))
+            elif self.first_hop is not None:
+                parts.append(torch.einsum("...mn,...mk->...kn", self.first_hop, gradient.conj()))
+            total = parts[0] if len(parts) == 1 else parts[0].add_(parts[1])
+            return (self.mask.mT @ total.mul_(self.rays).sum(-3)).conj_physical_()
+
+        return self._heard(leaving, [] if scattered is None else [scattered[0]]), pull_back
+
+    def _heard(self, leaving: Tensor, parts: list[Tensor]) -> Tensor:
         if self.first_hop is not None and self.first_hop.shape[-3] == 1:
             heard = shared_product(leaving.flatten(-3, -2), self.first_hop.squeeze(-3).mT)
             parts.append(heard.unflatten(-2, leaving.shape[-3:-1]).mT)

@@ -13,14 +13,18 @@ from scipy.special import roots_legendre
 from torch import Tensor
 
 from torchstar.channels.correlation import Correlation, GridCorrelation, eigenpairs, hermitian_root
+from torchstar.channels.periodic import Periodic, periodic
 from torchstar.channels.scattering import DIRECTIONAL, ISOTROPIC
 from torchstar.channels.statistics import Statistics, incident_eigenpairs
 from torchstar.limits import require_memory
 from torchstar.tensors import white
 
 _TAIL = 4.3  # standard deviations; the Gaussian's mass beyond is 2e-5
+_COARSE_TAIL = 3.0  # 3e-3 beyond
 _ROUNDING = 1e-13
 _DENSE_ELEMENTS = 320  # Up to here R_in's dominant eigenvectors are the faster factor.
+_COARSE_DENSE_ELEMENTS = 150
+_FFT_PRODUCTS = 64  # An FFT takes as long as so many multiplications for each element.
 _SHARED_TABLE = 2**20  # Up to this many numbers, all users' waves are one tensor.
 
 
@@ -52,8 +56,16 @@ class PlaneWaves:
         """Aᵀ·x [..., I, E·A] of `vectors` [..., I, N], for the factor A of a single link."""
         down, across = self.down.squeeze(-3), self.across.squeeze(-4)
         field = vectors.unflatten(-1, (down.shape[-2], -1))
-        by_elevation = torch.einsum("...re,...irc->...eic", down, field)
-        return torch.einsum("...eic,...eac->...iea", by_elevation, across).flatten(-2)
+        by_elevation = down.mT @ field.transpose(-3, -2).flatten(-2)
+        by_elevation = by_elevation.unflatten(-1, (-1, field.shape[-1]))
+        return (by_elevation @ across.mT).transpose(-3, -2).flatten(-2)
+
+    def lift(self, weights: Tensor) -> Tensor:
+        """A·w [..., I, N] of `weights` [..., I, E·A]: the transpose of `project`."""
+        down, across = self.down.squeeze(-3), self.across.squeeze(-4)
+        by_elevation = weights.unflatten(-1, across.shape[-3:-1]).transpose(-3, -2) @ across
+        field = (down @ by_elevation.flatten(-2)).unflatten(-1, by_elevation.shape[-2:])
+        return field.transpose(-3, -2).flatten(-2)
 
 
 @dataclass(frozen=True)
@@ -74,27 +86,42 @@ class Roots:
     def project(self, vectors: Tensor) -> Tensor:
         return shared_product(vectors, self.roots.squeeze(-3))
 
+    def lift(self, weights: Tensor) -> Tensor:
+        return shared_product(weights, self.roots.squeeze(-3).mT)
 
-Factor = PlaneWaves | Roots
+
+Factor = PlaneWaves | Periodic | Roots
 
 
-def _node_counts(scattering: Tensor, grid: tuple[int, int]) -> tuple[int, int]:
-    """The elevations and azimuths that all of these links need."""
-    kind, _, _, spread, spacing = scattering.unbind(-1)
-    counts = []
+def _nodes(scattering: Tensor, grid: tuple[int, int], coarse: bool) -> list[tuple[int, Tensor]]:
+    """For elevations and for azimuths: how many all of these links need, and how many standard
+    deviations [..., L] each link's reach."""
+    kind, _, _, spread, spacing = scattering.double().unbind(-1)
+    nodes = []
     for extent, least in ((math.hypot(grid[0] - 1, grid[1] - 1), grid[0]), (grid[1] - 1, grid[1])):
         phase = 2 * math.pi * spacing * extent
         # exp(j·z·sin a) has harmonics a little beyond z, and the Gaussian widens each.
-        gaussian = _TAIL / math.pi * (spread * (phase + 2.5 * phase ** (1 / 3)) + 4.8) + 1
+        harmonics = spread * (phase + 2.5 * phase ** (1 / 3)) + 4.8
+        tail = torch.full_like(spread, _TAIL)
+        if coarse:
+            # Few pairs of elements are as far apart as the corners. And the tails matter only
+            # under narrow scattering, where users are told apart by them.
+            harmonics = spread * phase * (max(least - 1, extent / 2) / max(extent, 1)) + 4.8
+            tail = _COARSE_TAIL + (_TAIL - _COARSE_TAIL) * (-spread * phase / 10).exp()
         uniform = phase / 2 + 3 * phase ** (1 / 3) + 2
         others = torch.where(kind == ISOTROPIC, uniform, least)
-        counts.append(math.ceil(torch.where(kind == DIRECTIONAL, gaussian, others).max()))
-    return counts[0], counts[1]
+        count = torch.where(kind == DIRECTIONAL, tail / math.pi * harmonics + 1, others).max()
+        nodes.append((math.ceil(count), tail))
+    return nodes
 
 
-def plane_waves(scattering: Tensor, grid: tuple[int, int]) -> PlaneWaves:
-    """The factor of `scattering` [..., L, 5], in its precision."""
-    dtype, counts = scattering.dtype.to_complex(), _node_counts(scattering, grid)
+def plane_waves(scattering: Tensor, grid: tuple[int, int], coarse: bool = False) -> PlaneWaves:
+    """The factor of `scattering` [..., L, 5], in its precision.
+
+    A `coarse` one has about half the nodes, and is for gradients: never for a reported rate.
+    """
+    counts, tails = zip(*_nodes(scattering, grid, coarse), strict=True)
+    dtype = scattering.dtype.to_complex()
     size = 40 * scattering.shape[:-1].numel() * math.prod(counts) * grid[1]
     require_memory(
         size,
@@ -111,7 +138,10 @@ def plane_waves(scattering: Tensor, grid: tuple[int, int]) -> PlaneWaves:
 
     # Midpoints from −1 to 1. Uncorrelated scattering takes them as the frequencies of a DFT.
     high, wide = ((2 * new(range(count)) + 1) / count - 1 for count in counts)
-    el_nodes, az_nodes = (_TAIL * n * len(n) / max(len(n) - 1, 1) for n in (high, wide))
+    el_nodes, az_nodes = (
+        tail.unsqueeze(-1) * n * len(n) / max(len(n) - 1, 1)
+        for n, tail in zip((high, wide), tails, strict=True)
+    )
     sines, weights = map(new, roots_legendre(counts[0]))
     el = elevation + spread * el_nodes
     v = by_kind(el.sin(), sines, high / (2 * spacing))
@@ -156,20 +186,37 @@ def _roots(matrices: Tensor) -> Roots:
     return Roots(hermitian_root(*eigenpairs(matrices)).to(matrices.dtype))
 
 
-def user_factors(correlation: Correlation) -> tuple[Factor, ...]:
+def _grid_factor(
+    scattering: Tensor, kernels: Tensor, grid: tuple[int, int], coarse: bool, drawn: bool
+) -> Factor:
+    """The cheaper kind. One that is `drawn` from also pays for a random number for each input."""
+    if coarse:
+        (high, _), (wide, _) = _nodes(scattering, grid, coarse)
+        share = min(1, wide / grid[1])
+        cheaper = high * (1 + share) > _FFT_PRODUCTS and (not drawn or high * share > grid[0] / 2)
+        if cheaper and (factor := periodic(kernels)) is not None:
+            return factor
+    return plane_waves(scattering, grid, coarse)
+
+
+def user_factors(correlation: Correlation, coarse: bool) -> tuple[Factor, ...]:
     """Factors whose draws, side by side, have the users' correlations R_k."""
     if not isinstance(correlation, GridCorrelation):
         return (_roots(correlation.users),)
     users, grid = correlation.scattering[..., 1:, :], correlation.grid
-    shared = users.shape[-2] * math.prod(_node_counts(users, grid)) * grid[1] <= _SHARED_TABLE
-    return tuple(plane_waves(part, grid) for part in ([users] if shared else users.split(1, -2)))
+    nodes = math.prod(count for count, _ in _nodes(users, grid, coarse))
+    size = users.shape[-2] if users.shape[-2] * nodes * grid[1] <= _SHARED_TABLE else 1
+    parts = zip(users.split(size, -2), correlation.users.split(size, -3), strict=True)
+    return tuple(_grid_factor(*part, grid, coarse, drawn=True) for part in parts)
 
 
-def first_hop_factor(statistics: Statistics) -> Factor:
+def first_hop_factor(statistics: Statistics, coarse: bool) -> Factor:
     """The factor of a row of G, whose correlation is the conjugate of R_in."""
     correlation = statistics.correlation
-    if isinstance(correlation, GridCorrelation) and statistics.elements > _DENSE_ELEMENTS:
-        return plane_waves(correlation.scattering[..., :1, :], correlation.grid)
+    most = _COARSE_DENSE_ELEMENTS if coarse else _DENSE_ELEMENTS
+    if isinstance(correlation, GridCorrelation) and statistics.elements > most:
+        link = correlation.scattering[..., :1, :], correlation.incident.conj().unsqueeze(-3)
+        return _grid_factor(*link, correlation.grid, coarse, drawn=False)
     matrix = correlation.pick_users(statistics.side.new_zeros(0)).dense().incident
     values, vectors = incident_eigenpairs(statistics, matrix)
     rank = int((values > 0).sum(-1).max())

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstar.channels.draws import Draws, Scatter
-from torchstar.channels.factors import Factor, first_hop_factor, user_factors
+from torchstar.channels.factors import Factor, Roots, first_hop_factor, user_factors
 from torchstar.channels.gain import side_mask
 from torchstar.channels.links import LinkSet
 from torchstar.channels.sight import Sight
@@ -66,6 +66,10 @@ class Fading(ABC):
         for first in range(0, count, size):
             yield self.draw(min(size, count - first), rng)
 
+    def paired(self) -> "Fading":
+        """The same, but its draws may depend on each other, where that makes them cheaper."""
+        return self
+
     def revealed(self, draws: Draws, rng: torch.Generator) -> Draws:
         """One scenario's `draws` with the whole G, for a design that may know it."""
         return draws
@@ -102,6 +106,10 @@ class RandomFading(Fading):
     incidence: Factor
     sight: Sight | None
     elements: int
+    mirrored: bool = False
+
+    def paired(self) -> "RandomFading":
+        return replace(self, mirrored=not isinstance(self.users[0], Roots))
 
     @property
     def draw_bytes(self) -> int:
@@ -111,8 +119,11 @@ class RandomFading(Fading):
 
     def user_links(self, count: int, rng: torch.Generator) -> tuple[Tensor, Tensor | None]:
         """q_k [..., S, K, N] of unit power, and d_k [..., S, M, K] at unit noise."""
-        drawn = [each.draw(count, rng) for each in self.users]
+        spared = count // 2 * self.mirrored
+        drawn = [each.draw(count - spared, rng) for each in self.users]
         rays, sight = drawn[0] if len(drawn) == 1 else torch.cat(drawn, -2), self.sight
+        if spared:  # On a grid, a draw's conjugate mirror image is as likely as the draw.
+            rays = torch.cat([rays, rays.narrow(-3, 0, spared).flip(-1).conj_physical_()], -3)
         if sight is None:
             return rays, None
         scale = sight.user_scatter[..., None, :, None].to(rays.dtype)
@@ -193,11 +204,15 @@ def amplitude_of(source: Source) -> Tensor:
     return torch.full_like(source.priority, source.noise_watts**-0.5)
 
 
-def fading_of(source: Source) -> Fading:
+def fading_of(source: Source, coarse: bool = False) -> Fading:
+    """`coarse` draws are cheaper, and near enough for an ascent: never for a reported rate."""
     mask = side_mask(source.side).to(source.dtype.to_complex())
     shared = mask, amplitude_of(source).detach(), phase_errors(source)
     if isinstance(source, Statistics):
-        users, incidence = user_factors(source.correlation), first_hop_factor(source)
+        users, incidence = (
+            user_factors(source.correlation, coarse),
+            first_hop_factor(source, coarse),
+        )
         return RandomFading(
             *shared, users, source.bs_factor, incidence, source.sight, source.elements
         )

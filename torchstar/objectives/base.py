@@ -92,6 +92,10 @@ class NoisyLandscape(ABC):
         """Rates [C, B, S] of so many fresh draws."""
 
     @abstractmethod
+    def dimmed(self, share: float) -> "NoisyLandscape":
+        """The landscape at this share of the power."""
+
+    @abstractmethod
     def select(self, index: Tensor) -> "NoisyLandscape":
         """The landscape of the scenarios `index`."""
 

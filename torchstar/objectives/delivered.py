@@ -6,11 +6,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchstar.channels.draws import Draws
 from torchstar.channels.fading import Fading, fading_of
 from torchstar.channels.source import Source
 from torchstar.objectives.base import NoisyLandscape
-from torchstar.precoders.budget import Budget, rate_of
+from torchstar.precoders.budget import Budget
 from torchstar.precoders.scheme import Scheme
 from torchstar.tensors import cast, device_generator, map_tensors
 
@@ -26,29 +25,29 @@ class Delivered(NoisyLandscape):
     def of(cls, source: Source, scheme: Scheme, seed: int) -> Self:
         rng = device_generator(source.device, seed, "ascent")
         # The draws' noise dwarfs float32's. The precoder, and every reported rate, keep theirs.
-        fading = map_tensors(lambda values: cast(values, None, torch.float32), fading_of(source))
+        fading = map_tensors(
+            lambda values: cast(values, None, torch.float32), fading_of(source, True)
+        )
         return cls(fading, Budget.of(source), scheme, rng)
 
-    def rates(self, draws: Draws, surfaces: Tensor) -> Tensor:
-        """[..., S], under a precoder that is near enough to the best for a noisy gradient."""
-        return rate_of(self.scheme.sinr(draws.channels(surfaces), self.budget, rough=True)[0])
-
     def gradient(self, surfaces: Tensor, draws: int) -> Tensor:
-        seen = 0
-        with torch.inference_mode(False), torch.enable_grad():
-            point = surfaces.to(torch.complex64, copy=True).requires_grad_()
-            for piece in self.fading.pieces(draws, self.rng, len(surfaces)):
-                self.rates(piece, point).sum().backward()
-                seen += piece.count
-        assert point.grad is not None
-        return point.grad.resolve_conj().to(surfaces.dtype) / seen
+        rounded, parts, seen = surfaces.to(torch.complex64), [], 0
+        for piece in self.fading.paired().pieces(draws, self.rng, len(surfaces)):
+            channels, pull_back = piece.traced(rounded)
+            parts.append(pull_back(self.scheme.sloped(channels, self.budget)[1]()))
+            seen += piece.count
+        return sum(parts[1:], parts[0]).to(surfaces.dtype) / seen
 
     def judged(self, surfaces: Tensor, draws: int) -> Tensor:
-        pieces, rounded = (
-            self.fading.pieces(draws, self.rng, len(surfaces)),
-            surfaces.to(torch.complex64),
-        )
-        return torch.cat([self.rates(piece, rounded) for piece in pieces], -1)
+        rounded = surfaces.to(torch.complex64)
+        rates = [
+            self.scheme.sloped(piece.traced(rounded)[0], self.budget)[0]
+            for piece in self.fading.pieces(draws, self.rng, len(surfaces))
+        ]
+        return torch.cat(rates, -1)
+
+    def dimmed(self, share: float) -> Self:
+        return replace(self, budget=replace(self.budget, power=share * self.budget.power))
 
     def select(self, index: Tensor) -> Self:
         return replace(self, fading=self.fading.select(index), budget=self.budget.select(index))

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchstar.precoders.budget import Budget, couplings
 from torchstar.tensors import all_equal, map_tensors, power_of
 
-_NOISE_FLOOR = 1e-12
+NOISE_FLOOR = 1e-12
 _TINY = 1e-300
 
 
@@ -69,7 +69,7 @@ class Optimal(Directions):
     def beams(self, duals: Tensor) -> Beams:
         channels, budget = self.channels, self.budget
         # With more users than dimensions, noise lost in the rounding leaves a singular system.
-        floor = _NOISE_FLOOR * (self.strength * duals).sum(-1, keepdim=True)
+        floor = NOISE_FLOOR * (self.strength * duals).sum(-1, keepdim=True)
         noise = self.prices.maximum(floor).unsqueeze(-1)
         if self.energy is not None:
             noise = noise + budget.transmit.unsqueeze(-1) * (duals.unsqueeze(-2) @ self.energy.mT)

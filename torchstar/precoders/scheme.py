@@ -10,8 +10,18 @@ from torch import Tensor
 from torchstar.errors import ConvergenceWarning
 from torchstar.precoders.budget import Budget, couplings, rate_of, user_sinrs
 from torchstar.precoders.directions import Beams, Directions, Optimal
+from torchstar.precoders.maxmin import MaxMin
+from torchstar.precoders.rough import rough_max_min
 from torchstar.precoders.utility import Uplink, Utility
-from torchstar.tensors import holds_data, map_tensors, power_of, settled, surely, tensors_in
+from torchstar.tensors import (
+    all_equal,
+    holds_data,
+    map_tensors,
+    power_of,
+    settled,
+    surely,
+    tensors_in,
+)
 
 _INDEPENDENT = 1e-5  # the least share of a user's power outside the others' span, for Cholesky
 
@@ -54,6 +64,17 @@ class Scheme:
         """δ [...], differentiable, and the uplink powers [..., K], which make a good `guess`."""
         sinr, uplink, _ = self._solved(channels, budget, rough, guess)
         return sinr, uplink.duals.view(*sinr.shape, -1)
+
+    def sloped(self, channels: Tensor, budget: Budget) -> tuple[Tensor, Callable[[], Tensor]]:
+        """Rough rates log₂(1 + δ) [...], and a function for their gradient in the channels."""
+        usual = isinstance(self.utility, MaxMin) and self.directions == Optimal.of
+        if usual and all_equal(budget.weight):
+            return rough_max_min(channels, budget, not surely(budget.transmit == 0))
+        with torch.inference_mode(False), torch.enable_grad():
+            point = channels.clone().requires_grad_()
+            rates = rate_of(self.sinr(point, map_tensors(torch.clone, budget), rough=True)[0])
+            total = rates.sum()
+        return rates.detach(), lambda: torch.autograd.grad(total, point)[0]
 
     def precode(self, channels: Tensor, budget: Budget, guess: Tensor | None = None) -> Precoding:
         """In the channels' precision."""

@@ -108,8 +108,8 @@ def solve_problem(problem: Problem, monitor: Monitor) -> Solution:
     share = HOLDOUT if options.holdout is None else options.holdout
     to_design, to_report, kept_back = split(problem, share)
     warn_of_few_snapshots(to_design, kept_back)
-    # The Gaussian objective needs no autograd, and inference mode makes small operations faster.
-    with torch.inference_mode(options.objective == "gaussian"), torch.no_grad():
+    # These need no autograd, and inference mode makes small operations faster.
+    with torch.inference_mode(options.objective in ("gaussian", "delivered")), torch.no_grad():
         run = design(to_design, monitor)
     run, seconds, batch = map_tensors(torch.clone, run), monitor.seconds, source.batch_shape
     surface, reached = run.surface.view(*batch, 2, -1), run.score.view(batch).to(source.dtype)

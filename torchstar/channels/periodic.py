@@ -1,0 +1,65 @@
+"""A factor of a grid's correlation by FFT, in O(N log N), for scattering that is wide.
+
+Its correlation dies out within a few elements, so it hardly notices being made periodic on a
+slightly larger grid. That is near enough for a gradient, but never used for a reported rate.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from torchstar.tensors import power_of, surely, white
+
+_ERROR = 0.03  # at most, of the correlation matrix in Frobenius's norm
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """The factor of L links, with a plane wave for each frequency of the larger grid."""
+
+    amplitudes: Tensor  # complex [..., L, larger rows, larger columns]
+    rows: int
+    columns: int
+
+    @property
+    def inputs(self) -> int:
+        return self.amplitudes.shape[-3:].numel()
+
+    def draw(self, count: int, rng: torch.Generator) -> Tensor:
+        shape = self.amplitudes.shape
+        return self._field(white(rng, self.amplitudes.dtype, *shape[:-3], count, *shape[-3:]))
+
+    def project(self, vectors: Tensor) -> Tensor:
+        field = vectors.unflatten(-1, (self.rows, self.columns))
+        waves = torch.fft.ifft2(field, s=self.amplitudes.shape[-2:], norm="forward")
+        return waves.mul_(self.amplitudes).flatten(-2)
+
+    def lift(self, weights: Tensor) -> Tensor:
+        return self._field(weights.unflatten(-1, (1, *self.amplitudes.shape[-2:]))).squeeze(-2)
+
+    def _field(self, weights: Tensor) -> Tensor:
+        field = torch.fft.ifft2(weights * self.amplitudes.unsqueeze(-4), norm="forward")
+        return field[..., : self.rows, : self.columns].flatten(-2)
+
+
+def periodic(kernels: Tensor) -> Periodic | None:
+    """The factor of `kernels` [..., L, 2·rows−1, 2·columns−1]; None if it is too far from them."""
+    rows, columns = ((size + 1) // 2 for size in kernels.shape[-2:])
+    high, wide = (next_fast_len(n + min(n - 1, max(8, n // 4)), True) for n in (rows, columns))
+    down, across = (torch.arange(1 - n, n, device=kernels.device) for n in (rows, columns))
+    near_down, near_across = 2 * down.abs() < high, 2 * across.abs() < wide
+    wrapped = kernels.new_zeros(*kernels.shape[:-2], high, wide)
+    wrapped[..., down[near_down, None] % high, across[near_across] % wide] = kernels[
+        ..., near_down, :
+    ][..., near_across]
+    spectrum = torch.fft.fft2(wrapped).real.clamp_min(0)
+    spectrum = spectrum / spectrum.sum((-2, -1), keepdim=True)
+
+    got = torch.fft.ifft2(spectrum, norm="forward")[..., down[:, None] % high, across % wide]
+    pairs = torch.outer(rows - down.abs(), columns - across.abs())
+    error, whole = ((pairs * power_of(each)).sum((-2, -1)) for each in (got - kernels, kernels))
+    if not surely(error <= _ERROR**2 * whole):
+        return None
+    return Periodic(spectrum.sqrt().to(kernels.dtype), rows, columns)
