@@ -6,6 +6,7 @@ then one along the rows. That costs O(N^1.5).
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -33,6 +34,12 @@ def shared_product(rows: Tensor, matrix: Tensor) -> Tensor:
     return rows @ matrix if matrix.dim() == 2 else torch.einsum("...in,...nr->...ir", rows, matrix)
 
 
+def _as_rows(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    """`function` of `rows` [C, ..., I, N], with C among the I: broadcasting would copy a factor."""
+    result = function(rows.movedim(0, -3).flatten(-3, -2))
+    return result.unflatten(-2, (len(rows), -1)).movedim(-3, 0)
+
+
 @dataclass(frozen=True)
 class PlaneWaves:
     """The factor of L links, with E elevations and A azimuths."""
@@ -54,6 +61,8 @@ class PlaneWaves:
 
     def project(self, vectors: Tensor) -> Tensor:
         """Aᵀ·x [..., I, E·A] of `vectors` [..., I, N], for the factor A of a single link."""
+        if vectors.dim() >= self.down.dim():
+            return _as_rows(self.project, vectors)
         down, across = self.down.squeeze(-3), self.across.squeeze(-4)
         field = vectors.unflatten(-1, (down.shape[-2], -1))
         by_elevation = down.mT @ field.transpose(-3, -2).flatten(-2)
@@ -62,6 +71,8 @@ class PlaneWaves:
 
     def lift(self, weights: Tensor) -> Tensor:
         """A·w [..., I, N] of `weights` [..., I, E·A]: the transpose of `project`."""
+        if weights.dim() >= self.down.dim():
+            return _as_rows(self.lift, weights)
         down, across = self.down.squeeze(-3), self.across.squeeze(-4)
         by_elevation = weights.unflatten(-1, across.shape[-3:-1]).transpose(-3, -2) @ across
         field = (down @ by_elevation.flatten(-2)).unflatten(-1, by_elevation.shape[-2:])

@@ -26,8 +26,8 @@ _DETOUR_LIMIT = 150  # A shorter run cannot spare the steps.
 _ROUNDS = (
     Round(36, 4, 1, 0.25),
     Round(32, 8, 0.6, 0.25),
-    Round(80, 14, 0.2, 0, (0.5, 2.5)),
-    Round(70, 22, 0.1, 0, (0.5, 2.5)),
+    Round(80, 14, 0.2, 0, (0.5, 2)),
+    Round(70, 22, 0.1, 0, (0.5, 2)),
 )
 
 

@@ -2,6 +2,7 @@
 
 It is for the optimal precoder and users of one weight. A few cheap rounds of the uplink's power
 control give the beams. The rate is stationary in those, so their error enters it squared.
+Where more power no longer raises the rate, it stays within 1%, but its small gradient is loose.
 """
 
 import math
@@ -12,12 +13,18 @@ from torch import Tensor
 
 from torchstar.precoders.budget import Budget, rate_of
 from torchstar.precoders.directions import NOISE_FLOOR
-from torchstar.tensors import power_of, settled
+from torchstar.tensors import CPU, constant, power_of, settled
 
 _MAX_ROUNDS = 4
 _STEADY = 0.02
+_SHIFT = 0.05
 _TINY = 1e-150
 _HALF_BIT = math.log(2) / 2
+
+
+@constant
+def _others(users: int) -> Tensor:
+    return 1 - torch.eye(users, dtype=torch.float64, device=CPU)
 
 
 def _diagonal(matrices: Tensor) -> Tensor:
@@ -59,9 +66,10 @@ def rough_max_min(
     energy = power_of(exact) if distorts else None
     whitened, inverse, gram = _receivers(exact, energy, budget)
     products = gram @ inverse
-    harm = power_of(products)
-    signal = _diagonal(harm) / budget.priority
-    _diagonal(harm).mul_(budget.receive)
+    heard = power_of(products)
+    signal = _diagonal(heard) / budget.priority
+    harmful = budget.receive.unsqueeze(-1) + _others(heard.shape[-1]).to(heard.device)
+    harm = heard * harmful
     if energy is None:
         norms = torch.linalg.vecdot(inverse, products, dim=-2).real.abs()
     else:
@@ -73,7 +81,10 @@ def rough_max_min(
 
     # A user without a channel makes the rate 0, and leaves nothing to climb.
     served = signal.amin(-1, keepdim=True) != 0
-    power = matrix = torch.where(served.unsqueeze(-1), harm / signal.unsqueeze(-1), 1)
+    matrix = torch.where(served.unsqueeze(-1), harm / signal.unsqueeze(-1), 1)
+    # Two users who only interfere would swap for ever. A shift below the root stops that.
+    power, swap = matrix.clone(), (matrix * matrix.mT).amax((-2, -1)).sqrt_()
+    _diagonal(power).add_(swap.unsqueeze(-1), alpha=_SHIFT)
     for _ in range(2):  # Its 256th power holds the Perron vectors: the powers of both links.
         power = torch.linalg.matrix_power(power / power.sum((-2, -1), keepdim=True), 16)
     power = power / power.sum((-2, -1), keepdim=True)
@@ -84,8 +95,8 @@ def rough_max_min(
     def gradient() -> Tensor:
         duals = torch.where(served, left / signal, 0) * (sinr / (total * (1 + sinr) * -_HALF_BIT))
         sent = powers * sinr
-        weights = sent.unsqueeze(-1) * duals.unsqueeze(-2)
-        _diagonal(weights).mul_(budget.receive).sub_(duals * powers / budget.priority)
+        weights = sent.unsqueeze(-1) * duals.unsqueeze(-2) * harmful
+        _diagonal(weights).sub_(duals * powers / budget.priority)
         mixed = products.mH * weights
         if energy is None:
             return channels @ (inverse @ mixed).to(channels.dtype)
