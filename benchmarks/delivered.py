@@ -6,8 +6,8 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from benchmarks.adam import adam_loop
 from benchmarks.common import hardware, print_table
 from benchmarks.memory import resident_megabytes
 from benchmarks.scenes import scene
+from torchstar.channels.fading import fading_of
 from torchstar.channels.statistics import Statistics
 from torchstar.optimizers.rounds import Round, climb_round
 from torchstar.progress import Monitor
@@ -26,7 +27,10 @@ from torchstar.solver.problem import Problem
 from torchstar.solver.starts import starting_surfaces
 
 SHORTFALL = 0.05
-STEPS = (28, 40, 56, 80, 112, 160, 224, 320)
+STEPS = (28, 40, 56, 80, 112, 160, 224, 320, 448, 640, 896)
+ADAM = ((8, 0.3), (16, 0.4), (32, 0.3))  # draws and learning rate, tuned on the scenes below
+PATIENCE = 30  # times torchstar's time, after which Adam is given up
+Design = tuple[int, Callable[[], Tensor]]
 Rows = Iterator[list[object]]
 
 
@@ -39,15 +43,13 @@ def rate(statistics: Statistics, surface: Tensor, seed: int = 0) -> float:
 def best_known(statistics: Statistics) -> Tensor:
     """The best of 8 long runs, picked on draws other than those that `rate` reports on."""
     problem = Problem.of(statistics, Options(objective="delivered", starts=8, seed=77))
-    landscape, feasible, surfaces = (
-        problem.landscape(),
-        problem.feasible(),
-        starting_surfaces(problem),
-    )
-    with torch.no_grad():
+    # On the draws that rates are reported on, not the ascent's coarse ones.
+    landscape = replace(problem.landscape(), fading=fading_of(statistics.to(torch.float32)))
+    feasible, surfaces = problem.feasible(), starting_surfaces(problem)
+    with torch.inference_mode():
         for plan in (Round(200, 8, 1, 1), Round(100, 32, 0.25, 1)):
             surfaces = climb_round(landscape, feasible, surfaces, plan, Monitor())[0]
-        return surfaces[landscape.judged(surfaces, 1000).mean(-1).argmax(), 0]
+        return surfaces[landscape.judged(surfaces, 1000).mean(-1).argmax(), 0].clone()
 
 
 def quality() -> Rows:
@@ -59,46 +61,63 @@ def quality() -> Rows:
 
 
 def _soonest(
-    designs: dict[str, Callable[[int], Tensor]], reaches: Callable[[Tensor], bool]
-) -> tuple[float, str]:
-    """The least time in which a design reaches the target, on a ladder of step counts.
+    ladders: dict[str, list[Design]], reaches: Callable[[Tensor], bool], patience: float
+) -> tuple[float, str | None]:
+    """The least time in which a design arrives, and its name; else `patience` and None.
 
-    If none does, it is the time of the ladder's top, which is a lower bound.
+    A ladder's designs take ever longer, so it is left once it is slower than the best so far.
     """
-    for steps in STEPS:
-        runs = []
-        for name, design in designs.items():
-            began = time.perf_counter()
-            surface = design(steps)
-            runs.append((time.perf_counter() - began, f"{steps} steps{name}", reaches(surface)))
-        if arrived := [(spent, name) for spent, name, reached in runs if reached]:
-            return min(arrived)
-    return min(runs)[0], f"over {steps} steps"
+    best: tuple[float, str | None] = patience, None
+    spent = dict.fromkeys(ladders, 0.0)
+    while spent and spent[name := min(spent, key=spent.__getitem__)] < best[0]:
+        steps, design = ladders[name].pop(0)
+        began = time.perf_counter()
+        surface = design()
+        spent[name] = time.perf_counter() - began
+        if spent[name] < best[0] and reaches(surface):
+            best = spent[name], f"{steps} steps, {name}"
+        if not ladders[name]:
+            del spent[name]
+    return best
+
+
+def _race(statistics: Statistics) -> list[object]:
+    target = rate(statistics, best_known(statistics)) - SHORTFALL
+
+    def reaches(surface: Tensor) -> bool:
+        return rate(statistics, surface) >= target
+
+    def ours(steps: int, starts: int) -> Tensor:
+        solution = torchstar.solve(statistics, starts=starts, max_iterations=steps, samples=2)
+        return solution.coefficients
+
+    own_ladders: dict[str, list[Design]] = {
+        f"starts={starts}": [(n, partial(ours, n, starts)) for n in STEPS if n <= 448]
+        for starts in (1, 8)
+    }
+    peer_ladders: dict[str, list[Design]] = {
+        f"{draws} draws": [
+            (n, partial(adam_loop, statistics, n, draws, size))
+            for n in STEPS
+            if draws < n <= 40 * draws
+        ]
+        for draws, size in ADAM
+    }
+    own, how = _soonest(own_ladders, reaches, math.inf)
+    if how is None:
+        return ["did not arrive", "", "", "", ""]
+    theirs, their_way = _soonest(peer_ladders, reaches, PATIENCE * own)
+    over = "" if their_way else "over "
+    return [own, how, f"{over}{theirs:.2f}", their_way or "", f"{over}{theirs / own:.1f}"]
 
 
 def against_adam() -> Rows:
+    adam_loop(scene(0), 2, 2, 0.1)  # Its first call imports much of PyTorch.
     for edge in (16, 32):
-        cases = {
-            "street": torchstar.load(
-                "street", overrides={"surface.rows": edge, "surface.columns": edge}
-            )
-        }
-        cases |= {f"scene {seed}": scene(seed, (edge, edge)) for seed in (0,)}
-        for name, statistics in cases.items():
-            target = rate(statistics, best_known(statistics)) - SHORTFALL
-
-            def reaches(surface: Tensor, case: Any = statistics, least: float = target) -> bool:
-                return rate(case, surface) >= least
-
-            def ours(steps: int, case: Any = statistics) -> Tensor:
-                return torchstar.solve(case, starts=1, max_iterations=steps, samples=2).coefficients
-
-            peers: Any = {
-                f" of {draws}": partial(adam_loop, statistics, draws=draws, learning_rate=size)
-                for draws, size in ((8, 0.25), (16, 0.35))
-            }
-            own, theirs = _soonest({"": ours}, reaches), _soonest(peers, reaches)
-            yield [edge**2, name, *own, *theirs, f"{theirs[0] / own[0]:.1f}"]
+        sizes = {"surface.rows": edge, "surface.columns": edge}
+        yield [edge**2, "street", *_race(torchstar.load("street", overrides=sizes))]
+        for seed in range(4):
+            yield [edge**2, f"scene {seed}", *_race(scene(seed, (edge, edge)))]
 
 
 def sized_solve(source: str, rows: int, columns: int) -> Callable[[], torchstar.Solution]:
