@@ -61,7 +61,7 @@ def _plot(axes: Mapping[str, list[Any]], rows: list[Row], utility: str) -> Figur
         alone = all(map(math.isnan, predicted))
         parts = [
             plot.plot(x, rates, form, **look)[0]
-            for rates, form in ((predicted, ".--"), (delivered, "o-" if alone else "o"))
+            for rates, form in ((predicted, "+--"), (delivered, "o-" if alone else "o"))
             if not all(map(math.isnan, rates))
         ]
         entries[literal(label)] = tuple(parts)
