@@ -1,6 +1,7 @@
 """The cheaper draws and closed-form gradients of the ascent, against the exact ones."""
 
 import pytest
+import scipy.special
 import torch
 
 import torchstar
@@ -102,3 +103,15 @@ def test_the_closed_form_gradient_is_autograds(name):
     weights = torch.arange(1, source.users + 1)
     (gradient,) = torch.autograd.grad((weights * wanted.abs().square()).sum(), surface)
     assert (pull_back(2 * weights * channels) - gradient).norm() < 1e-5 * gradient.norm()
+
+
+def test_sliding_phase_errors_keep_each_draws_distribution():
+    statistics = small(rows=16, columns=16, impairments__phase_concentration=1)
+    fading = fading_of(statistics).paired()
+    ones = torch.ones(4000, statistics.users, 256, dtype=torch.complex128)
+    errors = fading._disturbed(ones, rng(), sliding=True)
+    mean = scipy.special.iv(1, 1) / scipy.special.iv(0, 1)
+    for user, side in enumerate(statistics.side):
+        products = (errors[:, 0, 5] * errors[:, user, 5:7].conj().T).mean(-1).real
+        same = 1 if side == statistics.side[0] else mean**2
+        assert products.tolist() == pytest.approx([same, mean**2], abs=0.04)

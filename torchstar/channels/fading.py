@@ -19,6 +19,7 @@ from torchstar.channels.statistics import Statistics
 from torchstar.tensors import CPU, cast, constant, map_tensors, surely, white
 
 _PHASES = 4096
+_SLIDING_ELEMENTS = 256  # From here on, the mean of a draw's phase errors hardly varies.
 _PIECE_BYTES = 2**27
 _PIECE_DRAWS = 512
 
@@ -83,16 +84,21 @@ class Fading(ABC):
         """The scenarios `index` of a batch. One scenario stands for all its entries."""
         return self if self.amplitude.dim() == 1 else map_tensors(lambda t: t[index], self)
 
-    def _disturbed(self, rays: Tensor, rng: torch.Generator) -> Tensor:
-        """`rays` [..., S, K, N] under phase noise, which the users of a side share."""
+    def _disturbed(self, rays: Tensor, rng: torch.Generator, sliding: bool = False) -> Tensor:
+        """`rays` [..., S, K, N] under phase noise, which the users of a side share.
+
+        If `sliding`, a draw has the last one's errors, moved on by one element.
+        """
         if self.errors is None:
             return rays
         *batch, count, _, elements = rays.shape
-        picks = torch.randint(
-            _PHASES, (*batch, count * 2 * elements), generator=rng, device=rng.device
-        )
-        errors = self.errors.expand(*batch, -1).gather(-1, picks).view(*batch, count, 2, elements)
-        return rays * (self.mask.unsqueeze(-3) @ errors)
+        shape = (1, 2, elements + count - 1) if sliding else (count, 2, elements)
+        picks = torch.randint(_PHASES, (*batch, math.prod(shape)), generator=rng, device=rng.device)
+        errors = self.errors.expand(*batch, -1).gather(-1, picks).view(*batch, *shape)
+        errors = self.mask.unsqueeze(-3) @ errors
+        if sliding:
+            errors = errors.squeeze(-3).unfold(-1, elements, 1).transpose(-3, -2)
+        return rays * errors
 
 
 def _precoder_bytes(antennas: int, users: int) -> int:
@@ -141,7 +147,8 @@ class RandomFading(Fading):
             mean = self.sight.bs_mean.unsqueeze(-3)
         mixing = factor @ white(rng, rays.dtype, *batch, paths, count * users)
         scatter = Scatter(mixing.unflatten(-1, (count, users)).movedim(-2, -3), self.incidence)
-        return Draws(self._disturbed(rays, rng), self.mask, self.amplitude, mean, scatter, direct)
+        rays = self._disturbed(rays, rng, self.mirrored and self.elements >= _SLIDING_ELEMENTS)
+        return Draws(rays, self.mask, self.amplitude, mean, scatter, direct)
 
     def first_hops(self, count: int, rng: torch.Generator) -> Tensor:
         """The whole G [S, M, N] of one scenario, of unit power."""
