@@ -20,6 +20,7 @@ _SURE = 2.0  # standard errors by which a surface must beat the start
 _CLOSER = 4  # times the draws, when that is in doubt
 _WARM_ROUNDS = 2  # whose steps are too long to show that nothing is left to gain
 _CHEAP_ELEMENTS = 256  # Below this a step's time is mostly overhead, and draws are cheap.
+_DEAR_ELEMENTS = 2048  # Above this, time buys more as steps than as extra draws.
 _DETOUR = Round(24, 4, 1, 1)
 _DETOUR_POWER = 0.01  # a share of the budget
 _DETOUR_LIMIT = 150  # A shorter run cannot spare the steps.
@@ -39,7 +40,9 @@ def _round(index: int, left: int, elements: int) -> Round:
     cheapness = max(1, _CHEAP_ELEMENTS / elements)
     draws = round(kind.draws * min(4, max(cheapness, kind.steps / steps)))
     survivors = kind.survivors * min(2, cheapness)
-    return Round(steps, draws, kind.reach * 0.7**extra, survivors, kind.latitude)
+    fewest, most = kind.latitude
+    most = max(1, most * min(1, _DEAR_ELEMENTS / elements))
+    return Round(steps, draws, kind.reach * 0.7**extra, survivors, (fewest, most))
 
 
 def _gain(pair: Tensor) -> tuple[Tensor, Tensor]:
