@@ -120,7 +120,7 @@ def against_adam() -> Rows:
             yield [edge**2, f"scene {seed}", *_race(scene(seed, (edge, edge)))]
 
 
-def sized_solve(source: str, rows: int, columns: int) -> Callable[[], torchstar.Solution]:
+def sized_solve(source: str, rows: int, columns: int) -> Callable[..., torchstar.Solution]:
     statistics = torchstar.load(
         source, overrides={"surface.rows": rows, "surface.columns": columns}
     )
@@ -128,13 +128,16 @@ def sized_solve(source: str, rows: int, columns: int) -> Callable[[], torchstar.
 
 
 def scaling() -> Rows:
+    """Means over seeds, since the number of rounds varies with them."""
     for source, grid in itertools.product(("street", "storefront"), ((39, 42), (128, 128))):
-        prepare = partial(sized_solve, source, *grid)
-        work, began = prepare(), time.perf_counter()
-        solution, whole = work(), time.perf_counter() - began
-        peak = resident_megabytes(prepare)[1] if grid[0] == 128 else math.nan
-        figures = (solution.seconds, whole, solution.rate.item(), f"{peak:,.0f}")
-        yield [source, math.prod(grid), int(solution.iterations), *figures]
+        prepare, runs = partial(sized_solve, source, *grid), []
+        for seed in range(3):
+            work, began = prepare(), time.perf_counter()
+            solution = work(seed=seed)
+            whole = time.perf_counter() - began
+            runs.append([int(solution.iterations), solution.seconds, whole, solution.rate.item()])
+        peak = f"{resident_megabytes(prepare)[1]:,.0f}" if grid[0] == 128 else ""
+        yield [source, math.prod(grid), *np.mean(runs, 0).tolist(), peak]
 
 
 def main() -> None:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchstar.tensors import power_of, surely, white
 
 _ERROR = 0.03  # at most, of the correlation matrix in Frobenius's norm
+_TIGHT_MARGIN = 16  # elements, which is tried first
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,17 @@ class Periodic:
 
 def periodic(kernels: Tensor) -> Periodic | None:
     """The factor of `kernels` [..., L, 2·rows−1, 2·columns−1]; None if it is too far from them."""
+    edges = [(size + 1) // 2 for size in kernels.shape[-2:]]
+    roomy = tuple(min(n - 1, max(8, n // 4)) for n in edges)
+    for margins in sorted({tuple(min(each, _TIGHT_MARGIN) for each in roomy), roomy}):
+        high, wide = (next_fast_len(n + more, True) for n, more in zip(edges, margins, strict=True))
+        if (factor := _wrapped(kernels, high, wide)) is not None:
+            return factor
+    return None
+
+
+def _wrapped(kernels: Tensor, high: int, wide: int) -> Periodic | None:
     rows, columns = ((size + 1) // 2 for size in kernels.shape[-2:])
-    high, wide = (next_fast_len(n + min(n - 1, max(8, n // 4)), True) for n in (rows, columns))
     down, across = (torch.arange(1 - n, n, device=kernels.device) for n in (rows, columns))
     near_down, near_across = 2 * down.abs() < high, 2 * across.abs() < wide
     wrapped = kernels.new_zeros(*kernels.shape[:-2], high, wide)

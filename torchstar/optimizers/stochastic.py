@@ -32,6 +32,10 @@ _ROUNDS = (
 )
 
 
+def _thrift(elements: int) -> float:
+    return min(1, _DEAR_ELEMENTS / elements)
+
+
 def _round(index: int, left: int, elements: int) -> Round:
     """The last kind repeats, ever finer. A round takes the few steps that would be left over."""
     kind, extra = _ROUNDS[min(index, len(_ROUNDS) - 1)], max(0, index + 1 - len(_ROUNDS))
@@ -41,7 +45,7 @@ def _round(index: int, left: int, elements: int) -> Round:
     draws = round(kind.draws * min(4, max(cheapness, kind.steps / steps)))
     survivors = kind.survivors * min(2, cheapness)
     fewest, most = kind.latitude
-    most = max(1, most * min(1, _DEAR_ELEMENTS / elements))
+    most = max(1, most * _thrift(elements))
     return Round(steps, draws, kind.reach * 0.7**extra, survivors, (fewest, most))
 
 
@@ -65,7 +69,7 @@ def ascend(
     as a share of the last one's: common draws measure gains far better than they do a level.
     """
     scenarios, surfaces = starts.shape[1], feasible.relaxed().project(starts)
-    best = feasible.project(starts[0])
+    best, elements = feasible.project(starts[0]), starts.shape[-1]
     live = torch.arange(scenarios, device=starts.device)
     status, iterations = torch.full_like(live, MAX_ITERATIONS), torch.zeros_like(live)
     moved = torch.zeros_like(live, dtype=torch.bool)
@@ -77,10 +81,10 @@ def ascend(
         surfaces[-rivals:], counts = climb_round(*dim, surfaces[-rivals:], _DETOUR, monitor)
         stamps += counts
     while len(live) and len(stamps) <= limit and not monitor.stopped:
-        plan = _round(index, limit + 1 - len(stamps), starts.shape[-1])
+        plan = _round(index, limit + 1 - len(stamps), elements)
         surfaces, counts = climb_round(landscape, feasible, surfaces, plan, monitor)
         candidates = feasible.project(surfaces)
-        draws = max(32, min(512, len(counts) * plan.draws // 6))
+        draws = max(32, int(min(512, len(counts) * plan.draws // 6) * _thrift(elements) ** 0.5))
         rates = landscape.judged(torch.cat([best[None, live], candidates]), draws)
         stamps += [*counts[:-1], monitor.count(rates.shape[:2].numel())]
 
