@@ -4,7 +4,15 @@ import pytest
 import torch
 
 import torchstar
-from tests.helpers import assert_feasible, load, random_surface, small, small_street, street_probe
+from tests.helpers import (
+    assert_feasible,
+    link_arrays,
+    load,
+    random_surface,
+    small,
+    small_street,
+    street_probe,
+)
 
 RAYS = [
     {
@@ -36,6 +44,16 @@ def test_single_rays_are_kept_apart_where_the_gaussian_design_delivers_one_bit()
         base_station__scattering={"azimuth_deg": -20, "spread_deg": 30},
     )  # fmt: skip
     assert torchstar.solve(statistics, objective="delivered", starts=2).rate > 14
+
+
+@pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
+def test_a_link_set_races_more_starts_unless_told_otherwise():
+    links = torchstar.links_from_arrays(**link_arrays())
+    ways = [{}, {"starts": 2}, {"max_iterations": 0}, {"objective": "sampled"}]
+    counts = [
+        torchstar.solve(links, **{"max_iterations": 2} | way).settings["starts"] for way in ways
+    ]
+    assert counts == [32, 2, 1, 1]
 
 
 def test_a_seed_repeats_it():

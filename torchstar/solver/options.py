@@ -19,6 +19,7 @@ SIMULATION_SAMPLES = 1000
 _SWITCHES = ("coupled", "certify", "compiled", "instantaneous")
 _SIMULATED_BY_DEFAULT = 1024  # elements, at most
 _KNOWN_STARTS, _KNOWN_TOLERANCE = 3, 2e-4  # of a design for each snapshot
+_LINK_STARTS = 32  # Traced channels have many local optima, and snapshots are cheap to draw.
 
 
 def default_samples(elements: int) -> int:
@@ -104,6 +105,9 @@ class Options:
             default = default_objective(classic, self.utility, self.precoder)
             options = replace(self, objective="sampled" if self.instantaneous else default)
         require_compatible({"source": kind, **options.chosen()})
+        raced = options.objective == "delivered" and not (self.instantaneous or self.start_only)
+        if kind == "links" and raced and self.starts is None:
+            return replace(options, starts=_LINK_STARTS)
         return options
 
     @property
