@@ -145,7 +145,7 @@ def print_notes(record: dict[str, Any]) -> None:
             f"the predicted rate is {abs(excess):.2f} bit/s/Hz "
             f"{'above' if excess > 0 else 'below'} "
             "the delivered one; --objective delivered designs for what is delivered"
-            + ", and --objective cascaded predicts it better"
+            + ", and --objective cascaded_corrected predicts it better"
             * truer,
         )
 
