@@ -25,9 +25,8 @@ class Delivered(NoisyLandscape):
     def of(cls, source: Source, scheme: Scheme, seed: int) -> Self:
         rng = device_generator(source.device, seed, "ascent")
         # The draws' noise dwarfs float32's. The precoder, and every reported rate, keep theirs.
-        fading = map_tensors(
-            lambda values: cast(values, None, torch.float32), fading_of(source, True)
-        )
+        fading = fading_of(source, coarse=True)
+        fading = map_tensors(lambda values: cast(values, None, torch.float32), fading)
         return cls(fading, Budget.of(source), scheme, rng)
 
     def gradient(self, surfaces: Tensor, draws: int) -> Tensor:

@@ -46,6 +46,12 @@ def sinr_of(rate: Tensor) -> Tensor:
     return (rate * math.log(2)).expm1()
 
 
+def harmful_shares(heard: Tensor, budget: Budget) -> Tensor:
+    """The factors [..., K, K] by which the powers `heard` [..., K, K] enter γ_k's denominator."""
+    others = 1 - torch.eye(heard.shape[-1], dtype=heard.dtype, device=heard.device)
+    return others + budget.receive.unsqueeze(-1)
+
+
 def couplings(
     channels: Tensor, precoders: Tensor, budget: Budget, energy: Tensor | None
 ) -> tuple[Tensor, Tensor]:
@@ -54,8 +60,7 @@ def couplings(
     `energy` is |channels|², or None if the transmitter does not distort.
     """
     heard = power_of(channels.mH @ precoders)
-    others = 1 - torch.eye(heard.shape[-1], dtype=heard.dtype, device=heard.device)
-    harm = heard * (others + budget.receive.unsqueeze(-1))
+    harm = heard * harmful_shares(heard, budget)
     if energy is not None:
         harm = harm + budget.transmit.unsqueeze(-1) * (energy.mT @ power_of(precoders))
     return heard.diagonal(dim1=-2, dim2=-1), harm

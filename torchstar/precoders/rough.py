@@ -11,20 +11,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchstar.precoders.budget import Budget, rate_of
+from torchstar.precoders.budget import Budget, harmful_shares, rate_of
 from torchstar.precoders.directions import NOISE_FLOOR
-from torchstar.tensors import CPU, constant, power_of, settled
+from torchstar.tensors import power_of, settled
 
 _MAX_ROUNDS = 4
 _STEADY = 0.02
 _SHIFT = 0.05
 _TINY = 1e-150
 _HALF_BIT = math.log(2) / 2
-
-
-@constant
-def _others(users: int) -> Tensor:
-    return 1 - torch.eye(users, dtype=torch.float64, device=CPU)
 
 
 def _diagonal(matrices: Tensor) -> Tensor:
@@ -68,7 +63,7 @@ def rough_max_min(
     products = gram @ inverse
     heard = power_of(products)
     signal = _diagonal(heard) / budget.priority
-    harmful = budget.receive.unsqueeze(-1) + _others(heard.shape[-1]).to(heard.device)
+    harmful = harmful_shares(heard, budget)
     harm = heard * harmful
     if energy is None:
         norms = torch.linalg.vecdot(inverse, products, dim=-2).real.abs()
