@@ -81,6 +81,13 @@ def test_coarse_draws_have_the_mean_power_of_a_designed_surface():
     torch.testing.assert_close(powers, exact, rtol=0.1, atol=0)
 
 
+def test_the_periodic_factor_of_a_row_of_g_has_the_conjugate_of_r_in():
+    street = wide_street()
+    factor = fading_of(street, coarse=True).incidence
+    assert isinstance(factor, Periodic)
+    assert distance(factor, street.correlation.dense().incident.conj()) < 0.03
+
+
 SOURCES = {
     "rayleigh": small,
     "single rays": lambda: small(base_station__scattering={"azimuth_deg": 0, "spread_deg": 0}),
