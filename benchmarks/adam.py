@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 import torchstar
-from torchstar.channels.statistics import Statistics
+from torchstar.sources.statistics import Statistics
 
 BETAS = (0.7, 0.9)  # These arrive sooner here than PyTorch's defaults.
 

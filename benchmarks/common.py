@@ -10,8 +10,8 @@ import numpy as np
 import psutil
 import torch
 
-from torchstar.channels.statistics import Statistics
 from torchstar.learning.stream import Ranges, draw_batch
+from torchstar.sources.statistics import Statistics
 from torchstar.tensors import generator
 
 # Training draws from stream 0 and validation from stream 1. These seeds are used for neither.

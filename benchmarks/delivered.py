@@ -18,13 +18,13 @@ from benchmarks.adam import adam_loop
 from benchmarks.common import hardware, print_table
 from benchmarks.memory import resident_megabytes
 from benchmarks.scenes import scene
-from torchstar.channels.fading import fading_of
-from torchstar.channels.statistics import Statistics
+from torchstar.draws.fading import fading_of
 from torchstar.optimizers.rounds import Round, climb_round
 from torchstar.progress import Monitor
 from torchstar.solver.options import Options
 from torchstar.solver.problem import Problem
 from torchstar.solver.starts import starting_surfaces
+from torchstar.sources.statistics import Statistics
 
 SHORTFALL = 0.05
 STEPS = (28, 40, 56, 80, 112, 160, 224, 320, 448, 640, 896)

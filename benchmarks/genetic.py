@@ -6,13 +6,13 @@ from typing import Any
 import torch
 
 from benchmarks.common import print_table, scenarios, shaped
-from torchstar.channels.statistics import Statistics
 from torchstar.learning.validation import best_known_sinr, gap_db
 from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.genetic import Genetic
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Polar
+from torchstar.sources.statistics import Statistics
 from torchstar.tensors import generator
 from torchstar.warmstart.starts import random_starts
 

@@ -5,7 +5,6 @@ import torch
 
 import torchstar
 from benchmarks.common import print_table, scenarios
-from torchstar.channels.statistics import Statistics
 from torchstar.learning.validation import gap_db
 from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.optimizers.driver import optimise
@@ -13,6 +12,7 @@ from torchstar.optimizers.lbfgs import Lbfgs
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Phases
 from torchstar.protocols.feasible import with_modes
+from torchstar.sources.statistics import Statistics
 from torchstar.warmstart.starts import random_starts
 
 

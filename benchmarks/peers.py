@@ -14,8 +14,8 @@ import pymanopt
 import scipy.optimize
 import torch
 
-from torchstar.channels.statistics import Statistics
 from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.sources.statistics import Statistics
 
 ATTEMPTS = 5  # fresh starts, for peers and torchstar alike, when a run ends short of the target
 

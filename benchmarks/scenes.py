@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from torchstar.channels.build import statistics_from_scenario
-from torchstar.channels.statistics import Statistics
 from torchstar.scenario.schema import Scenario
+from torchstar.sources.from_scenario import statistics_from_scenario
+from torchstar.sources.statistics import Statistics
 
 
 def scene_keys(seed: int, edges: tuple[int, int] = (6, 16)) -> dict[str, Any]:

@@ -14,7 +14,7 @@ import torchstar
 from benchmarks import wmmse
 from benchmarks.common import hardware, print_table, seconds
 from examples.known_channels import link_file
-from torchstar.channels.levels import watts
+from torchstar.sources.units import watts
 from torchstar.tensors import complex_normal
 
 DRAWS = 1000

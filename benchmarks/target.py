@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import torchstar
-from torchstar.channels.statistics import Statistics
+from torchstar.sources.statistics import Statistics
 
 
 def iterations_to(solution: torchstar.Solution, target: Tensor) -> tuple[Tensor, Tensor]:

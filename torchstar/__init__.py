@@ -11,10 +11,6 @@ from torchstar.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchstar.api import draw, evaluate, load, solve
-    from torchstar.channels.links import LinkSet
-    from torchstar.channels.measured import statistics_from_matrices, statistics_from_samples
-    from torchstar.channels.snapshots import links_from_arrays
-    from torchstar.channels.statistics import Statistics
     from torchstar.io.results import load_result, save_result
     from torchstar.objectives.cascaded import CascadedEquivalent
     from torchstar.objectives.gaussian import DeterministicEquivalent
@@ -23,6 +19,10 @@ if TYPE_CHECKING:
     from torchstar.precoders.scheme import Precoding
     from torchstar.solver.modules import DeliveredRate, SampledObjective
     from torchstar.solver.precoding import optimal_precoder
+    from torchstar.sources.from_links import links_from_arrays
+    from torchstar.sources.from_matrices import statistics_from_matrices, statistics_from_samples
+    from torchstar.sources.links import LinkSet
+    from torchstar.sources.statistics import Statistics
 
 __all__ = [
     "CascadedEquivalent",
@@ -52,10 +52,10 @@ __all__ = [
 # Imported on first use, so that `torchstar --help` does not wait for torch.
 _MODULES = {
     "api": ("draw", "evaluate", "load", "solve"),
-    "channels.links": ("LinkSet",),
-    "channels.measured": ("statistics_from_matrices", "statistics_from_samples"),
-    "channels.snapshots": ("links_from_arrays",),
-    "channels.statistics": ("Statistics",),
+    "sources.links": ("LinkSet",),
+    "sources.from_matrices": ("statistics_from_matrices", "statistics_from_samples"),
+    "sources.from_links": ("links_from_arrays",),
+    "sources.statistics": ("Statistics",),
     "io.results": ("load_result", "save_result"),
     "objectives.cascaded": ("CascadedEquivalent",),
     "objectives.gaussian": ("DeterministicEquivalent",),

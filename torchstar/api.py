@@ -8,9 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstar.channels.links import LinkSet
-from torchstar.channels.snapshots import draw_links
-from torchstar.channels.source import Source, conform, with_origin
+from torchstar.draws.snapshots import draw_links
 from torchstar.errors import InputError, require_integer
 from torchstar.io.arrays import ARRAY_SUFFIXES
 from torchstar.io.atomic import PathLike, require_writable, writable_folder
@@ -27,6 +25,8 @@ from torchstar.solver.problem import Problem
 from torchstar.solver.scoring import score_surface
 from torchstar.solver.simulation import simulate
 from torchstar.solver.solving import solve_problem, split, warn_of_no_rate
+from torchstar.sources.links import LinkSet
+from torchstar.sources.source import Source, conform, with_origin
 from torchstar.tensors import (
     map_tensors,
     own_precision,

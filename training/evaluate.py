@@ -16,8 +16,8 @@ from torch import Tensor
 import torchstar
 from benchmarks.common import hardware, print_table, scenarios, seconds, shaped
 from benchmarks.target import iterations_to, rehearsed
-from torchstar.channels.statistics import Statistics
 from torchstar.learning.validation import best_known_sinr, gap_db
+from torchstar.sources.statistics import Statistics
 
 STARTS = ("network", "spectral", "random")
 TARGET = 10 ** (-0.1 / 10)

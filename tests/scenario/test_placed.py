@@ -9,7 +9,7 @@ import torch
 
 import torchstar
 from tests.helpers import load, random_surface, small_street, street_keys, street_probe
-from torchstar.channels.source import coherent_share
+from torchstar.sources.source import coherent_share
 
 
 def test_street_has_the_reference_means_and_powers():

@@ -7,7 +7,7 @@ from tensorboard.plugins.hparams import metadata
 
 import torchstar
 from tests.helpers import FIXTURES, events, gain_matrices, link_arrays, random_surface, small
-from torchstar.channels.fading import fading_of
+from torchstar.draws.fading import fading_of
 from torchstar.io.tensorboard import COLUMNS
 from torchstar.pictures.beams import beam_pattern
 from torchstar.studies.compare import METHOD_NAMES

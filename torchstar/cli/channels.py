@@ -26,12 +26,12 @@ def precode(
 ) -> None:
     """Compute the precoder and the powers for given channels."""
     import torchstar
-    from torchstar.channels.source import user_name
     from torchstar.io.arrays import ARRAY_SUFFIXES
     from torchstar.io.atomic import require_writable, writable_folder
     from torchstar.io.overrides import parse_assignments
     from torchstar.io.results import save_precoding
     from torchstar.io.sources import load_channels
+    from torchstar.sources.source import user_name
     from torchstar.tensors import resolve_device
 
     if out is not None:

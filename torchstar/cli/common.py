@@ -8,7 +8,7 @@ from typer import Argument, Option
 from torchstar.solver.parts import described
 
 if TYPE_CHECKING:
-    from torchstar.channels.source import Source as Loaded
+    from torchstar.sources.source import Source as Loaded
 
 Source = Annotated[
     str,

@@ -9,8 +9,8 @@ from torchstar.limits import MAX_CASCADED_ELEMENTS
 from torchstar.solver.parts import OBJECTIVES
 
 if TYPE_CHECKING:
-    from torchstar.channels.source import Source
     from torchstar.optimizers.solution import Evaluation
+    from torchstar.sources.source import Source
 
 Rows = list[tuple[str, str]]
 _MISMATCH = 0.5  # bit/s/Hz
@@ -27,9 +27,9 @@ def numbers(result: object, *names: str) -> dict[str, Any]:
 
 def record_of(result: "Evaluation", source: "Source", settings: dict[str, Any]) -> dict[str, Any]:
     """What `solve` and `evaluate` both print. `settings` has the options as they were settled."""
-    from torchstar.channels.links import LinkSet, snapshots_of
     from torchstar.solver.options import SIMULATION_SAMPLES
     from torchstar.solver.simulation import scoring_count
+    from torchstar.sources.links import LinkSet, snapshots_of
 
     record = numbers(result, *_EVALUATION)
     if isinstance(shares := record["time_share"], list):
@@ -47,7 +47,7 @@ def record_of(result: "Evaluation", source: "Source", settings: dict[str, Any]) 
 
 def sizes_of(source: "Source", holdout: float) -> dict[str, Any]:
     """How a source was read."""
-    from torchstar.channels.links import LinkSet, held_out
+    from torchstar.sources.links import LinkSet, held_out
 
     sizes = {name: getattr(source, name) for name in ("antennas", "elements", "users")}
     if isinstance(source, LinkSet):
@@ -109,8 +109,8 @@ def rate_rows(record: dict[str, Any]) -> Rows:
 
 
 def print_users(source: "Source", record: dict[str, Any]) -> None:
-    from torchstar.channels.source import user_name
     from torchstar.scenario.schema import SIDES
+    from torchstar.sources.source import user_name
 
     simulated, rows = record["power_shares"] is not None, []
     for index, (side, rate) in enumerate(

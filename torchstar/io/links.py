@@ -2,9 +2,9 @@
 
 import math
 
-from torchstar.channels.links import LinkSet
 from torchstar.io.arrays import write_arrays
 from torchstar.io.atomic import PathLike
+from torchstar.sources.links import LinkSet
 
 
 def save_links(links: LinkSet, path: PathLike) -> None:

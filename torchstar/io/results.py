@@ -10,9 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.channels.arrays import flattened, numeric, scalar
-from torchstar.channels.source import Source
-from torchstar.channels.statistics import grid_of
 from torchstar.errors import InputError, blaming
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, write_arrays
 from torchstar.io.atomic import PathLike, as_path, require_writable
@@ -20,6 +17,9 @@ from torchstar.optimizers.run import Status
 from torchstar.optimizers.solution import Evaluation, Solution
 from torchstar.precoders.scheme import Precoding
 from torchstar.scenario.schema import SIDES
+from torchstar.sources.arrays import flattened, numeric, scalar
+from torchstar.sources.source import Source
+from torchstar.sources.statistics import grid_of
 
 FORMAT_VERSION = 1
 

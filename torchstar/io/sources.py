@@ -10,13 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchstar.channels.arrays import numeric, per_user, vector
-from torchstar.channels.build import statistics_from_scenario
-from torchstar.channels.levels import warn_of_unreal_snr, watts
-from torchstar.channels.links import LinkSet
-from torchstar.channels.measured import parse_impairments, parse_levels, statistics_from_matrices
-from torchstar.channels.snapshots import links_from_arrays
-from torchstar.channels.source import Source, with_origin
 from torchstar.errors import InputError, blaming, require_choice, suggestion
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, variable_names
 from torchstar.io.atomic import PathLike
@@ -25,6 +18,17 @@ from torchstar.io.text import read_text, without_empties
 from torchstar.limits import require_memory
 from torchstar.scenario.layout import value_in_use, warn_of_unused_keys
 from torchstar.scenario.schema import Impairments, Scenario
+from torchstar.sources.arrays import numeric, per_user, vector
+from torchstar.sources.from_links import links_from_arrays
+from torchstar.sources.from_matrices import (
+    parse_impairments,
+    parse_levels,
+    statistics_from_matrices,
+)
+from torchstar.sources.from_scenario import statistics_from_scenario
+from torchstar.sources.links import LinkSet
+from torchstar.sources.source import Source, with_origin
+from torchstar.sources.units import warn_of_unreal_snr, watts
 from torchstar.tensors import power_of
 
 PRESETS = {

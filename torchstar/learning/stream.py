@@ -8,17 +8,17 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from torchstar.channels.correlation import GridCorrelation
-from torchstar.channels.scattering import (
+from torchstar.limits import MAX_ANTENNAS, MAX_USERS
+from torchstar.propagation.correlation import GridCorrelation
+from torchstar.propagation.scattering import (
     DIRECTIONAL,
     ISOTROPIC,
     base_station_array,
     directional_kernel,
     isotropic_kernel,
 )
-from torchstar.channels.statistics import Statistics
-from torchstar.limits import MAX_ANTENNAS, MAX_USERS
 from torchstar.scenario.section import Intervals
+from torchstar.sources.statistics import Statistics
 
 
 class Ranges(Intervals):

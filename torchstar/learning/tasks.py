@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchstar.api import evaluate, load, solve
-from torchstar.channels.statistics import Statistics, grid_of
 from torchstar.errors import InputError, blaming
 from torchstar.learning.recipe import Recipe, Schedule, SiteRecipe
 from torchstar.learning.stream import draw_batch
@@ -17,6 +16,7 @@ from torchstar.objectives.gaussian import DeterministicEquivalent
 from torchstar.precoders.budget import Budget, rate_of
 from torchstar.scenario.schema import Scenario
 from torchstar.solver.precoding import scheme_of
+from torchstar.sources.statistics import Statistics, grid_of
 from torchstar.tensors import device_generator, generator, map_tensors
 from torchstar.warmstart.checkpoint import Network
 from torchstar.warmstart.network import WarmStartNetwork

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchstar.channels.statistics import Statistics
 from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.lbfgs import Lbfgs
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Sphere
+from torchstar.sources.statistics import Statistics
 from torchstar.warmstart.starts import random_starts, spectral_start
 
 

@@ -7,20 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.channels.build import (
+from torchstar.draws.fading import Fading, RandomFading, fading_of
+from torchstar.propagation.gain import side_mask
+from torchstar.propagation.line_of_sight import Sight, no_sight
+from torchstar.propagation.scattering import DIRECTIONAL, departure_factor, phasor
+from torchstar.scenario.layout import Layout
+from torchstar.scenario.schema import Scenario
+from torchstar.sources.from_scenario import (
     line_of_sight,
     real,
     rician_amplitudes,
     statistics_from_scenario,
 )
-from torchstar.channels.fading import Fading, RandomFading, fading_of
-from torchstar.channels.gain import side_mask
-from torchstar.channels.levels import watts
-from torchstar.channels.scattering import DIRECTIONAL, departure_factor, phasor
-from torchstar.channels.sight import Sight, no_sight
-from torchstar.channels.statistics import Statistics
-from torchstar.scenario.layout import Layout
-from torchstar.scenario.schema import Scenario
+from torchstar.sources.statistics import Statistics
+from torchstar.sources.units import watts
 from torchstar.tensors import cast, map_tensors, white
 from torchstar.warmstart.site import UserRanges
 from torchstar.warmstart.site_network import Users

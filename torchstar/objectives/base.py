@@ -8,10 +8,10 @@ from typing import Any, Generic, Self
 import torch
 from torch import Tensor
 
-from torchstar.channels.source import S, Source, conform, with_origin
-from torchstar.channels.statistics import Statistics
 from torchstar.errors import InputError
 from torchstar.limits import CHUNK_BYTES
+from torchstar.sources.source import S, Source, conform, with_origin
+from torchstar.sources.statistics import Statistics
 from torchstar.tensors import map_tensors, own_precision
 
 # A gain this small counts as none. It keeps reciprocals finite in float32.

@@ -7,10 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstar.channels.correlation import eigenpairs
-from torchstar.channels.gain import side_mask
-from torchstar.channels.source import coherent_share
-from torchstar.channels.statistics import Statistics, incident_eigenpairs
 from torchstar.errors import InputError
 from torchstar.limits import MAX_CASCADED_ELEMENTS, require_memory
 from torchstar.objectives.base import (
@@ -24,6 +20,10 @@ from torchstar.objectives.gaussian import solve_general
 from torchstar.objectives.implicit import Equations, fixed_point
 from torchstar.objectives.system import System
 from torchstar.precoders.scheme import Scheme
+from torchstar.propagation.correlation import eigenpairs
+from torchstar.propagation.gain import side_mask
+from torchstar.sources.source import coherent_share
+from torchstar.sources.statistics import Statistics, incident_eigenpairs
 from torchstar.tensors import all_equal, holds_data, map_tensors, power_of, surely
 
 # The rate at which the finite-size correction sets in: 2 bit/s/Hz, fitted to simulations.

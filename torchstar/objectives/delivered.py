@@ -6,11 +6,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchstar.channels.fading import Fading, fading_of
-from torchstar.channels.source import Source
+from torchstar.draws.fading import Fading, fading_of
 from torchstar.objectives.base import NoisyLandscape
 from torchstar.precoders.budget import Budget
 from torchstar.precoders.scheme import Scheme
+from torchstar.sources.source import Source
 from torchstar.tensors import cast, device_generator, map_tensors
 
 

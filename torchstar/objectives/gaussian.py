@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstar.channels.gain import DenseGain, GainOperator
-from torchstar.channels.statistics import Statistics, gain_operator
 from torchstar.objectives.base import NO_GAIN, STARVED, UNKNOWN, Equivalent, Landscape
 from torchstar.objectives.implicit import Equations, fixed_point, solve_linear
 from torchstar.objectives.system import System, bordered
 from torchstar.precoders.scheme import Scheme
+from torchstar.propagation.gain import DenseGain, GainOperator
+from torchstar.sources.statistics import Statistics, gain_operator
 from torchstar.tensors import all_equal, map_tensors, own_precision
 
 

@@ -6,15 +6,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchstar.channels.draws import Draws
-from torchstar.channels.fading import fading_of
-from torchstar.channels.source import Source
-from torchstar.channels.statistics import stack_records
-from torchstar.channels.subsets import singles
+from torchstar.draws.draws import Draws
+from torchstar.draws.fading import fading_of
 from torchstar.limits import require_memory
 from torchstar.objectives.base import AutogradLandscape, log_score
 from torchstar.precoders.budget import Budget
 from torchstar.precoders.scheme import Scheme
+from torchstar.sources.source import Source
+from torchstar.sources.statistics import stack_records
+from torchstar.sources.subsets import singles
 from torchstar.tensors import device_generator
 
 FROZEN_SAMPLES = 256

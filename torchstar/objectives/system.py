@@ -6,8 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchstar.channels.source import distortion_levels
-from torchstar.channels.statistics import Statistics
+from torchstar.sources.source import distortion_levels
+from torchstar.sources.statistics import Statistics
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,13 @@ from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor
 
-from torchstar.channels.statistics import Statistics
 from torchstar.objectives.base import Landscape
 from torchstar.objectives.gaussian import GaussianLandscape, solve_general
 from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.lbfgs import Lbfgs
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Sphere
+from torchstar.sources.statistics import Statistics
 from torchstar.tensors import complex_normal, generator
 
 _COLUMNS = 4

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.channels.gain import DenseGain
 from torchstar.errors import InputError
 from torchstar.objectives.base import Landscape
 from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.optimizers.run import Run
 from torchstar.progress import Monitor
+from torchstar.propagation.gain import DenseGain
 
 # The kernels transform by matrices, so beyond this the tensors' FFT is as fast.
 _MAX_EDGE = 64

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.channels.scattering import phasor
 from torchstar.objectives.base import Landscape
 from torchstar.optimizers.driver import Method, State
 from torchstar.optimizers.run import CONVERGED, RUNNING
+from torchstar.propagation.scattering import phasor
 from torchstar.protocols.charts import Chart
 from torchstar.tensors import generator
 

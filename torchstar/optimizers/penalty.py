@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchstar.channels.scattering import phasor
 from torchstar.objectives.base import Landscape
+from torchstar.propagation.scattering import phasor
 from torchstar.tensors import power_of
 
 Penalty = Callable[[Tensor], tuple[Tensor, Tensor]]

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstar.channels.scattering import phasor
 from torchstar.objectives.base import Landscape
 from torchstar.optimizers.driver import Method, optimise
 from torchstar.optimizers.local import Polish, local_search
@@ -15,6 +14,7 @@ from torchstar.optimizers.penalty import Penalised, Penalty, phase_penalty, spli
 from torchstar.optimizers.referee import Referee
 from torchstar.optimizers.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run, pack
 from torchstar.progress import Monitor
+from torchstar.propagation.scattering import phasor
 from torchstar.protocols.charts import Polar
 from torchstar.protocols.feasible import (
     CoupledSplitting,

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchstar.channels.correlation import GridCorrelation
-from torchstar.channels.scattering import phasor
-from torchstar.channels.statistics import Statistics
+from torchstar.propagation.correlation import GridCorrelation
+from torchstar.propagation.scattering import phasor
+from torchstar.sources.statistics import Statistics
 from torchstar.tensors import power_of
 
 

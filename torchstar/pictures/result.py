@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchstar.channels.source import Source
-from torchstar.channels.statistics import grid_of
 from torchstar.pictures.surface import draw_amplitudes, draw_beams, draw_phases, user_style
 from torchstar.scenario.layout import Layout
 from torchstar.scenario.schema import Scenario
+from torchstar.sources.source import Source
+from torchstar.sources.statistics import grid_of
 
 _LEGEND_ENTRIES = 16
 _CURVE_POINTS = 400

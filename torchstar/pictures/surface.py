@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torchstar.channels.scattering import DIRECTIONAL
-from torchstar.channels.source import Source, user_name
-from torchstar.channels.statistics import Statistics, grid_of
 from torchstar.pictures.beams import beam_pattern
+from torchstar.propagation.scattering import DIRECTIONAL
 from torchstar.scenario.schema import SIDES
+from torchstar.sources.source import Source, user_name
+from torchstar.sources.statistics import Statistics, grid_of
 
 _MARKERS = "os^DvPX"
 _RANGE_DB = 25

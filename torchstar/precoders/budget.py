@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchstar.channels.source import Source, distortion_levels
+from torchstar.sources.source import Source, distortion_levels
 from torchstar.tensors import finished, map_tensors, power_of
 
 _MAX_FOURTH_POWERS = 30

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstar.channels.scattering import phasor
+from torchstar.propagation.scattering import phasor
 from torchstar.tensors import power_of
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstar.channels.gain import side_mask
-from torchstar.channels.scattering import phasor
 from torchstar.errors import InputError
+from torchstar.propagation.gain import side_mask
+from torchstar.propagation.scattering import phasor
 from torchstar.protocols.charts import Amplitudes, Chart, Coupled, Phases, Polar, Sphere
 from torchstar.tensors import power_of
 

@@ -5,8 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstar.channels.statistics import Statistics, grid_of
-from torchstar.channels.subsets import singles
 from torchstar.errors import InputError
 from torchstar.limits import CHUNK_BYTES, require_memory
 from torchstar.objectives.base import Landscape
@@ -20,6 +18,8 @@ from torchstar.progress import Monitor
 from torchstar.solver.parts import OBJECTIVES, OPTIMIZERS
 from torchstar.solver.problem import Problem
 from torchstar.solver.starts import starting_surfaces
+from torchstar.sources.statistics import Statistics, grid_of
+from torchstar.sources.subsets import singles
 from torchstar.tensors import map_tensors
 
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstar.channels.draws import Draws
-from torchstar.channels.fading import Snapshots, fading_of
-from torchstar.channels.links import LinkSet
+from torchstar.draws.draws import Draws
+from torchstar.draws.fading import Snapshots, fading_of
 from torchstar.limits import CHUNK_BYTES, require_memory
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.sampled import KnownChannels
@@ -20,6 +19,7 @@ from torchstar.solver.parts import OPTIMIZERS
 from torchstar.solver.problem import Problem
 from torchstar.solver.simulation import Delivery, Simulation, in_turn
 from torchstar.solver.starts import starting_surfaces
+from torchstar.sources.links import LinkSet
 from torchstar.tensors import power_of
 
 _FOCUSED_USERS = 8

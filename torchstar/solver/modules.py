@@ -6,8 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstar.channels.fading import amplitude_of, fading_of
-from torchstar.channels.source import Source
+from torchstar.draws.fading import amplitude_of, fading_of
 from torchstar.errors import require_integer
 from torchstar.io.atomic import PathLike
 from torchstar.io.sources import load_source
@@ -16,6 +15,7 @@ from torchstar.objectives.base import Objective
 from torchstar.objectives.sampled import FROZEN_SAMPLES, SampledLandscape, frozen_draws
 from torchstar.precoders.budget import Budget, rate_of
 from torchstar.solver.precoding import scheme_of
+from torchstar.sources.source import Source
 from torchstar.tensors import device_generator, map_tensors, own_precision
 
 

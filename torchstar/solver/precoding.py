@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.channels.source import distortion_levels, require_valid, user_name
 from torchstar.errors import InputError, require_choice
 from torchstar.limits import require_memory, require_sizes
 from torchstar.precoders.budget import Budget
 from torchstar.precoders.scheme import Precoding, Scheme
 from torchstar.solver.parts import PRECODERS, UTILITIES, load_name, require_compatible
+from torchstar.sources.source import distortion_levels, require_valid, user_name
 from torchstar.tensors import CPU, all_equal, holds_data, own_precision
 
 

@@ -3,14 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torchstar.channels.source import Source
-from torchstar.channels.statistics import Statistics
-from torchstar.channels.subsets import users_on
 from torchstar.precoders.scheme import Scheme
 from torchstar.protocols.feasible import FeasibleSet
 from torchstar.solver.options import Options
 from torchstar.solver.parts import OBJECTIVES, PROTOCOLS
 from torchstar.solver.precoding import scheme_of
+from torchstar.sources.source import Source
+from torchstar.sources.statistics import Statistics
+from torchstar.sources.subsets import users_on
 
 
 def kind_of(source: Source) -> str:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstar.channels.subsets import singles
 from torchstar.optimizers.solution import Evaluation
 from torchstar.precoders.budget import rate_of, sinr_of
 from torchstar.progress import Monitor
@@ -13,6 +12,7 @@ from torchstar.solver.design import shared_sinr
 from torchstar.solver.parts import OBJECTIVES
 from torchstar.solver.problem import Problem
 from torchstar.solver.simulation import Simulation, simulate
+from torchstar.sources.subsets import singles
 
 
 def _sinr(problem: Problem, surface: Tensor) -> Tensor:

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstar.channels.draws import Draws
-from torchstar.channels.fading import Fading, fading_of
-from torchstar.channels.links import LinkSet
-from torchstar.channels.source import Source
+from torchstar.draws.draws import Draws
+from torchstar.draws.fading import Fading, fading_of
 from torchstar.limits import require_memory
 from torchstar.precoders.budget import Budget
 from torchstar.precoders.scheme import Precoding
 from torchstar.progress import Monitor
 from torchstar.solver.problem import Problem
+from torchstar.sources.links import LinkSet
+from torchstar.sources.source import Source
 from torchstar.tensors import device_generator
 
 

@@ -8,11 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstar.channels.fading import fading_of
-from torchstar.channels.links import LinkSet, held_out, snapshots_of
-from torchstar.channels.source import user_name
-from torchstar.channels.statistics import Statistics
-from torchstar.channels.subsets import singles
+from torchstar.draws.fading import fading_of
 from torchstar.errors import ConvergenceWarning
 from torchstar.optimizers.certificate import upper_bound
 from torchstar.optimizers.run import FAILED, STATUSES, Run, Status
@@ -25,6 +21,10 @@ from torchstar.solver.options import HOLDOUT
 from torchstar.solver.parts import OBJECTIVES
 from torchstar.solver.problem import Problem
 from torchstar.solver.scoring import score_surface, summary
+from torchstar.sources.links import LinkSet, held_out, snapshots_of
+from torchstar.sources.source import user_name
+from torchstar.sources.statistics import Statistics
+from torchstar.sources.subsets import singles
 from torchstar.tensors import device_generator, map_tensors, power_of
 from torchstar.version import __version__
 

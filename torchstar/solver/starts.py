@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchstar.channels.estimated import as_fading
-from torchstar.channels.source import conform
 from torchstar.errors import InputError, blaming
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.solver.problem import Problem, kind_of
+from torchstar.sources.as_rayleigh import as_rayleigh
+from torchstar.sources.source import conform
 from torchstar.tensors import power_of
 from torchstar.warmstart.checkpoint import load_network
 from torchstar.warmstart.site_network import Users
@@ -23,7 +23,7 @@ def _given(problem: Problem, start: Tensor) -> Tensor:
             raise InputError("give one surface, or one for each scenario")
         # No gradient leads away from either fault.
         needs_all = kind_of(source) == "rayleigh" and problem.scheme.utility.serves_all
-        starved = needs_all and (as_fading(source).gains(start) <= NO_GAIN).any()
+        starved = needs_all and (as_rayleigh(source).gains(start) <= NO_GAIN).any()
         if starved or not power_of(start).sum(-2).all():
             raise InputError("an element or a user gets nothing; add small coefficients there")
     return start
@@ -40,7 +40,7 @@ def _named(problem: Problem, landscape: object) -> Tensor:
                 placed = site.require_same(source, network.get_buffer("known"))
             site.warn_of_novelty(placed, options.utility, options.precoder)
             return network(Users.at(placed)).to(source.dtype.to_complex())
-    statistics = as_fading(source)
+    statistics = as_rayleigh(source)
     if not isinstance(landscape, GaussianLandscape):
         landscape = GaussianLandscape.of(statistics)
     return (network if options.start == "network" else spectral_start)(statistics, landscape)

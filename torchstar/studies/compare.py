@@ -10,8 +10,6 @@ import torch
 from torch import Tensor
 
 from torchstar.api import solve
-from torchstar.channels.levels import watts
-from torchstar.channels.source import Source
 from torchstar.errors import ConvergenceWarning, InputError, require_choice, require_integer
 from torchstar.io.tensorboard import curve_of
 from torchstar.limits import require_memory
@@ -23,6 +21,8 @@ from torchstar.solver.parts import OBJECTIVES
 from torchstar.solver.problem import Problem
 from torchstar.solver.simulation import Simulation, scoring_count
 from torchstar.solver.solving import split
+from torchstar.sources.source import Source
+from torchstar.sources.units import watts
 from torchstar.studies.estimated import Trial, try_adapting, try_surface
 from torchstar.studies.pilots import crossing, has_direct_links, net_rate, sub_phases
 from torchstar.warmstart.checkpoint import NAMED, load_network

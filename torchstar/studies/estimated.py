@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstar.channels.fading import fading_of
+from torchstar.draws.fading import fading_of
 from torchstar.optimizers.run import CONVERGED, joined
 from torchstar.precoders.budget import Budget, rate_of, user_sinrs
 from torchstar.progress import Monitor

@@ -9,7 +9,6 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from torchstar.api import load, solve
-from torchstar.channels.statistics import Statistics
 from torchstar.errors import ConvergenceWarning, InputError
 from torchstar.io.figures import pixels, save_figure
 from torchstar.io.overrides import merged
@@ -17,6 +16,7 @@ from torchstar.io.tables import write_csv
 from torchstar.io.tensorboard import log_images
 from torchstar.precoders.budget import rate_of
 from torchstar.progress import Monitor
+from torchstar.sources.statistics import Statistics
 from torchstar.studies.compare import Settings, compare
 
 NUMBERS = (2, 3, 4, 5, 6)

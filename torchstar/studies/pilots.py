@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstar.channels.draws import Draws
-from torchstar.channels.fading import fading_of
-from torchstar.channels.source import Source, coherent_share
-from torchstar.channels.statistics import Statistics
+from torchstar.draws.draws import Draws
+from torchstar.draws.fading import fading_of
+from torchstar.sources.source import Source, coherent_share
+from torchstar.sources.statistics import Statistics
 from torchstar.tensors import device_generator, white
 
 _PRIOR_DRAWS = 512

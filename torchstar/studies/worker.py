@@ -13,14 +13,14 @@ from typing import Any
 import torch
 
 from torchstar.api import load, solve
-from torchstar.channels.source import Source
-from torchstar.channels.statistics import Statistics, grid_of
 from torchstar.errors import InputError
 from torchstar.io.overrides import merged
 from torchstar.limits import CHUNK_BYTES
 from torchstar.optimizers.run import Status
 from torchstar.solver.parts import OBJECTIVES
 from torchstar.solver.problem import is_classic, kind_of
+from torchstar.sources.source import Source
+from torchstar.sources.statistics import Statistics, grid_of
 from torchstar.studies.grid import OPTION_KEYS, Point, batches
 
 RESULTS = (

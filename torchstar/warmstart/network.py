@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from torchstar.channels.gain import GainOperator
-from torchstar.channels.statistics import Statistics
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.propagation.gain import GainOperator
+from torchstar.sources.statistics import Statistics
 from torchstar.warmstart.starts import superposed_beams
 
 _ELEMENT_FEATURES = 19

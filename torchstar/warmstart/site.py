@@ -9,15 +9,15 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from torchstar.channels.levels import watts
-from torchstar.channels.scattering import DIRECTIONAL
-from torchstar.channels.source import Source, user_name
-from torchstar.channels.statistics import Statistics, grid_of
 from torchstar.errors import InputError
 from torchstar.limits import MAX_USERS
+from torchstar.propagation.scattering import DIRECTIONAL
 from torchstar.scenario.geometry import point
 from torchstar.scenario.schema import Scenario
 from torchstar.scenario.section import Intervals
+from torchstar.sources.source import Source, user_name
+from torchstar.sources.statistics import Statistics, grid_of
+from torchstar.sources.units import watts
 
 _FIXED = ("wavelength_m", "carrier_ghz", "surface", "base_station")
 _SLACK = 0.05  # of a range's width, by which a user may lie outside it unremarked

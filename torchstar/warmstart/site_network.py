@@ -15,10 +15,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import layer_norm, relu
 
-from torchstar.channels.gain import side_mask
-from torchstar.channels.scattering import phasor
-from torchstar.channels.sight import Sight, no_sight
-from torchstar.channels.statistics import Statistics, grid_of
+from torchstar.propagation.gain import side_mask
+from torchstar.propagation.line_of_sight import Sight, no_sight
+from torchstar.propagation.scattering import phasor
+from torchstar.sources.statistics import Statistics, grid_of
 from torchstar.tensors import cast, map_tensors, power_of
 from torchstar.warmstart.site import fingerprint
 

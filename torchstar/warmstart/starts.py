@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchstar.channels.gain import side_mask
-from torchstar.channels.scattering import phasor
-from torchstar.channels.source import Source
-from torchstar.channels.statistics import Statistics
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.gaussian import GaussianLandscape, solve_general
+from torchstar.propagation.gain import side_mask
+from torchstar.propagation.scattering import phasor
 from torchstar.protocols.charts import Sphere
+from torchstar.sources.source import Source
+from torchstar.sources.statistics import Statistics
 from torchstar.tensors import cast, complex_normal, constant, generator
 
 _DITHER = 0.02

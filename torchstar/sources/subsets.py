@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from torchstar.channels.links import LinkSet
-from torchstar.channels.source import S
-from torchstar.channels.statistics import Statistics
+from torchstar.sources.links import LinkSet
+from torchstar.sources.source import S
+from torchstar.sources.statistics import Statistics
 
 
 def singles(source: S) -> list[S]:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstar.channels.correlation import Correlation, DenseCorrelation, GridCorrelation
-from torchstar.channels.scattering import phasor
+from torchstar.propagation.correlation import Correlation, DenseCorrelation, GridCorrelation
+from torchstar.propagation.scattering import phasor
 from torchstar.tensors import power_of
 
 

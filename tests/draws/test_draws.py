@@ -5,8 +5,8 @@ import torch
 
 import torchstar
 from tests.helpers import channels_by_hand, load, random_surface, small, small_street
-from torchstar.channels.factors import plane_waves
-from torchstar.channels.fading import fading_of, phase_errors
+from torchstar.draws.factors import plane_waves
+from torchstar.draws.fading import fading_of, phase_errors
 from torchstar.tensors import CPU, device_generator
 
 SCATTERINGS = ["isotropic", "uncorrelated"]

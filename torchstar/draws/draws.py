@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchstar.channels.factors import Factor, shared_product
-from torchstar.channels.scattering import phasor
+from torchstar.draws.factors import Factor, shared_product
+from torchstar.propagation.scattering import phasor
 from torchstar.tensors import map_tensors, settled
 
 _ROUNDING = 1e-14

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.channels.arrays import numeric, per_user, scalar, sides, vector
-from torchstar.channels.build import real, shared_fields
-from torchstar.channels.correlation import DenseCorrelation
-from torchstar.channels.levels import check_snr, watts
-from torchstar.channels.source import user_name
-from torchstar.channels.statistics import Statistics
 from torchstar.errors import InputError, require_choice
 from torchstar.limits import require_memory, require_sizes
+from torchstar.propagation.correlation import DenseCorrelation
 from torchstar.scenario.schema import Impairments, Levels
+from torchstar.sources.arrays import numeric, per_user, scalar, sides, vector
+from torchstar.sources.from_scenario import real, shared_fields
+from torchstar.sources.source import user_name
+from torchstar.sources.statistics import Statistics
+from torchstar.sources.units import check_snr, watts
 from torchstar.tensors import CPU
 
 # The share of the largest entry that counts as rounding: enough for four printed decimals.

@@ -5,11 +5,11 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
-from torchstar.channels.gain import Field, side_mask
-from torchstar.channels.links import LinkSet
-from torchstar.channels.scattering import phasor
-from torchstar.channels.source import Source
-from torchstar.channels.statistics import Statistics
+from torchstar.propagation.gain import Field, side_mask
+from torchstar.propagation.scattering import phasor
+from torchstar.sources.links import LinkSet
+from torchstar.sources.source import Source
+from torchstar.sources.statistics import Statistics
 from torchstar.tensors import power_of
 
 _SAMPLES = 96  # of each link
@@ -81,7 +81,7 @@ def _from_links(links: LinkSet) -> Statistics:
     )
 
 
-def as_fading(source: Source) -> Statistics:
+def as_rayleigh(source: Source) -> Statistics:
     """The source itself, if it has the paper's form."""
     if isinstance(source, LinkSet):
         return _from_links(source)

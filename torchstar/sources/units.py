@@ -5,8 +5,8 @@ import warnings
 
 from torch import Tensor
 
-from torchstar.channels.source import user_name
 from torchstar.errors import InputError
+from torchstar.sources.source import user_name
 
 # Beyond this P·ρ, in either direction, a unit is wrong, and float32 could not hold the result.
 _RANGE_DB = 200

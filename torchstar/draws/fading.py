@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.channels.draws import Draws, Scatter
-from torchstar.channels.factors import Factor, Roots, first_hop_factor, user_factors
-from torchstar.channels.gain import side_mask
-from torchstar.channels.links import LinkSet
-from torchstar.channels.sight import Sight
-from torchstar.channels.source import Source
-from torchstar.channels.statistics import Statistics
+from torchstar.draws.draws import Draws, Scatter
+from torchstar.draws.factors import Factor, Roots, first_hop_factor, user_factors
+from torchstar.propagation.gain import side_mask
+from torchstar.propagation.line_of_sight import Sight
+from torchstar.sources.links import LinkSet
+from torchstar.sources.source import Source
+from torchstar.sources.statistics import Statistics
 from torchstar.tensors import CPU, cast, constant, map_tensors, surely, white
 
 _PHASES = 4096

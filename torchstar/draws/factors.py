@@ -13,11 +13,16 @@ import torch
 from scipy.special import roots_legendre
 from torch import Tensor
 
-from torchstar.channels.correlation import Correlation, GridCorrelation, eigenpairs, hermitian_root
-from torchstar.channels.periodic import Periodic, periodic
-from torchstar.channels.scattering import DIRECTIONAL, ISOTROPIC
-from torchstar.channels.statistics import Statistics, incident_eigenpairs
+from torchstar.draws.periodic import Periodic, periodic
 from torchstar.limits import require_memory
+from torchstar.propagation.correlation import (
+    Correlation,
+    GridCorrelation,
+    eigenpairs,
+    hermitian_root,
+)
+from torchstar.propagation.scattering import DIRECTIONAL, ISOTROPIC
+from torchstar.sources.statistics import Statistics, incident_eigenpairs
 from torchstar.tensors import white
 
 _TAIL = 4.3  # standard deviations; the Gaussian's mass beyond is 2e-5

@@ -1,25 +1,22 @@
-"""Link sets from users' arrays, whichever way their axes lie, and from draws of any source."""
+"""Link sets from users' arrays, whichever way their axes lie."""
 
 import itertools
-import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.channels.arrays import numeric, per_user, scalar, sides
-from torchstar.channels.build import shared_fields
-from torchstar.channels.fading import RandomFading, fading_of
-from torchstar.channels.levels import check_snr, watts
-from torchstar.channels.links import LinkSet, snapshots_of
-from torchstar.channels.measured import parse_impairments, parse_levels
-from torchstar.channels.source import Source, user_name
-from torchstar.channels.statistics import Statistics
 from torchstar.errors import InputError, require_choice
 from torchstar.limits import require_memory, require_sizes
 from torchstar.scenario.section import lowered
-from torchstar.tensors import device_generator, power_of
+from torchstar.sources.arrays import numeric, per_user, scalar, sides
+from torchstar.sources.from_matrices import parse_impairments, parse_levels
+from torchstar.sources.from_scenario import shared_fields
+from torchstar.sources.links import LinkSet
+from torchstar.sources.source import user_name
+from torchstar.sources.units import check_snr, watts
+from torchstar.tensors import power_of
 
 _AXES = {"bs_link": "MN", "user_link": "KN", "direct_link": "KM"}
 _SNAPSHOT_AXES = ("first", "last")
@@ -170,36 +167,4 @@ def links_from_arrays(
         direct_link=None if direct is None else direct.expand(snapshots, -1, -1),
         noise_dbm=noise,
         **shared_fields(sides(side, users), power, *shares, hardware),
-    )
-
-
-def draw_links(source: Source, samples: int, seed: int) -> LinkSet:
-    """`samples` snapshots of one scenario; of a link set, its first ones."""
-    if isinstance(source, LinkSet):
-        if samples > source.snapshots:
-            raise InputError(f"samples: these links have {source.snapshots} snapshots; ask no more")
-        return snapshots_of(source, slice(samples))
-    assert isinstance(source, Statistics)
-    if source.batch_shape:
-        raise InputError("source: a link set holds one scenario; pick one from the batch")
-    size = 48 * samples * source.elements * (source.antennas + source.users)
-    require_memory(size, "samples: these snapshots", "draw fewer", source.device)
-    fading, rng = fading_of(source), device_generator(source.device, seed, "links")
-    assert isinstance(fading, RandomFading)
-    step = fading.piece_size
-    pieces = [fading.user_links(min(step, samples - at), rng) for at in range(0, samples, step)]
-    first_db, noise_dbm = source.levels_db.tolist()
-    first, noise = 10 ** (first_db / 20), math.sqrt(watts(noise_dbm))
-    direct, sight = None, source.sight
-    if sight is not None and sight.direct_power().any():
-        direct = noise * torch.cat([each.mT for _, each in pieces if each is not None])
-    steady = sight is not None and not sight.bs_scatter
-    shared = ("side", "power", "priority", "weight", "kappa_bs", "kappa_ue", "phase_concentration")
-    return LinkSet(
-        first_hop=fading.first_hops(1 if steady else samples, rng).mul_(first),
-        user_link=torch.cat([rays for rays, _ in pieces])
-        * (noise / first * fading.amplitude[:, None]),
-        direct_link=direct,
-        noise_dbm=noise_dbm,
-        **{name: getattr(source, name) for name in (*shared, "aggregate")},
     )

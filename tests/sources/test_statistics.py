@@ -7,9 +7,9 @@ from scipy.special import roots_legendre
 
 import torchstar
 from tests.helpers import as_matrices, gain_matrices, load, probe, random_surface, small
-from torchstar.channels.build import real
-from torchstar.channels.scattering import directional_kernel
-from torchstar.channels.statistics import gain_operator
+from torchstar.propagation.scattering import directional_kernel
+from torchstar.sources.from_scenario import real
+from torchstar.sources.statistics import gain_operator
 
 
 def test_paper_statistics_match_the_reference():

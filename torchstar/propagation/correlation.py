@@ -8,9 +8,9 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from torchstar.channels.gain import DenseGain, GridGain, side_mask
-from torchstar.channels.scattering import phasor
 from torchstar.limits import require_memory
+from torchstar.propagation.gain import DenseGain, GridGain, side_mask
+from torchstar.propagation.scattering import phasor
 from torchstar.tensors import constant, power_of
 
 _BEAM_ITERATIONS = 40

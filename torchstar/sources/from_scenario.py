@@ -9,14 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.channels import scattering
-from torchstar.channels.correlation import GridCorrelation, eigenpairs, hermitian_root
-from torchstar.channels.levels import check_snr, watts
-from torchstar.channels.sight import Sight
-from torchstar.channels.source import require_valid, user_name, with_origin
-from torchstar.channels.statistics import Statistics
 from torchstar.errors import InputError
 from torchstar.limits import require_memory
+from torchstar.propagation import scattering
+from torchstar.propagation.correlation import GridCorrelation, eigenpairs, hermitian_root
+from torchstar.propagation.line_of_sight import Sight
 from torchstar.scenario.geometry import Array, point
 from torchstar.scenario.layout import DIRECT_EXPONENT, EXPONENTS, Layout
 from torchstar.scenario.schema import (
@@ -28,6 +25,9 @@ from torchstar.scenario.schema import (
     Scenario,
     User,
 )
+from torchstar.sources.source import require_valid, user_name, with_origin
+from torchstar.sources.statistics import Statistics
+from torchstar.sources.units import check_snr, watts
 from torchstar.tensors import CPU
 
 _NO_PATH = 1e-20  # P·ρ that stands for a blocked path through the surface

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchstar.channels.levels import watts
-from torchstar.channels.source import Source
+from torchstar.sources.source import Source
+from torchstar.sources.units import watts
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

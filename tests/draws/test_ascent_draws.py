@@ -6,9 +6,9 @@ import torch
 
 import torchstar
 from tests.helpers import link_arrays, random_surface, small, small_street
-from torchstar.channels.factors import plane_waves
-from torchstar.channels.fading import fading_of
-from torchstar.channels.periodic import Periodic, periodic
+from torchstar.draws.factors import plane_waves
+from torchstar.draws.fading import fading_of
+from torchstar.draws.periodic import Periodic, periodic
 from torchstar.tensors import CPU, device_generator, white
 
 WIDE = {"azimuth_deg": 30, "elevation_deg": -10, "spread_deg": 25}

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstar.channels.correlation import Correlation, eigenpairs
-from torchstar.channels.gain import GainOperator, side_mask
-from torchstar.channels.sight import Sight, no_sight
-from torchstar.channels.source import (
+from torchstar.errors import InputError, require_choice
+from torchstar.propagation.correlation import Correlation, eigenpairs
+from torchstar.propagation.gain import GainOperator, side_mask
+from torchstar.propagation.line_of_sight import Sight, no_sight
+from torchstar.sources.source import (
     POSITIVE,
     Source,
     coherent_share,
@@ -19,7 +20,6 @@ from torchstar.channels.source import (
     require_valid,
     with_origin,
 )
-from torchstar.errors import InputError, require_choice
 from torchstar.tensors import (
     map_tensors,
     own_precision,

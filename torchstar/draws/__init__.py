@@ -1,0 +1,1 @@
+"""The channels of a source through a surface, and their estimates from pilots."""

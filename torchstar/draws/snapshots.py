@@ -1,0 +1,46 @@
+"""Link sets drawn from any source."""
+
+import math
+
+import torch
+
+from torchstar.draws.fading import RandomFading, fading_of
+from torchstar.errors import InputError
+from torchstar.limits import require_memory
+from torchstar.sources.links import LinkSet, snapshots_of
+from torchstar.sources.source import Source
+from torchstar.sources.statistics import Statistics
+from torchstar.sources.units import watts
+from torchstar.tensors import device_generator
+
+
+def draw_links(source: Source, samples: int, seed: int) -> LinkSet:
+    """`samples` snapshots of one scenario; of a link set, its first ones."""
+    if isinstance(source, LinkSet):
+        if samples > source.snapshots:
+            raise InputError(f"samples: these links have {source.snapshots} snapshots; ask no more")
+        return snapshots_of(source, slice(samples))
+    assert isinstance(source, Statistics)
+    if source.batch_shape:
+        raise InputError("source: a link set holds one scenario; pick one from the batch")
+    size = 48 * samples * source.elements * (source.antennas + source.users)
+    require_memory(size, "samples: these snapshots", "draw fewer", source.device)
+    fading, rng = fading_of(source), device_generator(source.device, seed, "links")
+    assert isinstance(fading, RandomFading)
+    step = fading.piece_size
+    pieces = [fading.user_links(min(step, samples - at), rng) for at in range(0, samples, step)]
+    first_db, noise_dbm = source.levels_db.tolist()
+    first, noise = 10 ** (first_db / 20), math.sqrt(watts(noise_dbm))
+    direct, sight = None, source.sight
+    if sight is not None and sight.direct_power().any():
+        direct = noise * torch.cat([each.mT for _, each in pieces if each is not None])
+    steady = sight is not None and not sight.bs_scatter
+    shared = ("side", "power", "priority", "weight", "kappa_bs", "kappa_ue", "phase_concentration")
+    return LinkSet(
+        first_hop=fading.first_hops(1 if steady else samples, rng).mul_(first),
+        user_link=torch.cat([rays for rays, _ in pieces])
+        * (noise / first * fading.amplitude[:, None]),
+        direct_link=direct,
+        noise_dbm=noise_dbm,
+        **{name: getattr(source, name) for name in (*shared, "aggregate")},
+    )

@@ -1,0 +1,1 @@
+"""Physics: scattering, correlations, lines of sight and the gain operator."""

@@ -1,0 +1,1 @@
+"""Statistics and link sets, and how scenarios and arrays become them."""
