@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchstar.precoders.budget import Budget, balanced_powers, rate_of
+from torchstar.precoders.criterion import Criterion, Uplink
 from torchstar.precoders.directions import Beams, Directions
-from torchstar.precoders.utility import Uplink, Utility
 from torchstar.tensors import finished
 
 _MAX_ITERATIONS = 40
@@ -13,7 +13,7 @@ _TOLERANCE = 1e-11
 _ROUGH_ITERATIONS = 2
 
 
-class MaxMin(Utility):
+class MaxMin(Criterion):
     """δ = min_k γ_k/a_k."""
 
     serves_all = True

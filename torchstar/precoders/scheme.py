@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchstar.errors import ConvergenceWarning
 from torchstar.precoders.budget import Budget, couplings, rate_of, user_sinrs
+from torchstar.precoders.criterion import Criterion, Uplink
 from torchstar.precoders.directions import Beams, Directions, Optimal
 from torchstar.precoders.maxmin import MaxMin
 from torchstar.precoders.rough import rough_max_min
-from torchstar.precoders.utility import Uplink, Utility
 from torchstar.tensors import (
     all_equal,
     holds_data,
@@ -55,7 +55,7 @@ class Precoding:
 class Scheme:
     """It computes in float64, on channels [..., M, K] at unit noise."""
 
-    utility: Utility
+    utility: Criterion
     directions: Callable[[Tensor, Budget, bool], Directions]
 
     def sinr(

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchstar.precoders.budget import Budget, balanced_powers, rate_of
+from torchstar.precoders.criterion import Criterion, Uplink
 from torchstar.precoders.directions import Beams, Directions
-from torchstar.precoders.utility import Uplink, Utility
 from torchstar.tensors import finished, holds_data, map_tensors
 
 _MAX_STEPS = 500
@@ -111,7 +111,7 @@ def _neighbours(directions: Directions, duals: Tensor, count: int) -> Tensor:
     return torch.where(kept.any(-1, keepdim=True), kept, served).to(duals.dtype)
 
 
-class SumRate(Utility):
+class SumRate(Criterion):
     """Σ a_k·log₂(1 + γ_k). Here δ is the SINR that would give this sum if every user had it."""
 
     serves_all = False

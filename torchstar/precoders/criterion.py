@@ -19,7 +19,7 @@ class Uplink:
     converged: Tensor  # [E]
 
 
-class Utility(ABC):
+class Criterion(ABC):
     """A rate in bit/s/Hz is `scale`·log₂(1 + δ), so δ is always an SINR of one user."""
 
     serves_all: bool  # whether a user without a channel makes it 0
