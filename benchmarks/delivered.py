@@ -19,7 +19,7 @@ from benchmarks.common import hardware, print_table
 from benchmarks.memory import resident_megabytes
 from benchmarks.scenes import scene
 from torchstar.draws.fading import fading_of
-from torchstar.optimizers.rounds import Round, climb_round
+from torchstar.optimizers.rounds import Round, Runners, climb_round
 from torchstar.progress import Monitor
 from torchstar.solver.options import Options
 from torchstar.solver.problem import Problem
@@ -48,8 +48,10 @@ def best_known(statistics: Statistics) -> Tensor:
     feasible, surfaces = problem.feasible(), starting_surfaces(problem)
     with torch.inference_mode():
         for plan in (Round(200, 8, 1, 1), Round(100, 32, 0.25, 1)):
-            surfaces = climb_round(landscape, feasible, surfaces, plan, Monitor())[0]
-        return surfaces[landscape.judged(surfaces, 1000).mean(-1).argmax(), 0].clone()
+            surfaces = climb_round(landscape, feasible, Runners(surfaces), plan, Monitor())[
+                0
+            ].surfaces
+        return surfaces[landscape.judged(surfaces, (), 1000).mean(-1).argmax(), 0].clone()
 
 
 def quality() -> Rows:

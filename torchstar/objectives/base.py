@@ -77,23 +77,45 @@ class AutogradLandscape(Landscape):
         )
 
 
+State = tuple[Tensor, ...]
+"""What a noisy landscape keeps for each surface, such as a utility's parameters: each [C, B, ...].
+
+Optimisers carry it along with its surface, and never look inside.
+"""
+
+
 class NoisyLandscape(ABC):
     """An objective that can only be sampled, for B scenarios with surfaces [C, B, 2, N].
 
-    Its rates are log₂(1 + δ), in float64. All C surfaces of a scenario meet the same draws.
+    Its values are float64, of any scale and sign. All C surfaces of a scenario meet the same draws.
     """
 
-    @abstractmethod
-    def gradient(self, surfaces: Tensor, draws: int) -> Tensor:
-        """Of the mean rate of so many fresh draws, in PyTorch's convention."""
+    # N times the variance of one draw's gradient at which a round's draws are just right.
+    usual_noise = 0.0
+
+    def begin(self, surfaces: Tensor) -> State:
+        return ()
 
     @abstractmethod
-    def judged(self, surfaces: Tensor, draws: int) -> Tensor:
-        """Rates [C, B, S] of so many fresh draws."""
+    def gradient(
+        self, surfaces: Tensor, state: State, draws: int, pace: float
+    ) -> tuple[Tensor, State]:
+        """Of the value on so many fresh draws, in PyTorch's convention; and the next state.
+
+        `pace`, from 0 to 1, is the length of the step that follows as a share of the longest.
+        """
 
     @abstractmethod
-    def dimmed(self, share: float) -> "NoisyLandscape":
-        """The landscape at this share of the power."""
+    def judged(self, surfaces: Tensor, state: State, draws: int) -> Tensor:
+        """Values [C, B, S] of so many fresh draws: their mean is the value, with its error."""
+
+    @abstractmethod
+    def rise(self, old: Tensor, new: Tensor, total: Tensor) -> Tensor:
+        """The relative gain [B] from one value to the next, of a run that has gained `total`."""
+
+    def dimmed(self, share: float) -> "NoisyLandscape | None":
+        """The landscape at this share of the power, if that means anything."""
+        return None
 
     @abstractmethod
     def select(self, index: Tensor) -> "NoisyLandscape":

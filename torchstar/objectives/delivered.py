@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.fading import Fading, fading_of
-from torchstar.objectives.base import NoisyLandscape
-from torchstar.precoders.budget import Budget
+from torchstar.objectives.base import NoisyLandscape, State, log_score
+from torchstar.precoders.budget import Budget, sinr_of
 from torchstar.precoders.scheme import Scheme
 from torchstar.sources.source import Source
 from torchstar.tensors import cast, device_generator, map_tensors
@@ -16,10 +16,13 @@ from torchstar.tensors import cast, device_generator, map_tensors
 
 @dataclass(frozen=True)
 class Delivered(NoisyLandscape):
+    """Its values are log₂(1 + δ)."""
+
     fading: Fading
     budget: Budget
     scheme: Scheme
     rng: torch.Generator
+    usual_noise = 20.0  # (bit/s/Hz)²
 
     @classmethod
     def of(cls, source: Source, scheme: Scheme, seed: int) -> Self:
@@ -29,21 +32,26 @@ class Delivered(NoisyLandscape):
         fading = map_tensors(lambda values: cast(values, None, torch.float32), fading)
         return cls(fading, Budget.of(source), scheme, rng)
 
-    def gradient(self, surfaces: Tensor, draws: int) -> Tensor:
+    def gradient(
+        self, surfaces: Tensor, state: State, draws: int, pace: float
+    ) -> tuple[Tensor, State]:
         rounded, parts, seen = surfaces.to(torch.complex64), [], 0
         for piece in self.fading.paired().pieces(draws, self.rng, len(surfaces)):
             channels, pull_back = piece.traced(rounded)
             parts.append(pull_back(self.scheme.sloped(channels, self.budget)[1]()))
             seen += piece.count
-        return sum(parts[1:], parts[0]).to(surfaces.dtype) / seen
+        return sum(parts[1:], parts[0]).to(surfaces.dtype) / seen, state
 
-    def judged(self, surfaces: Tensor, draws: int) -> Tensor:
+    def judged(self, surfaces: Tensor, state: State, draws: int) -> Tensor:
         rounded = surfaces.to(torch.complex64)
         rates = [
             self.scheme.sloped(piece.traced(rounded)[0], self.budget)[0]
             for piece in self.fading.pieces(draws, self.rng, len(surfaces))
         ]
         return torch.cat(rates, -1)
+
+    def rise(self, old: Tensor, new: Tensor, total: Tensor) -> Tensor:
+        return log_score(sinr_of(new)) - log_score(sinr_of(old))
 
     def dimmed(self, share: float) -> Self:
         return replace(self, budget=replace(self.budget, power=share * self.budget.power))

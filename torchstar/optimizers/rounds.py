@@ -4,14 +4,16 @@ Its step falls to zero, which averages the noise away, and on a discrete set the
 ever harder towards it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from torchstar.objectives.base import NoisyLandscape
+from torchstar.objectives.base import NoisyLandscape, State
 from torchstar.progress import Monitor
 from torchstar.protocols.feasible import FeasibleSet
-from torchstar.tensors import power_of
+from torchstar.tensors import map_tensors, power_of
 
 _MOMENTUM = 0.6
 _MEMORY = 0.8  # of the gradient's mean square
@@ -20,7 +22,6 @@ _LONGEST = 2.0  # radians
 _BOLDNESS = 4.0  # the first step over the elements' estimated distance from their best
 _STEPS_PER_RADIAN = 30  # A round can undo a first step this long, wherever it begins.
 _PULL = 0.7  # the share of the way to a discrete set that a round's last step goes
-_USUAL_NOISE = 20.0  # N times the variance of one draw's gradient, in (bit/s/Hz)²
 _TINY = 1e-30
 
 
@@ -33,6 +34,39 @@ class Round:
     latitude: tuple[float, float] = (1, 1)  # how far the gradient's noise may scale the draws
 
 
+@dataclass(frozen=True)
+class Runners:
+    """C rivals in each of B scenarios."""
+
+    surfaces: Tensor  # [C, B, 2, N]
+    state: State = ()
+
+    def _paired(self, other: "Runners", join: Callable[[Tensor, Tensor], Tensor]) -> "Runners":
+        return Runners(
+            join(self.surfaces, other.surfaces), tuple(map(join, self.state, other.state))
+        )
+
+    def beside(self, other: "Runners") -> "Runners":
+        return self._paired(other, lambda ours, theirs: torch.cat([ours, theirs]))
+
+    def picked(self, order: Tensor) -> "Runners":
+        """Each scenario's rivals `order` [C', B]."""
+        scenario = torch.arange(order.shape[1], device=order.device)
+        return map_tensors(lambda values: values[order, scenario], self)
+
+    def scenarios(self, index: Tensor) -> "Runners":
+        return map_tensors(lambda values: values[:, index], self)
+
+    def with_scenarios(self, index: Tensor, other: "Runners") -> "Runners":
+        return self._paired(other, lambda ours, theirs: ours.index_copy(1, index, theirs))
+
+    def where(self, chosen: Tensor, other: "Runners") -> "Runners":
+        """These in the scenarios that are `chosen` [B], and `other` in the rest."""
+        return self._paired(
+            other, lambda ours, theirs: ours.where(chosen.view(-1, *[1] * (ours.dim() - 2)), theirs)
+        )
+
+
 def _mean(values: Tensor) -> Tensor:
     """Of each element's total, [C, B, 1, 1]."""
     return values.sum(-2, keepdim=True).mean(-1, keepdim=True)
@@ -41,11 +75,12 @@ def _mean(values: Tensor) -> Tensor:
 def climb_round(
     landscape: NoisyLandscape,
     feasible: FeasibleSet,
-    surfaces: Tensor,
+    runners: Runners,
     plan: Round,
     monitor: Monitor,
-) -> tuple[Tensor, list[tuple[int, float]]]:
-    """One round from `surfaces` [C, B, 2, N]. Also gives the monitor's count after each step."""
+) -> tuple[Runners, list[tuple[int, float]]]:
+    """The runners after one round, and the monitor's count after each step."""
+    surfaces, state = runners.surfaces, runners.state
     chart = feasible.relaxed().smooth_chart(surfaces, polar=False)
     point, stamps = chart.point(surfaces), []
 
@@ -54,24 +89,28 @@ def climb_round(
 
     # Two independent gradients agree only in their signal. Beside the pull outwards, which the
     # projection undoes, that says how far the elements are from where they should be.
-    raw = [landscape.gradient(surfaces, plan.draws) for _ in range(2)]
-    first, second = map(along, raw)
+    one, state = landscape.gradient(surfaces, state, plan.draws, 0)
+    other, state = landscape.gradient(surfaces, state, plan.draws, plan.reach)
+    first, second = along(one), along(other)
     signal = _mean((first.conj() * second).real).clamp_min(0).sqrt()
-    outwards = _mean((surfaces.conj() * (raw[0] + raw[1])).real).abs() / 2
+    outwards = _mean((surfaces.conj() * (one + other)).real).abs() / 2
     length = (_BOLDNESS * signal / (outwards + _TINY)).clamp_min(plan.steps / _STEPS_PER_RADIAN)
     length = plan.reach * length.clamp_max(_LONGEST)
     noise = plan.draws * surfaces.shape[-1] ** 2 * _mean(power_of(first - second)).median() / 2
     draws = round(
-        plan.draws * float((noise / _USUAL_NOISE).nan_to_num(1).pow(0.4).clamp(*plan.latitude))
+        plan.draws
+        * float((noise / landscape.usual_noise).nan_to_num(1).pow(0.4).clamp(*plan.latitude))
     )
     velocity = (first + second) / 2
     square = _mean(power_of(velocity))
     for step in range(plan.steps):
+        done = step / plan.steps
         if step:
-            gradient = along(landscape.gradient(surfaces, draws))
+            pace = plan.reach * (1 - done) ** _DECAY
+            gradient, state = landscape.gradient(surfaces, state, draws, pace)
+            gradient = along(gradient)
             velocity = velocity.lerp(gradient, 1 - _MOMENTUM)
             square = square.lerp(_mean(power_of(gradient)), 1 - _MEMORY)
-        done = step / plan.steps
         move = velocity * (length * (1 - done) ** _DECAY * (square + _TINY).rsqrt())
         if feasible.attracts:
             move = move + _PULL * done**2 * along(feasible.project(surfaces) - surfaces)
@@ -80,4 +119,4 @@ def climb_round(
         stamps.append(monitor.count(surfaces.shape[:2].numel()))
         if monitor.stopped:
             break
-    return surfaces, stamps
+    return Runners(surfaces, state), stamps

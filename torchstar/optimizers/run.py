@@ -31,9 +31,10 @@ class Run:
     surface: Tensor  # [E, 2, N]
     iterations: Tensor  # [E]
     status: Tensor  # [E], keys of STATUSES
-    # [E, iterations + 1, 3]: the score, and the evaluations and seconds that the whole solve had
+    # [E, iterations + 1, 3]: the value, and the evaluations and seconds that the whole solve had
     # spent when it was reached. An entry that stopped early repeats its last row.
     trace: Tensor
+    state: tuple[Tensor, ...] = ()  # each [E, ...]: what a noisy landscape kept for the surface
 
     @property
     def score(self) -> Tensor:
@@ -46,6 +47,13 @@ class Run:
         trace[:, 0, 0] = score
         zeros = torch.zeros_like(score, dtype=torch.long)
         return cls(surface, zeros, zeros + status, trace)
+
+
+def rebased(values: Tensor, last: Tensor) -> Tensor:
+    """`values` [E, T] brought to end at `last` [E]: scaled if all are positive, or else shifted."""
+    last, end = last.unsqueeze(-1), values[:, -1:]
+    positive = (last > 0) & (values > 0).all(-1, keepdim=True)
+    return torch.where(positive, last * (values / end), last + (values - end).nan_to_num(0))
 
 
 def pack(rows: Tensor, keep: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,4 +75,5 @@ def joined(runs: list[Run]) -> Run:
     """The entries of all the runs, one after another."""
     columns = ([getattr(run, name) for run in runs] for name in ("surface", "iterations", "status"))
     surface, iterations, status = map(torch.cat, columns)
-    return Run(surface, iterations, status, padded_traces(runs))
+    state = tuple(map(torch.cat, zip(*(run.state for run in runs), strict=True)))
+    return Run(surface, iterations, status, padded_traces(runs), state)

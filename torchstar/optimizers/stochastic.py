@@ -1,17 +1,18 @@
 """PGAM on fresh draws at every step: a race of the starts, in rounds.
 
-After a round the surfaces are judged on common draws: the worse starts leave the race, and the
-leader becomes the best surface so far unless it is worse. Rounds get more draws and shorter steps
-until one gains less than the tolerance.
+Each round has four steps. The runners climb. They are judged on common draws, and the leader
+becomes the best so far unless it is worse. The worse runners are dropped. A scenario stops once a
+fine round gains less than the tolerance.
 """
+
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchstar.objectives.base import NoisyLandscape, log_score
-from torchstar.optimizers.rounds import Round, climb_round
-from torchstar.optimizers.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run
-from torchstar.precoders.budget import sinr_of
+from torchstar.objectives.base import NoisyLandscape
+from torchstar.optimizers.rounds import Round, Runners, climb_round
+from torchstar.optimizers.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run, rebased
 from torchstar.progress import Monitor
 from torchstar.protocols.feasible import FeasibleSet
 from torchstar.tensors import map_tensors
@@ -49,10 +50,128 @@ def _round(index: int, left: int, elements: int) -> Round:
     return Round(steps, draws, kind.reach * 0.7**extra, survivors, (fewest, most))
 
 
-def _gain(pair: Tensor) -> tuple[Tensor, Tensor]:
-    """What the second of the rates [2, B, S] gains on the first, and how much may be chance."""
-    gains = pair[1] - pair[0]
-    return gains.mean(-1), _SURE * gains.std(-1, correction=0) / gains.shape[-1] ** 0.5
+@dataclass(frozen=True)
+class _Verdict:
+    """How a round's leader compares with the best so far, for the L scenarios still racing."""
+
+    order: Tensor  # the runners, best first, [C, L]
+    leader: Runners  # on the feasible set, [1, L]
+    pair: Tensor  # the values of the best so far and of the leader, [2, L, S]
+
+    @property
+    def gain(self) -> Tensor:
+        return (self.pair[1] - self.pair[0]).mean(-1)
+
+    @property
+    def doubt(self) -> Tensor:
+        """How much of the gain may be chance."""
+        gains = self.pair[1] - self.pair[0]
+        return _SURE * gains.std(-1, correction=0) / gains.shape[-1] ** 0.5
+
+
+class _Race:
+    """B scenarios. `landscape` and `runners` hold only the `live` ones, which still race."""
+
+    def __init__(
+        self, landscape: NoisyLandscape, feasible: FeasibleSet, starts: Tensor, monitor: Monitor
+    ) -> None:
+        self.landscape, self.feasible, self.monitor = landscape, feasible, monitor
+        surfaces = feasible.relaxed().project(starts)
+        self.runners = Runners(surfaces, landscape.begin(surfaces))
+        first = map_tensors(lambda values: values[:1], self.runners)
+        self.best = replace(first, surfaces=feasible.project(starts[:1]))
+        self.live = torch.arange(starts.shape[1], device=starts.device)
+        self.moved = torch.zeros_like(self.live, dtype=torch.bool)  # from the first start
+        self.status = torch.full_like(self.live, MAX_ITERATIONS)
+        self.iterations = torch.zeros_like(self.live)
+        self.stamps = [monitor.count(len(self.live))]  # of the start, and after each step
+        # The value of the best so far at each stamp, [B, stamps].
+        self.values = torch.ones_like(self.live, dtype=torch.float64).unsqueeze(-1)
+
+    def detour(self) -> None:
+        """Half of the runners first climb at low power, where interference does not count.
+
+        The way back from there often leads to a basin that no start finds directly.
+        """
+        rivals, dim = len(self.runners.surfaces) // 2, self.landscape.dimmed(_DETOUR_POWER)
+        if rivals and dim is not None:
+            last = map_tensors(lambda values: values[-rivals:], self.runners)
+            last, counts = climb_round(dim, self.feasible.relaxed(), last, _DETOUR, self.monitor)
+            self.runners = map_tensors(lambda values: values[:-rivals], self.runners).beside(last)
+            self.stamps += counts
+
+    def climb(self, plan: Round) -> int:
+        """Returns the steps taken."""
+        self.runners, counts = climb_round(
+            self.landscape, self.feasible, self.runners, plan, self.monitor
+        )
+        self.stamps += counts
+        return len(counts)
+
+    def _judged(self, runners: Runners, draws: int) -> Tensor:
+        values = self.landscape.judged(runners.surfaces, runners.state, draws)
+        self.stamps[-1] = self.monitor.count(values.shape[:2].numel())
+        return values
+
+    def judge(self, draws: int, fine: bool) -> _Verdict:
+        best = self.best.scenarios(self.live)
+        candidates = replace(self.runners, surfaces=self.feasible.project(self.runners.surfaces))
+        values = self._judged(best.beside(candidates), draws)
+        means = values[1:].mean(-1).nan_to_num(-torch.inf)
+        order = means.argsort(dim=0, descending=True, stable=True)
+        leading = values[1:].take_along_dim(order[:1].unsqueeze(-1), 0)
+        verdict = _Verdict(order, candidates.picked(order[:1]), torch.cat([values[:1], leading]))
+        # A good start is hard to beat by much, so a fine round gets a closer look.
+        if fine and (~self.moved[self.live] & (verdict.gain.abs() < verdict.doubt)).any():
+            more = self._judged(best.beside(verdict.leader), _CLOSER * draws)
+            verdict = replace(verdict, pair=torch.cat([verdict.pair, more], -1))
+        return verdict
+
+    def crown(self, verdict: _Verdict) -> None:
+        """The start has the benefit of the doubt. After that, the later and finer round has it."""
+        live, (old, new) = self.live, verdict.pair.mean(-1)
+        better = verdict.gain > torch.where(self.moved[live], -verdict.doubt / 2, verdict.doubt)
+        better |= old.isnan() & new.isfinite()
+        winner = verdict.leader.where(better, self.best.scenarios(live))
+        self.best = self.best.with_scenarios(live, winner)
+        self.moved[live] |= better
+        self.iterations[live] = len(self.stamps) - 1
+        # Common draws measure a gain far better than a level, so the past follows the new level.
+        now = torch.where(better, new, old)
+        places = torch.arange(len(self.stamps), device=live.device)
+        self.values = self.values[:, places.clamp_max(self.values.shape[1] - 1)]
+        self.values[live] = rebased(self.values[live], torch.fmin(old, now))
+        self.values[live, -1] = now
+
+    def drop(self, verdict: _Verdict, survivors: float, fine: bool) -> None:
+        """Keep the better runners. A `fine` round is not for a leader that is surely worse."""
+        kept = self.runners.picked(verdict.order[: max(1, int(survivors * len(verdict.order)))])
+        if fine:
+            first, rest = (map_tensors(lambda t: t[p], kept) for p in (slice(1), slice(1, None)))  # noqa: B023
+            hopeful = verdict.gain >= -verdict.doubt
+            kept = first.where(hopeful, self.best.scenarios(self.live)).beside(rest)
+        self.runners = kept
+
+    def stop(self, verdict: _Verdict, tolerance: float) -> None:
+        """End the scenarios whose round gained less than the tolerance."""
+        old, new = verdict.pair.mean(-1)
+        total = self.values[self.live, -1] - self.values[self.live, 0]
+        going = self.landscape.rise(old, new, total) >= tolerance
+        self.status[self.live[~going]] = CONVERGED
+        kept = going.nonzero().squeeze(-1)
+        if 0 < len(kept) < len(self.live):
+            self.landscape = self.landscape.select(kept)
+            self.feasible = map_tensors(lambda values: values[kept], self.feasible)
+        self.live, self.runners = self.live[kept], self.runners.scenarios(kept)
+
+    def result(self) -> Run:
+        if self.monitor.stopped:
+            self.status[self.live] = INTERRUPTED
+        places = torch.arange(self.values.shape[1], device=self.live.device)
+        work = self.values.new_tensor(self.stamps)[places.minimum(self.iterations.unsqueeze(-1))]
+        trace = torch.cat([self.values.unsqueeze(-1), work], -1)
+        best = map_tensors(lambda values: values[0], self.best)
+        return Run(best.surfaces, self.iterations, self.status, trace, best.state)
 
 
 def ascend(
@@ -62,71 +181,26 @@ def ascend(
     limit: int,
     tolerance: float,
     monitor: Monitor,
+    warm: bool = False,
 ) -> Run:
     """The best surface of each of B scenarios, from energy-splitting `starts` [C, B, 2, N].
 
-    It is never worse than the first start. The trace holds the rate of the best surface so far,
-    as a share of the last one's: common draws measure gains far better than they do a level.
+    It is never worse than the first start. The trace holds the value of the best surface so far.
+    `warm` starts were designed for a problem close to this one, so they take only short steps.
     """
-    scenarios, surfaces = starts.shape[1], feasible.relaxed().project(starts)
-    best, elements = feasible.project(starts[0]), starts.shape[-1]
-    live = torch.arange(scenarios, device=starts.device)
-    status, iterations = torch.full_like(live, MAX_ITERATIONS), torch.zeros_like(live)
-    moved = torch.zeros_like(live, dtype=torch.bool)
-    stamps, losses, index = [monitor.count(scenarios)], [], 0
-    if (rivals := len(starts) // 2) and limit >= _DETOUR_LIMIT:
-        # At low power interference does not count, and the way back from there often leads to a
-        # basin that no start finds directly.
-        dim = landscape.dimmed(_DETOUR_POWER), feasible.relaxed()
-        surfaces[-rivals:], counts = climb_round(*dim, surfaces[-rivals:], _DETOUR, monitor)
-        stamps += counts
-    while len(live) and len(stamps) <= limit and not monitor.stopped:
-        plan = _round(index, limit + 1 - len(stamps), elements)
-        surfaces, counts = climb_round(landscape, feasible, surfaces, plan, monitor)
-        candidates = feasible.project(surfaces)
-        draws = max(32, int(min(512, len(counts) * plan.draws // 6) * _thrift(elements) ** 0.5))
-        rates = landscape.judged(torch.cat([best[None, live], candidates]), draws)
-        stamps += [*counts[:-1], monitor.count(rates.shape[:2].numel())]
-
-        order = rates[1:].mean(-1).nan_to_num(-1).argsort(dim=0, descending=True, stable=True)
-        entry = torch.arange(len(live), device=live.device)
-        leader, pair = (
-            candidates[order[0], entry],
-            torch.stack([rates[0], rates[1:][order[0], entry]]),
-        )
-        gain, doubt = _gain(pair)
-        # A good start is hard to beat by much, so a fine round gets a closer look.
-        if index >= _WARM_ROUNDS and (~moved[live] & (gain.abs() < doubt)).any():
-            more = landscape.judged(torch.stack([best[live], leader]), _CLOSER * draws)
-            stamps[-1], pair = monitor.count(2 * len(live)), torch.cat([pair, more], -1)
-            gain, doubt = _gain(pair)
-        old, new = pair
-        # The start has the benefit of the doubt. After that, the later and finer round has it.
-        better = gain > torch.where(moved[live], -doubt / 2, doubt)
-        best[live] = torch.where(better.view(-1, 1, 1), leader, best[live])
-        moved[live] |= better
-        iterations[live] = len(stamps) - 1
-        before = torch.where(better, (old.mean(-1) / new.mean(-1)).clamp_max(1), 1)
-        losses.append((len(stamps) - 1, before.new_ones(scenarios).index_put((live,), before)))
-
-        rise = log_score(sinr_of(new.mean(-1))) - log_score(sinr_of(old.mean(-1)))
-        ended = ~(rise >= tolerance) & (index + 1 >= len(_ROUNDS))
-        status[live[ended]] = CONVERGED
-        kept, survivors = (~ended).nonzero().squeeze(-1), max(1, int(plan.survivors * len(order)))
-        surfaces = surfaces[order[:survivors], entry]
-        if index + 1 >= _WARM_ROUNDS:  # The short steps are not for a surface that is surely worse.
-            surfaces[0] = torch.where((gain >= -doubt).view(-1, 1, 1), surfaces[0], best[live])
-        surfaces = surfaces[:, kept]
-        if 0 < len(kept) < len(live):
-            landscape = landscape.select(kept)
-            feasible = map_tensors(lambda values: values[kept], feasible)  # noqa: B023
-        live, index = live[kept], index + 1
-    if monitor.stopped:
-        status[live] = INTERRUPTED
-
-    trace = torch.tensor([(1, *each) for each in stamps], dtype=torch.float64, device=starts.device)
-    trace = trace.repeat(scenarios, 1, 1)
-    for end, share in losses:
-        trace[:, :end, 0] *= share.unsqueeze(-1)
-    places = torch.arange(len(stamps), device=starts.device).minimum(iterations.unsqueeze(-1))
-    return Run(best, iterations, status, trace.take_along_dim(places.unsqueeze(-1), 1))
+    race, elements, index = _Race(landscape, feasible, starts, monitor), starts.shape[-1], 0
+    if warm:
+        index = len(_ROUNDS) - 1
+    elif limit >= _DETOUR_LIMIT:
+        race.detour()
+    while len(race.live) and len(race.stamps) <= limit and not monitor.stopped:
+        plan = _round(index, limit + 1 - len(race.stamps), elements)
+        spent = race.climb(plan) * plan.draws
+        draws = max(32, int(min(512, spent // 6) * _thrift(elements) ** 0.5))
+        verdict = race.judge(draws, index >= _WARM_ROUNDS)
+        race.crown(verdict)
+        index += 1
+        race.drop(verdict, plan.survivors, index >= _WARM_ROUNDS)
+        if index >= len(_ROUNDS):
+            race.stop(verdict, tolerance)
+    return race.result()

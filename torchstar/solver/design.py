@@ -47,7 +47,7 @@ def _require_room(problem: Problem, entry_bytes: int) -> None:
 def climb(problem: Problem, landscape: Landscape, starts: Tensor, monitor: Monitor) -> Run:
     """The best run of each of a landscape's E entries, from `starts` [C, E, 2, N].
 
-    Its trace holds SINRs, not scores.
+    Its trace holds log₂(1 + δ), not scores.
     """
     options, (count, entries), limit = problem.options, starts.shape[:2], _limits(problem)
     allowed = problem.feasible(count * entries // problem.source.batch_shape.numel())
@@ -71,7 +71,7 @@ def climb(problem: Problem, landscape: Landscape, starts: Tensor, monitor: Monit
         winner = tied.to(torch.uint8).argmax(0) * entries + entry
         run = map_tensors(lambda values: values[winner], run)
     trace = run.trace[:, : int(run.iterations.max()) + 1].clone()
-    trace[..., 0] = landscape.sinr_history(trace[..., 0], run.iterations)
+    trace[..., 0] = rate_of(landscape.sinr_history(trace[..., 0], run.iterations))
     return replace(run, trace=trace)
 
 
@@ -124,11 +124,7 @@ def both_slots(problem: Problem, runs: dict[int, Run]) -> Run:
     parts = list(runs.values())
     traces = padded_traces(parts).unflatten(0, (len(parts), -1))
     trace = traces.amax(0)
-    if OBJECTIVES[problem.options.objective].stochastic and not problem.options.instantaneous:
-        # These are shares of each slot's last rate, so they combine as if the slots were equal.
-        trace[..., 0] = traces[..., 0].reciprocal().mean(0).reciprocal()
-    else:
-        trace[..., 0] = shared_sinr(problem, traces[..., 0])
+    trace[..., 0] = rate_of(shared_sinr(problem, sinr_of(traces[..., 0])))
     # A side without users has no slot; it keeps plain phases.
     unused = torch.ones_like(parts[0].surface[:, 0])
     rows = [runs[side].surface[:, side] if side in runs else unused for side in (0, 1)]
@@ -138,10 +134,7 @@ def both_slots(problem: Problem, runs: dict[int, Run]) -> Run:
 
 
 def design(problem: Problem, monitor: Monitor) -> Run:
-    """The best run of each scenario, as a flat batch.
-
-    Its trace holds SINRs; or, for a stochastic objective, rates as shares of the last.
-    """
+    """The best run of each scenario, as a flat batch. Its trace holds log₂(1 + δ)."""
     options = problem.options
     if options.protocol != "ts":
         run = _one_slot(problem, monitor)

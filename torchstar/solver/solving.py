@@ -11,7 +11,7 @@ from torch import Tensor
 from torchstar.draws.fading import fading_of
 from torchstar.errors import ConvergenceWarning
 from torchstar.optimizers.certificate import upper_bound
-from torchstar.optimizers.run import FAILED, STATUSES, Run, Status
+from torchstar.optimizers.run import FAILED, STATUSES, Run, Status, rebased
 from torchstar.optimizers.solution import Evaluation, Solution
 from torchstar.precoders.budget import rate_of, sinr_of
 from torchstar.progress import Monitor
@@ -79,7 +79,7 @@ def _solution(
         **{"coefficients": run.surface.view(*batch, 2, -1), **more},
         iterations=run.iterations.view(batch),
         status=statuses if batch else statuses[0],
-        history=history.to(source.dtype),
+        history=sinr_of(history).to(source.dtype),
         history_evaluations=evaluations.long(),
         history_seconds=times,
         seconds=seconds,
@@ -92,7 +92,7 @@ def _for_each_snapshot(problem: Problem, monitor: Monitor) -> Solution:
     run, seconds = designs.run, monitor.seconds
     _warn_of_statuses(problem, [STATUSES[code] for code in run.status.tolist()], "snapshots")
     trace = run.trace.amax(0, keepdim=True)
-    trace[0, :, 0] = sinr_of(rate_of(run.trace[..., 0]).mean(0))
+    trace[0, :, 0] = run.trace[..., 0].mean(0)
     whole = Run(run.surface[:1], run.iterations.amax(0, True), run.status.amax(0, True), trace)
     return _solution(
         problem, whole, summary(problem, designs.simulation), seconds,
@@ -112,10 +112,13 @@ def solve_problem(problem: Problem, monitor: Monitor) -> Solution:
     with torch.inference_mode(options.objective in ("gaussian", "delivered")), torch.no_grad():
         run = design(to_design, monitor)
     run, seconds, batch = map_tensors(torch.clone, run), monitor.seconds, source.batch_shape
-    surface, reached = run.surface.view(*batch, 2, -1), run.score.view(batch).to(source.dtype)
+    surface, reached = (
+        run.surface.view(*batch, 2, -1),
+        sinr_of(run.score).view(batch).to(source.dtype),
+    )
     evaluation = score_surface(to_report, surface, monitor, reached.clone())
     if OBJECTIVES[options.objective].stochastic:
-        run.trace[..., 0] = sinr_of(run.trace[..., 0] * rate_of(evaluation.sinr).view(-1, 1))
+        run.trace[..., 0] = rebased(run.trace[..., 0], rate_of(evaluation.sinr).view(-1))
     bound = None
     if options.certify and not monitor.stopped:
         assert isinstance(source, Statistics)

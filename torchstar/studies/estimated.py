@@ -103,7 +103,7 @@ def try_adapting(trial: Trial, monitor: Monitor) -> Adapted:
     run, scale = joined(runs), problem.scheme.utility.scale(source.priority)
     groups = run.trace.split([len(each.status) for each in runs])
     curve = torch.stack([each.amax(0) for each in groups]).sum(0)
-    curve[:, 0] = scale * rate_of(run.trace[..., 0]).mean(0)
+    curve[:, 0] = scale * run.trace[..., 0].mean(0)
     ideal, estimated = (in_turn(problem, {0: each}) for each in _joined(pieces))
     expected = torch.cat([each[2] for each in pieces]).mean().item()
     unconverged = int((run.status != CONVERGED).sum())
