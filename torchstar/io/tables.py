@@ -1,16 +1,30 @@
-"""CSV files that spreadsheets open safely."""
+"""CSV files: written so that spreadsheets open them safely, and read as spreadsheets save them."""
 
 import csv
 import io
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
 from typing import Any
 
+from torchstar.errors import InputError
 from torchstar.io.atomic import PathLike, atomic_write
+from torchstar.io.text import _decode
+
+_FORMULA = ("=", "+", "-", "@")
+# What a spreadsheet would turn into a number, a date, a time or a truth value.
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_CONVERTED = re.compile(rf"(?=.*\d)([-+\d\s.,:/%$€£()e]|{_MONTH}|[ap]m?)+|true|false|['#].*", re.I)
+_NUMBER = r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|-inf(inity)?"
+_SEPARATORS = ",;\t| "
+_TITLE_LINES = 200  # above the header, at most
 
 
 def _cell(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    if not isinstance(value, str) or not value.lstrip().startswith(("=", "+", "-", "@")):
+    if not isinstance(value, str) or not value.lstrip().startswith(_FORMULA):
         return value
     try:
         float(value)
@@ -19,7 +33,12 @@ def _cell(value: Any) -> Any:
     return value
 
 
-def write_csv(path: PathLike, columns: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> None:
+def as_text(label: str) -> str:
+    """A cell that stays text in a spreadsheet: `01` and `1-2` get a leading apostrophe."""
+    return "'" + label if label.startswith(_FORMULA) or _CONVERTED.fullmatch(label) else label
+
+
+def write_csv(path: PathLike, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
     """Write atomically, in UTF-8. A missing value is an empty cell."""
     text = io.StringIO()
     writer = csv.writer(text)
@@ -27,3 +46,93 @@ def write_csv(path: PathLike, columns: Sequence[str], rows: Sequence[Mapping[str
     writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
     with atomic_write(path) as file:
         file.write(text.getvalue().encode(errors="replace"))
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int  # from 1, as a spreadsheet counts its rows
+    cells: dict[str, str]  # by the header's names
+
+    def number(self, column: str, unit: str = "") -> float:
+        """With a decimal point or comma. `unit` is a pattern for what may follow it."""
+        cell = self.cells[column]
+        if not cell:
+            raise InputError(f"row {self.line}: {column} is missing; fill it in, or remove the row")
+        match = re.fullmatch(rf"({_NUMBER})\s*({unit})?", cell.replace("\u2013", "-"), re.I)
+        if match is None:
+            raise InputError(f"row {self.line}: {column} is {cell[:40]!r}; give a plain number")
+        return float(match[1].replace(",", "."))
+
+
+def _name(cell: str) -> str:
+    """`Reflection (dB)` is `reflection_db`."""
+    return "_".join(re.findall(r"[^\W_]+", cell.lower().replace("°", " deg")))
+
+
+def _plain(cell: str) -> str:
+    """Without the marks by which spreadsheets keep a cell as text."""
+    cell = cell.strip()
+    return cell[2:-1] if re.fullmatch(r'=".*"', cell) else cell.removeprefix("'")
+
+
+def _records(lines: Iterable[str], separator: str) -> Any:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _header(lines: list[str], known: Collection[str]) -> tuple[int, str]:
+    """The first line with the most known names, from 0, and the separator that shows them."""
+    counts = {
+        (number, separator): len({*map(_name, next(_records([line], separator), []))} & {*known})
+        for separator in _SEPARATORS
+        for number, line in enumerate(lines[:_TITLE_LINES])
+    }
+    if not any(counts.values()):
+        raise InputError(f"no row names the columns; add a header with {', '.join(known)}")
+    return max(counts, key=counts.__getitem__)
+
+
+def _rows(lines: list[str], known: Collection[str]) -> Iterator[Row]:
+    first, separator = _header(lines, known)
+    records = _records(lines[first:], separator)
+    names = [_name(cell) for cell in next(records)]
+    if twice := [name for name in known if names.count(name) > 1]:
+        raise InputError(f"row {first + 1}: there are two columns {twice[0]}; keep one")
+    for record in records:
+        line, cells = first + records.line_num, [_plain(cell) for cell in record]
+        remark = "".join(cells[:1]).startswith(("#", "!")) and not any(
+            re.fullmatch(_NUMBER, cell) for cell in cells
+        )
+        if not any(cells) or remark or [*map(_name, cells)] == names:
+            continue
+        if any(cells[len(names) :]):
+            raise InputError(
+                f"row {line}: it has {len(cells)} cells and the header {len(names)}; name every "
+                "column, and with decimal commas separate the cells by semicolons"
+            )
+        yield Row(line, dict(zip(names, cells + [""] * len(names), strict=False)))
+
+
+def read_csv(path: Path, known: Collection[str], most: int, fix: str) -> list[Row]:
+    """The rows below the header, which is found by its `known` names. Empty rows are left out.
+
+    `fix` is the advice for a file of more than `most` rows.
+    """
+    limit = 1_000_000 + 1000 * most
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}); check the path") from None
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError("this is a workbook or an archive, not text; save the sheet as CSV")
+    if len(data) > limit:
+        raise InputError(f"it is too large for {most:,} rows; {fix}")
+    try:
+        rows = list(islice(_rows(re.split(r"\r\n?|\n", _decode(data)), known), most + 1))
+    except csv.Error as error:
+        raise InputError(f"this is not CSV text ({error}); save it again as CSV") from None
+    if len(rows) > most:
+        raise InputError(f"row {rows[-1].line}: there are more than {most:,} rows; {fix}")
+    if not rows:
+        raise InputError("there is nothing below the header; add the rows")
+    return rows
