@@ -13,7 +13,7 @@ from torchstar.draws.draws import Draws, Scatter
 from torchstar.draws.factors import Factor, Roots, first_hop_factor, user_factors
 from torchstar.propagation.gain import side_mask
 from torchstar.propagation.line_of_sight import Sight
-from torchstar.sources.links import LinkSet
+from torchstar.sources.links import LinkSet, at_pairs
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 from torchstar.tensors import CPU, cast, constant, map_tensors, surely, white
@@ -22,6 +22,7 @@ _PHASES = 4096
 _SLIDING_ELEMENTS = 256  # From here on, the mean of a draw's phase errors hardly varies.
 _PIECE_BYTES = 2**27
 _PIECE_DRAWS = 512
+_SHUFFLED = 4096  # Up to so many snapshots, shuffling them all costs next to nothing.
 
 
 @constant
@@ -166,41 +167,78 @@ class RandomFading(Fading):
 
 @dataclass(frozen=True)
 class Snapshots(Fading):
-    first_hop: Tensor  # [S or 1, M, N]
-    rays: Tensor  # [S, K, N]
-    direct: Tensor | None  # at unit noise, [S, M, K]
+    """A link set. Each pair of a snapshot and a subcarrier is one draw.
+
+    Fewer draws than S·F are random pairs. Otherwise they are all pairs, in the order s·F + f, and
+    again for as often as they fit if a second look at a pair is worth while.
+    """
+
+    first_hop: Tensor  # [S or 1, F or 1, M, N]
+    rays: Tensor  # [S or 1, F or 1, K, N]
+    direct: Tensor | None  # at unit noise, [S or 1, F or 1, M, K]
+    extent: tuple[int, int]  # S and F
+    noisy: bool  # whether phase noise or pilots make each look at a pair different
 
     @property
     def draw_bytes(self) -> int:
-        (hops, antennas, elements), users = self.first_hop.shape, self.rays.shape[1]
-        arrays = 64 * users * elements + 32 * antennas * elements * (hops > 1)
+        (*hops, antennas, elements), users = self.first_hop.shape, self.rays.shape[-2]
+        arrays = 64 * users * elements + 32 * antennas * elements * (hops != [1, 1])
         return arrays + _precoder_bytes(antennas, users)
 
-    def _picked(self, index: Tensor, rng: torch.Generator) -> Draws:
-        hop = self.first_hop if len(self.first_hop) == 1 else self.first_hop[index]
-        direct = None if self.direct is None else self.direct[index]
-        rays = self._disturbed(self.rays[index], rng)
+    def known(self, part: slice) -> Draws:
+        """These snapshots as they are: a batch [s], with a draw for each subcarrier."""
+
+        def cut(link: Tensor, subcarriers: int) -> Tensor:
+            return link.expand(self.extent[0], subcarriers, -1, -1)[part]
+
+        rays, hop = cut(self.rays, self.extent[1]), cut(self.first_hop, -1)
+        direct = None if self.direct is None else cut(self.direct, self.extent[1])
+        mask, amplitude = self.mask.expand(len(rays), -1, -1), self.amplitude.expand(len(rays), -1)
+        return Draws(rays, mask, amplitude, hop, None, direct)
+
+    def _picked(self, index: Tensor) -> Draws:
+        """The pairs at s·F + f, without phase noise."""
+        pairs = index // self.extent[1] % self.extent[0], index % self.extent[1]
+        rays, direct = at_pairs(self.rays, *pairs).expand(len(index), -1, -1), self.direct
+        if direct is not None:
+            direct = at_pairs(direct, *pairs).expand(len(index), -1, -1)
+        hop = at_pairs(self.first_hop, *pairs)
         return Draws(rays, self.mask, self.amplitude, hop, None, direct)
 
-    def exact(self) -> Draws:
-        """All the snapshots, as they are."""
-        return Draws(self.rays, self.mask, self.amplitude, self.first_hop, None, self.direct)
+    def _at_random(self, count: int, rng: torch.Generator, size: int) -> Iterator[Draws]:
+        total = math.prod(self.extent)
+        if total <= max(_SHUFFLED, 16 * count):
+            picks = torch.randperm(total, generator=rng, device=rng.device)[:count]
+        else:  # Repeats are rare, and do no harm.
+            picks = torch.randint(total, (count,), generator=rng, device=rng.device)
+        for draws in map(self._picked, picks.split(size)):
+            yield replace(draws, rays=self._disturbed(draws.rays, rng))
 
-    def _order(self, count: int, rng: torch.Generator) -> Tensor:
-        """Up to `count` snapshots at random; all of them in their own order, if that is no more."""
-        total = len(self.rays)
-        if count < total:
-            return torch.randperm(total, generator=rng, device=rng.device)[:count]
-        # Only phase noise makes a second look at a snapshot worth while.
-        passes = 1 if self.errors is None else count // total
-        return torch.arange(total, device=rng.device).repeat(passes)
+    def _in_order(self, count: int, rng: torch.Generator, size: int) -> Iterator[Draws]:
+        snapshots, band = self.extent
+        looks, step = snapshots * (count // (snapshots * band) if self.noisy else 1), size // band
+        for first in range(0, looks, max(1, step)):
+            group = min(max(1, step), looks - first)
+            errors = None
+            if self.errors is not None:  # They are the elements', so subcarriers share them.
+                errors = self._disturbed(self.rays.new_ones(group, *self.rays.shape[-2:]), rng)
+            for index in torch.arange(group * band, device=rng.device).split(size):
+                draws = self._picked(first * band + index)
+                yield (
+                    draws
+                    if errors is None
+                    else replace(draws, rays=draws.rays * errors[index // band])
+                )
+
+    def _split(self, count: int, rng: torch.Generator, size: int) -> Iterator[Draws]:
+        order = self._at_random if count < math.prod(self.extent) else self._in_order
+        return order(count, rng, size)
 
     def draw(self, count: int, rng: torch.Generator) -> Draws:
-        return self._picked(self._order(count, rng), rng)
+        return next(self._split(count, rng, count))
 
     def pieces(self, count: int, rng: torch.Generator, surfaces: int = 1) -> Iterator[Draws]:
-        for index in self._order(count, rng).split(max(1, self.piece_size // surfaces)):
-            yield self._picked(index, rng)
+        return self._split(count, rng, max(1, self.piece_size // surfaces))
 
 
 def amplitude_of(source: Source) -> Tensor:
@@ -224,7 +262,6 @@ def fading_of(source: Source, coarse: bool = False) -> Fading:
             *shared, users, source.bs_factor, incidence, source.sight, source.elements
         )
     assert isinstance(source, LinkSet)
-    direct = (
-        None if source.direct_link is None else source.direct_link.mT * source.noise_watts**-0.5
-    )
-    return Snapshots(*shared, source.first_hop, source.user_link, direct)
+    direct = None if source.direct_hop is None else source.direct_hop.mT * source.noise_watts**-0.5
+    noisy = shared[2] is not None or source.pilots is not None
+    return Snapshots(*shared, source.first_hop, source.second_hop, direct, source.extent, noisy)

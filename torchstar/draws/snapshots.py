@@ -8,7 +8,7 @@ from torchstar.draws.fading import RandomFading, fading_of
 from torchstar.errors import InputError
 from torchstar.limits import require_memory
 from torchstar.sources.links import LinkSet, snapshots_of
-from torchstar.sources.source import Source
+from torchstar.sources.source import Source, common_fields
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.units import watts
 from torchstar.tensors import device_generator
@@ -31,16 +31,16 @@ def draw_links(source: Source, samples: int, seed: int) -> LinkSet:
     pieces = [fading.user_links(min(step, samples - at), rng) for at in range(0, samples, step)]
     first_db, noise_dbm = source.levels_db.tolist()
     first, noise = 10 ** (first_db / 20), math.sqrt(watts(noise_dbm))
-    direct, sight = None, source.sight
-    if sight is not None and sight.direct_power().any():
-        direct = noise * torch.cat([each.mT for _, each in pieces if each is not None])
-    steady = sight is not None and not sight.bs_scatter
-    shared = ("side", "power", "priority", "weight", "kappa_bs", "kappa_ue", "phase_concentration")
+    direct = None
+    if source.has_direct_links:
+        direct = noise * torch.cat([each.mT for _, each in pieces if each is not None]).unsqueeze(1)
+    steady = source.sight is not None and not source.sight.bs_scatter
+    second = torch.cat([rays for rays, _ in pieces]).mul_(noise / first * fading.amplitude[:, None])
     return LinkSet(
-        first_hop=fading.first_hops(1 if steady else samples, rng).mul_(first),
-        user_link=torch.cat([rays for rays, _ in pieces])
-        * (noise / first * fading.amplitude[:, None]),
-        direct_link=direct,
+        first_hop=fading.first_hops(1 if steady else samples, rng).mul_(first).unsqueeze(1),
+        second_hop=second.unsqueeze(1),
+        direct_hop=direct,
+        extent=(samples, 1),
         noise_dbm=noise_dbm,
-        **{name: getattr(source, name) for name in (*shared, "aggregate")},
+        **common_fields(source),
     )

@@ -1,24 +1,59 @@
 """Writing link files. `sources` reads them."""
 
 import math
+from typing import Any
+
+from torch import Tensor
 
 from torchstar.io.arrays import write_arrays
 from torchstar.io.atomic import PathLike
 from torchstar.sources.links import LinkSet
 
 
+def _dbm(watts: Tensor) -> float:
+    return 30 + 10 * math.log10(watts)
+
+
+def _laid_out(links: LinkSet) -> dict[str, Any]:
+    """The links, and the keys that say how their axes lie."""
+    if links.subcarriers == 1:
+        steady = len(links.first_hop) < links.snapshots
+        hop = links.first_hop[0, 0] if steady else links.bs_link
+        named = {"bs_link": hop, "user_link": links.user_link, "direct_link": links.direct_link}
+        return named | {"snapshot_axis": "first"}
+    hops = {
+        "bs_link": links.first_hop,
+        "user_link": links.second_hop,
+        "direct_link": links.direct_hop,
+    }
+    # An axis that no link varies along would be lost, so the users' link keeps it.
+    varied = [
+        max(each.shape[axis] for each in hops.values() if each is not None) for axis in (0, 1)
+    ]
+    kept = [
+        -1 if size == whole else whole for size, whole in zip(varied, links.extent, strict=True)
+    ]
+    hops["user_link"] = links.second_hop.expand(*kept, -1, -1)
+    axes = {"bs_link_axes": "SFMN", "user_link_axes": "SFKN"}
+    return hops | axes | {"direct_link_axes": "SFKM" if links.has_direct_links else None}
+
+
 def save_links(links: LinkSet, path: PathLike) -> None:
     """Write a link set to a .npz or .mat file, atomically. Keys at their default are left out."""
-    tensors = {"bs_link": links.bs_link, "user_link": links.user_link, "side": links.side}
-    if len(links.first_hop) < links.snapshots:
-        tensors["bs_link"] = links.first_hop[0]
-    if links.direct_link is not None:
-        tensors["direct_link"] = links.direct_link
+    values = _laid_out(links) | {"side": links.side}
+    values |= {"noise_dbm": links.noise_dbm, "power_dbm": _dbm(links.power)}
     defaults = {"priority": 1, "weight": 1, "kappa_bs": 0, "kappa_ue": 0}
     for name, default in {**defaults, "phase_concentration": math.inf}.items():
         if (getattr(links, name) != default).any():
-            tensors[name] = getattr(links, name)
-    arrays = {name: values.numpy(force=True) for name, values in tensors.items()}
-    levels = {"noise_dbm": links.noise_dbm, "power_dbm": 30 + 10 * math.log10(links.power)}
-    distortion = {"distortion": "aggregate"} if links.aggregate else {}
-    write_arrays(path, {**arrays, **levels, **distortion, "snapshot_axis": "first"})
+            values[name] = getattr(links, name)
+    if links.aggregate:
+        values["distortion"] = "aggregate"
+    if (pilots := links.pilots) is not None:
+        values |= {"pilot_dbm": _dbm(pilots.power), "pilot_symbols": pilots.symbols}
+        values["coherence_symbols"] = pilots.coherence if pilots.coherence.isfinite() else None
+    arrays = {
+        name: value.numpy(force=True) if isinstance(value, Tensor) else value
+        for name, value in values.items()
+        if value is not None
+    }
+    write_arrays(path, arrays)

@@ -17,7 +17,7 @@ from torchstar.io.overrides import apply_overrides, key_path
 from torchstar.io.text import read_text, without_empties
 from torchstar.limits import require_memory
 from torchstar.scenario.layout import value_in_use, warn_of_unused_keys
-from torchstar.scenario.schema import Impairments, Scenario
+from torchstar.scenario.schema import Impairments, PilotKeys, Scenario
 from torchstar.sources.arrays import numeric, per_user, vector
 from torchstar.sources.from_links import links_from_arrays
 from torchstar.sources.from_matrices import (
@@ -143,10 +143,10 @@ def _from_arrays(source: PathLike, path: Path, overrides: Mapping[str, Any]) -> 
     names = variable_names(path)
     make: Callable[..., Source] = statistics_from_matrices
     required: tuple[str, ...] = (*_MATRICES, *_LEVELS)
-    optional = _OPTIONAL
+    optional = (*_OPTIONAL, *PilotKeys.model_fields)
     if names & set(_LINKS[:2]) and not names >= set(_MATRICES[:2]):
         make, required = links_from_arrays, (*_LINKS, *_LEVELS)
-        optional = ("direct_link", "snapshot_axis", *_OPTIONAL)
+        optional = ("direct_link", "snapshot_axis", *optional)
     values = _read_values(path, required, optional, overrides)
     loaded = make(**values)
     for key in sorted(names.intersection(_FOREIGN).difference(required, optional)):

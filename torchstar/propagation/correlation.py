@@ -56,6 +56,10 @@ class DenseCorrelation:
         """xᴴ·R_in·x [..., I] of `vectors` [..., I, N]."""
         return ((vectors.conj() @ self.incident) * vectors).real.sum(-1)
 
+    def incident_gram(self, vectors: Tensor) -> Tensor:
+        """x_iᴴ·R_in·x_j [..., I, I] of `vectors` [..., I, N]."""
+        return vectors.conj() @ self.incident @ vectors.mT
+
     def user_forms(self, vectors: Tensor) -> Tensor:
         """xᴴ·R_k·x [..., K, I] of `vectors` [..., K, I, N]."""
         return ((vectors.conj() @ self.users) * vectors).real.sum(-1)
@@ -129,6 +133,14 @@ class GridCorrelation:
     def incident_form(self, vectors: Tensor) -> Tensor:
         """xᴴ·R_in·x [..., I] of `vectors` [..., I, N]."""
         return self._form(self.incident, vectors)
+
+    def incident_gram(self, vectors: Tensor) -> Tensor:
+        """x_iᴴ·R_in·x_j [..., I, I] of `vectors` [..., I, N]."""
+        spectrum = _spectrum(self.incident).unsqueeze(-3)
+        waves = torch.fft.fft2(
+            vectors.unflatten(-1, self.grid), s=spectrum.shape[-2:], norm="ortho"
+        )
+        return waves.flatten(-2).conj() @ (waves * spectrum).flatten(-2).mT
 
     def user_forms(self, vectors: Tensor) -> Tensor:
         """xᴴ·R_k·x [..., K, I] of `vectors` [..., K, I, N]."""

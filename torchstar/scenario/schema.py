@@ -1,6 +1,7 @@
 """The schema of a scenario file. Defaults are the paper's set-up."""
 
 import math
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
@@ -13,8 +14,9 @@ SIDES = ("transmission", "reflection")
 LIGHT_SPEED = 299_792_458.0
 _BEYOND_THE_PAPER = (
     "noise_dbm", "noise_figure_db", "facing_deg", "departure", "direct", "rician_db",
-    "path_gain_db", "gain_at_1m_db",
+    "path_gain_db", "gain_at_1m_db", "pilot_dbm",
 )  # fmt: skip
+_PILOT_LENGTHS = ("pilot_symbols", "coherence_symbols")
 
 
 def side_name(value: Any) -> str:
@@ -67,10 +69,18 @@ def _concentration(value: Any) -> Any:
     return None if lowered(value) in ("none", "inf", ".inf", "infinity", math.inf) else value
 
 
+def _number(value: Any) -> Any:
+    """Text such as `1e3` as a number, which may then be whole."""
+    with suppress(ValueError):
+        return float(value) if isinstance(value, str) else value
+    return value
+
+
 Position = Annotated[tuple[float, ...], BeforeValidator(_position)]
 Exponent = Annotated[float, Field(ge=0, le=10)]
 Share = Annotated[float, Field(ge=1e-6, le=1e6)]
 Dbm = Annotated[float, Field(ge=-250, le=150)]
+Symbols = Annotated[int, Field(ge=1, le=10**9), BeforeValidator(_number)]
 
 
 Decibels = Annotated[float, Field(allow_inf_nan=True, ge=-math.inf), BeforeValidator(_extended)]
@@ -182,7 +192,15 @@ class Levels(Section):
     power_dbm: Dbm
 
 
-class Scenario(Section):
+class PilotKeys(Section):
+    """The pilots of any source. Without `pilot_dbm`, channels are known."""
+
+    pilot_dbm: Dbm | None = None
+    pilot_symbols: Symbols | None = None
+    coherence_symbols: Symbols | None = None
+
+
+class Scenario(PilotKeys):
     """Geometry, scattering and hardware: lengths in metres, spacing in wavelengths."""
 
     wavelength_m: float | None = Field(default=None, ge=1e-7, le=1e4)
@@ -252,7 +270,8 @@ class Scenario(Section):
 
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
-        used = (k for k, each in value.items() if each is not None or k not in _BEYOND_THE_PAPER)
+        optional = (*_BEYOND_THE_PAPER, *_PILOT_LENGTHS)
+        used = (key for key, each in value.items() if each is not None or key not in optional)
         return {key: _plain(value[key]) for key in used}
     if isinstance(value, list | tuple):
         return [_plain(each) for each in value]

@@ -88,7 +88,8 @@ def design_snapshots(problem: Problem, monitor: Monitor) -> Designs:
         assert isinstance(fading, Snapshots)
         budget = Budget.of(slot.source)
         parts, precodings = [], []
-        for draws in (each.apart() for each in fading.exact().split(group_size(slot))):
+        size = group_size(slot)
+        for draws in (fading.known(slice(at, at + size)) for at in range(0, links.snapshots, size)):
             parts.append(design_each(slot, draws, starts, monitor))
             channels = draws.channels(parts[-1].surface).squeeze(1)
             precodings.append(slot.scheme.precode(channels, budget))

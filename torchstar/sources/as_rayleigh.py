@@ -1,14 +1,14 @@
 """Statistics of the paper's form for any source, with means counted as fading. For starts."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchstar.propagation.gain import Field, side_mask
 from torchstar.propagation.scattering import phasor
-from torchstar.sources.links import LinkSet
-from torchstar.sources.source import Source
+from torchstar.sources.links import LinkSet, at_pairs, spaced_pairs
+from torchstar.sources.source import Source, common_fields
 from torchstar.sources.statistics import Statistics
 from torchstar.tensors import power_of
 
@@ -52,22 +52,22 @@ class _Samples:
         return beams
 
 
-def _spaced(values: Tensor) -> Tensor:
-    """A few of `values` [I, ...], scaled so that their powers add up to the mean power."""
-    count = min(_SAMPLES, len(values))
-    return values[torch.arange(count, device=values.device) * len(values) // count] / count**0.5
+def _spaced(link: Tensor) -> Tensor:
+    """A few [I, ·, ·] of a `link`'s values, scaled so that their powers add up to the mean."""
+    values = at_pairs(link, *spaced_pairs(link.shape[:2], _SAMPLES, link.device))
+    return values / len(values) ** 0.5
 
 
 def _from_links(links: LinkSet) -> Statistics:
     tiny, hops = torch.finfo(links.dtype).tiny, _spaced(links.first_hop)
-    rows, rays = _spaced(links.first_hop.flatten(0, 1)), _spaced(links.user_link).transpose(0, 1)
+    rows = _spaced(links.first_hop.reshape(-1, 1, 1, links.elements)).squeeze(-2)
+    rays = _spaced(links.second_hop).transpose(0, 1)
     first = power_of(rows).sum(0).mean().clamp_min(tiny)
     second = power_of(rays).sum(1).mean(-1).clamp_min(tiny)
     gain = first / links.noise_watts * second
-    if links.direct_link is not None:
-        gain = gain + power_of(links.direct_link).mean((0, 2)) / (
-            links.noise_watts * links.elements
-        )
+    if links.direct_hop is not None:
+        direct = power_of(links.direct_hop).mean((0, 1, 3))
+        gain = gain + direct / (links.noise_watts * links.elements)
     scaled = hops / (first * links.elements).sqrt()
     mask = side_mask(links.side).to(rows.dtype)
     return Statistics(
@@ -77,7 +77,7 @@ def _from_links(links: LinkSet) -> Statistics:
         path_gain=gain.clamp_min(1e-9 * gain.max() + 1e-20),
         levels_db=gain.new_zeros(2),
         classic=links.aggregate,
-        **{each.name: getattr(links, each.name) for each in fields(Source) if each.init},
+        **common_fields(links),
     )
 
 

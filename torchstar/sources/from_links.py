@@ -11,7 +11,7 @@ from torchstar.errors import InputError, require_choice
 from torchstar.limits import require_memory, require_sizes
 from torchstar.scenario.section import lowered
 from torchstar.sources.arrays import numeric, per_user, scalar, sides
-from torchstar.sources.from_matrices import parse_impairments, parse_levels
+from torchstar.sources.from_matrices import parse_impairments, parse_levels, parse_pilots
 from torchstar.sources.from_scenario import shared_fields
 from torchstar.sources.links import LinkSet
 from torchstar.sources.source import user_name
@@ -117,6 +117,9 @@ def links_from_arrays(
     snapshot_axis: str | None = None,
     priority: Any = None,
     weight: Any = None,
+    pilot_dbm: float | None = None,
+    pilot_symbols: int | None = None,
+    coherence_symbols: int | None = None,
     **impairments: Any,
 ) -> LinkSet:
     """A link set from arrays or tensors, as in a link file; float64 on the CPU.
@@ -130,7 +133,7 @@ def links_from_arrays(
         side: [K], 0 or `t` for transmission and 1 or `r` for reflection.
         direct_link: [S, K, M], d_k.
         snapshot_axis: `first` or `last`, for shapes that fit both ways.
-        priority, weight, impairments: as in `statistics_from_matrices`.
+        priority, weight, the pilots' keys, impairments: as in `statistics_from_matrices`.
     """
     if snapshot_axis is not None:
         snapshot_axis = lowered(scalar("snapshot_axis", snapshot_axis))
@@ -140,6 +143,7 @@ def links_from_arrays(
         del given["direct_link"]
     arrays = {name: numeric(name, value) for name, value in given.items()}
     levels, hardware = parse_levels(noise_dbm, power_dbm), parse_impairments(impairments)
+    pilots = parse_pilots(pilot_dbm, pilot_symbols, coherence_symbols)
     sizes, letters = _reading(arrays, side, snapshot_axis)
     snapshots, antennas, elements, users = (sizes[letter] for letter in "SMNK")
     require_sizes(elements, antennas, users)
@@ -162,9 +166,10 @@ def links_from_arrays(
     check_snr(reach / watts(noise), noise, power, antennas, elements)
     shares = per_user("priority", priority, users), per_user("weight", weight, users)
     return LinkSet(
-        first_hop=hop[:1].clone() if (hop == hop[:1]).all() else hop,
-        user_link=rays.expand(snapshots, -1, -1),
-        direct_link=None if direct is None else direct.expand(snapshots, -1, -1),
+        first_hop=(hop[:1].clone() if (hop == hop[:1]).all() else hop).unsqueeze(1),
+        second_hop=rays.unsqueeze(1),
+        direct_hop=None if direct is None else direct.unsqueeze(1),
+        extent=(snapshots, 1),
         noise_dbm=noise,
-        **shared_fields(sides(side, users), power, *shares, hardware),
+        **shared_fields(sides(side, users), power, *shares, hardware, pilots),
     )

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchstar.errors import InputError, require_choice
 from torchstar.limits import require_memory, require_sizes
 from torchstar.propagation.correlation import DenseCorrelation
-from torchstar.scenario.schema import Impairments, Levels
+from torchstar.scenario.schema import Impairments, Levels, PilotKeys
 from torchstar.sources.arrays import numeric, per_user, scalar, sides, vector
 from torchstar.sources.from_scenario import real, shared_fields
 from torchstar.sources.source import user_name
@@ -26,7 +26,10 @@ _IMPLAUSIBLE_SNR = 1e8
 _LOSSES_DB = (40, 300)
 _STRONG_MEAN = 0.2  # of a link's power
 _SAMPLES_PER_ELEMENT = 2
-_SETTINGS = ("side", "noise_dbm", "power_dbm", "priority", "weight", *Impairments.model_fields)
+_SETTINGS = (
+    "side", "noise_dbm", "power_dbm", "priority", "weight", *Impairments.model_fields,
+    *PilotKeys.model_fields,
+)  # fmt: skip
 
 
 def _square(name: str, value: Any) -> np.ndarray:
@@ -107,6 +110,12 @@ def parse_levels(noise_dbm: Any, power_dbm: Any) -> Levels:
     return Levels.parse({name: scalar(name, value) for name, value in given.items()})
 
 
+def parse_pilots(*values: Any) -> PilotKeys:
+    """From `pilot_dbm`, `pilot_symbols` and `coherence_symbols`."""
+    given = zip(PilotKeys.model_fields, values, strict=True)
+    return PilotKeys.parse({name: scalar(name, value) for name, value in given})
+
+
 def parse_impairments(given: dict[str, Any]) -> Impairments:
     return Impairments.parse({name: scalar(name, value) for name, value in given.items()})
 
@@ -122,6 +131,9 @@ def statistics_from_matrices(
     power_dbm: float,
     priority: Any = None,
     weight: Any = None,
+    pilot_dbm: float | None = None,
+    pilot_symbols: int | None = None,
+    coherence_symbols: int | None = None,
     **impairments: Any,
 ) -> Statistics:
     """Statistics from arrays or tensors, as in a statistics file; float64 on the CPU.
@@ -133,6 +145,8 @@ def statistics_from_matrices(
         path_gain: [K], linear, of both links together.
         side: [K], 0 or `t` for transmission and 1 or `r` for reflection.
         priority, weight: [K]; 1 by default.
+        pilot_dbm: each user's pilot power, if the base station must estimate the channels.
+        pilot_symbols, coherence_symbols: the pilots' length, K by default, and their block's.
         impairments: `kappa_bs`, `kappa_ue`, `phase_concentration` and `distortion`.
     """
     gains, levels = vector("path_gain", path_gain), parse_levels(noise_dbm, power_dbm)
@@ -145,6 +159,7 @@ def statistics_from_matrices(
         raise InputError(f"bs_correlation, incident_correlation, path_gain: {error}") from None
     require_memory(64 * (users + 1) * elements**2, "user_correlation", "use fewer elements")
     user_sides, hardware = sides(side, users), parse_impairments(impairments)
+    pilots = parse_pilots(pilot_dbm, pilot_symbols, coherence_symbols)
     matrices = _user_matrices(user_correlation, users, elements)
 
     station, station_scale = _normalised("bs_correlation", at_station)
@@ -178,7 +193,7 @@ def statistics_from_matrices(
         # Only the product of the two hops' gains is known, so they share it.
         levels_db=real([5 * math.log10((gains * scales).max()), levels.noise_dbm]),
         classic=torch.tensor(True, device=CPU),
-        **shared_fields(user_sides, levels.power_dbm, *shares, hardware),
+        **shared_fields(user_sides, levels.power_dbm, *shares, hardware, pilots),
     )
 
 

@@ -1,6 +1,7 @@
 """Statistics from a scenario. All is float64 on the CPU until the noise is normalised."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -22,10 +23,11 @@ from torchstar.scenario.schema import (
     Direction,
     Impairments,
     Link,
+    PilotKeys,
     Scenario,
     User,
 )
-from torchstar.sources.source import require_valid, user_name, with_origin
+from torchstar.sources.source import Pilots, require_valid, user_name, with_origin
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.units import check_snr, watts
 from torchstar.tensors import CPU
@@ -37,8 +39,33 @@ def real(values: float | Sequence[Any] | np.ndarray | Tensor) -> Tensor:
     return torch.as_tensor(values, dtype=torch.float64, device=CPU)
 
 
+def _pilots(keys: PilotKeys, users: int) -> Pilots | None:
+    symbols, coherence = keys.pilot_symbols or users, keys.coherence_symbols or math.inf
+    if symbols < users:
+        raise InputError(
+            f"pilot_symbols: {symbols} cannot hold orthogonal pilots for {users} users; give at "
+            f"least {users}"
+        )
+    if symbols > coherence:
+        raise InputError(
+            f"coherence_symbols: a block of {coherence} cannot hold the {symbols} pilot_symbols"
+            f"{', one for each user' * (symbols == users)}; give at least {symbols}"
+        )
+    if keys.pilot_dbm is not None:
+        return Pilots(real(watts(keys.pilot_dbm)), real(symbols), real(coherence))
+    for name in PilotKeys.model_fields:
+        if getattr(keys, name) is not None:
+            warnings.warn(f"{name} has no effect, since pilot_dbm is not given", stacklevel=2)
+    return None
+
+
 def shared_fields(
-    side: Sequence[int], power_dbm: float, priority: Tensor, weight: Tensor, hardware: Impairments
+    side: Sequence[int],
+    power_dbm: float,
+    priority: Tensor,
+    weight: Tensor,
+    hardware: Impairments,
+    pilots: PilotKeys,
 ) -> dict[str, Any]:
     """The checked fields of any `Source`."""
     for name, values in (("priority", priority), ("weight", weight)):
@@ -53,6 +80,7 @@ def shared_fields(
         "kappa_ue": real(hardware.kappa_ue),
         "phase_concentration": real(math.inf if concentration is None else concentration),
         "aggregate": torch.tensor(hardware.distortion == "aggregate", device=CPU),
+        "pilots": _pilots(pilots, len(side)),
     }
 
 
@@ -181,6 +209,8 @@ def statistics_from_scenario(scenario: Scenario) -> Statistics:
         levels_db=real([10 * math.log10(first or 1), scenario.noise_level]),
         classic=torch.tensor(scenario.classic, device=CPU),
         sight=sight,
-        **shared_fields(layout.sides, scenario.power_dbm, priority, weight, scenario.impairments),
+        **shared_fields(
+            layout.sides, scenario.power_dbm, priority, weight, scenario.impairments, scenario
+        ),
     )
     return with_origin(statistics, {"scenario": scenario.described()})

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchstar.sources.source import Source
@@ -13,48 +14,98 @@ class LinkSet(Source):
     """S snapshots of h_k = d_k + G·(φ ∘ q_k), in linear amplitudes with their path loss.
 
     Make one with `load`, `links_from_arrays` or `draw`. Phase noise is not in the links: it is
-    drawn when they are used.
+    drawn when they are used. With F > 1 subcarriers, each link has the axis F after S.
 
     Attributes:
-        user_link: complex [S, K, N], q_k.
-        direct_link: complex [S, K, M], d_k; None if no user has one.
         noise_dbm: the noise power.
         side, power, priority, weight, kappa_bs, kappa_ue, phase_concentration: as in `Statistics`.
     """
 
-    first_hop: Tensor  # G, [S, M, N], or [1, M, N] if it never changes
-    user_link: Tensor
-    direct_link: Tensor | None
+    # A link that is the same along S or F has length 1 there.
+    first_hop: Tensor  # G, [S or 1, F or 1, M, N]
+    second_hop: Tensor  # q_k, [S or 1, F or 1, K, N]
+    direct_hop: Tensor | None  # d_k, [S or 1, F or 1, K, M]
+    extent: tuple[int, int]  # S and F
     noise_dbm: float
+
+    def _whole(self, link: Tensor) -> Tensor:
+        return link.expand(*self.extent, -1, -1).squeeze(1)
 
     @property
     def bs_link(self) -> Tensor:
         """G, complex [S, M, N]."""
-        return self.first_hop.expand(self.snapshots, -1, -1)
+        return self._whole(self.first_hop)
+
+    @property
+    def user_link(self) -> Tensor:
+        """q_k, complex [S, K, N]."""
+        return self._whole(self.second_hop)
+
+    @property
+    def direct_link(self) -> Tensor | None:
+        """d_k, complex [S, K, M]; None if no user has one."""
+        return None if self.direct_hop is None else self._whole(self.direct_hop)
 
     @property
     def snapshots(self) -> int:
-        return self.user_link.shape[0]
+        return self.extent[0]
+
+    @property
+    def subcarriers(self) -> int:
+        return self.extent[1]
 
     @property
     def antennas(self) -> int:
-        return self.first_hop.shape[1]
+        return self.first_hop.shape[-2]
 
     @property
     def elements(self) -> int:
-        return self.first_hop.shape[2]
+        return self.first_hop.shape[-1]
+
+    @property
+    def kind(self) -> str:
+        return "links"
+
+    @property
+    def has_direct_links(self) -> bool:
+        return self.direct_hop is not None
 
     @property
     def noise_watts(self) -> float:
         return watts(self.noise_dbm)
 
 
+def at_pairs(link: Tensor, snapshot: Tensor, subcarrier: Tensor) -> Tensor:
+    """A link [S or 1, F or 1, ·, ·] at I pairs, [I, ·, ·]; [1, ·, ·] if it never changes."""
+    snapshots, subcarriers = link.shape[:2]
+    if snapshots == subcarriers == 1:
+        return link[0]
+    return link[snapshot if snapshots > 1 else 0, subcarrier if subcarriers > 1 else 0]
+
+
+def spaced_pairs(
+    extent: tuple[int, ...], count: int, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Up to `count` pairs of a snapshot and a subcarrier, spread over both."""
+    snapshots, subcarriers = extent
+    count = min(count, snapshots * subcarriers)
+    steps = torch.arange(count, device=device)
+    # Even steps through all pairs could meet the same subcarrier every time.
+    return steps * snapshots // count, (
+        steps * subcarriers // min(count, subcarriers)
+    ) % subcarriers
+
+
 def snapshots_of(links: LinkSet, part: slice) -> LinkSet:
+    def cut(link: Tensor) -> Tensor:
+        return link if len(link) == 1 else link[part]
+
     return replace(
         links,
-        first_hop=links.first_hop if len(links.first_hop) == 1 else links.first_hop[part],
-        user_link=links.user_link[part],
-        direct_link=None if links.direct_link is None else links.direct_link[part],
+        first_hop=cut(links.first_hop),
+        second_hop=cut(links.second_hop),
+        direct_hop=None if links.direct_hop is None else cut(links.direct_hop),
+        extent=(len(range(links.snapshots)[part]), links.subcarriers),
     )
 
 

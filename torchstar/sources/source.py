@@ -1,7 +1,7 @@
 """What statistics and link sets have in common: the users, the budget and the hardware."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -28,6 +28,15 @@ def distortion_levels(
     return torch.where(aggregate, 0, at_bs), kappa_ue.square() + torch.where(aggregate, at_bs, 0)
 
 
+@dataclass(frozen=True)
+class Pilots:
+    """What the base station estimates the channels from. Each is real, [...]."""
+
+    power: Tensor  # of each user, in watts
+    symbols: Tensor  # τ
+    coherence: Tensor  # the symbols of a coherence block; infinite if it is not given
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Source(ABC):
     """A system with M antennas, N elements and K users, whose channels can be drawn.
@@ -48,6 +57,7 @@ class Source(ABC):
     kappa_ue: Tensor
     phase_concentration: Tensor
     aggregate: Tensor  # [...], whether the distortion model is `aggregate`
+    pilots: Pilots | None = None  # None if the channels are known
     # How to load this source again. Any change of value resets it.
     origin: Any = field(default=None, init=False)
 
@@ -58,6 +68,35 @@ class Source(ABC):
     @property
     @abstractmethod
     def elements(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def kind(self) -> str:
+        """`rayleigh`, `rician` (with lines of sight or direct links) or `links`."""
+
+    @property
+    @abstractmethod
+    def has_direct_links(self) -> bool:
+        """Whether any user has one."""
+
+    @property
+    def is_classic(self) -> bool:
+        """Whether it keeps to the keys of the paper's model."""
+        return False
+
+    @property
+    def grid(self) -> tuple[int, int] | None:
+        """The surface's rows and columns, if they are known."""
+        return None
+
+    @property
+    def snapshots(self) -> int | None:
+        """S; None for statistics, whose draws never run out."""
+        return None
+
+    @property
+    def subcarriers(self) -> int:
+        return 1
 
     @property
     def users(self) -> int:
@@ -101,6 +140,11 @@ class Source(ABC):
                 target = torch.device("cuda", 0)
         moved = map_tensors(lambda values: cast(values, target, precision), self)
         return with_origin(moved, self.origin)
+
+
+def common_fields(source: Source) -> dict[str, Any]:
+    """What a source of another kind takes over from this one."""
+    return {each.name: getattr(source, each.name) for each in fields(Source) if each.init}
 
 
 def with_origin(source: S, origin: Any) -> S:

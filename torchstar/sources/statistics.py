@@ -57,6 +57,22 @@ class Statistics(Source):
     def elements(self) -> int:
         return self.correlation.elements
 
+    @property
+    def kind(self) -> str:
+        return "rayleigh" if self.sight is None else "rician"
+
+    @property
+    def has_direct_links(self) -> bool:
+        return self.sight is not None and bool(self.sight.direct_power().any())
+
+    @property
+    def is_classic(self) -> bool:
+        return self.pilots is None and bool(self.classic.all())
+
+    @property
+    def grid(self) -> tuple[int, int] | None:
+        return self.correlation.grid
+
     def __getitem__(self, index: int | slice | Tensor) -> "Statistics":
         """Scenarios of a batch."""
         if not self.batch_shape:
@@ -104,6 +120,9 @@ class Statistics(Source):
         kinds = {repr(each) for each in scenarios}
         if len(kinds) > 1:
             raise InputError(f"stack: sizes, dtypes and devices must agree; got {sorted(kinds)}")
+        pilots = [each.pilots for each in scenarios if each.pilots is not None]
+        if 0 < len(pilots) < len(scenarios):
+            raise InputError("stack: only some scenarios have pilot_dbm; give it to all or to none")
         correlations = [each.correlation for each in scenarios]
         if len({each.grid for each in correlations}) > 1:
             correlations = [each.dense() for each in correlations]
@@ -123,6 +142,7 @@ class Statistics(Source):
             correlation=stack_records(correlations),
             bs_factor=torch.stack(factors),
             sight=sight,
+            pilots=stack_records(pilots) if pilots else None,
         )
         return with_origin(batch, [each.origin for each in scenarios])
 
@@ -154,4 +174,4 @@ def incident_eigenpairs(statistics: Statistics, incident: Tensor) -> tuple[Tenso
 
 def grid_of(source: Source) -> tuple[int, int] | None:
     """The surface's rows and columns, if they are known."""
-    return source.correlation.grid if isinstance(source, Statistics) else None
+    return source.grid

@@ -28,6 +28,6 @@ def users_on(source: S, side: int) -> S | None:
         picked["correlation"] = source.correlation.pick_users(index)
         picked["sight"] = source.sight and source.sight.pick_users(index)
     elif isinstance(source, LinkSet):
-        picked["user_link"] = source.user_link[:, index]
-        picked["direct_link"] = None if source.direct_link is None else source.direct_link[:, index]
+        picked["second_hop"] = source.second_hop[:, :, index]
+        picked["direct_hop"] = None if source.direct_hop is None else source.direct_hop[:, :, index]
     return replace(source, **picked)
