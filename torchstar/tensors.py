@@ -92,8 +92,11 @@ def settled(done: Tensor) -> bool:
     return looks_freely(done) and surely(done)
 
 
-def finished(done: Tensor, step: int) -> bool:
-    """Whether a loop may end at `step`, from 0. Accelerators look only every few steps."""
+def finished(done: Tensor, step: int, blind: int | None = None) -> bool:
+    """Whether a loop may end at `step`, from 0. Accelerators look only every few steps, or take
+    `blind` steps and never look."""
+    if blind is not None and not looks_freely(done):
+        return step + 1 >= blind
     return (looks_freely(done) or step % _LOOK_EVERY == _LOOK_EVERY - 1) and surely(done)
 
 

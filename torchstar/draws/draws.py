@@ -2,11 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchstar.draws.factors import Factor, shared_product
 from torchstar.propagation.scattering import phasor
@@ -31,7 +29,7 @@ class Scatter:
 
     def channels(self, leaving: Tensor) -> Tensor:
         """[..., S, M, K], for the rows `leaving` [..., S, K, N] of Uᵀ."""
-        return self.mixing @ _root(_Gram.apply(self._seen(leaving))).to(self.mixing.dtype)
+        return self.mixing @ _root(_gram(self._seen(leaving))).to(self.mixing.dtype)
 
     def traced(self, leaving: Tensor) -> tuple[Tensor, PullBack]:
         """`channels` outside autograd. Its pull-back gives the gradient's conjugate."""
@@ -40,7 +38,7 @@ class Scatter:
         root, failed = torch.linalg.cholesky_ex(gram, upper=True)
         pivots, power = (each.diagonal(dim1=-2, dim2=-1).real for each in (root, gram))
         if not (settled(pivots.square() > _RESOLVED * power) and settled(failed == 0)):
-            root = _root(_Gram.apply(seen))
+            root = _root(_gram(seen))
             pivots = root.diagonal(dim1=-2, dim2=-1).real
 
         def pull_back(gradient: Tensor) -> Tensor:
@@ -67,20 +65,10 @@ def _root(gram: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(gram + slack, upper=True)[0] * (power > 0).unsqueeze(-2)
 
 
-class _Gram(torch.autograd.Function):
-    """VᴴV in float64, from the rows of Vᵀ. Its gradient is one product, in their precision."""
-
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor) -> Tensor:
-        ctx.save_for_backward(rows)
-        exact = rows.to(torch.complex128)
-        return (exact @ exact.mH).mT
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        (rows,) = ctx.saved_tensors
-        return (gradient + gradient.mH).mT.to(rows.dtype) @ rows
+def _gram(rows: Tensor) -> Tensor:
+    """VᴴV in float64, from the rows of Vᵀ."""
+    exact = rows.to(torch.complex128)
+    return (exact @ exact.mH).mT
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchstar.errors import ConvergenceWarning
+from torchstar.precoders.derivatives import FirstOrder, final
 from torchstar.tensors import finished, holds_data, settled, surely
 
 Equations = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -28,19 +28,17 @@ def solve_linear(matrix: Tensor, vector: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrix, vector.unsqueeze(-1))[0].squeeze(-1)
 
 
-class _ImplicitGradient(torch.autograd.Function):
+class _ImplicitGradient(FirstOrder):
     """Passes the root through; backwards, dz = −J⁻¹ dF by the implicit function theorem."""
 
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, jacobian: Tensor, root: Tensor) -> Tensor:
-        ctx.save_for_backward(jacobian)
+    def forward(residual: Tensor, jacobian: Tensor, root: Tensor) -> Tensor:
         return root.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        (jacobian,) = ctx.saved_tensors
-        return -solve_linear(jacobian.mT, gradient), None, None
+        residual, jacobian, _ = ctx.saved_tensors
+        return final(-solve_linear(jacobian.mT, gradient), residual), None, None
 
 
 def _largest(vector: Tensor) -> Tensor:
@@ -78,7 +76,7 @@ def _newton(equations: Equations, point: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def fixed_point(equations: Equations, guess: Tensor) -> Tensor:
-    """The root z [..., D] of `equations`, differentiable in every tensor that they close over.
+    """The root z [..., D] of `equations`, differentiable once in all that they close over.
 
     Entries are solved independently, in float64. One that does not converge is NaN, never a
     plausible number, and raises a warning.

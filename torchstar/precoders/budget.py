@@ -8,20 +8,34 @@ import torch
 from torch import Tensor
 
 from torchstar.sources.source import Source, distortion_levels
-from torchstar.tensors import finished, map_tensors, power_of
+from torchstar.tensors import all_equal, finished, map_tensors, power_of, surely
 
 _MAX_FOURTH_POWERS = 30
+_BLIND_FOURTH_POWERS = 12  # They part eigenvalues that differ by a millionth.
 
 
 @dataclass(frozen=True)
 class Budget:
-    """Float64, broadcasting against the channels' leading axes."""
+    """Float64, broadcasting against the channels' leading axes.
+
+    The flags are read from the tensors once, so that no step waits for an accelerator. `replace`
+    keeps them: set one to None along with a new `transmit` or `weight`.
+    """
 
     power: Tensor  # P, [..., 1]
     priority: Tensor  # a, [..., K]
     weight: Tensor  # w, [..., K]
     transmit: Tensor  # κ_t, [..., 1]
     receive: Tensor  # κ_r, [..., 1]
+    distorts: bool | None = None  # whether κ_t counts, by its value or by its gradient
+    one_weight: bool | None = None  # whether one user's weight may stand for all
+
+    def __post_init__(self) -> None:
+        if self.distorts is None:
+            distorts = self.transmit.requires_grad or not surely(self.transmit == 0)
+            object.__setattr__(self, "distorts", distorts)
+        if self.one_weight is None:
+            object.__setattr__(self, "one_weight", all_equal(self.weight))
 
     @classmethod
     def of(cls, source: Source) -> Self:
@@ -74,7 +88,7 @@ def user_sinrs(channels: Tensor, precoders: Tensor, powers: Tensor, budget: Budg
     return powers * signal / ((harm * powers.unsqueeze(-2)).sum(-1) + 1)
 
 
-def _perron(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def _perron(matrix: Tensor, rough: bool) -> tuple[Tensor, Tensor]:
     """The left and right Perron vectors [..., K] of positive matrices, by repeated squaring.
 
     Nothing is subtracted, so even their smallest entries are accurate.
@@ -86,16 +100,19 @@ def _perron(matrix: Tensor) -> tuple[Tensor, Tensor]:
         matrix = matrix @ matrix
         matrix = matrix / matrix.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
         # Unchanged with a trace of 1 means rank one; the new matrix is far closer than the last.
-        if finished(~((matrix - last).abs() > 1e-4 * matrix), step):
+        steady = ~((matrix - last).abs() > 1e-4 * matrix)
+        if finished(steady, step, _BLIND_FOURTH_POWERS if rough else None):
             break
     return matrix.sum(-2), matrix.sum(-1)
 
 
-def balanced_powers(scale: Tensor, harm: Tensor, budget: Budget) -> tuple[Tensor, Tensor]:
+def balanced_powers(
+    scale: Tensor, harm: Tensor, budget: Budget, rough: bool = False
+) -> tuple[Tensor, Tensor]:
     """The uplink powers ξ and downlink powers p [..., K] that spend the budget on SINRs in
     proportion to `scale`·C_kk."""
     left, right = _perron(
-        scale.unsqueeze(-1) * (harm + (budget.weight / budget.power).unsqueeze(-2))
+        scale.unsqueeze(-1) * (harm + (budget.weight / budget.power).unsqueeze(-2)), rough
     )
     duals = left * scale
     return (

@@ -1,7 +1,7 @@
-"""Where the beams point, for a flat batch of E channel matrices [E, M, K] in complex128.
+"""Where the beams point, for a flat batch of E channel matrices [E, M, K].
 
 Powers are found in the dual uplink, where a beam is a receiver. The best receivers follow the
-uplink's powers; the everyday precoders do not.
+uplink's powers; the everyday precoders do not. All are computed in complex128.
 """
 
 from abc import ABC, abstractmethod
@@ -12,10 +12,13 @@ import torch
 from torch import Tensor
 
 from torchstar.precoders.budget import Budget, couplings
-from torchstar.tensors import all_equal, map_tensors, power_of
+from torchstar.tensors import map_tensors, power_of
 
 NOISE_FLOOR = 1e-12
 _TINY = 1e-300
+# Rounding leaves a dependent user up to K² times this share of power outside the others' span:
+# in float32 that of the channels' own sums, in float64 that of the Gram matrices made of them.
+_ROUNDED_SHARE = {torch.complex64: 4e-12, torch.complex128: 1e-13}
 
 
 @dataclass(frozen=True)
@@ -42,13 +45,18 @@ class Directions(ABC):
     adaptive = False
 
     @staticmethod
-    def _shared(channels: Tensor, budget: Budget, distorts: bool) -> tuple[Any, ...]:
+    def _shared(channels: Tensor, budget: Budget) -> tuple[Any, ...]:
+        channels = channels.to(torch.complex128)
         energy = power_of(channels)
-        return channels, budget, energy if distorts else None, energy.sum(-2)
+        return channels, budget, energy if budget.distorts else None, energy.sum(-2)
 
     @abstractmethod
     def beams(self, duals: Tensor) -> Beams:
         """The beams under the uplink powers ξ [E, K]."""
+
+    def undefined(self) -> Tensor | None:
+        """Where [E] this precoder does not exist, so that its beams are only stand-ins."""
+        return None
 
     def select(self, index: Tensor) -> Self:
         return map_tensors(lambda values: values[index], self)
@@ -62,9 +70,9 @@ class Optimal(Directions):
     adaptive = True
 
     @classmethod
-    def of(cls, channels: Tensor, budget: Budget, distorts: bool) -> Self:
-        prices = budget.weight[..., :1] if all_equal(budget.weight) else budget.weight
-        return cls(*cls._shared(channels, budget, distorts), prices)  # type: ignore[call-arg]
+    def of(cls, channels: Tensor, budget: Budget) -> Self:
+        prices = budget.weight[..., :1] if budget.one_weight else budget.weight
+        return cls(*cls._shared(channels, budget), prices)  # type: ignore[call-arg]
 
     def beams(self, duals: Tensor) -> Beams:
         channels, budget = self.channels, self.budget
@@ -92,32 +100,49 @@ class Fixed(Directions):
     """Directions that follow from the channels alone, differentiably."""
 
     fixed: Beams
+    dependent: Tensor | None  # [E], under zero forcing
 
     @classmethod
-    def _along(cls, columns: Tensor, channels: Tensor, budget: Budget, distorts: bool) -> Self:
-        shared, precoders = cls._shared(channels, budget, distorts), _unit(columns)
+    def _along(
+        cls, columns: Tensor, channels: Tensor, budget: Budget, dependent: Tensor | None = None
+    ) -> Self:
+        shared, precoders = cls._shared(channels, budget), _unit(columns)
         beams = Beams(precoders, *couplings(channels, precoders, budget, shared[2]))
-        return cls(*shared, beams)  # type: ignore[call-arg]
+        return cls(*shared, beams, dependent)  # type: ignore[call-arg]
 
     @classmethod
-    def mrt(cls, channels: Tensor, budget: Budget, distorts: bool) -> Self:
-        return cls._along(channels, channels, budget, distorts)
+    def mrt(cls, channels: Tensor, budget: Budget) -> Self:
+        exact = channels.to(torch.complex128)
+        return cls._along(exact, exact, budget)
 
     @classmethod
-    def zf(cls, channels: Tensor, budget: Budget, distorts: bool) -> Self:
-        return cls._along(_inverted(channels, _TINY**0.5), channels, budget, distorts)
+    def zf(cls, channels: Tensor, budget: Budget) -> Self:
+        """Users with a channel must be independent, as judged in the channels' own precision."""
+        exact = channels.to(torch.complex128)
+        inverse, strength = _inverse_gram(exact, 0)
+        # The reciprocal of the share of each user's power that lies outside the others' span.
+        crowding = inverse.detach().diagonal(dim1=-2, dim2=-1).abs() * strength
+        least = channels.shape[-1] ** 2 * _ROUNDED_SHARE[channels.dtype]
+        dependent = ~(crowding.amax(-1) * least < 1)
+        columns = torch.where(dependent[:, None, None], exact, exact @ inverse)
+        return cls._along(columns, exact, budget, dependent)
 
     @classmethod
-    def rzf(cls, channels: Tensor, budget: Budget, distorts: bool) -> Self:
-        columns = _inverted(channels, channels.shape[-1] / budget.power)
-        return cls._along(columns, channels, budget, distorts)
+    def rzf(cls, channels: Tensor, budget: Budget) -> Self:
+        exact = channels.to(torch.complex128)
+        inverse = _inverse_gram(exact, channels.shape[-1] / budget.power)[0]
+        return cls._along(exact @ inverse, exact, budget)
 
     def beams(self, duals: Tensor) -> Beams:
         return self.fixed
 
+    def undefined(self) -> Tensor | None:
+        return self.dependent
 
-def _inverted(channels: Tensor, ridge: Tensor | float) -> Tensor:
-    """H·(HᴴH + ridge·I)⁻¹. A ridge at the level of rounding keeps dependent users finite."""
+
+def _inverse_gram(channels: Tensor, ridge: Tensor | float) -> tuple[Tensor, Tensor]:
+    """(HᴴH + ridge·I)⁻¹, and ‖h_k‖². A ridge at the level of rounding keeps it finite."""
     gram = channels.mH @ channels
-    floor = 1e-14 * gram.diagonal(dim1=-2, dim2=-1).real.detach()
-    return channels @ torch.linalg.inv_ex(gram + torch.diag_embed(floor + ridge))[0]
+    strength = gram.diagonal(dim1=-2, dim2=-1).real.detach()
+    floor = 1e-14 * strength + (strength == 0)
+    return torch.linalg.inv_ex(gram + torch.diag_embed(floor + ridge))[0], strength

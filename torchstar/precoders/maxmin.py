@@ -25,7 +25,8 @@ class MaxMin(Criterion):
         best = torch.zeros_like(duals[..., 0])
         for step in range(_MAX_ITERATIONS):
             beams, last = directions.beams(duals), duals
-            duals, powers = balanced_powers(budget.priority / beams.signal, beams.harm, budget)
+            scale = budget.priority / beams.signal
+            duals, powers = balanced_powers(scale, beams.harm, budget, rough)
             if not directions.adaptive or (rough and step + 1 == _ROUGH_ITERATIONS):
                 return Uplink(beams, duals, powers, torch.ones_like(best, dtype=torch.bool))
             if rough:

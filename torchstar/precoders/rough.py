@@ -53,12 +53,10 @@ def _receivers(channels: Tensor, energy: Tensor | None, budget: Budget) -> tuple
     return whitened, inverse, gram
 
 
-def rough_max_min(
-    channels: Tensor, budget: Budget, distorts: bool
-) -> tuple[Tensor, Callable[[], Tensor]]:
+def rough_max_min(channels: Tensor, budget: Budget) -> tuple[Tensor, Callable[[], Tensor]]:
     """The rates [...] of `channels` [..., M, K], and a function for their gradient in those."""
     exact = channels.to(torch.complex128, memory_format=torch.contiguous_format)
-    energy = power_of(exact) if distorts else None
+    energy = power_of(exact) if budget.distorts else None
     whitened, inverse, gram = _receivers(exact, energy, budget)
     products = gram @ inverse
     heard = power_of(products)

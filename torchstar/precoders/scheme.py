@@ -10,20 +10,24 @@ from torch import Tensor
 from torchstar.errors import ConvergenceWarning
 from torchstar.precoders.budget import Budget, couplings, rate_of, user_sinrs
 from torchstar.precoders.criterion import Criterion, Uplink
+from torchstar.precoders.derivatives import first_order
 from torchstar.precoders.directions import Beams, Directions, Optimal
 from torchstar.precoders.maxmin import MaxMin
 from torchstar.precoders.rough import rough_max_min
-from torchstar.tensors import (
-    all_equal,
-    holds_data,
-    map_tensors,
-    power_of,
-    settled,
-    surely,
-    tensors_in,
-)
+from torchstar.tensors import holds_data, map_tensors, power_of, settled, tensors_in
 
 _INDEPENDENT = 1e-5  # the least share of a user's power outside the others' span, for Cholesky
+_UNSETTLED = "the precoder did not converge on {} channels, whose rates may be low"
+_DEPENDENT = (
+    "precoder: zf does not exist on {} channels, whose rank is below their number of users, "
+    "so their rates count as 0; use precoder rzf or optimal"
+)
+
+
+def _warn(struck: Tensor | None, blank: Tensor | None, message: str, kind: type[Warning]) -> None:
+    """Of the `struck` channels [E] that are not `blank`."""
+    if struck is not None and (count := int((struck if blank is None else struck & ~blank).sum())):
+        warnings.warn(message.format(f"{count} of {len(struck)}"), kind, stacklevel=4)
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,8 @@ class Precoding:
         precoders: complex [..., M, K], columns of unit norm.
         powers: [..., K], in the unit of the budget; 0 for a user who is not served.
         sinr: [...], linear: min_k γ_k/a_k, or the SINR that gives the sum rate if every user has
-            it. Differentiable in the channels, the power and the distortion, as `rate` is; the
-            other attributes are not.
+            it. Differentiable once in the channels, the power and the distortion, as `rate` is;
+            the other attributes are not.
         user_rates: [..., K], each user's log₂(1 + γ_k).
     """
 
@@ -56,20 +60,23 @@ class Scheme:
     """It computes in float64, on channels [..., M, K] at unit noise."""
 
     utility: Criterion
-    directions: Callable[[Tensor, Budget, bool], Directions]
+    directions: Callable[[Tensor, Budget], Directions]
 
     def sinr(
         self, channels: Tensor, budget: Budget, rough: bool = False, guess: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """δ [...], differentiable, and the uplink powers [..., K], which make a good `guess`."""
+        """δ [...], differentiable once, and the uplink powers [..., K], a good next `guess`.
+
+        If `rough`, it never waits for an accelerator, and so warns of nothing.
+        """
         sinr, uplink, _ = self._solved(channels, budget, rough, guess)
         return sinr, uplink.duals.view(*sinr.shape, -1)
 
     def sloped(self, channels: Tensor, budget: Budget) -> tuple[Tensor, Callable[[], Tensor]]:
         """Rough rates log₂(1 + δ) [...], and a function for their gradient in the channels."""
         usual = isinstance(self.utility, MaxMin) and self.directions == Optimal.of
-        if usual and all_equal(budget.weight):
-            return rough_max_min(channels, budget, not surely(budget.transmit == 0))
+        if usual and budget.one_weight:
+            return rough_max_min(channels, budget)
         with torch.inference_mode(False), torch.enable_grad():
             point = channels.clone().requires_grad_()
             rates = rate_of(self.sinr(point, map_tensors(torch.clone, budget), rough=True)[0])
@@ -98,52 +105,52 @@ class Scheme:
         self, channels: Tensor, budget: Budget, rough: bool, guess: Tensor | None
     ) -> tuple[Tensor, Uplink, Budget]:
         *batch, antennas, users = channels.shape
-        channels = channels.to(torch.complex128).resolve_conj().reshape(-1, antennas, users)
-        distorts = budget.transmit.requires_grad or not surely(budget.transmit == 0)
+        channels = channels.resolve_conj().reshape(-1, antennas, users)
         budget = map_tensors(lambda t: t.expand(*batch, -1).reshape(-1, t.shape[-1]), budget)
         guess = None if guess is None else guess.expand(*batch, -1).reshape(-1, users)
-        served = None
+        blank = undefined = None  # [E]: the rate is 0 for want of a channel, or of a precoder
         # The first antenna's row nearly always shows that no column is zero.
-        if self.utility.serves_all and not settled(channels[:, 0] != 0):
-            served = (channels != 0).any(-2, keepdim=True)
-            channels = torch.where(served, channels, 1)
+        if not settled(channels[:, 0] != 0):
+            silent = (channels == 0).all(-2)
+            blank = silent.any(-1) if self.utility.serves_all else silent.all(-1)
+            channels = torch.where((silent & blank.unsqueeze(-1)).unsqueeze(-2), 1, channels)
 
         if self.directions == Optimal.of:
+            channels = channels.to(torch.complex128)
             with torch.no_grad():
-                uplink = self._optimal(channels, budget, distorts, rough, guess)
+                uplink = self._optimal(channels, budget, rough, guess)
             beams, inputs = uplink.beams, (channels, *tensors_in(budget))
             if torch.is_grad_enabled() and any(each.requires_grad for each in inputs):
                 # These beams are optimal, so they may be held still.
-                energy = power_of(channels) if distorts else None
+                energy = power_of(channels) if budget.distorts else None
                 beams = Beams(
                     beams.precoders, *couplings(channels, beams.precoders, budget, energy)
                 )
         else:
-            directions = self.directions(channels, budget, distorts)
+            directions = self.directions(channels, budget)
             with torch.no_grad():
                 uplink = self.utility.solve(directions, rough, guess)
-            beams = uplink.beams
+            beams, undefined = uplink.beams, directions.undefined()
 
         sinr = self.utility.sinr(beams, uplink, budget)
-        if not rough and holds_data(sinr) and not uplink.converged.all():
-            count = f"{int((~uplink.converged).sum())} of {len(sinr)}"
-            message = f"the precoder did not converge on {count} channels, whose rates may be low"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        if served is not None:
-            sinr = torch.where(served.flatten(-2).all(-1), sinr, 0)
-        return sinr.view(batch), uplink, budget
+        if not rough and holds_data(sinr):
+            _warn(~uplink.converged, blank, _UNSETTLED, ConvergenceWarning)
+            _warn(undefined, blank, _DEPENDENT, UserWarning)
+        for nothing in (blank, undefined):
+            sinr = sinr if nothing is None else sinr.masked_fill(nothing, 0)
+        return first_order(sinr.view(batch)), uplink, budget
 
     def _optimal(
-        self, channels: Tensor, budget: Budget, distorts: bool, rough: bool, guess: Tensor | None
+        self, channels: Tensor, budget: Budget, rough: bool, guess: Tensor | None
     ) -> Uplink:
         """In K dimensions where that is safe."""
-        if not distorts and channels.shape[-2] > channels.shape[-1]:
+        if not budget.distorts and channels.shape[-2] > channels.shape[-1]:
             # Then only the users' inner products matter, and a K×K root of those has the same ones.
             gram = channels.mH @ channels
             root, failed = torch.linalg.cholesky_ex(gram, upper=True)
             pivots, norms = (each.diagonal(dim1=-2, dim2=-1).real for each in (root, gram))
-            if surely((failed == 0) & (pivots.square() > _INDEPENDENT * norms).all(-1)):
-                uplink = self.utility.solve(Optimal.of(root, budget, False), rough, guess)
+            if settled((failed == 0) & (pivots.square() > _INDEPENDENT * norms).all(-1)):
+                uplink = self.utility.solve(Optimal.of(root, budget), rough, guess)
                 weights = torch.linalg.solve_triangular(root, uplink.beams.precoders, upper=True)
                 return replace(uplink, beams=replace(uplink.beams, precoders=channels @ weights))
-        return self.utility.solve(Optimal.of(channels, budget, distorts), rough, guess)
+        return self.utility.solve(Optimal.of(channels, budget), rough, guess)

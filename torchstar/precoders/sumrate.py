@@ -71,7 +71,7 @@ def _climb(
         shift = (size * point.move).maximum(-point.duals)
         promise = (point.slope * shift).sum(-1, keepdim=True)
         done = (promise <= tolerance * point.value).squeeze(-1)
-        if step == steps or finished(done, step):
+        if step == steps or finished(done, step, steps + 1 if steps <= _ROUGH_STEPS else None):
             break
         if step % 4 == 3 and holds_data(done) and 2 * done.sum() > len(done) > 64:
             rest = (~done).nonzero().squeeze(-1)  # The few slow ones go on alone.

@@ -13,7 +13,7 @@ from torchstar.precoders.budget import Budget
 from torchstar.precoders.scheme import Precoding, Scheme
 from torchstar.solver.parts import PRECODERS, UTILITIES, load_name, require_compatible
 from torchstar.sources.source import distortion_levels, require_valid, user_name
-from torchstar.tensors import CPU, all_equal, holds_data, own_precision
+from torchstar.tensors import CPU, holds_data, own_precision
 
 
 def scheme_of(utility: str, precoder: str, antennas: int, users: int) -> Scheme:
@@ -68,7 +68,8 @@ def optimal_precoder(
         kappa_bs, kappa_ue: [...], error vector magnitudes, not squared.
         distortion: `per_antenna` or `aggregate`.
         utility: `max_min`, min_k γ_k/priority_k, or `sum_rate`, Σ priority_k·log₂(1 + γ_k).
-        precoder: `optimal`, or `rzf`, `zf` or `mrt` with the best powers.
+        precoder: `optimal`, or `rzf`, `zf` or `mrt` with the best powers. Where the users'
+            channels are linearly dependent `zf` does not exist: it warns, and the rate is 0.
     """
     channels = _checked_channels(channels, utility == "max_min")
     require_choice("distortion", distortion, ("per_antenna", "aggregate"))
@@ -94,7 +95,7 @@ def optimal_precoder(
         *distortion_levels(checked("kappa_bs", kappa_bs), checked("kappa_ue", kappa_ue), aggregate),
     )
     scheme = scheme_of(utility, precoder, antennas, users)
-    systems = (2 if all_equal(budget.weight) else users + 1) * (
+    systems = (2 if budget.one_weight else users + 1) * (
         1 if scheme.utility.serves_all else 5
     )
     size = channels.shape[:-2].numel() * 64 * users * (antennas + users) * systems

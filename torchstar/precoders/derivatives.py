@@ -1,0 +1,59 @@
+"""Values whose gradient holds a solution still: right once, and refusing a second derivative.
+
+`once_differentiable` would not do. It lets `torch.autograd.grad` skip the missing terms in silence.
+"""
+
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+
+class FirstOrder(torch.autograd.Function):
+    """A function of its first argument that saves all arguments, for `torch.func` too."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> NoReturn:
+        raise NotImplementedError(
+            "torchstar's rates and SINRs have no forward-mode or second derivatives; "
+            "use backward, torch.autograd.grad or torch.func.grad, once"
+        )
+
+
+class _Refusal(FirstOrder):
+    @staticmethod
+    def forward(values: Tensor) -> Tensor:
+        return values.new_ones(())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> NoReturn:
+        raise NotImplementedError(
+            "torchstar's rates and SINRs have no second derivatives, since their gradients hold "
+            "the precoder or the fixed point still; take finite differences of the gradient"
+        )
+
+
+def final(gradient: Tensor, values: Tensor) -> Tensor:
+    """`gradient`, which raises if it is differentiated in anything that `values` depend on."""
+    return gradient * _Refusal.apply(values) if torch.is_grad_enabled() else gradient
+
+
+class _Identity(FirstOrder):
+    @staticmethod
+    def forward(values: Tensor) -> Tensor:
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return final(gradient, *ctx.saved_tensors)
+
+
+def first_order(values: Tensor) -> Tensor:
+    """`values`, which can be differentiated only once."""
+    return _Identity.apply(values) if torch.is_grad_enabled() else values
