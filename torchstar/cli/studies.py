@@ -1,4 +1,4 @@
-"""`compare`, `figures` and `sweep`."""
+"""`compare` and `figures`."""
 
 import re
 import time
@@ -162,7 +162,7 @@ def figures(
     source: Annotated[str, Argument(help="A preset or a scenario file.")] = "paper",
     figure: Annotated[list[int] | None, Option(help="2 to 6. Repeatable. Default: all.")] = None,
     out: Annotated[Path, Option(help="The folder for pictures and data.")] = Path("figures"),
-    file_format: Annotated[str, Option("--format", help="png or pdf.")] = "png",
+    file_format: Annotated[str, Option("--format", help="png, pdf or svg.")] = "png",
     quick: Annotated[
         bool, Option("--quick", help="Three points a curve, and fewer draws.")
     ] = False,
@@ -177,10 +177,11 @@ def figures(
 ) -> None:
     """Redraw the paper's Figures 2 to 6, with their data as CSV."""
     from torchstar.io.atomic import writable_folder
+    from torchstar.io.figures import PICTURE_SUFFIXES
     from torchstar.io.overrides import parse_assignments
     from torchstar.studies.figures import NUMBERS, Study, draw_figures
 
-    require_choice("format", file_format, ("png", "pdf"))
+    require_choice("format", file_format, [suffix[1:] for suffix in PICTURE_SUFFIXES])
     for number in figure or ():
         require_integer("figure", number, NUMBERS[0], NUMBERS[-1])
     if samples is None:

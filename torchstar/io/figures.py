@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 
 from torchstar.io.atomic import PathLike, atomic_write
 
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+
 
 def pixels(figure: Figure) -> np.ndarray:
     """The figure as bytes [height, width, 3]."""
@@ -17,7 +19,7 @@ def pixels(figure: Figure) -> np.ndarray:
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
 
-def save_figure(figure: Figure, path: PathLike, dpi: int = 150) -> None:
+def save_figure(figure: Figure, path: PathLike, dpi: int = 300) -> None:
     """Write atomically, in the format that the name's ending gives."""
     # Publishers refuse the Type 3 fonts that are Matplotlib's default.
     with atomic_write(path) as file, rc_context({"pdf.fonttype": 42}):
