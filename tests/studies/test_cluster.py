@@ -8,7 +8,7 @@ import pytest
 
 import torchstar
 from torchstar.studies.cluster import run_on_ray
-from torchstar.studies.worker import Job
+from torchstar.studies.job import Job
 
 
 def asked(monkeypatch, address, device, resources):

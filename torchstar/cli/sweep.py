@@ -14,6 +14,7 @@ from torchstar.progress import Monitor
 from torchstar.solver.options import AUTO
 
 _WARNINGS_SHOWN = 5
+_SETTLED = ("converged", "not_designed", "unreachable", "failed")
 
 
 def _log_points(
@@ -38,13 +39,16 @@ def sweep(
         list[str],
         Option(
             metavar="KEY=VALUES",
-            help="An axis: a scenario key or an option below, "
-            "as in power_dbm=0:10:30 or protocol=es,ms. Repeatable.",
+            help="An axis: a key of the source, an option below, elements or method, "
+            "as in power_dbm=0:10:30 or method=es,ms,random. Repeatable.",
         ),
     ],
-    out: Annotated[Path, Option(help="The CSV file; a plot and a journal go beside it.")] = Path(
+    out: Annotated[Path, Option(help="The CSV file; a journal goes beside it.")] = Path(
         "sweep.csv"
     ),
+    plot: Annotated[
+        Path | None, Option(help="A .png, .pdf or .svg file. Default: a PNG beside the CSV file.")
+    ] = None,
     overwrite: Annotated[
         bool, Option("--overwrite", help="Start again instead of resuming.")
     ] = False,
@@ -74,17 +78,19 @@ def sweep(
 ) -> None:
     """Solve every point of a grid into one CSV file and a plot. Run it again to resume."""
     from torchstar.io.atomic import require_writable, writable_folder
+    from torchstar.io.figures import PICTURE_SUFFIXES
     from torchstar.io.overrides import parse_assignments
     from torchstar.io.sources import read_source
-    from torchstar.studies.grid import parse_axes
-    from torchstar.studies.sweep import only_predicted, run_sweep, sweep_files
-    from torchstar.studies.worker import Job
+    from torchstar.studies.grid import parse_axes, require_apart
+    from torchstar.studies.job import Job
+    from torchstar.studies.sweep import column_of, journal_of, run_sweep
     from torchstar.tensors import resolve_device
 
-    axes = parse_axes(vary)
+    axes, overrides = parse_axes(vary), parse_assignments(assignments or ())
     require_integer("threads", threads, 1, 1024)
-    for path, suffix in zip((out, *sweep_files(out)), (".csv", ".png", ".journal"), strict=True):
-        require_writable(path, [suffix])
+    require_writable(out, [".csv"])
+    require_writable(journal_of(out), [".journal"])
+    plot = require_writable(plot or out.with_suffix(".png"), PICTURE_SUFFIXES)
     if logdir is not None:
         writable_folder(logdir)
     options = {
@@ -94,24 +100,29 @@ def sweep(
         "precoder": precoder, "checkpoint": checkpoint and str(checkpoint), "holdout": holdout,
         "instantaneous": instantaneous,
     }  # fmt: skip
+    require_apart(axes, options, overrides)
     if ray in (None, "local"):  # A cluster's devices are its own.
         device = str(resolve_device(device))
-    job = Job(*read_source(source), parse_assignments(assignments or ()), options, device, threads)
+    job = Job(*read_source(source), overrides, options, device, threads)
     with progress_bar() as callback:
-        rows, resumed = run_sweep(job, axes, out, ray, overwrite, Monitor(callback))
+        rows, resumed, inherited = run_sweep(
+            job, axes, out, plot, ray, overwrite, Monitor(callback)
+        )
     if logdir is not None:
-        _log_points(logdir, rows, list(axes), options)
+        _log_points(logdir, rows, list(map(column_of, axes)), options)
     failed = sum(row["status"] == "failed" for row in rows)
-    unconverged = sum(row["status"] != "converged" for row in rows) - failed
+    unconverged = sum(row["status"] not in _SETTLED for row in rows)
     if failed or unconverged:
         tell("warning", f"{failed} points failed and {unconverged} did not converge; see {out}")
     heard = Counter(text for row in rows for text in row.get("warnings", ()))
     for text, count in heard.most_common(_WARNINGS_SHOWN):
         tell("warning", f"at {count} of {len(rows)} points: {text}")
-    if only_predicted(rows):
+    if not any("simulated_rate" in row or "value" in row for row in rows):
         tell("note", "these rates are only predictions; add --samples 1000 for what is delivered")
+    if inherited:
+        tell("note", "an earlier release began this sweep; --overwrite solves its points again")
     record = {"points": len(rows), "resumed": resumed, "failed": failed, "unconverged": unconverged}
-    files = {"csv": str(out), "plot": str(sweep_files(out)[0])}
+    files = {"csv": str(out), "plot": str(plot)}
     if as_json:
         print_json(record | files)
     else:

@@ -9,28 +9,39 @@ from torchstar.errors import InputError, blaming
 from torchstar.io.atomic import atomic_write, writing_to
 
 FORMAT_VERSION = 1
+# As they are in a journal that was written before they existed.
 _ADDED_OPTIONS = {
     "utility": "max_min",
     "precoder": "optimal",
     "checkpoint": None,
     "holdout": None,
     "instantaneous": False,
+    "target_rate": None,
+    "states": None,
+    "outage": None,
 }
 _AFRESH = "add --overwrite to start again, or choose another --out"
 
 
 def _as_today(recorded: dict[str, Any], job: dict[str, Any]) -> dict[str, Any]:
-    """Release 0.1 had fewer options, and wrote `gaussian` where `auto` now means the same."""
-    options = recorded["options"]
-    if "utility" not in options:
-        options = {**options, **_ADDED_OPTIONS}
-        if (options["objective"], job["options"]["objective"]) == ("gaussian", "auto"):
-            options["objective"] = "auto"
-    return recorded | {"options": options}
+    """Earlier releases had fewer options, and wrote out the defaults that are now `auto`."""
+    if "files" in recorded:
+        return recorded
+    given = recorded["options"]
+    options = {k: v for k, v in _ADDED_OPTIONS.items() if k in job["options"]} | given
+    defaults = {"precoder": "optimal", "objective": "auto" if "utility" in given else "gaussian"}
+    for key, default in defaults.items():
+        if (options[key], job["options"][key]) == (default, "auto"):
+            options[key] = "auto"
+    return recorded | {"options": options, "files": {}}
 
 
 def _changes(recorded: dict[str, Any], job: dict[str, Any]) -> list[str]:
     changes = ["the source's contents differ"] * (recorded["source_sha256"] != job["source_sha256"])
+    digests = recorded["files"]
+    changes += [
+        f"{name} has changed" for name, now in job["files"].items() if digests.get(name, now) != now
+    ]
     for part, flag in (("options", "--"), ("overrides", "--set "), ("axes", "--vary ")):
         old, new = dict(recorded[part]), dict(job[part])
         found = [
@@ -43,8 +54,11 @@ def _changes(recorded: dict[str, Any], job: dict[str, Any]) -> list[str]:
     return changes
 
 
-def open_journal(path: Path, job: Any, overwrite: bool) -> list[dict[str, Any]]:
-    """The rows recorded so far for `job`, which is JSON; a new journal if there is none."""
+def open_journal(path: Path, job: Any, overwrite: bool) -> tuple[list[dict[str, Any]], bool]:
+    """The rows recorded so far for `job`, which is JSON, and whether an earlier release began them.
+
+    If there is no journal, a new one is made.
+    """
     header = json.dumps({"format_version": FORMAT_VERSION, "job": job})
     if overwrite or not path.exists():
         with atomic_write(path) as file:
@@ -67,7 +81,7 @@ def open_journal(path: Path, job: Any, overwrite: bool) -> list[dict[str, Any]]:
                 f"resume it, or {_AFRESH}"
             )
         os.truncate(path, len(whole))
-    return [row for rows in tasks for row in rows]
+    return [row for rows in tasks for row in rows], "files" not in first["job"]
 
 
 def append_to_journal(path: Path, rows: list[dict[str, Any]]) -> None:

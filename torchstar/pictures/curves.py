@@ -61,10 +61,10 @@ def _draw_curve(axis: Axes, panel: Panel, index: int) -> Any:
     marked = slice(index * stride // count, None, stride)
     parts = []
     if curve.line is not None:
-        parts += axis.plot(x, curve.line, **style | {"marker": ""})
+        parts += axis.plot(x, curve.line, color=style["color"], linestyle=style["linestyle"])
         style["linestyle"] = "none"
     parts += axis.plot(x, y, markevery=marked, **style)
-    if curve.error is not None:
+    if curve.error is not None and np.isfinite(curve.error).any():
         axis.errorbar(
             x[marked], y[marked], np.array(curve.error, float)[marked], fmt="none",
             ecolor=style["color"], elinewidth=0.6, capsize=1.2, capthick=0.6,
@@ -81,6 +81,8 @@ def _scale_x(axis: Axes, panel: Panel) -> None:
         axis.set_xticks(range(len(names)), wrapped, **slant)
         axis.set_xlim(-0.5, len(names) - 0.5)
         axis.grid(False, axis="x")
+        return
+    if not panel.curves:
         return
     x = np.unique(np.concatenate([curve.x for curve in panel.curves]))
     if x[0] > 0 and x[-1] >= _WIDE * x[0] and np.median(x) < x[-1] / 4:

@@ -45,7 +45,7 @@ def place_legend(axis: Axes, entries: Mapping[str, Any], heading: str | None) ->
     Returns 0, or if the data would be squeezed too much, the inches to grow by before trying again.
     """
     dpi = axis.figure.dpi
-    room, points = axis.get_window_extent().size / dpi, _inked(axis)
+    room, points = np.divide(axis.get_window_extent().size, dpi), _inked(axis)
 
     def legend(columns: int, corner: Any = (0, 0)) -> Any:
         drawn = axis.legend(

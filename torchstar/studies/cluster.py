@@ -16,7 +16,8 @@ from urllib.parse import urlsplit
 
 from torchstar.errors import InputError
 from torchstar.studies.grid import Point
-from torchstar.studies.worker import Job, Row, failure, run_task
+from torchstar.studies.job import Job
+from torchstar.studies.worker import Row, failure, run_task
 
 
 def _local_environment(home: str) -> dict[str, str]:

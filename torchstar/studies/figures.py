@@ -127,7 +127,7 @@ class Study:
 
 
 def _curve(label: str, axis: str, rows: Rows, predicted: bool) -> Curve:
-    """The line is the prediction if that is wanted, and the markers are delivered if they can be."""
+    """The line is the prediction if that is wanted; the markers are delivered, if simulated."""
     x, rates, delivered, errors = (
         [row[key] for row in rows] if key in rows[0] else None
         for key in (axis, "rate", "simulated_rate", "simulated_rate_error")

@@ -4,23 +4,29 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
-from torchstar.errors import InputError, blaming, require_choice
+from torchstar.errors import InputError, blaming, require_choice, require_integer
 from torchstar.io.overrides import key_path
 from torchstar.io.text import parse_text
+from torchstar.limits import MAX_ELEMENTS
 from torchstar.solver.options import AUTO, default_objective
 from torchstar.solver.parts import PARTS
+from torchstar.studies.methods import METHODS
 
 MAX_POINTS = 1_000_000
 _TASK_POINTS = 16
 
 _COUNTED = ("starts", "max_iterations", "phase_bits", "seed")
-OPTION_KEYS = (*PARTS, *_COUNTED, "coupled")
+_SWITCHES = ("coupled", "instantaneous")
+_RATES = ("target_rate", "outage")
+OPTION_KEYS = (*PARTS, *_COUNTED, *_SWITCHES, *_RATES, "states", "method")
+COHERENCE = "coherence_symbols"  # It changes the net rate alone, so its points are solved once.
 # Points that agree in these can share a batch.
 _SHAPE_KEYS = (
+    "elements",
     "surface",
     "surface.rows",
     "surface.columns",
@@ -47,17 +53,38 @@ def _values(text: str) -> list[Any]:
     return values
 
 
-def _option_value(key: str, value: Any) -> Any:
+def file_in(key: str, value: Any) -> str | None:
+    """The file that an option's value names, if any."""
+    if key == "utility" and ":" in value:
+        return value.rpartition(":")[0]
+    return value if key == "states" else None
+
+
+def _axis_value(key: str, value: Any) -> Any:
     word = str(value).lower()
-    if key in PARTS:
-        require_choice(key, word, [*PARTS[key], *[AUTO] * (key == "objective")])
+    if key in ("states", "utility") and word != "none" and file_in(key, value):
+        return value
+    if key in PARTS or key == "method":
+        names = PARTS.get(key, METHODS)
+        require_choice(key, word, [*names, *[AUTO] * (key in ("objective", "precoder"))])
         return word
-    if key == "coupled":
+    if key in _SWITCHES:
         require_choice(key, word, ("true", "false"))
         return word == "true"
-    if word != "none" and not word.isdecimal():
+    if key == "elements":
+        require_integer(key, int(word) if word.isdecimal() else value, 1, MAX_ELEMENTS)
+        return int(word)
+    if key not in OPTION_KEYS:
+        return value
+    if word == "none":
+        return None
+    if key in _RATES:
+        if not re.fullmatch(_NUMBER, word):
+            raise InputError(f"{key}: got {value!r}; give rates in bit/s/Hz")
+        return float(word)
+    if not word.isdecimal():
         raise InputError(f"{key}: got {value!r}; give whole numbers, or none")
-    return None if word == "none" else int(word)
+    return int(word)
 
 
 def parse_axes(texts: Sequence[str]) -> dict[str, list[Any]]:
@@ -69,10 +96,11 @@ def parse_axes(texts: Sequence[str]) -> dict[str, list[Any]]:
         with blaming(f"--vary {text}"):
             if not (key and equals) or key in axes:
                 raise InputError("give each key once, as key=a,b,c")
-            values = _values(listed)
-            axes[key] = (
-                [_option_value(key, each) for each in values] if key in OPTION_KEYS else values
-            )
+            named = key in ("states", "utility")  # A path is not YAML.
+            values = [each.strip() for each in listed.split(",")] if named else _values(listed)
+            if "" in values and named:
+                raise InputError("a name is missing; give them as a,b,c")
+            axes[key] = [_axis_value(key, each) for each in values]
     if not axes or math.prod(map(len, axes.values())) > MAX_POINTS:
         raise InputError(
             f"--vary: give a grid of 1 to {MAX_POINTS:,} points, as in power_dbm=0:10:30"
@@ -80,12 +108,40 @@ def parse_axes(texts: Sequence[str]) -> dict[str, list[Any]]:
     return axes
 
 
+def require_apart(
+    axes: Mapping[str, list[Any]], options: Mapping[str, Any], keys: Iterable[str]
+) -> None:
+    """Refuse an axis that something else would override. `keys` are those of `--set`."""
+    stated = {".".join(key_path(key)) for key in keys} | set(axes)
+    sized = stated & {"surface.rows", "surface.columns"} or set(axes) & {"surface"}
+    if "elements" in axes and sized:
+        raise InputError(f"--vary elements: it sets the grid itself; drop {min(sized)}")
+    for name in axes.get("method", ()):
+        if taken := set(METHODS[name].options) & set(axes):
+            raise InputError(f"--vary {min(taken)}: the method {name} sets it; drop one of the two")
+    if "power_dbm" in axes and any(axes.get("target_rate", [options.get("target_rate")])):
+        raise InputError(
+            "--vary power_dbm: with a target rate it is the result; drop one of the two"
+        )
+
+
 def batches(options: Mapping[str, Any], classic: bool) -> bool:
     """Whether points with these options are solved together."""
     objective = options["objective"]
+    if any(options.get(key) for key in ("method", "instantaneous", "states", *_RATES)):
+        return False
     if objective == AUTO:
         objective = default_objective(classic, options["utility"], options["precoder"])
     return objective == "gaussian"
+
+
+def _grouped(points: Iterable[Point], matters: Callable[[str], bool]) -> list[list[Point]]:
+    """The points that agree in the keys that matter."""
+    groups: dict[str, list[Point]] = {}
+    for index, point in points:
+        shared = [value for key, value in point.items() if matters(key)]
+        groups.setdefault(json.dumps(shared), []).append((index, point))
+    return list(groups.values())
 
 
 def plan_tasks(
@@ -96,14 +152,11 @@ def plan_tasks(
     The plan depends on the grid alone, so resuming or using Ray changes no batch and no number.
     `classic` says whether the source keeps to the keys of the paper's model.
     """
-    groups: dict[str, list[Point]] = {}
-    for index, values in enumerate(itertools.product(*axes.values())):
-        point = dict(zip(axes, values, strict=True))
-        shared = {key: value for key, value in point.items() if key in (*OPTION_KEYS, *_SHAPE_KEYS)}
-        groups.setdefault(json.dumps(shared), []).append((index, point))
+    grid = (dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values()))
     tasks = []
-    for points in groups.values():
-        # Batching does not speed up the costly objectives, and a kill would lose more.
-        size = _TASK_POINTS if batches({**options, **points[0][1]}, classic) else 1
-        tasks += [points[first : first + size] for first in range(0, len(points), size)]
+    for points in _grouped(enumerate(grid), lambda key: key in (*OPTION_KEYS, *_SHAPE_KEYS)):
+        if batches({**options, **points[0][1]}, classic) and COHERENCE not in axes:
+            tasks += [points[at : at + _TASK_POINTS] for at in range(0, len(points), _TASK_POINTS)]
+        else:  # Batching does not speed up the costly objectives, and a kill would lose more.
+            tasks += _grouped(points, lambda key: key != COHERENCE)
     return tasks

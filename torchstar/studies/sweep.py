@@ -1,28 +1,28 @@
 """A resumable sweep over a grid, into one CSV file and a plot."""
 
-import hashlib
 import json
-import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
 from torchstar.errors import InputError
 from torchstar.io.figures import save_figure
 from torchstar.io.journal import append_to_journal, open_journal
 from torchstar.io.tables import write_csv
+from torchstar.pictures.curves import curves_figure
 from torchstar.progress import Monitor
-from torchstar.solver.problem import is_classic
+from torchstar.studies.chart import sweep_panel
 from torchstar.studies.cluster import run_on_ray
 from torchstar.studies.grid import plan_tasks
-from torchstar.studies.worker import RESULTS, Job, Row, is_final, loader, run_task
+from torchstar.studies.job import Job, hearing, unpacked
+from torchstar.studies.worker import FURTHER_RESULTS, RESULTS, Row, is_final, run_task
 
-_LEGEND_ENTRIES = 24
 _REMARKS = ("status", "seconds", "error", "rate_is", "user_rates", "warnings")
+# Names that an axis and a result share, and what the one that gives way is called in a row.
+_AXIS_COLUMNS = {"outage": "outage_rate"}
+_RESULT_COLUMNS = {"least_power": "power_dbm", "least_power_error": "power_dbm_error"}
 
 
 def _shown(value: Any) -> str:
@@ -33,59 +33,18 @@ def _shown(value: Any) -> str:
     )
 
 
-def _plot(axes: Mapping[str, list[Any]], rows: list[Row], utility: str) -> Figure:
-    """Rates along the first axis, with a line for each combination of the others."""
-    first, *others = axes
-    try:
-        places = {_shown(value): float(_shown(value)) for value in axes[first]}
-        names = None
-    except ValueError:
-        names = list(dict.fromkeys(map(_shown, axes[first])))
-        places = {name: float(index) for index, name in enumerate(names)}
-    lines: dict[str, list[Row]] = {}
-    for row in sorted(rows, key=lambda row: places[row[first]]):
-        if row["status"] != "failed":
-            lines.setdefault(", ".join(f"{key} = {row[key]}" for key in others), []).append(row)
-
-    def literal(text: str) -> str:  # Matplotlib would read dollar signs as mathematics.
-        return text.replace("$", r"\$")
-
-    figure = Figure(figsize=(8, 4.8), layout="constrained")
-    plot = figure.subplots()
-    entries: dict[str, Any] = {}
-    for label, own in lines.items():
-        x = [places[row[first]] for row in own]
-        look: dict[str, Any] = {"color": f"C{len(entries) % 10}", "fillstyle": "none"}
-        predicted = [row["rate"] if row["rate_is"] == "predicted" else math.nan for row in own]
-        delivered = [row.get("simulated_rate", math.nan) for row in own]
-        alone = all(map(math.isnan, predicted))
-        parts = [
-            plot.plot(x, rates, form, **look)[0]
-            for rates, form in ((predicted, "+--"), (delivered, "o-" if alone else "o"))
-            if not all(map(math.isnan, rates))
-        ]
-        entries[literal(label)] = tuple(parts)
-    kinds = {row.get("rate_is") for row in rows}
-    mixed = "dashed: predicted; circles: delivered" if "predicted" in kinds else "delivered"
-    plot.set_title("predicted only, and not what is delivered" if only_predicted(rows) else mixed)
-    meaning = {"max_min": "minimum user rate", "sum_rate": "weighted sum rate"}[utility]
-    if names is not None:
-        plot.set_xticks(range(len(names)), map(literal, names))
-    plot.set(xlabel=literal(first), ylabel=f"{'rate' if 'utility' in axes else meaning} (bit/s/Hz)")
-    plot.grid(alpha=0.3)
-    if others and 0 < len(lines) <= _LEGEND_ENTRIES:
-        figure.legend(entries.values(), entries, loc="outside right center", fontsize="small")
-    return figure
-
-
-def sweep_files(out: Path) -> tuple[Path, Path]:
-    """The plot and the journal that go with the CSV file `out`."""
-    return out.with_suffix(".png"), out.with_suffix(".journal")
+def column_of(key: str) -> str:
+    """An axis' name in a row."""
+    return _AXIS_COLUMNS.get(key, key)
 
 
 def _starts_classic(job: Job, axes: Mapping[str, list[Any]]) -> bool:
-    with suppress(InputError, MemoryError), loader(replace(job, device="cpu")) as source_at:
-        return is_classic(source_at({key: values[0] for key, values in axes.items()})[0])
+    with (
+        suppress(InputError, MemoryError),
+        hearing(),
+        unpacked(replace(job, device="cpu")) as files,
+    ):
+        return files.source_at({key: values[0] for key, values in axes.items()}).is_classic
     return True
 
 
@@ -93,39 +52,45 @@ def _completed(job: Job, point: dict[str, Any], row: Row) -> Row:
     """With its place in the grid. Release 0.1 did not record what its rates were."""
     sampled = {**job.options, **point}["objective"] == "sampled"
     kind = {} if row["status"] == "failed" else {"rate_is": "delivered" if sampled else "predicted"}
-    return {key: _shown(value) for key, value in point.items()} | kind | row
+    return {column_of(key): _shown(value) for key, value in point.items()} | kind | row
 
 
-def _cells(row: Row) -> Row:
-    rates = " ".join(map(str, row.get("user_rates", ())))
-    return row | {"user_rates": rates, "warnings": " | ".join(row.get("warnings", ()))}
+def _write_table(path: Path, axes: Iterable[str], rows: list[Row]) -> None:
+    def cell(key: str, value: Any) -> Any:
+        between = " | " if key == "warnings" else " "
+        return between.join(map(str, value)) if isinstance(value, list) else value
+
+    further = [key for key in FURTHER_RESULTS if any(key in row for row in rows)]
+    columns = ["point", *map(column_of, axes), *RESULTS, *further, *_REMARKS]
+    cells = [{_RESULT_COLUMNS.get(k, k): cell(k, v) for k, v in row.items()} for row in rows]
+    write_csv(path, [_RESULT_COLUMNS.get(key, key) for key in columns], cells)
 
 
-def only_predicted(rows: list[Row]) -> bool:
-    return not any("simulated_rate" in row for row in rows)
+def _write_plot(path: Path, axes: Mapping[str, list[Any]], rows: list[Row], utility: str) -> None:
+    shown = {key: list(dict.fromkeys(map(_shown, values))) for key, values in axes.items()}
+    pairs = [({key: row[column_of(key)] for key in axes}, row) for row in rows]
+    save_figure(curves_figure([sweep_panel(shown, pairs, utility)]), path)
+
+
+def journal_of(out: Path) -> Path:
+    return out.with_suffix(".journal")
 
 
 def run_sweep(
     job: Job,
     axes: Mapping[str, list[Any]],
     out: Path,
+    plot: Path,
     ray: str | None,
     overwrite: bool,
     monitor: Monitor,
-) -> tuple[list[Row], int]:
-    """The rows in the grid's order, and how many of them an earlier run had finished."""
-    picture, journal = sweep_files(out)
-    identity = {
-        "source_sha256": hashlib.sha256(job.content).hexdigest(),
-        "overrides": list(job.overrides.items()),
-        "options": job.options,
-        "axes": list(axes.items()),
-    }
+) -> tuple[list[Row], int, bool]:
+    """The rows in the grid's order, how many were resumed, and whether from an earlier release."""
+    journal, identity = journal_of(out), job.identity(axes)
     tasks = plan_tasks(axes, job.options, _starts_classic(job, axes))
     points = {index: point for task in tasks for index, point in task}
-    finished = {
-        row["point"]: row for row in open_journal(journal, identity, overwrite) if is_final(row)
-    }
+    recorded, inherited = open_journal(journal, identity, overwrite)
+    finished = {row["point"]: row for row in recorded if is_final(row)}
     resumed = len(finished)
     left = [rest for task in tasks if (rest := [each for each in task if each[0] not in finished])]
     results: Iterable[tuple[list[Row], bool]] = (
@@ -144,10 +109,10 @@ def run_sweep(
         rows = [_completed(job, points[index], finished[index]) for index in sorted(finished)]
         useful = any(row["status"] != "failed" for row in rows)
         if useful:
-            write_csv(out, ["point", *axes, *RESULTS, *_REMARKS], [_cells(row) for row in rows])
-            save_figure(_plot(axes, rows, job.options["utility"]), picture)
+            _write_table(out, axes, rows)
+            _write_plot(plot, axes, rows, job.options["utility"])
         else:  # Nothing to resume, and it would block the corrected command.
             journal.unlink()
     if not useful:
         raise InputError(f"every point failed; the first with: {rows[0]['error']}")
-    return rows, resumed
+    return rows, resumed, inherited and resumed > 0
