@@ -20,7 +20,7 @@ def _laid_out(links: LinkSet) -> dict[str, Any]:
         steady = len(links.first_hop) < links.snapshots
         hop = links.first_hop[0, 0] if steady else links.bs_link
         named = {"bs_link": hop, "user_link": links.user_link, "direct_link": links.direct_link}
-        return named | {"snapshot_axis": "first"}
+        return named | {"snapshot_axis": "first", "bs_link_axes": "MN" if steady else None}
     hops = {
         "bs_link": links.first_hop,
         "user_link": links.second_hop,

@@ -27,6 +27,8 @@ class LinkSet(Source):
     direct_hop: Tensor | None  # d_k, [S or 1, F or 1, K, M]
     extent: tuple[int, int]  # S and F
     noise_dbm: float
+    # If the axes were guessed and fit with the elements first too, the options that say so.
+    other_layout: str = ""
 
     def _whole(self, link: Tensor) -> Tensor:
         return link.expand(*self.extent, -1, -1).squeeze(1)

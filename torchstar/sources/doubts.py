@@ -1,0 +1,89 @@
+"""Links that can be read, but perhaps not as they were meant."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from torchstar.errors import InputError
+from torchstar.sources.layouts import Reading, Shapes, offered, possible_readings
+from torchstar.tensors import power_of
+
+_CALLER = 3  # the stack level of whoever called `links_from_arrays`
+_MANY_ANTENNAS = 64
+_STEADY_SHARE = 0.3  # of a link's power, beyond what so many independent values would have
+_PHYSICAL_NOISE_DBM = -30  # Above it, the links have been scaled to the noise.
+_IMPLAUSIBLE_SNR = 1e8
+_MANY_VALUES = 8
+
+
+def _warn(reading: Reading, why: str, others: list[Reading]) -> None:
+    warnings.warn(
+        f"the links' axes are guessed as {reading.sizes()}, though {why}. Name them: "
+        f"{offered(others)}; or to confirm the guess, {reading.settings()}",
+        stacklevel=_CALLER + 1,
+    )
+
+
+def warn_of_squeezed(reading: Reading, shapes: Shapes, named: Mapping[str, str], side: Any) -> None:
+    """A first hop of two axes may be one antenna's snapshots, as MATLAB's `squeeze` leaves them."""
+    snapshots, antennas, elements = map(reading.size, "SMN")
+    if "bs_link" in named or len(shapes["bs_link"]) != 2 or antennas == 1:
+        return
+    if antennas == snapshots:
+        why = "the antennas are exactly as many as the snapshots"
+    elif snapshots == 1 and antennas > max(elements, _MANY_ANTENNAS):
+        why = "so many antennas may well be snapshots"
+    else:
+        return
+    others = [each for each in possible_readings(shapes, named, side) if each.size("M") == 1]
+    if others:
+        _warn(reading, why, others)
+
+
+def swapped(reading: Reading) -> Reading | None:
+    """The reading with the elements first and the snapshots last, if the shapes allow it too."""
+    whole = reading.letters == {"bs_link": "SMN", "user_link": "SKN"}
+    if not whole or len({"S", "N"} & {*reading.axes["bs_link"]} & {*reading.axes["user_link"]}) < 2:
+        return None
+    letters = {name: each[::-1] for name, each in reading.letters.items()}
+    turn = {"S": "N", "N": "S"}
+    axes = {
+        name: {turn.get(letter, letter): size for letter, size in own.items()}
+        for name, own in reading.axes.items()
+    }
+    return Reading(axes, letters)
+
+
+def _steady(link: Tensor, axis: int) -> bool:
+    share = power_of(link.mean(axis)).mean() / power_of(link).mean()
+    return bool(share > _STEADY_SHARE + 5 / link.shape[axis])
+
+
+def warn_of_swapped(reading: Reading, other: Reading, links: list[Tensor]) -> None:
+    """`links` [S, F, ·, N] are as in `reading`, and fit `other` as well."""
+    if any(_steady(each, -1) for each in links) and not any(_steady(each, 0) for each in links):
+        _warn(reading, "they are steady along their last axis and not along their first", [other])
+
+
+def check_amplitudes(name: str, values: Tensor, noise_dbm: float, snr: float) -> None:
+    """Levels in dB are large and of one sign, where amplitudes centre on 0.
+
+    But so is a steady link that was scaled to the noise, or against the other hop. `snr` is the
+    best user's over this link, for each element.
+    """
+    levels = values.real
+    if (levels.abs() <= 10).logical_and_(values != 0).any() or not levels.any():
+        return
+    if levels.min() < 0 < levels.max():
+        return
+    levels, plain = levels[levels != 0], not values.imag.any()
+    message = (
+        f"{name}: its values, around {levels.mean():.0f}, look like dB; give linear complex "
+        "amplitudes, such as 10^(dB/20)·exp(j·phase)"
+    )
+    if noise_dbm < _PHYSICAL_NOISE_DBM and (plain or snr > _IMPLAUSIBLE_SNR):
+        raise InputError(message)
+    if plain and len(levels.unique()) >= _MANY_VALUES:
+        warnings.warn(message, stacklevel=_CALLER)
