@@ -1,6 +1,8 @@
 """Stated limits, checked before anything is allocated."""
 
 import math
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
@@ -23,6 +25,7 @@ MAX_CASCADED_ELEMENTS = 1_024  # It needs N×N factorisations.
 
 # Work that can be split is done in pieces of about this size.
 CHUNK_BYTES = 2**27
+_NEGLIGIBLE_BYTES = 2**24
 
 
 def container_limit(membership: Path, mount: Path) -> float:
@@ -42,24 +45,53 @@ def container_limit(membership: Path, mount: Path) -> float:
 
 
 @cache
-def _host_bytes() -> float:
-    limit = container_limit(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
-    return min(int(psutil.virtual_memory().total), limit)
+def _host_limits() -> tuple[int, float]:
+    """The machine's memory, and its container's."""
+    container = container_limit(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
+    return int(psutil.virtual_memory().total), container
+
+
+def _rooms() -> Iterator[tuple[float, str]]:
+    """The bytes that each limit leaves, and whose it is."""
+    total, container = _host_limits()
+    yield total, "this machine has"
+    # Tight limits are not much above what PyTorch takes by itself, so that is counted.
+    limits = {"rss": (container if container < total else math.inf, "the container")}
+    if sys.platform != "win32":
+        import resource
+
+        for used, kind, flag in (
+            ("vms", resource.RLIMIT_AS, "v"),
+            ("data", resource.RLIMIT_DATA, "d"),
+        ):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits[used] = limit, f"ulimit -{flag}"
+    for used, (most, owner) in limits.items():
+        if most < math.inf:
+            yield max(0, most - getattr(psutil.Process().memory_info(), used, 0)), f"{owner} leaves"
 
 
 def require_memory(size: float, what: str, fix: str, device: "torch.device | None" = None) -> None:
     """Refuse work whose estimated `size` in bytes exceeds three quarters of the device's memory."""
-    total, owner = _host_bytes(), "this machine"
+    if size < _NEGLIGIBLE_BYTES:
+        return
+    total, owner = min(_rooms())
     if device is not None and device.type == "cuda":
         import torch
 
         if torch.cuda.is_available():  # Fake tensors name a GPU that is not there.
-            total, owner = torch.cuda.get_device_properties(device).total_memory, "the GPU"
+            total, owner = torch.cuda.get_device_properties(device).total_memory, "the GPU has"
     if size > 0.75 * total:
         raise InputError(
-            f"{what} would need about {size / 1e9:,.1f} GB of memory and {owner} has "
+            f"{what} would need about {size / 1e9:,.1f} GB of memory and {owner} "
             f"{total / 1e9:.1f} GB; {fix}"
         )
+
+
+def out_of_memory(error: BaseException) -> bool:
+    """Whether an allocation failed. PyTorch says so in a RuntimeError."""
+    words = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
+    return isinstance(error, MemoryError) or any(each in str(error) for each in words)
 
 
 def require_sizes(elements: int, antennas: int, users: int) -> None:

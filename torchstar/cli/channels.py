@@ -82,7 +82,8 @@ def draw(
     links = torchstar.draw(
         common.load_source(source, assignments, device), samples, seed=seed, out=out
     )
-    record = {name: getattr(links, name) for name in ("antennas", "elements", "users", "snapshots")}
+    sizes = ("antennas", "elements", "users", "snapshots", "subcarriers")
+    record = {name: getattr(links, name) for name in sizes}
     if as_json:
         print_json(record | {"file": str(out)})
     else:

@@ -10,6 +10,7 @@ import typer
 from torchstar.cli import channels, studies, surfaces, sweep, train
 from torchstar.cli.output import tell
 from torchstar.errors import InputError
+from torchstar.limits import out_of_memory
 from torchstar.version import __version__
 
 app = typer.Typer(
@@ -58,4 +59,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             app(arguments, prog_name="torchstar")
         except InputError as error:
             tell("error", error)
+            sys.exit(2)
+        except (MemoryError, RuntimeError) as error:
+            if not out_of_memory(error):
+                raise
+            tell("error", "there is not enough memory; use smaller sizes or fewer samples")
             sys.exit(2)

@@ -23,7 +23,8 @@ def draw_links(source: Source, samples: int, seed: int) -> LinkSet:
     assert isinstance(source, Statistics)
     if source.batch_shape:
         raise InputError("source: a link set holds one scenario; pick one from the batch")
-    size = 48 * samples * source.elements * (source.antennas + source.users)
+    values = source.elements * (source.antennas + source.users) + source.antennas * source.users
+    size = 48 * samples * values
     require_memory(size, "samples: these snapshots", "draw fewer", source.device)
     fading, rng = fading_of(source), device_generator(source.device, seed, "links")
     assert isinstance(fading, RandomFading)

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,13 @@ import scipy.io
 from torchstar.errors import InputError, require_choice
 from torchstar.io.atomic import PathLike, atomic_write
 from torchstar.io.containers import open_tree
+from torchstar.io.listing import contents
 from torchstar.io.variables import Tree, Variable, require_room
 from torchstar.scenario.schema import Impairments
 
 ARRAY_SUFFIXES = (".npz", ".mat")
 _HARDWARE = tuple(Impairments.model_fields)
+_MAT_BYTES = 2**31  # of one variable, for MATLAB to read it
 _LISTED = "user_correlation"
 
 Place = tuple[str, ...]
@@ -37,10 +39,13 @@ def _shown(place: Place) -> str:
     return f"the struct {'.'.join(place)}" if place else "the top level"
 
 
-def _home(places: dict[Place, Tree], required: Sequence[str]) -> Place:
-    """The one place that holds the required keys. Copies deep in other structs do not compete."""
+def _home(places: dict[Place, Tree], required: Sequence[str], named: Collection[Place]) -> Place:
+    """The one place that holds the required keys. Copies deep in other structs do not compete.
+
+    In a tie, it is one of the places that hold variables which the user `named`.
+    """
     ranks = {
-        place: (sum(key.lower() in required for key in tree), -max(len(place), 1))
+        place: (sum(key.lower() in required for key in tree), place in named, -max(len(place), 1))
         for place, tree in places.items()
     }
     best = [place for place, rank in ranks.items() if rank == max(ranks.values())]
@@ -62,13 +67,15 @@ def _hardware(places: dict[Place, Tree], home: Place) -> Place | None:
     return named[0]
 
 
-def _variables(tree: Tree, required: Sequence[str], keys: Sequence[str]) -> dict[str, Variable]:
+def _variables(
+    tree: Tree, required: Sequence[str], keys: Sequence[str], named: Collection[Place]
+) -> dict[str, Variable]:
     """The variables of our keys' home, by lower-case names. No key of ours elsewhere is missed."""
     places = _places(tree)
-    used = [home := _home(places, required)]
-    if "distortion" in keys and (hardware := _hardware(places, home)):
+    used = [home := _home(places, required, named)]
+    if {*_HARDWARE} & {*keys} and (hardware := _hardware(places, home)):
         used.append(hardware)
-        for key in places[hardware]:
+        for key in places[hardware] if hardware not in named else ():
             require_choice(".".join(hardware), key.lower(), _HARDWARE)
     found: dict[str, Variable] = {}
     for name, entry in (item for place in used for item in places[place].items()):
@@ -100,6 +107,16 @@ def _warn_of_contents(name: str, variable: Variable, keys: Sequence[str]) -> Non
         warnings.warn(f"{name}: it cannot be opened, so no key in it is used; {fix}", stacklevel=2)
 
 
+def flattened(tree: Tree) -> dict[str, Variable]:
+    """All variables by their full names, as in `sim.H`."""
+    return {
+        ".".join((*place, name)): entry
+        for place, entries in _places(tree).items()
+        for name, entry in entries.items()
+        if isinstance(entry, Variable)
+    }
+
+
 def variable_names(path: Path) -> set[str]:
     """In lower case, at any depth."""
     with open_tree(path) as tree:
@@ -119,25 +136,53 @@ def _parts(found: Mapping[str, Variable], key: str) -> list[Variable]:
     return [found[name] for name in wanted]
 
 
-def read_arrays(path: Path, required: Sequence[str], optional: Sequence[str]) -> dict[str, Any]:
-    """The values of the given keys in a .npz or .mat file. Other variables are left alone."""
-    keys = (*required, *optional)
+def _missing(key: str, strangers: Sequence[str], required: Sequence[str]) -> str:
+    near = get_close_matches(key, strangers, n=1)
+    fix = f"rename '{near[0]}' if it is meant" if near else "add it"
+    return f"{key}: this variable is missing; {fix} (needed: {', '.join(required)})"
+
+
+def read_arrays(
+    path: Path,
+    required: Sequence[str],
+    optional: Sequence[str],
+    renamed: Mapping[str, str] | None = None,
+    settled: Collection[str] | None = None,
+) -> dict[str, Any]:
+    """The values of the given keys in a .npz or .mat file. Other variables are left alone.
+
+    Where `--set` applies, `settled` are the keys that it gives, and which are not looked for.
+    Some of them may be `renamed`: those are read from the variables of these full names.
+    """
+    renamed, keys = (
+        renamed or {},
+        [key for key in (*required, *optional) if key not in (settled or ())],
+    )
     with open_tree(path) as tree:
-        found = _variables(tree, required, keys)
-        strangers, values = [name for name in found if name not in keys], {}
+        every = flattened(tree)
+        named = {tuple(name.split(".")[:-1]) for name in renamed.values()}
+        found, values = _variables(tree, required, keys, named), {}
+        taken = {
+            *keys,
+            *(settled or ()),
+            *(name.split(".")[-1].lower() for name in renamed.values()),
+        }
+        strangers = [name for name in found if name not in taken]
+        for key, name in renamed.items():
+            require_room(key, every[name].shape)
+            values[key] = every[name].read()
         for key in keys:
             parts = _parts(found, key)
             for part in parts:
                 require_room(key, (len(parts), *part.shape) if len(parts) > 1 else part.shape)
+            # Many a link's name is near to its axes' key.
+            cutoff = 0.9 if key.endswith("_axes") else 0.77
             if parts:
                 values[key] = parts[0].read() if key in found else [each.read() for each in parts]
             elif key in required:
-                near = get_close_matches(key, strangers, n=1)
-                fix = f"rename '{near[0]}' if it is meant" if near else "add it"
-                raise InputError(
-                    f"{key}: this variable is missing; {fix} (needed: {', '.join(required)})"
-                )
-            elif near := get_close_matches(key, strangers, n=1, cutoff=0.77):
+                other = f", or give it with --set {key}=…; {contents(every)}"
+                raise InputError(_missing(key, strangers, required) + other * (settled is not None))
+            elif near := get_close_matches(key, strangers, n=1, cutoff=cutoff):
                 warnings.warn(
                     f"{path}: '{near[0]}' is ignored; did you mean '{key}'?", stacklevel=2
                 )
@@ -148,6 +193,9 @@ def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
     """Write atomically, as .mat (v5, for MATLAB and Octave) or .npz by the name's ending."""
     with atomic_write(path) as file:
         if Path(path).suffix.lower() == ".mat":
+            for name, array in arrays.items():
+                if getattr(array, "nbytes", 0) >= _MAT_BYTES:
+                    raise InputError(f"{path}: {name} is over the 2 GB that it can hold; use .npz")
             scipy.io.savemat(file, dict(arrays), oned_as="row")
         else:
             np.savez(file, **arrays)

@@ -167,6 +167,8 @@ def open_tree(path: Path) -> Iterator[Tree]:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"cannot be read ({error.strerror}); check the path") from None
+    except MemoryError:
+        raise InputError("there is not enough memory to read it; save less in it") from None
     except Exception as error:  # The three readers fail in many ways on damaged bytes.
         raise InputError(
             f"the file is truncated or damaged ({error}); save or copy it again"

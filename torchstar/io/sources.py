@@ -3,22 +3,25 @@
 import hashlib
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchstar.errors import InputError, blaming, require_choice, suggestion
-from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, variable_names
+from torchstar.errors import InputError, blaming, suggestion
+from torchstar.io.arrays import ARRAY_SUFFIXES, flattened
 from torchstar.io.atomic import PathLike
-from torchstar.io.overrides import apply_overrides, key_path
-from torchstar.io.text import read_text, without_empties
+from torchstar.io.containers import open_tree
+from torchstar.io.listing import Variables, contents, link_advice, warn_of_unused_links
+from torchstar.io.overrides import apply_overrides
+from torchstar.io.text import null_keys, read_text, without_empties
+from torchstar.io.values import Values, changes_of, read_values, renamings
 from torchstar.limits import require_memory
 from torchstar.scenario.layout import value_in_use, warn_of_unused_keys
 from torchstar.scenario.schema import Impairments, PilotKeys, Scenario
-from torchstar.sources.arrays import numeric, per_user, vector
+from torchstar.sources.arrays import numeric, per_user
 from torchstar.sources.from_links import links_from_arrays
 from torchstar.sources.from_matrices import (
     parse_impairments,
@@ -26,6 +29,7 @@ from torchstar.sources.from_matrices import (
     statistics_from_matrices,
 )
 from torchstar.sources.from_scenario import statistics_from_scenario
+from torchstar.sources.layouts import AXES
 from torchstar.sources.links import LinkSet
 from torchstar.sources.source import Source, with_origin
 from torchstar.sources.units import warn_of_unreal_snr, watts
@@ -40,7 +44,7 @@ _LEVELS = ("noise_dbm", "power_dbm")
 _MATRICES = ("bs_correlation", "incident_correlation", "user_correlation", "path_gain", "side")
 _LINKS = ("bs_link", "user_link", "side")
 _OPTIONAL = ("priority", "weight", *Impairments.model_fields)
-_DEFAULTS = {"priority": 1, "weight": 1, "kappa_bs": 0, "kappa_ue": 0, "distortion": "per_antenna"}
+_CARRIER = ("wavelength_m", "carrier_ghz")
 # Keys that would change the channel, in a kind of file that does not read them.
 _FOREIGN = (*_LINKS[:2], "direct_link", "path_gain", "path_gain_db", "rician_db", "noise_figure_db")
 
@@ -70,92 +74,106 @@ def read_source(source: PathLike) -> tuple[str, bytes]:
             raise InputError(f"cannot be read ({error.strerror}); check the path") from None
 
 
-def _numbers_from_text(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_numbers_from_text(each) for each in value]
-    if isinstance(value, bool):
-        return str(value)  # so that it is refused like any other word
-    try:
-        return float(value) if isinstance(value, str) else value
-    except ValueError:
-        return value
-
-
-def _read_values(
-    path: Path, required: Sequence[str], optional: Sequence[str], overrides: Mapping[str, Any]
-) -> dict[str, Any]:
-    changes = {}
-    for written, value in overrides.items():
-        key = ".".join(key_path(written)).removeprefix("impairments.")
-        require_choice("key to set", key, (*required, *optional))
-        changes[key] = _numbers_from_text(value)
-    values = read_arrays(path, [key for key in required if key not in changes], optional)
-    for key in optional:
-        if key not in changes and 0 in getattr(values.get(key), "shape", ()):  # MATLAB's []
-            if key != "phase_concentration":  # There it is how MATLAB says "none".
-                used = _DEFAULTS.get(key, "none")
-                warnings.warn(f"{path}: {key} is empty, so {used} is used", stacklevel=2)
-            del values[key]
-    if "weight" in values and "weight" not in changes:
-        weight = vector("weight", values["weight"])
-        if (weight == weight[0]).all() and 0 < weight[0] != 1:
-            warnings.warn(
-                f"{path}: weight is {weight[0]:g} for every user, which only multiplies the power "
-                f"budget by {1 / weight[0]:g}; rename it if it means something else",
-                stacklevel=2,
-            )
-    return values | changes
-
-
-def _listing(values: Mapping[str, Any]) -> dict[str, str]:
-    """The variables that were used: a few numbers or words by value, and the rest by shape."""
-    listed = {}
-    for name, value in values.items():
-        if isinstance(value, list):
-            listed[name] = f"{len(value)} entries"
-        elif (np.size(value) == 1 and not hasattr(value, "toarray")) or isinstance(value, str):
-            item = np.asarray(value).item()
-            listed[name] = f"{item:g}" if isinstance(item, float) else str(item)
-        else:
-            listed[name] = "×".join(map(str, np.shape(value)))
-    return listed
-
-
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _from_scenario(source: PathLike, path: Path, overrides: Mapping[str, Any]) -> Source:
-    data = read_text(path)
-    if not isinstance(data, dict):
+    written = read_text(path)
+    if not isinstance(written, dict):
         raise InputError("it holds no keys; give a scenario with at least a list of users")
-    data, empties = without_empties(apply_overrides(data, overrides))
+    data, empties = without_empties(whole := apply_overrides(written, overrides))
     scenario = Scenario.parse(data)
     statistics = statistics_from_scenario(scenario)
-    for key in empties:
+    for key in (*empties, *_doubtful_nulls(scenario, written, whole)):
         used = value_in_use(scenario, key)
         warnings.warn(f"{source}: {key} is empty, so {used} is used", stacklevel=2)
     warn_of_unused_keys(scenario)
     return statistics
 
 
+def _doubtful_nulls(scenario: Scenario, written: Any, whole: Any) -> list[str]:
+    """Null keys that may be lost values, of a file as `written` and as a `whole` with `--set`."""
+    nulls, own = null_keys(whole), null_keys(scenario.described())
+    if set(own) <= set(nulls):  # A result's settings spell out every key that has no value.
+        nulls = [key for key in nulls if key not in own]
+    # `--set key=null` is how a key is removed, but nothing sensible follows from no wavelength.
+    doubtful = {*null_keys(written), *_CARRIER} - {"impairments.phase_concentration"}
+    if scenario.wavelength_m or scenario.carrier_ghz:
+        doubtful -= set(_CARRIER)
+    return [key for key in nulls if key in doubtful]
+
+
+def _leaf(name: str) -> str:
+    return name.rpartition(".")[2].lower()
+
+
+def _require_a_kind(source: PathLike, variables: Variables, changes: Mapping[str, Any]) -> bool:
+    """Whether it is a link file. One that lacks a link, or is of no kind, is refused."""
+    names = {*map(_leaf, variables), *changes}
+    if names & {*_LINKS[:2]} and ({*changes} & {*_LINKS[:2]} or not names >= {*_MATRICES[:2]}):
+        if names >= {*_LINKS[:2]}:
+            return True
+        (key,) = {*_LINKS[:2]} - names
+        fault = f"{key}: this variable is missing; add it, or name it with --set {key}=NAME"
+    elif names & {*_MATRICES[:3]}:
+        return False
+    else:
+        fault = (
+            f"its variables are missing: a link file has {' and '.join(_LINKS[:2])}, and a "
+            f"statistics file {', '.join(_MATRICES[:4])}; name yours as in --set bs_link=NAME"
+        )
+    known = {_leaf(name): name for name in variables} | renamings(changes, variables)
+    known = {link: known[link] for link in AXES if link in known}
+    advice = link_advice(source, variables, known, names)
+    raise InputError(f"{fault}; {contents(variables)}{advice}")
+
+
+def _warn_of_links(
+    source: PathLike, path: Path, links: LinkSet, values: Values, settled: Collection[str]
+) -> None:
+    if links.other_layout and path.suffix.lower() == ".mat" and links.snapshots < links.elements:
+        warnings.warn(
+            f"{source}: the links' axes are guessed as S = {links.snapshots} first and N = "
+            f"{links.elements} last, though MATLAB's habit is to put the snapshots last. Name "
+            f"them: {links.other_layout}; or to confirm the guess, --set snapshot_axis=first",
+            stacklevel=2,
+        )
+    with open_tree(path) as tree:
+        unused = {
+            name: each
+            for name, each in flattened(tree).items()
+            if name not in values.renamed.values() and _leaf(name) not in values.by_key
+        }
+        warn_of_unused_links(source, unused, links, settled)
+
+
+def _listed(path: Path) -> Variables:
+    """For their names and shapes."""
+    with open_tree(path) as tree:
+        return flattened(tree)
+
+
 def _from_arrays(source: PathLike, path: Path, overrides: Mapping[str, Any]) -> Source:
-    names = variable_names(path)
+    variables, changes = _listed(path), changes_of(overrides)
     make: Callable[..., Source] = statistics_from_matrices
     required: tuple[str, ...] = (*_MATRICES, *_LEVELS)
     optional = (*_OPTIONAL, *PilotKeys.model_fields)
-    if names & set(_LINKS[:2]) and not names >= set(_MATRICES[:2]):
+    if _require_a_kind(source, variables, changes):
         make, required = links_from_arrays, (*_LINKS, *_LEVELS)
-        optional = ("direct_link", "snapshot_axis", *optional)
-    values = _read_values(path, required, optional, overrides)
-    loaded = make(**values)
+        optional = ("direct_link", "snapshot_axis", *(f"{link}_axes" for link in AXES), *optional)
+    values = read_values(path, required, optional, changes, variables)
+    loaded = make(**values.by_key)
+    names = {_leaf(name) for name in variables if name not in values.renamed.values()}
     for key in sorted(names.intersection(_FOREIGN).difference(required, optional)):
         kind = "link" if isinstance(loaded, LinkSet) else "statistics"
         warnings.warn(f"{source}: {key} is ignored, since this is a {kind} file", stacklevel=2)
+    if isinstance(loaded, LinkSet):
+        _warn_of_links(source, path, loaded, values, changes)
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     origin = {"file": str(source), "sha256": digest, "overrides": dict(overrides)}
-    return with_origin(loaded, origin | {"variables": _listing(values)})
+    return with_origin(loaded, origin | {"variables": values.listing()})
 
 
 def load_source(source: PathLike, overrides: Mapping[str, Any]) -> Source:
@@ -176,14 +194,20 @@ def load_channels(
     The channels are at unit noise, and the power is in watts.
     """
     with blaming(source):
-        values = _read_values(Path(source), ("channels", *_LEVELS), _OPTIONAL, overrides)
+        variables, changes = _listed(path := Path(source)), changes_of(overrides)
+        read = read_values(path, ("channels", *_LEVELS), _OPTIONAL, changes, variables)
+        values = read.by_key
+        if "pilot_dbm" in map(_leaf, variables):
+            warnings.warn(
+                f"{source}: pilot_dbm is ignored, since the channels are given", stacklevel=2
+            )
         if values.pop("phase_concentration", None) is not None:
             warnings.warn(
                 f"{source}: phase_concentration is ignored, since given channels already contain "
                 "the surface's phase noise",
                 stacklevel=2,
             )
-        listing = _listing(values)
+        listing = read.listing()
         channels = numeric("channels", values.pop("channels")).astype(np.complex128)
         if channels.ndim > 2:
             raise InputError(f"channels: got shape {channels.shape}; give (M, K), a column a user")

@@ -143,6 +143,15 @@ def without_empties(data: Any, path: str = "") -> tuple[Any, list[str]]:
     ), empties
 
 
+def null_keys(data: Any, path: str = "") -> list[str]:
+    """The keys with dots whose value is null."""
+    if not isinstance(data, dict | list):
+        return [path] * (data is None)
+    items = data.items() if isinstance(data, dict) else enumerate(data)
+    paths = ((f"{path}.{str(key).strip()}".lstrip(".").lower(), each) for key, each in items)
+    return [key for inner, each in paths for key in null_keys(each, inner)]
+
+
 def parse_text(text: str) -> Any:
     """One YAML or JSON document as dictionaries, lists, text and None."""
     try:  # YAML reads nearly all JSON, but not its tabs.

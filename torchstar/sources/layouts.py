@@ -18,7 +18,7 @@ _MEANINGS = {"S": "snapshots", "F": "subcarriers", "M": "antennas", "N": "elemen
 
 Shapes = Mapping[str, tuple[int, ...]]
 Axes = dict[str, int]
-"""One link's lengths by letter, in the array's order. Axes of length 1 mean nothing, and are out."""
+"""One link's lengths by letter, in the array's order. Axes of length 1 are left out."""
 
 
 @dataclass(frozen=True)
@@ -52,21 +52,14 @@ class Reading:
 
     def settings(self) -> str:
         """The options that name this reading."""
-        return " ".join(f"--set {name}_axes={each}" for name, each in self.letters.items())
+        return " ".join(f"--set {name}_axes={each or 'K'}" for name, each in self.letters.items())
 
     def plausibility(self) -> tuple[bool | int, ...]:
         """For advice only: arrays are seldom scrambled, and surfaces are the larger arrays."""
         snapshots, band, antennas, elements, users = map(self.size, _MEANINGS)
-        spelled = [each for each in self.letters.values() if "S" in each and each != "S"]
+        spelled = [each for each in self.letters.values() if "S" in each]
         ends = any(all(each[end] == "S" for each in spelled) for end in (0, -1))
-        large = elements >= max(antennas, users, 2)
-        return (
-            -len(set("F") & {*"".join(self.letters.values())}),
-            ends,
-            large,
-            antennas >= users,
-            snapshots * band,
-        )
+        return elements >= max(antennas, users, 2), ends, antennas >= users, snapshots, -band
 
 
 def parse_letters(name: str, value: Any) -> str:
@@ -138,10 +131,19 @@ def possible_readings(shapes: Shapes, named: Mapping[str, str], side: Any = None
     banded = any(len(shape) > 3 for shape in shapes.values()) or "F" in "".join(named.values())
 
     def spellings(name: str) -> Iterable[str]:
-        pool, count = "S" + "F" * banded + AXES[name], max(1, len(shapes[name]))
+        # A link's own axes come first, so that they are what an axis of length 1 is called.
+        pool, count = AXES[name] + "S" + "F" * banded, len(shapes[name])
         return [named[name]] if name in named else map("".join, itertools.permutations(pool, count))
 
-    every = _readings(shapes, {name: spellings(name) for name in shapes})
+    # The two hops must fit first, which spares most of the combinations.
+    hops = {name: shape for name, shape in shapes.items() if name != "direct_link"}
+    pairs = (each for each in _readings(hops, {k: spellings(k) for k in hops}) if not each.misfit())
+    options = {name: list(spellings(name)) for name in shapes}
+    every = (
+        each
+        for pair in pairs
+        for each in _readings(shapes, options | {k: [v] for k, v in pair.letters.items()})
+    )
     ranked = sorted(
         (each for each in every if not each.misfit()), key=Reading.plausibility, reverse=True
     )
@@ -168,7 +170,8 @@ def _misfit(shapes: Shapes, named: Mapping[str, str], side: Any) -> str:
             if letter in own or letter in AXES[name]
         )
         keys = " and ".join(f"{name}_axes" for name in named)
-        return f"these shapes do not fit together, since the {_MEANINGS[letter]} ({letter}) number {given}; check {keys}"
+        counted = f"the {_MEANINGS[letter]} ({letter}) number {given}"
+        return f"these shapes do not fit together, since {counted}; check {keys}"
     if others := offered(possible_readings(shapes, named, side)):
         return f"these shapes do not fit together in a usual order; name their axes, as in {others}"
     return (
