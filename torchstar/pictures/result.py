@@ -3,26 +3,24 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchstar.pictures.surface import draw_amplitudes, draw_beams, draw_phases, user_style
+from torchstar.pictures.style import curve_style, journal_style, literal
+from torchstar.pictures.surface import draw_surface, user_style
+from torchstar.protocols.table import StateTable
 from torchstar.scenario.layout import Layout
 from torchstar.scenario.schema import Scenario
 from torchstar.sources.source import Source
-from torchstar.sources.statistics import grid_of
 
 _LEGEND_ENTRIES = 16
 _CURVE_POINTS = 400
-_FONTS: Any = {"font.size": 8, "axes.titlesize": 8}
 
 
-def _draw_scene(axis: Axes, layout: Layout) -> None:
+def _draw_scene(axis: Axes, layout: Layout, name_users: bool) -> None:
     centre, station = layout.surface.centre[:2], layout.station.centre[:2]
     reach = np.linalg.norm(np.vstack([layout.users[:, :2], station]) - centre, axis=-1).max()
-    along = np.outer([-1, 1], layout.surface.axes[0, :2])
     axis.plot(*np.transpose([station, centre]), color="0.5", linewidth=0.8)
     for index, (user, place) in enumerate(
         zip(layout.scenario.users, layout.users[:, :2], strict=True)
@@ -31,21 +29,25 @@ def _draw_scene(axis: Axes, layout: Layout) -> None:
         axis.plot(*np.transpose([centre, place]), color=style["color"], linewidth=0.8)
         if user.direct is not None:
             axis.plot(*np.transpose([station, place]), "--", color=style["color"], linewidth=0.8)
-        axis.plot(*place, linestyle="", color=style["color"], marker=style["marker"])
-    axis.axline(*(centre + along), color="0.7", linestyle=":", linewidth=0.8)
-    axis.plot(
-        *(centre + 0.07 * reach * along).T,
-        color="black",
-        linewidth=3,
-        label="surface (not to scale)",
-    )
+        axis.plot(*place, linestyle="", **(style if name_users else style | {"label": None}))
+    across, up = layout.surface.axes[:2, :2]
+    tilt = np.degrees(np.arcsin(layout.surface.axes[2, 2]))
+    if not tilt:  # Only an upright surface's plane parts the two sides on a map.
+        axis.axline(*np.array([centre, centre + across]), color="0.7", linestyle=":", linewidth=0.8)
+    mounting = f", tilted by {tilt:.0f}°".replace("-", "−") if tilt else ""
+    corners = [a * across + b * up for a, b in ((-1, -1), (1, -1), (1, 1), (-1, 1))]
+    axis.fill(
+        *(centre + 0.07 * reach * np.array(corners)).T, facecolor="0.8", edgecolor="black",
+        linewidth=1 if tilt else 3, zorder=2,
+        label=f"surface{mounting} (not to scale)",
+    )  # fmt: skip
     axis.plot(*station, "*", color="black", markersize=10, label="base station")
     if any(user.direct for user in layout.scenario.users):
         axis.plot([], "--", color="0.4", linewidth=0.8, label="direct link")
     axis.set(title="the scene from above", xlabel="x (m)", ylabel="y (m)")
     axis.set_aspect("equal", adjustable="datalim")
     axis.margins(0.08)
-    axis.legend(fontsize=7, frameon=False)
+    axis.legend(frameon=False, handlelength=2)
 
 
 def _draw_rates(axis: Axes, user_rates: np.ndarray) -> None:
@@ -64,24 +66,54 @@ def _draw_rates(axis: Axes, user_rates: np.ndarray) -> None:
     )  # fmt: skip
     axis.grid(alpha=0.3)
     if users <= _LEGEND_ENTRIES:
-        axis.legend(fontsize=7, loc="best", ncols=1 + (users > 8))
+        axis.legend(handlelength=2, loc="best", ncols=1 + (users > 8))
 
 
-@rc_context(_FONTS)
-def result_figure(source: Source, surface: Tensor, user_rates: Tensor) -> Figure:
-    """For one scenario's `surface` [2, N] and `user_rates` [S, K]; as wide as two columns."""
+def _draw_values(axis: Axes, values: np.ndarray, name: str) -> None:
+    """Of an own utility's terms [S, J]. Draws without a number are left out, and counted."""
+    sound = values[np.isfinite(values).all(-1)]
+    shares = np.linspace(0, 1, min(_CURVE_POINTS, 2 * len(sound)))
+    for index, terms in enumerate(sound.T if len(sound) else ()):
+        style: dict[str, Any] = curve_style(index) | {"marker": "", "label": f"term {index + 1}"}
+        axis.plot(np.quantile(terms, shares, method="inverted_cdf"), shares, **style)
+    count = f"{len(sound):,}" + f" of {len(values):,}" * (len(sound) < len(values))
+    axis.set(
+        title=f"the utility's values, on {count} draws", xlabel=literal(name),
+        ylabel="cumulative probability", ylim=(0, 1),
+    )  # fmt: skip
+    axis.grid(alpha=0.3)
+    if 1 < len(axis.lines) <= _LEGEND_ENTRIES:
+        axis.legend(loc="best", ncols=1 + (len(axis.lines) > 8))
+
+
+@journal_style()
+def result_figure(
+    source: Source,
+    surface: Tensor,
+    outcomes: Tensor,
+    *,
+    utility: str | None = None,
+    states: tuple[Tensor, StateTable] | None = None,
+) -> Figure:
+    """For one scenario's `surface` [2, N]; as wide as two columns.
+
+    Args:
+        outcomes: the users' rates [S, K], or the values [S, J] of the own `utility` of that name.
+        states: each element's row, and the table.
+    """
     keys = (source.origin or {}).get("scenario")
     layout = None if keys is None else Layout(Scenario.parse(keys))
     figure = Figure(figsize=(7.16, 7), layout="constrained")
     above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=(2, 3))[:, 0]
     if layout is not None and layout.placed:
         scene, rates = above.subplots(1, 2)
-        _draw_scene(scene, layout)
+        _draw_scene(scene, layout, utility is not None and source.users <= _LEGEND_ENTRIES // 2)
     else:
         rates = above.subplots()
-    _draw_rates(rates, user_rates.numpy(force=True))
-    panels = [draw_amplitudes, draw_phases] + [draw_beams] * (grid_of(source) is not None)
-    for draw, axes in zip(panels, below.subplots(2, len(panels)).T, strict=True):
-        draw(list(axes), source, surface)
+    if utility is None:
+        _draw_rates(rates, outcomes.numpy(force=True))
+    else:
+        _draw_values(rates, outcomes.numpy(force=True).reshape(len(outcomes), -1), utility)
+    draw_surface(below, source, surface, states)
     figure.draw_without_rendering()  # Ticks are made on drawing, and take the fonts then.
     return figure

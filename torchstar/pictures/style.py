@@ -1,6 +1,7 @@
 """What a journal takes: a column's width, 8-point text, and curves that read in grey."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from matplotlib import rc_context
@@ -21,7 +22,7 @@ _SETTINGS: Any = {
     "lines.linewidth": 0.9, "lines.markersize": 4.2, "lines.markeredgewidth": 0.7,
     "legend.fancybox": False, "legend.framealpha": 1, "legend.edgecolor": "0.7",
     "legend.handlelength": 3.2, "legend.handletextpad": 0.5, "legend.labelspacing": 0.2,
-    "legend.columnspacing": 0.9, "legend.borderpad": 0.35, "legend.borderaxespad": 0,
+    "legend.columnspacing": 0.9, "legend.borderpad": 0.35, "legend.borderaxespad": 0.4,
 }  # fmt: skip
 # All are dark enough for a grey print, and neighbours differ for the colour-blind.
 _COLOURS = ("#0060a8", "#d55e00", "#00875f", "#000000", "#b0508c", "#a87800", "#5a4fcf", "#666666")
@@ -32,9 +33,11 @@ _DASHES = (
 )  # fmt: skip
 
 
-def journal_style() -> AbstractContextManager[None]:
+@contextmanager
+def journal_style() -> Iterator[None]:
     """Make a figure inside this, and lay it out there: ticks take their fonts only then."""
-    return rc_context(_SETTINGS)
+    with rc_context(_SETTINGS):
+        yield
 
 
 def curve_style(index: int) -> dict[str, Any]:

@@ -1,25 +1,31 @@
-"""Panels that show a surface: its amplitudes, its phases and its beams."""
+"""Panels that show a surface: its amplitudes, its phases or states, and its beams."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchstar.pictures.beams import beam_pattern
+from torchstar.pictures.style import literal
 from torchstar.propagation.scattering import DIRECTIONAL
+from torchstar.protocols.table import StateTable, phase_levels
 from torchstar.scenario.schema import SIDES
 from torchstar.sources.source import Source, user_name
-from torchstar.sources.statistics import Statistics, grid_of
+from torchstar.sources.statistics import Statistics
 
 _MARKERS = "os^DvPX"
 _RANGE_DB = 25
+_NAMED_BITS, _NAMED = 4, 16  # More levels or states than these get a colour bar.
+_SHADES, _LABEL_LETTERS = 5, 24
+_OFF: Any = {"facecolor": "white", "edgecolor": "0.6", "hatch": "/////"}
 
 
 def user_style(index: int) -> dict[str, Any]:
@@ -31,64 +37,138 @@ def user_style(index: int) -> dict[str, Any]:
     }
 
 
-def _elements(
-    axes: Sequence[Axes], values: np.ndarray, grid: tuple[int, int] | None, look: dict[str, Any]
+def _maps(
+    axes: Sequence[Axes], values: np.ndarray, grid: tuple[int, int] | None, label: str, **look: Any
 ) -> Any:
-    """Both sides' `values` [2, N]: as images with a colour bar, or without a grid as dots."""
-    label, ticks = look.pop("label"), look.pop("ticks")
-    for axis, side, row in zip(axes, SIDES, values, strict=True):
-        axis.set_title(side)
+    """A row of `values` [·, N] in each of `axes`: as an image, or without a grid as dots."""
+    drawn = None
+    for axis, row in zip(axes, values, strict=True):
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axis.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         if grid is None:
             axis.plot(row, ".", color="0.2", markersize=3)
             margin = 0.05 * (look["vmax"] - look["vmin"])
-            axis.set(
-                xlabel="element", ylabel=label, ylim=(look["vmin"] - margin, look["vmax"] + margin)
-            )
-            axis.set_yticks(list(ticks), list(ticks.values()))
+            limits = look["vmin"] - margin, look["vmax"] + margin
+            axis.set(xlabel="element", ylabel=label, ylim=limits)
             continue
-        image = axis.imshow(
+        drawn = axis.imshow(
             row.reshape(grid), origin="lower", aspect="auto", interpolation="nearest", **look
         )
         axis.set(xlabel="column", ylabel="row")
-        axis.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    if grid is not None:
-        bar = axes[0].figure.colorbar(image, ax=axes, label=label, location="bottom", aspect=18)
-        bar.set_ticks(list(ticks), labels=list(ticks.values()))
+        if np.ma.is_masked(row):
+            axis.patch.set(**_OFF)
+    return drawn
 
 
-def draw_amplitudes(axes: Sequence[Axes], source: Source, surface: Tensor) -> None:
-    ticks = {0: "0", 0.5: "0.5", 1: "1"}
-    look = {"cmap": "viridis", "vmin": 0, "vmax": 1, "label": "amplitude", "ticks": ticks}
-    _elements(axes, surface.abs().numpy(force=True), grid_of(source), look)
+def _scaled(
+    axes: Sequence[Axes],
+    values: np.ndarray,
+    source: Source,
+    label: str,
+    cmap: str,
+    ticks: Sequence[float],
+) -> None:
+    """`values` on a scale from the first of `ticks` to the last."""
+    drawn = _maps(axes, values, source.grid, label, cmap=cmap, vmin=ticks[0], vmax=ticks[-1])
+    if source.grid is None:
+        for axis in axes:
+            axis.set_yticks(ticks)
+        return
+    axes[0].figure.colorbar(drawn, ax=axes, label=label, ticks=ticks, location="bottom", aspect=18)
+    _legend(axes, values, [], None)
 
 
-def draw_phases(axes: Sequence[Axes], source: Source, surface: Tensor) -> None:
-    """An element without amplitude has no phase, and is left blank."""
-    values = surface.numpy(force=True)
-    look = {
-        "cmap": colormaps["twilight_shifted"].with_extremes(bad="palegreen"),
-        "vmin": -math.pi, "vmax": math.pi, "label": "phase (rad)",
-        "ticks": {-math.pi: "−π", 0: "0", math.pi: "π"},
-    }  # fmt: skip
-    _elements(axes, np.ma.masked_where(values == 0, np.angle(values)), grid_of(source), look)
+def _named(
+    axes: Sequence[Axes], values: np.ndarray, source: Source, label: str, names: Mapping[int, str]
+) -> None:
+    """Whole `values`, each with its colour and its name in a legend."""
+    used = np.unique(np.ma.compressed(values))
+    # A few differ in brightness, and so read in grey. More need hues.
+    shades = colormaps["viridis"](np.linspace(0.1, 1, len(used)))
+    colours = shades if len(used) <= _SHADES else colormaps["tab20"](np.arange(len(used)))
+    places = np.ma.array(
+        np.searchsorted(used, np.ma.filled(values, used[0])), mask=np.ma.getmask(values)
+    )
+    look = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(used) - 0.5}
+    _maps(axes, places, source.grid, label, **look)
+    if source.grid is None:
+        for axis in axes:
+            axis.set_yticks(range(len(used)), [names[each] for each in used])
+        return
+    patches = [
+        Patch(facecolor=colour, edgecolor="0.3", label=names[each])
+        for each, colour in zip(used, colours, strict=True)
+    ]
+    _legend(axes, values, patches, label)
 
 
-def draw_beams(axes: Sequence[Axes], source: Source, surface: Tensor) -> None:
+def _legend(
+    axes: Sequence[Axes], values: np.ndarray, patches: list[Patch], label: str | None
+) -> None:
+    longest = max((len(str(each.get_label())) for each in patches), default=0)
+    if np.ma.is_masked(values):
+        patches = [*patches, Patch(label="off", **_OFF)]
+    if patches:
+        axes[0].figure.legend(
+            handles=patches, title=label, loc="outside lower center", frameon=False,
+            ncols=max(1, 36 // (longest + 5)), handlelength=1.2, columnspacing=0.8,
+        )  # fmt: skip
+
+
+def _sides(figure: FigureBase) -> list[Axes]:
+    axes = list(figure.subplots(2, squeeze=False)[:, 0])
+    for axis, side in zip(axes, SIDES, strict=True):
+        axis.set_title(side)
+    return axes
+
+
+def draw_amplitudes(figure: FigureBase, source: Source, surface: Tensor) -> None:
+    values = surface.abs().numpy(force=True)
+    _scaled(_sides(figure), values, source, "amplitude", "viridis", (0, 0.5, 1))
+
+
+def draw_phases(figure: FigureBase, source: Source, surface: Tensor) -> None:
+    """By their levels, if they are quantised. An element without amplitude has none: it is off."""
+    off, step = (surface == 0).numpy(force=True), 360 / 2**_NAMED_BITS
+    degrees = surface.angle().rad2deg().numpy(force=True)
+    if off.all() or not np.allclose(degrees / step, (degrees / step).round(), rtol=0, atol=1e-4):
+        values = np.ma.array(degrees, mask=off)
+        _scaled(_sides(figure), values, source, "phase (°)", "twilight_shifted", (-180, 0, 180))
+        return
+    levels = np.ma.array(phase_levels(surface, _NAMED_BITS).numpy(force=True), mask=off)
+    names = {level: f"{level * step:g}°" for level in range(2**_NAMED_BITS)}
+    _named(_sides(figure), levels, source, "phase", names)
+
+
+def draw_states(figure: FigureBase, source: Source, state: Tensor, table: StateTable) -> None:
+    """Of `state` [N], or [2, N] with a row for each time slot."""
+    rows = state.numpy(force=True).reshape(-1, source.elements)
+    axes = _sides(figure) if len(rows) == 2 else [figure.add_subplot(title="both sides")]
+    if len(np.unique(rows)) > _NAMED:
+        last = len(table.labels) - 1
+        _scaled(axes, rows, source, "state", "viridis", (0, last // 2, last))
+        return
+    names = {
+        row: literal(f"{row}: {label[:_LABEL_LETTERS]}") if label else str(row)
+        for row, label in enumerate(table.labels)
+    }
+    _named(axes, rows, source, "state", names)
+
+
+def draw_beams(figure: FigureBase, source: Source, surface: Tensor) -> None:
     """Each side's pattern, with the users that have a direction. It needs a grid."""
     assert isinstance(source, Statistics)
     angles = torch.linspace(-90, 90, 181, dtype=source.dtype, device=source.device).deg2rad()
     pattern = beam_pattern(source, surface, angles, angles)
     decibels = 10 * pattern.clamp_min(1e-9).log10().numpy(force=True)
-    for axis, side, picture in zip(axes, SIDES, decibels, strict=True):
+    axes = _sides(figure)
+    for axis, picture in zip(axes, decibels, strict=True):
         image = axis.imshow(
             picture, cmap="Greys", origin="lower", extent=(-90, 90, -90, 90), aspect="auto",
             vmin=decibels.max() - _RANGE_DB, vmax=decibels.max(),
         )  # fmt: skip
         ticks = [-60, 0, 60]
-        axis.set(
-            title=side, xlabel="azimuth (°)", ylabel="elevation (°)", xticks=ticks, yticks=ticks
-        )
+        axis.set(xlabel="azimuth (°)", ylabel="elevation (°)", xticks=ticks, yticks=ticks)
     links = source.correlation.scattering[1:].tolist()  # type: ignore[union-attr]
     placed = (source.origin or {}).get("scenario", {}).get("surface", {}).get(
         "facing_deg"
@@ -107,12 +187,26 @@ def draw_beams(axes: Sequence[Axes], source: Source, surface: Tensor) -> None:
     axes[0].figure.colorbar(image, ax=axes, label="gain (dB)", location="bottom", aspect=18)
 
 
-def surface_figure(source: Source, surface: Tensor) -> Figure:
+def draw_surface(
+    figure: FigureBase, source: Source, surface: Tensor, states: tuple[Tensor, StateTable] | None
+) -> None:
+    """Side by side. With a table, each element's row in it takes the place of the phases."""
+    columns = figure.subfigures(1, 2 + (source.grid is not None), squeeze=False)[0]
+    draw_amplitudes(columns[0], source, surface)
+    if states is None:
+        draw_phases(columns[1], source, surface)
+    else:
+        draw_states(columns[1], source, *states)
+    if source.grid is not None:
+        draw_beams(columns[2], source, surface)
+
+
+def surface_figure(
+    source: Source, surface: Tensor, states: tuple[Tensor, StateTable] | None = None
+) -> Figure:
     """One scenario's `surface` [2, N] alone, for TensorBoard."""
-    panels = [draw_amplitudes, draw_phases] + [draw_beams] * (grid_of(source) is not None)
-    figure = Figure(figsize=(2.7 * len(panels), 5.2), dpi=80, layout="constrained")
-    for draw, axes in zip(panels, figure.subplots(2, len(panels)).T, strict=True):
-        draw(list(axes), source, surface)
+    figure = Figure(figsize=(8.1, 5.2), dpi=80, layout="constrained")
+    draw_surface(figure, source, surface, states)
     lines = {line.get_label(): line for axis in figure.axes for line in axis.lines}
     marks = [lines[name] for name in map(user_name, range(source.users)) if name in lines]
     if 0 < len(marks) <= 12:
