@@ -51,7 +51,7 @@ def _round(index: int, left: int, elements: int) -> Round:
 
 
 @dataclass(frozen=True)
-class _Verdict:
+class Verdict:
     """How a round's leader compares with the best so far, for the L scenarios still racing."""
 
     order: Tensor  # the runners, best first, [C, L]
@@ -69,7 +69,7 @@ class _Verdict:
         return _SURE * gains.std(-1, correction=0) / gains.shape[-1] ** 0.5
 
 
-class _Race:
+class Race:
     """B scenarios. `landscape` and `runners` hold only the `live` ones, which still race."""
 
     def __init__(
@@ -113,21 +113,21 @@ class _Race:
         self.stamps[-1] = self.monitor.count(values.shape[:2].numel())
         return values
 
-    def judge(self, draws: int, fine: bool) -> _Verdict:
+    def judge(self, draws: int, fine: bool) -> Verdict:
         best = self.best.scenarios(self.live)
         candidates = replace(self.runners, surfaces=self.feasible.project(self.runners.surfaces))
         values = self._judged(best.beside(candidates), draws)
         means = values[1:].mean(-1).nan_to_num(-torch.inf)
         order = means.argsort(dim=0, descending=True, stable=True)
         leading = values[1:].take_along_dim(order[:1].unsqueeze(-1), 0)
-        verdict = _Verdict(order, candidates.picked(order[:1]), torch.cat([values[:1], leading]))
+        verdict = Verdict(order, candidates.picked(order[:1]), torch.cat([values[:1], leading]))
         # A good start is hard to beat by much, so a fine round gets a closer look.
         if fine and (~self.moved[self.live] & (verdict.gain.abs() < verdict.doubt)).any():
             more = self._judged(best.beside(verdict.leader), _CLOSER * draws)
             verdict = replace(verdict, pair=torch.cat([verdict.pair, more], -1))
         return verdict
 
-    def crown(self, verdict: _Verdict) -> None:
+    def crown(self, verdict: Verdict) -> None:
         """The start has the benefit of the doubt. After that, the later and finer round has it."""
         live, (old, new) = self.live, verdict.pair.mean(-1)
         better = verdict.gain > torch.where(self.moved[live], -verdict.doubt / 2, verdict.doubt)
@@ -143,7 +143,7 @@ class _Race:
         self.values[live] = rebased(self.values[live], torch.fmin(old, now))
         self.values[live, -1] = now
 
-    def drop(self, verdict: _Verdict, survivors: float, fine: bool) -> None:
+    def drop(self, verdict: Verdict, survivors: float, fine: bool) -> None:
         """Keep the better runners. A `fine` round is not for a leader that is surely worse."""
         kept = self.runners.picked(verdict.order[: max(1, int(survivors * len(verdict.order)))])
         if fine:
@@ -152,7 +152,7 @@ class _Race:
             kept = first.where(hopeful, self.best.scenarios(self.live)).beside(rest)
         self.runners = kept
 
-    def stop(self, verdict: _Verdict, tolerance: float) -> None:
+    def stop(self, verdict: Verdict, tolerance: float) -> None:
         """End the scenarios whose round gained less than the tolerance."""
         old, new = verdict.pair.mean(-1)
         total = self.values[self.live, -1] - self.values[self.live, 0]
@@ -174,6 +174,25 @@ class _Race:
         return Run(best.surfaces, self.iterations, self.status, trace, best.state)
 
 
+def run_rounds(race: Race, limit: int, tolerance: float, warm: bool = False) -> None:
+    """Until every scenario has stopped, or the race has taken `limit` steps in all."""
+    elements, index = race.best.surfaces.shape[-1], 0
+    if warm:
+        index = len(_ROUNDS) - 1
+    elif limit >= _DETOUR_LIMIT:
+        race.detour()
+    while len(race.live) and len(race.stamps) <= limit and not race.monitor.stopped:
+        plan = _round(index, limit + 1 - len(race.stamps), elements)
+        spent = race.climb(plan) * plan.draws
+        draws = max(32, int(min(512, spent // 6) * _thrift(elements) ** 0.5))
+        verdict = race.judge(draws, index >= _WARM_ROUNDS)
+        race.crown(verdict)
+        index += 1
+        race.drop(verdict, plan.survivors, index >= _WARM_ROUNDS)
+        if index >= len(_ROUNDS):
+            race.stop(verdict, tolerance)
+
+
 def ascend(
     landscape: NoisyLandscape,
     feasible: FeasibleSet,
@@ -188,19 +207,6 @@ def ascend(
     It is never worse than the first start. The trace holds the value of the best surface so far.
     `warm` starts were designed for a problem close to this one, so they take only short steps.
     """
-    race, elements, index = _Race(landscape, feasible, starts, monitor), starts.shape[-1], 0
-    if warm:
-        index = len(_ROUNDS) - 1
-    elif limit >= _DETOUR_LIMIT:
-        race.detour()
-    while len(race.live) and len(race.stamps) <= limit and not monitor.stopped:
-        plan = _round(index, limit + 1 - len(race.stamps), elements)
-        spent = race.climb(plan) * plan.draws
-        draws = max(32, int(min(512, spent // 6) * _thrift(elements) ** 0.5))
-        verdict = race.judge(draws, index >= _WARM_ROUNDS)
-        race.crown(verdict)
-        index += 1
-        race.drop(verdict, plan.survivors, index >= _WARM_ROUNDS)
-        if index >= len(_ROUNDS):
-            race.stop(verdict, tolerance)
+    race = Race(landscape, feasible, starts, monitor)
+    run_rounds(race, limit, tolerance, warm)
     return race.result()
