@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from torchstar.solver.modules import DeliveredRate, SampledObjective
     from torchstar.solver.precoding import optimal_precoder
     from torchstar.sources.from_links import links_from_arrays
-    from torchstar.sources.from_matrices import statistics_from_matrices, statistics_from_samples
+    from torchstar.sources.from_matrices import statistics_from_matrices
+    from torchstar.sources.from_samples import statistics_from_samples
     from torchstar.sources.links import LinkSet
     from torchstar.sources.statistics import Statistics
 
@@ -53,7 +54,8 @@ __all__ = [
 _MODULES = {
     "api": ("draw", "evaluate", "load", "solve"),
     "sources.links": ("LinkSet",),
-    "sources.from_matrices": ("statistics_from_matrices", "statistics_from_samples"),
+    "sources.from_matrices": ("statistics_from_matrices",),
+    "sources.from_samples": ("statistics_from_samples",),
     "sources.from_links": ("links_from_arrays",),
     "sources.statistics": ("Statistics",),
     "io.results": ("load_result", "save_result"),
