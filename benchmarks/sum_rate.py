@@ -37,6 +37,25 @@ def precoders() -> None:
     print_table(["M = K = 4, P = 1,000", "sum rate", "seconds"], rows)
 
 
+def served_users() -> None:
+    """How far the choice of users falls short of WMMSE's on its best subset."""
+
+    def row(precoder: str, size: tuple[int, int]) -> list[Any]:
+        channels = complex_normal(np.random.default_rng(0), 100, *size)
+        priority = np.linspace(1, 2, size[1])
+        ours = torchstar.optimal_precoder(
+            channels, 1000.0, priority=priority.tolist(), utility="sum_rate", precoder=precoder
+        ).rate.numpy()
+        method = wmmse.wmmse if precoder == "optimal" else wmmse.wmmse_powers
+        peer = wmmse.best_over_subsets(channels.numpy(), 1000, 100, priority, method)
+        short = (peer - ours).clip(0)
+        return [precoder, *size, ours.mean(), peer.mean(), f"{short.mean():.4f}", short.max()]
+
+    header = ["P = 1,000", "M", "K", "torchstar", "WMMSE, best subset", "mean shortfall", "worst"]
+    cases = itertools.product(("optimal", "mrt"), ((4, 6), (4, 8), (8, 8)))
+    print_table(header, itertools.starmap(row, cases))
+
+
 def known_channels() -> None:
     arrays = link_file(DRAWS)
     links, amplitude = torchstar.links_from_arrays(**arrays), watts(arrays["noise_dbm"]) ** -0.5
@@ -85,5 +104,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
     print(hardware(), f"on {torch.get_num_threads()} threads")
     precoders()
+    served_users()
     known_channels()
     schemes()

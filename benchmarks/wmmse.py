@@ -1,6 +1,7 @@
 """Weighted MMSE in NumPy, at unit noise and with ideal hardware: a peer for the sum rate."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,11 +10,13 @@ def _adjoint(matrices: np.ndarray) -> np.ndarray:
     return matrices.conj().swapaxes(-1, -2)
 
 
-def sum_rate(channels: np.ndarray, beams: np.ndarray) -> np.ndarray:
-    """[...], for `channels` and `beams` [..., M, K]."""
+def sum_rate(
+    channels: np.ndarray, beams: np.ndarray, priority: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """[...], for `channels` and `beams` [..., M, K], weighted by `priority` [K]."""
     heard = np.abs(_adjoint(channels) @ beams) ** 2
     total = heard.sum(-1) + 1
-    return np.log2(total / (total - np.einsum("...kk->...k", heard))).sum(-1)
+    return (priority * np.log2(total / (total - np.einsum("...kk->...k", heard)))).sum(-1)
 
 
 def _scaled(beams: np.ndarray, power: float) -> np.ndarray:
@@ -28,15 +31,24 @@ def _receivers(channels: np.ndarray, beams: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def wmmse(
-    channels: np.ndarray, power: float, iterations: int, beams: np.ndarray | None = None
+    channels: np.ndarray,
+    power: float,
+    iterations: int,
+    beams: np.ndarray | None = None,
+    priority: np.ndarray | float = 1.0,
 ) -> np.ndarray:
     """The beams [..., M, K] after so many iterations from `beams`, or else from RZF."""
     antennas, users = channels.shape[-2:]
     if beams is None:
         ridge = users / power * np.eye(users)
         beams = _scaled(channels @ np.linalg.inv(_adjoint(channels) @ channels + ridge), power)
+        if np.ndim(priority):  # At high SNR the powers would crawl there.
+            beams = _scaled(
+                beams / np.linalg.norm(beams, axis=-2, keepdims=True) * priority**0.5, power
+            )
     for _ in range(iterations):
         receivers, weights = _receivers(channels, beams)
+        weights = weights * priority
         costs = (weights * np.abs(receivers) ** 2)[..., None, :]
         system = (channels * costs) @ _adjoint(channels)
         system = system + costs.sum(-1, keepdims=True) / power * np.eye(antennas)
@@ -46,12 +58,38 @@ def wmmse(
     return beams
 
 
-def best_over_subsets(channels: np.ndarray, power: float, iterations: int) -> np.ndarray:
-    """The best sum rate [...] of WMMSE on any set of the users."""
+def wmmse_powers(
+    channels: np.ndarray, power: float, iterations: int, priority: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """Maximum-ratio beams [..., M, K], with the powers that WMMSE gives them."""
+    directions = channels / np.linalg.norm(channels, axis=-2, keepdims=True)
+    gains, beams = np.abs(_adjoint(channels) @ directions), _scaled(directions, power)
+    for _ in range(iterations):
+        receivers, weights = _receivers(channels, beams)
+        pulls = priority * weights * np.abs(receivers)
+        costs = (pulls * np.abs(receivers))[..., None]
+        amplitudes = (
+            pulls * np.einsum("...kk->...k", gains) / (costs * (gains**2 + 1 / power)).sum(-2)
+        )
+        beams = _scaled(directions * amplitudes[..., None, :], power)
+    return beams
+
+
+def best_over_subsets(
+    channels: np.ndarray,
+    power: float,
+    iterations: int,
+    priority: np.ndarray | None = None,
+    method: Callable[..., np.ndarray] = wmmse,
+) -> np.ndarray:
+    """The best sum rate [...] of `method` on any set of the users."""
     users = range(channels.shape[-1])
-    sets = (list(each) for size in users for each in itertools.combinations(users, size + 1))
-    parts = (channels[..., each] for each in sets)
-    return np.max([sum_rate(part, wmmse(part, power, iterations)) for part in parts], axis=0)
+    priority = np.ones(len(users)) if priority is None else priority
+    rates = []
+    for each in (list(s) for size in users for s in itertools.combinations(users, size + 1)):
+        beams = method(channels[..., each], power, iterations, priority=priority[each])
+        rates.append(sum_rate(channels[..., each], beams, priority[each]))
+    return np.max(rates, axis=0)
 
 
 def alternate(

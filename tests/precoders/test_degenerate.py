@@ -34,7 +34,9 @@ def test_zero_forcing_without_the_rank_warns_and_gives_nothing(
     options = {"power": 1e12, "utility": utility, "precoder": "zf"}
     with pytest.warns(UserWarning, match="30 of 32 channels, whose rank"):
         result = torchstar.optimal_precoder(torch.cat([low, full]), **options)
-    assert not (result.rate[:30].any() or result.user_rates[:30].any() or result.powers[:30].any())
+    assert not (result.rate[:30].any())
+    assert not (result.user_rates[:30].any())
+    assert not (result.powers[:30].any())
     torch.testing.assert_close(result.rate[30:], torchstar.optimal_precoder(full, **options).rate)
 
 
@@ -81,4 +83,5 @@ def test_degenerate_snapshots_pull_no_harder_than_the_others(dtype, utility, pre
     for each in (budget, replace(budget, one_weight=False)):
         rates, slope = scheme_of(utility, precoder, 4, 3).sloped(channels, each)
         pulls = pull_back(slope()).flatten(1).norm(dim=1)
-        assert rates.isfinite().all() and (pulls[:8] < 3 * pulls[8:].max()).all()
+        assert rates.isfinite().all()
+        assert (pulls[:8] < 3 * pulls[8:].max()).all()

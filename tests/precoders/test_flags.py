@@ -17,10 +17,14 @@ class NoReads(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("utility", ["max_min", "sum_rate"])
-@pytest.mark.parametrize("precoder", ["optimal", "rzf", "zf", "mrt"])
+@pytest.mark.parametrize(
+    ("precoder", "antennas"), [("optimal", 4), ("optimal", 2), ("rzf", 4), ("zf", 4), ("mrt", 2)]
+)
 @pytest.mark.parametrize(("weight", "kappa"), [([1, 1, 1], 0), ([1, 2, 3], 0), ([1, 1, 1], 0.01)])
-def test_it_gives_the_cpus_slope_without_a_read(utility, precoder, weight, kappa, monkeypatch):
-    channels = tensors.complex_normal(np.random.default_rng(0), 80, 4, 3)
+def test_it_gives_the_cpus_slope_without_a_read(
+    utility, precoder, weight, kappa, antennas, monkeypatch
+):
+    channels = tensors.complex_normal(np.random.default_rng(0), 80, antennas, 3)
     values = [30], [1, 2, 1], weight, [kappa], [kappa]
     budget = Budget(*(torch.tensor([each], dtype=torch.float64) for each in values))
     scheme = scheme_of(utility, precoder, 4, 3)

@@ -54,6 +54,11 @@ class Directions(ABC):
     def beams(self, duals: Tensor) -> Beams:
         """The beams under the uplink powers ξ [E, K]."""
 
+    @property
+    def interferes(self) -> bool:
+        """Whether a beam reaches other users than its own."""
+        return True
+
     def undefined(self) -> Tensor | None:
         """Where [E] this precoder does not exist, so that its beams are only stand-ins."""
         return None
@@ -135,6 +140,10 @@ class Fixed(Directions):
 
     def beams(self, duals: Tensor) -> Beams:
         return self.fixed
+
+    @property
+    def interferes(self) -> bool:
+        return self.dependent is None
 
     def undefined(self) -> Tensor | None:
         return self.dependent

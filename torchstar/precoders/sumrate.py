@@ -3,7 +3,8 @@
 The uplink reaches the same SINRs as the downlink, and its best receivers are known, so only K
 powers are left to find. Each step water-fills them against the price of the interference that each
 user causes. Its fixed points are those of weighted MMSE, but it does not slow down at high SNR.
-Local optima differ in who is served, so several sets of users are tried.
+Local optima differ in who is served, so several sets of users are tried: the most promising of all
+sets, or where the users are too many for that, ever better ones near the best so far.
 """
 
 from dataclasses import dataclass, replace
@@ -14,12 +15,14 @@ from torch import Tensor
 from torchstar.precoders.budget import Budget, balanced_powers, rate_of
 from torchstar.precoders.criterion import Criterion, Uplink
 from torchstar.precoders.directions import Beams, Directions
+from torchstar.precoders.sets import POOL, promising_sets
 from torchstar.tensors import finished, holds_data, map_tensors
 
 _MAX_STEPS = 500
 _TOLERANCE = 1e-13  # the promised gain, as a share of the rate
 _SEARCH_TOLERANCE = 1e-5  # the same while sets of users are compared
 _ROUGH_STEPS = 3
+_SETS = 3  # of the most promising ones are climbed, since their ranking is only a guess
 _NEIGHBOURS = 8
 _TINY = 1e-200
 
@@ -111,6 +114,17 @@ def _neighbours(directions: Directions, duals: Tensor, count: int) -> Tensor:
     return torch.where(kept.any(-1, keepdim=True), kept, served).to(duals.dtype)
 
 
+def _likeliest(directions: Directions, pool: Tensor) -> Tensor:
+    """Starts [C, E, K] that serve the likeliest sets of the users `pool` [E, L]."""
+    listed = 3 * pool.shape[-1] - 6
+    if listed <= _SETS or not (directions.adaptive and directions.budget.distorts):
+        return promising_sets(directions, pool, _SETS)
+    # The guess is poorer under transmit distortion, so a longer list is first ranked exactly.
+    starts = promising_sets(directions, pool, listed)
+    values = torch.stack([_visit(directions, each).value for each in starts]).nan_to_num(0)
+    return starts.take_along_dim(values.topk(_SETS, 0)[1], 0)
+
+
 class SumRate(Criterion):
     """Σ a_k·log₂(1 + γ_k). Here δ is the SINR that would give this sum if every user had it."""
 
@@ -135,12 +149,25 @@ class SumRate(Criterion):
         equal = (budget.power / users).expand(-1, users)
         alone = budget.priority * (directions.strength * budget.power / budget.weight).log1p()
         starts = [equal, (alone == alone.amax(-1, keepdim=True)).to(equal.dtype)]
-        starts += [_neighbours(directions, equal, 1)[0]] + ([] if guess is None else [guess])
+        crowded = users > directions.channels.shape[-2]
+        by_sets = crowded or (users <= POOL and directions.interferes and not rough)
+        if by_sets:
+            pool = alone.topk(min(users, POOL))[1]
+            starts.extend(
+                promising_sets(directions, pool, 1) if rough else _likeliest(directions, pool)
+            )
+        if not by_sets or users > POOL:
+            starts.extend(_neighbours(directions, equal, 1))
+        starts += [] if guess is None else [guess]
         best = _best(directions, torch.stack(starts), steps, _SEARCH_TOLERANCE)
         live = torch.arange(len(equal), device=equal.device)
-        for _ in range(0 if rough or not holds_data(live) else users - 1):
-            part = directions.select(live)
-            others = _neighbours(part, best.duals[live], min(_NEIGHBOURS, users))
+        for _ in range(0 if rough or users <= POOL or not holds_data(live) else users - 1):
+            part, duals = directions.select(live), best.duals[live]
+            others = _neighbours(part, duals, _NEIGHBOURS)
+            if crowded:  # The served users meet the rivals who would add most.
+                slope = _visit(part, duals).slope
+                pool = torch.where(duals > 0, torch.inf, slope).topk(POOL)[1]
+                others = torch.cat([others, _likeliest(part, pool)])
             trial = _best(part, others, steps, _SEARCH_TOLERANCE)
             better = (trial.value > best.value[live] * (1 + 10 * _SEARCH_TOLERANCE)).squeeze(-1)
             live = live[better]
