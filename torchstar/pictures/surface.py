@@ -169,11 +169,11 @@ def draw_beams(figure: FigureBase, source: Source, surface: Tensor) -> None:
         )  # fmt: skip
         ticks = [-60, 0, 60]
         axis.set(xlabel="azimuth (°)", ylabel="elevation (°)", xticks=ticks, yticks=ticks)
-    links = source.correlation.scattering[1:].tolist()  # type: ignore[union-attr]
+    links = source.correlation.scattering[1:, :3].tolist()  # type: ignore[union-attr]
     placed = (source.origin or {}).get("scenario", {}).get("surface", {}).get(
         "facing_deg"
     ) is not None
-    for index, (side, (kind, *direction, _, _)) in enumerate(
+    for index, (side, (kind, *direction)) in enumerate(
         zip(source.side.tolist(), links, strict=True)
     ):
         if kind == DIRECTIONAL or placed:
