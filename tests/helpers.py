@@ -163,6 +163,19 @@ def link_arrays(snapshots=40, antennas=4, elements=6, users=3, seed=0):
     }
 
 
+def band_arrays(snapshots, subcarriers, letters=("SFMN", "SFKN", "SFKM"), **sizes):
+    """`link_arrays` with these axes named, and the same with all four axes in every link."""
+    arrays = link_arrays(snapshots * subcarriers, **sizes)
+    whole = dict(arrays)
+    for name, own in zip(("bs_link", "user_link", "direct_link"), letters, strict=True):
+        link = arrays[name].reshape(snapshots, subcarriers, *arrays[name].shape[1:])
+        kept = link[: snapshots if "S" in own else 1, : subcarriers if "F" in own else 1]
+        whole[name] = np.broadcast_to(kept, link.shape).copy()
+        arrays[name] = kept[tuple(slice(None) if each in own else 0 for each in "SF")]
+        arrays[f"{name}_axes"] = own
+    return arrays, whole
+
+
 def channels_by_hand(arrays, surface):
     """[S, M, K] at unit noise, for one surface [2, N] or one for each snapshot."""
     own = np.asarray(surface)[..., arrays["side"], :] * arrays["user_link"]

@@ -58,7 +58,7 @@ def test_a_flat_surface_is_a_mirror():
 )
 def test_quadrature_holds_at_the_farthest_offsets(size, spacing, spread):
     azimuth, elevation, sigma = np.radians([50, -20, spread])
-    kernel = directional_kernel(size, size, *real([spacing, azimuth, elevation, sigma]))
+    kernel = directional_kernel(size, size, real([spacing] * 2), *real([azimuth, elevation, sigma]))
     nodes, weights = roots_legendre(2000)
     weights = 7 * weights * np.exp(-((7 * nodes) ** 2) / 2) / math.sqrt(2 * math.pi)
     az, el = azimuth + 7 * sigma * nodes[:, None], elevation + 7 * sigma * nodes

@@ -112,17 +112,17 @@ Factor = PlaneWaves | Periodic | Roots
 def _nodes(scattering: Tensor, grid: tuple[int, int], coarse: bool) -> list[tuple[int, Tensor]]:
     """For elevations and for azimuths: how many all of these links need, and how many standard
     deviations [..., L] each link's reach."""
-    kind, _, _, spread, spacing = scattering.double().unbind(-1)
+    kind, _, _, spread, across, down = scattering.double().unbind(-1)
+    high, wide = 2 * math.pi * down * (grid[0] - 1), 2 * math.pi * across * (grid[1] - 1)
     nodes = []
-    for extent, least in ((math.hypot(grid[0] - 1, grid[1] - 1), grid[0]), (grid[1] - 1, grid[1])):
-        phase = 2 * math.pi * spacing * extent
+    for phase, edge, least in ((torch.hypot(high, wide), high, grid[0]), (wide, wide, grid[1])):
         # exp(j·z·sin a) has harmonics a little beyond z, and the Gaussian widens each.
         harmonics = spread * (phase + 2.5 * phase ** (1 / 3)) + 4.8
         tail = torch.full_like(spread, _TAIL)
         if coarse:
             # Few pairs of elements are as far apart as the corners. And the tails matter only
             # under narrow scattering, where users are told apart by them.
-            harmonics = spread * phase * (max(least - 1, extent / 2) / max(extent, 1)) + 4.8
+            harmonics = spread * edge.maximum(phase / 2) + 4.8
             tail = _COARSE_TAIL + (_TAIL - _COARSE_TAIL) * (-spread * phase / 10).exp()
         uniform = phase / 2 + 3 * phase ** (1 / 3) + 2
         others = torch.where(kind == ISOTROPIC, uniform, least)
@@ -132,7 +132,7 @@ def _nodes(scattering: Tensor, grid: tuple[int, int], coarse: bool) -> list[tupl
 
 
 def plane_waves(scattering: Tensor, grid: tuple[int, int], coarse: bool = False) -> PlaneWaves:
-    """The factor of `scattering` [..., L, 5], in its precision.
+    """The factor of `scattering` [..., L, 6], in its precision.
 
     A `coarse` one has about half the nodes, and is for gradients: never for a reported rate.
     """
@@ -145,7 +145,7 @@ def plane_waves(scattering: Tensor, grid: tuple[int, int], coarse: bool = False)
         "use a smaller surface or spread, or 0 samples",
         scattering.device,
     )
-    kind, azimuth, elevation, spread, spacing = scattering.double().unsqueeze(-1).unbind(-2)
+    kind, azimuth, elevation, spread, dx, dy = scattering.double().unsqueeze(-1).unbind(-2)
     new = kind.new_tensor
 
     def by_kind(directional: Tensor, isotropic: Tensor, uncorrelated: Tensor) -> Tensor:
@@ -160,15 +160,15 @@ def plane_waves(scattering: Tensor, grid: tuple[int, int], coarse: bool = False)
     )
     sines, weights = map(new, roots_legendre(counts[0]))
     el = elevation + spread * el_nodes
-    v = by_kind(el.sin(), sines, high / (2 * spacing))
+    v = by_kind(el.sin(), sines, high / (2 * dy))
     cosines = by_kind(el.cos(), (1 - sines.square()).sqrt(), new(1))
-    u = by_kind(
-        (azimuth + spread * az_nodes).sin(), (wide * math.pi / 2).sin(), wide / (2 * spacing)
-    )
+    u = by_kind((azimuth + spread * az_nodes).sin(), (wide * math.pi / 2).sin(), wide / (2 * dx))
     el_weights = by_kind(-el_nodes.square() / 2, weights.log(), new(0)).softmax(-1).sqrt()
     az_weights = by_kind(-az_nodes.square() / 2, new(0), new(0)).softmax(-1).sqrt()
 
-    y, x = (2 * math.pi * spacing * new(range(size)) for size in grid)
+    y, x = (
+        2 * math.pi * step * new(range(size)) for step, size in zip((dy, dx), grid, strict=True)
+    )
     phases = cosines[..., None, None] * (u.unsqueeze(-1) * x.unsqueeze(-2)).unsqueeze(-3)
     if counts[1] > grid[1]:
         across = _triangular(phases, az_weights.square()).to(dtype)

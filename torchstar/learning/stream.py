@@ -75,7 +75,7 @@ def draw_batch(ranges: Ranges, size: int, rng: np.random.Generator) -> Statistic
     def chance(share: float | Tensor, *shape: int) -> Tensor:
         return uniform((0, 1), *shape) < share
 
-    spacing = uniform(ranges.spacing, 1).expand(-1, users + 1)
+    spacing = uniform(ranges.spacing, 1, 1).expand(-1, users + 1, 2)
     angles = [
         uniform(bounds, users + 1).deg2rad()
         for bounds in (ranges.azimuth_deg, ranges.elevation_deg, ranges.spread_deg)
@@ -83,8 +83,8 @@ def draw_batch(ranges: Ranges, size: int, rng: np.random.Generator) -> Statistic
     kernels = torch.empty(size, users + 1, 2 * rows - 1, 2 * columns - 1, dtype=torch.complex128,
                           device=spacing.device)  # fmt: skip
     # Links of like bandwidth share a quadrature, which spares the narrow ones most of the work.
-    for group in (spacing * angles[2]).flatten().argsort().chunk(4):
-        parts = (values.flatten()[group] for values in (spacing, *angles))
+    for group in (spacing[..., 0] * angles[2]).flatten().argsort().chunk(4):
+        parts = (values.flatten(0, 1)[group] for values in (spacing, *angles))
         kernels.flatten(0, 1)[group] = directional_kernel(rows, columns, *parts)
     isotropic = chance(ranges.isotropic_share, users + 1) | chance(ranges.isotropic_share, 1)
     kernels = torch.where(
@@ -98,7 +98,7 @@ def draw_batch(ranges: Ranges, size: int, rng: np.random.Generator) -> Statistic
     factor, eigenvalues = base_station_array(antennas)
     incident = kernels[:, 0].conj().resolve_conj()
     kinds = torch.where(isotropic, ISOTROPIC, DIRECTIONAL).to(spacing.dtype)
-    scattering = torch.stack([kinds, *angles, spacing], -1)
+    scattering = torch.stack([kinds, *angles, *spacing.unbind(-1)], -1)
     return Statistics(
         correlation=GridCorrelation.from_kernels(incident, kernels[:, 1:], scattering),
         bs_factor=factor.expand(size, -1, -1),
@@ -107,7 +107,7 @@ def draw_batch(ranges: Ranges, size: int, rng: np.random.Generator) -> Statistic
         classic=torch.ones_like(impaired),
         path_gain=10 ** (snr_db / 10) / (rows * columns),
         side=chance(uniform((0.15, 0.85), 1), users).long(),
-        power=torch.ones_like(spacing[:, 0]),
+        power=torch.ones_like(spacing[:, 0, 0]),
         priority=2 ** (uniform((-1.5, 1.5), users) * unequal),
         weight=2 ** (uniform((-1.5, 1.5), users) * unequal),
         kappa_bs=uniform(ranges.kappa) * impaired,

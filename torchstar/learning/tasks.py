@@ -1,5 +1,6 @@
 """What is learned. A task has a network, a loss and a yardstick; the training loop is shared."""
 
+import warnings
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -14,9 +15,9 @@ from torchstar.learning.validation import best_known_sinr, gap_db
 from torchstar.learning.visitors import Visitors
 from torchstar.objectives.gaussian import DeterministicEquivalent
 from torchstar.precoders.budget import Budget, rate_of
-from torchstar.scenario.schema import Scenario
+from torchstar.scenario.schema import PilotKeys, Scenario
 from torchstar.solver.precoding import scheme_of
-from torchstar.sources.statistics import Statistics, grid_of
+from torchstar.sources.statistics import Statistics
 from torchstar.tensors import device_generator, generator, map_tensors
 from torchstar.warmstart.checkpoint import Network
 from torchstar.warmstart.network import WarmStartNetwork
@@ -119,7 +120,7 @@ class OneSite(Task):
         with blaming("site"):
             source = load(recipe.site)
             keys = source.origin.get("scenario", {})
-            if keys.get("surface", {}).get("facing_deg") is None or grid_of(source) is None:
+            if keys.get("surface", {}).get("facing_deg") is None or source.grid is None:
                 raise InputError(
                     f"{recipe.site} is not placed; give a scenario with surface.facing_deg"
                 )
@@ -127,6 +128,12 @@ class OneSite(Task):
                 raise InputError(
                     f"it has {source.elements:,} elements; use at most {MAX_ELEMENTS:,}"
                 )
+        if source.pilots is not None:
+            warnings.warn(
+                f"{recipe.site}: pilot_dbm is ignored; the network learns on known channels",
+                stacklevel=2,
+            )
+        keys = {key: value for key, value in keys.items() if key not in PilotKeys.model_fields}
         self.visitors = Visitors(Scenario.parse(keys), recipe.users)
         self.scheme = scheme_of(
             recipe.utility, recipe.precoder, source.antennas, recipe.users.count[1]

@@ -22,7 +22,7 @@ from torchstar.sources.from_scenario import (
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.units import watts
 from torchstar.tensors import cast, map_tensors, white
-from torchstar.warmstart.site import UserRanges
+from torchstar.warmstart.site import UserRanges, places_at
 from torchstar.warmstart.site_network import Users
 
 _RAYS = 24
@@ -37,13 +37,13 @@ class _Rays:
     more than the few draws that training takes of each user.
     """
 
-    scattering: Tensor  # [B, K, 5]
+    scattering: Tensor  # [B, K, 6]
     rows: int
     columns: int
     inputs = _RAYS
 
     def draw(self, count: int, rng: torch.Generator) -> Tensor:
-        _, azimuth, elevation, spread, spacing = self.scattering[:, None, :, None].unbind(-1)
+        _, azimuth, elevation, spread, dx, dy = self.scattering[:, None, :, None].unbind(-1)
         shape = (len(spread), count, spread.shape[2], _RAYS)
         gains, offsets = white(rng, torch.complex64, 2, *shape)
         azimuth = azimuth + 2**0.5 * spread * offsets.real
@@ -52,9 +52,9 @@ class _Rays:
             phasor(
                 (2 * math.pi * spacing * sine).unsqueeze(-1) * torch.arange(size, device=rng.device)
             )
-            for sine, size in (
-                (elevation.sin(), self.rows),
-                (azimuth.sin() * elevation.cos(), self.columns),
+            for spacing, sine, size in (
+                (dy, elevation.sin(), self.rows),
+                (dx, azimuth.sin() * elevation.cos(), self.columns),
             )
         )
         return ((down * (gains / _RAYS**0.5).unsqueeze(-1)).mT @ across).flatten(-2)
@@ -76,19 +76,17 @@ class Visitors:
         values: dict[str, np.ndarray] = {
             name: rng.uniform(low, high, shape) for name, (low, high) in bounds.items()
         }
-        values["side"] = (rng.random(shape) >= ranges.transmission_share).astype(np.int64)
+        front = rng.random(shape) >= ranges.transmission_share
         values["direct"] = rng.random(shape) < ranges.direct_share
         distance, azimuth = (
             rng.uniform(*ranges.distance_m, shape),
             np.radians(rng.uniform(*ranges.azimuth_deg, shape)),
         )
-        height = rng.uniform(*ranges.height_m, shape) - surface.centre[2]
-        local = [
-            distance * np.sin(azimuth),
-            height,
-            distance * np.cos(azimuth) * (2 * values["side"] - 1),
-        ]
-        return values | {"position": surface.centre + np.stack(local, -1) @ surface.axes}
+        position = places_at(
+            surface, distance, azimuth, rng.uniform(*ranges.height_m, shape), front
+        )
+        side = (surface.local(position)[..., 2] > 0).astype(np.int64)
+        return values | {"position": position, "side": side}
 
     def scenarios(
         self, size: int, rng: np.random.Generator, count: int | None = None
@@ -121,11 +119,12 @@ class Visitors:
         )
         noise, spread = watts(self.site.noise_level), values["spread_deg"].deg2rad()
         path_gain = 10 ** ((site.levels_db[0] + values["path_gain_db"]) / 10) / noise
+        path_gain = path_gain * real(layout.pattern(places))
         angles = real(layout.surface.direction(places)).unbind(-1)
         constants = (
-            torch.full_like(spread, each) for each in (DIRECTIONAL, self.site.surface.spacing)
+            torch.full_like(spread, each) for each in (DIRECTIONAL, *self.site.surface.spacings)
         )
-        scattering = torch.stack([next(constants), *angles, spread, next(constants)], -1)
+        scattering = torch.stack([next(constants), *angles, spread, *constants], -1)
         departure = real(layout.station.departure(places)), values["direct_spread_deg"].deg2rad()
         direct = (values["direct"] * 10 ** (values["direct_gain_db"] / 10) / noise).sqrt()
         direct = direct[..., None, None] * departure_factor(

@@ -18,13 +18,15 @@ def beam_pattern(
     correlation, sight = statistics.correlation, statistics.sight
     assert isinstance(correlation, GridCorrelation)
     (rows, columns), size = correlation.grid, correlation.incident.shape
-    turn = -2 * math.pi * correlation.scattering[0, -1]
+    turns = -2 * math.pi * correlation.scattering[0, -2:].flip(0)  # of a row, and of a column
 
     def towards(field: Tensor, first_row: int, first_column: int) -> Tensor:
         """Σ field·exp(−j2π·offset·direction) [..., El, Az], over offsets that begin as given."""
         down, across = (
             turn * torch.arange(first, first + count, device=surface.device)
-            for first, count in zip((first_row, first_column), field.shape[-2:], strict=True)
+            for turn, first, count in zip(
+                turns, (first_row, first_column), field.shape[-2:], strict=True
+            )
         )
         by_row = phasor(torch.outer(elevation.sin(), down)) @ field
         by_column = phasor(torch.outer(elevation.cos(), azimuth.sin()).unsqueeze(-1) * across)

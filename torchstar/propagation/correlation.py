@@ -96,7 +96,7 @@ class GridCorrelation:
     incident: Tensor  # kernel of R_in, [..., 2·rows−1, 2·columns−1]
     users: Tensor  # kernels of R_k, [..., K, 2·rows−1, 2·columns−1]
     spectrum: Tensor  # real spectrum of R_in ∘ R_kᵀ, [..., K, padded rows, padded columns]
-    scattering: Tensor  # the base station's, then the users', [..., 1 + K, 5]: see `scattering.py`
+    scattering: Tensor  # the base station's, then the users', [..., 1 + K, 6]: see `scattering.py`
 
     @classmethod
     def from_kernels(cls, incident: Tensor, users: Tensor, scattering: Tensor) -> Self:

@@ -3,8 +3,8 @@
 A grid's correlation depends on the offset between two elements alone, so it is kept as a kernel
 [2·rows−1, 2·columns−1] with the zero offset in the middle. All is float64 on the CPU.
 
-To be drawn from, a link's scattering is kept as five numbers: its kind; the azimuth, elevation and
-spread in radians; and the grid's spacing in wavelengths.
+To be drawn from, a link's scattering is kept as six numbers: its kind; the azimuth, elevation and
+spread in radians; and the grid's spacing in wavelengths, between columns and between rows.
 """
 
 import math
@@ -44,9 +44,10 @@ def base_station_array(antennas: int) -> tuple[Tensor, Tensor]:
 
 
 def isotropic_kernel(rows: int, columns: int, spacing: Tensor) -> Tensor:
-    """sinc(2·distance) for `spacing` [...] in wavelengths."""
-    distance = torch.hypot(_steps(1 - rows, rows)[:, None], _steps(1 - columns, columns))
-    return torch.sinc(2 * spacing[..., None, None] * distance).to(torch.complex128)
+    """sinc(2·distance) for `spacing` [..., 2] in wavelengths."""
+    across, down = spacing[..., None, None, :].unbind(-1)
+    x, y = across * _steps(1 - columns, columns), down * _steps(1 - rows, rows)[:, None]
+    return torch.sinc(2 * torch.hypot(x, y)).to(torch.complex128)
 
 
 def uncorrelated_kernel(rows: int, columns: int) -> Tensor:
@@ -74,10 +75,11 @@ def directional_kernel(
 ) -> Tensor:
     """E exp(j2π(Δx·sin az·cos el + Δy·sin el)) over Gaussian angles.
 
-    `spacing` is in wavelengths and the angles are in radians; all have one shape [...].
+    `spacing` [..., 2] is in wavelengths, and the angles [...] are in radians.
     """
-    half_az = _half_nodes(spread, spacing * (columns - 1))
-    half_el = _half_nodes(spread, spacing * math.hypot(rows - 1, columns - 1))
+    across, down = spacing.unbind(-1)
+    half_az = _half_nodes(spread, across * (columns - 1))
+    half_el = _half_nodes(spread, torch.hypot(down * (rows - 1), across * (columns - 1)))
     if (2 * half_el + 1) * columns * (2 * half_az + 1 + rows / 8) > _MAX_TERMS:
         raise InputError(
             "scattering: the aperture is too long to integrate over this spread_deg; "
@@ -86,8 +88,8 @@ def directional_kernel(
     az_nodes, az_weights = _gaussian_rule(half_az)
     el_nodes, el_weights = _gaussian_rule(half_el)
     sin_az = (azimuth[..., None] + spread[..., None] * az_nodes).sin()
-    x = 2 * math.pi * spacing[..., None] * _steps(0, columns)
-    y = 2 * math.pi * spacing[..., None] * _steps(1 - rows, rows)
+    x = 2 * math.pi * across[..., None] * _steps(0, columns)
+    y = 2 * math.pi * down[..., None] * _steps(1 - rows, rows)
     along = (x[..., None] * sin_az[..., None, :]).unsqueeze(-3)
     right = torch.zeros(*spread.shape, 2 * rows - 1, columns, dtype=torch.complex128, device=CPU)
     chunk = max(1, _CHUNK_TERMS // max(along.numel(), y.numel()))

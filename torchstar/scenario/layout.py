@@ -27,6 +27,8 @@ _STAND_INS = {
     "direct": "no direct link",
     "path_gain_db": "the gain of the distance",
     "gain_at_1m_db": "the default gain at 1 m",
+    "tilt_deg": "an upright surface",
+    "pattern_exponent": "an even pattern",
     "pilot_dbm": "exact knowledge of the channels",
     "pilot_symbols": "a symbol for each user",
     "coherence_symbols": "no coherence block",
@@ -45,24 +47,27 @@ class Layout:
     def __init__(self, scenario: Scenario) -> None:
         surface, station, wavelength = scenario.surface, scenario.base_station, scenario.wavelength
         self.scenario, self.placed = scenario, surface.facing_deg is not None
+        across, down = surface.spacings
         self.surface = Array(
             point(surface.position), surface.facing_deg or 0, surface.rows, surface.columns,
-            surface.spacing * wavelength,
+            (across * wavelength, down * wavelength), surface.tilt_deg or 0,
         )  # fmt: skip
         x, y, _ = self.surface.centre - point(station.position)
         facing = (
             math.degrees(math.atan2(y, x)) if station.facing_deg is None else station.facing_deg
         )
         self.station_spacing = station.spacing or PAPER_SPACING
-        self.station = Array(
-            point(station.position), facing, 1, station.antennas, self.station_spacing * wavelength
-        )
+        pitch = self.station_spacing * wavelength, 0
+        self.station = Array(point(station.position), facing, 1, station.antennas, pitch)
         self.users = np.stack([point(user.position) for user in scenario.users])
         if not self.placed:
             self._require_stated()
         _, *self.sides = (self._side(key, node) for key, node in scenario.nodes().items())
 
     def _require_stated(self) -> None:
+        for name in ("tilt_deg", "pattern_exponent"):
+            if getattr(self.scenario.surface, name) is not None:
+                raise InputError(f"surface.{name}: it needs the geometry; {_PLACE}")
         for key, link in self.scenario.links().items():
             for name in ("rician_db", "direct", "facing_deg"):
                 if getattr(link, name, None) is not None:
@@ -85,17 +90,19 @@ class Layout:
         if not self.placed:
             return stated or 0
         depth = self.surface.local(place)[2]
+        tilt = self.surface.tilt_deg
         if abs(depth) <= 1e-9 * distance:
             raise InputError(
                 f"{where} lies in the surface's plane; move it to one side, or change "
-                "surface.facing_deg"
+                f"surface.facing_deg{' or tilt_deg' * bool(tilt)}"
             )
         side = int(depth > 0)
         if isinstance(node, BaseStation) and not side:
-            turned = (self.surface.facing_deg + 180) % 360
+            turned = f"{(self.surface.facing_deg + 180) % 360:g}"
+            turned += f" and tilt_deg to {-tilt:g}" * bool(tilt)
             raise InputError(
                 f"{where} is behind the surface, which must face the base station; move it, or "
-                f"set surface.facing_deg to {turned:g}"
+                f"set surface.facing_deg to {turned}"
             )
         if stated not in (None, side):
             raise InputError(
@@ -114,6 +121,10 @@ class Layout:
             pairs = zip(angles, stated, strict=True)
             angles = [seen if given is None else math.radians(given) for seen, given in pairs]
         return float(angles[0]), float(angles[1])
+
+    def pattern(self, places: np.ndarray) -> np.ndarray:
+        """An element's power gain [...] towards `places` [..., 3], over that along its normal."""
+        return self.surface.cosine(places) ** (self.scenario.surface.pattern_exponent or 0)
 
     def departure(self, kind: Departure, towards: np.ndarray) -> float:
         """The centre of a scattering at the base station, in radians."""

@@ -4,7 +4,14 @@ import math
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    TypeAdapter,
+    field_validator,
+    model_validator,
+)
 
 from torchstar.errors import suggestion
 from torchstar.limits import MAX_ANTENNAS, MAX_ELEMENTS, MAX_USERS
@@ -14,7 +21,7 @@ SIDES = ("transmission", "reflection")
 LIGHT_SPEED = 299_792_458.0
 _BEYOND_THE_PAPER = (
     "noise_dbm", "noise_figure_db", "facing_deg", "departure", "direct", "rician_db",
-    "path_gain_db", "gain_at_1m_db", "pilot_dbm",
+    "path_gain_db", "gain_at_1m_db", "pilot_dbm", "tilt_deg", "pattern_exponent",
 )  # fmt: skip
 _PILOT_LENGTHS = ("pilot_symbols", "coherence_symbols")
 
@@ -86,6 +93,19 @@ Symbols = Annotated[int, Field(ge=1, le=10**9), BeforeValidator(_number)]
 Decibels = Annotated[float, Field(allow_inf_nan=True, ge=-math.inf), BeforeValidator(_extended)]
 Gain = Annotated[Decibels, AfterValidator(_gain)]
 Facing = Annotated[float, Field(ge=-360, le=360)]
+Spacing = Annotated[float, Field(ge=1e-4, le=100)]
+_ONE_SPACING: TypeAdapter[float] = TypeAdapter(Spacing)
+_TWO_SPACINGS = TypeAdapter(tuple[Spacing, Spacing])
+
+
+def _spacing(value: Any) -> Any:
+    listed = isinstance(value, list | tuple)
+    entries = value if listed else [value]
+    run_on = any(str(each).count(".") > 1 or len(str(each).split()) > 1 for each in entries)
+    if run_on or any(isinstance(each, bool) for each in entries) or len(entries) != 1 + listed:
+        comma = f"; beware of a decimal comma: {COMMA_ADVICE}" * (len(entries) > 2)
+        raise ValueError(f"give one number or [along x, along y], as in [0.5, 0.4]{comma}")
+    return (_TWO_SPACINGS if listed else _ONE_SPACING).validate_python(value)
 
 
 class Departure(Section):
@@ -144,7 +164,7 @@ class BaseStation(Link):
     antennas: int = Field(default=64, ge=1, le=MAX_ANTENNAS)
     position: Position = (0, 0)
     facing_deg: Facing | None = None
-    spacing: float | None = Field(default=None, ge=1e-4, le=100)
+    spacing: Spacing | None = None
     departure: AtStation | None = None
 
 
@@ -160,9 +180,16 @@ class User(Link):
 class Surface(Section):
     rows: int = Field(default=8, ge=1)
     columns: int = Field(default=8, ge=1)
-    spacing: float = Field(default=0.25, ge=1e-4, le=100)
+    spacing: Annotated[float | tuple[float, float], BeforeValidator(_spacing)] = 0.25
     position: Position = (50, 10)
     facing_deg: Facing | None = None
+    tilt_deg: float | None = Field(default=None, ge=-180, le=180)
+    pattern_exponent: float | None = Field(default=None, ge=0, le=50)
+
+    @property
+    def spacings(self) -> tuple[float, float]:
+        """From column to column (along x), and from row to row (along y)."""
+        return self.spacing if isinstance(self.spacing, tuple) else (self.spacing, self.spacing)
 
     @model_validator(mode="after")
     def _within_limit(self) -> Self:

@@ -42,7 +42,7 @@ def warn_of_squeezed(reading: Reading, shapes: Shapes, named: Mapping[str, str],
         _warn(reading, why, others)
 
 
-def swapped(reading: Reading) -> Reading | None:
+def _swapped(reading: Reading) -> Reading | None:
     """The reading with the elements first and the snapshots last, if the shapes allow it too."""
     whole = reading.letters == {"bs_link": "SMN", "user_link": "SKN"}
     if not whole or len({"S", "N"} & {*reading.axes["bs_link"]} & {*reading.axes["user_link"]}) < 2:
@@ -61,10 +61,17 @@ def _steady(link: Tensor, axis: int) -> bool:
     return bool(share > _STEADY_SHARE + 5 / link.shape[axis])
 
 
-def warn_of_swapped(reading: Reading, other: Reading, links: list[Tensor]) -> None:
-    """`links` [S, F, ·, N] are as in `reading`, and fit `other` as well."""
+def other_layout(reading: Reading, links: list[Tensor]) -> str:
+    """The options that put the elements first, if guessed `links` [S, F, ·, N] fit that too.
+
+    Where their values speak for it, there is a warning at once, and nothing is left to say.
+    """
+    if (other := _swapped(reading)) is None:
+        return ""
     if any(_steady(each, -1) for each in links) and not any(_steady(each, 0) for each in links):
         _warn(reading, "they are steady along their last axis and not along their first", [other])
+        return ""
+    return offered([other])
 
 
 def check_amplitudes(name: str, values: Tensor, noise_dbm: float, snr: float) -> None:

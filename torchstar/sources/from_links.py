@@ -13,10 +13,10 @@ from torchstar.limits import require_memory, require_sizes
 from torchstar.scenario.schema import Levels
 from torchstar.scenario.section import lowered
 from torchstar.sources.arrays import numeric, per_user, scalar, sides
-from torchstar.sources.doubts import check_amplitudes, swapped, warn_of_squeezed, warn_of_swapped
+from torchstar.sources.doubts import check_amplitudes, other_layout, warn_of_squeezed
 from torchstar.sources.from_matrices import parse_impairments, parse_levels, parse_pilots
 from torchstar.sources.from_scenario import shared_fields
-from torchstar.sources.layouts import AXES, SNAPSHOT_AXES, Axes, offered, parse_letters, reading_of
+from torchstar.sources.layouts import AXES, SNAPSHOT_AXES, Axes, parse_letters, reading_of
 from torchstar.sources.links import LinkSet
 from torchstar.sources.source import user_name
 from torchstar.sources.units import check_snr, watts
@@ -120,9 +120,7 @@ def links_from_arrays(
     links = {name: _arranged(name, array, reading.axes[name]) for name, array in arrays.items()}
 
     warn_of_squeezed(reading, shapes, named, side)
-    other = None if named or snapshot_axis else swapped(reading)
-    if other is not None:
-        warn_of_swapped(reading, other, list(links.values()))
+    other = "" if named or snapshot_axis else other_layout(reading, list(links.values()))
     _check_levels(links, levels)
     shares = per_user("priority", priority, users), per_user("weight", weight, users)
     return LinkSet(
@@ -131,6 +129,6 @@ def links_from_arrays(
         direct_hop=links.get("direct_link"),
         extent=(snapshots, subcarriers),
         noise_dbm=levels.noise_dbm,
-        other_layout="" if other is None else offered([other]),
+        other_layout=other,
         **shared_fields(sides(side, users), levels.power_dbm, *shares, hardware, pilots),
     )

@@ -117,16 +117,18 @@ def _correlation(layout: Layout) -> GridCorrelation:
     for node in layout.scenario.nodes().values():
         if isinstance(node.scattering, Direction):
             spread = math.radians(node.scattering.spread_deg)
-            links.append((scattering.DIRECTIONAL, *layout.direction(node), spread, surface.spacing))
+            links.append(
+                (scattering.DIRECTIONAL, *layout.direction(node), spread, *surface.spacings)
+            )
         else:
             kind = (
                 scattering.ISOTROPIC if node.scattering == "isotropic" else scattering.UNCORRELATED
             )
-            links.append((kind, *layout.direction(node), 0, surface.spacing))
+            links.append((kind, *layout.direction(node), 0, *surface.spacings))
 
     @cache
     def kernel(kind: int, *numbers: float) -> Tensor:
-        *angles, spacing = real(numbers)
+        angles, spacing = real(numbers).split([3, 2])
         if kind == scattering.DIRECTIONAL:
             return scattering.directional_kernel(surface.rows, surface.columns, spacing, *angles)
         if kind == scattering.ISOTROPIC:
@@ -186,8 +188,9 @@ def statistics_from_scenario(scenario: Scenario) -> Statistics:
     )
 
     def gain(node: BaseStation | User, side: int) -> float:
-        distance = math.dist(point(node.position), layout.surface.centre)
-        return node.gain(distance, layout.surface.pitch**2, EXPONENTS[side])
+        place, area = point(node.position), math.prod(layout.surface.pitch)
+        distance = math.dist(place, layout.surface.centre)
+        return node.gain(distance, area, EXPONENTS[side]) * float(layout.pattern(place))
 
     first, sight = gain(station, 1), _sight(layout)
     second = real([gain(*pair) for pair in zip(users, layout.sides, strict=True)])

@@ -209,6 +209,8 @@ def reading_of(
         advice = f"; if the axes lie otherwise, name them, as in {others}" * bool(others)
         raise InputError(f"{_side_fault(side, candidates[0])} ({shown}){advice}")
     if len(fitting) > 1:
+        if all(each.size("N") == 1 for each in fitting):  # More likely, neither is meant.
+            fitting = possible_readings(shapes, named, side)
         raise InputError(
             f"{shown}: the axes are ambiguous; name them with {offered(fitting)}. With three axes "
             "in every link, --set snapshot_axis=first or --set snapshot_axis=last does the same"

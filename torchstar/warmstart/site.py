@@ -3,8 +3,10 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor
@@ -12,11 +14,12 @@ from torch import Tensor
 from torchstar.errors import InputError
 from torchstar.limits import MAX_USERS
 from torchstar.propagation.scattering import DIRECTIONAL
-from torchstar.scenario.geometry import point
+from torchstar.scenario.geometry import Array
+from torchstar.scenario.layout import Layout
 from torchstar.scenario.schema import Scenario
 from torchstar.scenario.section import Intervals
 from torchstar.sources.source import Source, user_name
-from torchstar.sources.statistics import Statistics, grid_of
+from torchstar.sources.statistics import Statistics
 from torchstar.sources.units import watts
 
 _FIXED = ("wavelength_m", "carrier_ghz", "surface", "base_station")
@@ -28,7 +31,10 @@ class UserRanges(Intervals):
 
     count: tuple[int, int] = (2, 6)
     distance_m: tuple[float, float] = (6, 25)  # from the surface, along the ground
-    azimuth_deg: tuple[float, float] = (-60, 60)  # from the normal on the user's side
+    azimuth_deg: tuple[float, float] = (
+        -60,
+        60,
+    )  # on the ground, from the facing on the user's side
     height_m: tuple[float, float] = (1.5, 1.5)
     transmission_share: float = Field(default=0.5, ge=0, le=1)
     path_gain_db: tuple[float, float] = (-70, -60)
@@ -50,15 +56,38 @@ class UserRanges(Intervals):
         "direct_spread_deg": (0, 180),
     }
 
+    def seen_from(self, surface: Array) -> tuple[np.ndarray, np.ndarray]:
+        """The least and greatest azimuth and elevation in degrees, with a margin in distance."""
+        distance, azimuth, height, front = np.meshgrid(
+            np.geomspace(0.9 * self.distance_m[0], 1.1 * self.distance_m[1], 17),
+            np.radians(np.linspace(*self.azimuth_deg, 33)),
+            np.linspace(*self.height_m, 5),
+            [0, 1],
+        )
+        angles = np.degrees(surface.direction(places_at(surface, distance, azimuth, height, front)))
+        return angles.reshape(-1, 2).min(0), angles.reshape(-1, 2).max(0)
+
+
+def places_at(
+    surface: Array, distance: np.ndarray, azimuth: np.ndarray, height: np.ndarray, front: np.ndarray
+) -> np.ndarray:
+    """Positions [..., 3] on the ground: in `front` of the surface or behind, were it upright."""
+    depth = distance * np.cos(azimuth) * (2 * front - 1)
+    local = np.stack([distance * np.sin(azimuth), height - surface.centre[2], depth], -1)
+    return surface.centre + local @ replace(surface, tilt_deg=0).axes
+
 
 def fingerprint(statistics: Statistics) -> Tensor:
-    """Real numbers [..., F] that the first hop's geometry, scattering and gain fix."""
+    """Real numbers [..., F] that the first hop's geometry, scattering and gain fix.
+
+    Checkpoints store them, so F is fixed. The spacing of the rows is compared beside them.
+    """
     factor, sight = statistics.bs_factor, statistics.sight
     steady = factor.new_zeros(*statistics.batch_shape, statistics.antennas + statistics.elements)
     if sight is not None:
         steady = torch.cat([sight.bs_mean[..., 0, :], sight.bs_mean[..., :, 0]], -1)
     departure = (factor * factor[..., :1, :].conj()).sum(-1)
-    scattering = statistics.correlation.scattering[..., 0, :]  # type: ignore[union-attr]
+    scattering = statistics.correlation.scattering[..., 0, :5]  # type: ignore[union-attr]
     waves = torch.view_as_real(torch.cat([steady, departure], -1)).flatten(-2)
     return torch.cat([waves, scattering, statistics.levels_db[..., :1]], -1).float()
 
@@ -85,12 +114,14 @@ class Site:
     def require_same(self, source: Source, known: Tensor) -> Statistics:
         """Refuse a source at another site; `known` is this one's `fingerprint`."""
         surface, fix = self.scenario.surface, "train a network for it, or leave checkpoint out"
-        if not isinstance(source, Statistics) or grid_of(source) is None:
+        if not isinstance(source, Statistics) or source.grid is None:
             raise InputError(f"it is for one placed site, which this source is not; {fix}")
         sizes = (surface.rows, surface.columns), self.scenario.base_station.antennas
         place = 0
-        if (grid_of(source), source.antennas) == sizes:
-            other = ((fingerprint(source) - known).abs() > 1e-3).any(-1).view(-1)
+        if (source.grid, source.antennas) == sizes:
+            rows_apart = source.correlation.scattering[..., 0, 5:] - surface.spacings[1]  # type: ignore[union-attr]
+            differences = torch.cat([fingerprint(source) - known, rows_apart], -1)
+            other = (differences.abs() > 1e-3).any(-1).view(-1)
             if not other.any():
                 return source
             place = int(other.nonzero()[0])
@@ -103,23 +134,21 @@ class Site:
     def _user_values(self, statistics: Statistics) -> dict[str, tuple[Tensor, tuple[float, float]]]:
         """Each user's values [..., K], and their ranges."""
         ranges, sight = self.ranges, statistics.sight
-        kind, *angles, _ = statistics.correlation.scattering[..., 1:, :].unbind(-1)  # type: ignore[union-attr]
+        kind, *angles = statistics.correlation.scattering[..., 1:, :4].unbind(-1)  # type: ignore[union-attr]
         azimuth, elevation, spread = (each.rad2deg() for each in angles)
         first_db, noise_dbm = statistics.levels_db.unsqueeze(-1).unbind(-2)
         scattered = torch.ones_like(kind) if sight is None else sight.user_scatter.square()
         direct = torch.zeros_like(kind) if sight is None else sight.direct_power()
         direct_db = torch.where(direct > 0, 10 * direct.log10() + noise_dbm - 30, torch.nan)
-        level = point(self.scenario.surface.position)[2]
-        slopes = [
-            math.degrees(math.atan2(height - level, distance))
-            for height in ranges.height_m
-            for distance in (0.9 * ranges.distance_m[0], 1.1 * ranges.distance_m[1])
-        ]
-        gain_db = 10 * statistics.path_gain.log10() + noise_dbm - 30 - first_db
+        lowest, highest = ranges.seen_from(Layout(self.scenario).surface)
+        pattern = (angles[0].cos() * angles[1].cos()).abs() ** (
+            self.scenario.surface.pattern_exponent or 0
+        )
+        gain_db = 10 * (statistics.path_gain / pattern).log10() + noise_dbm - 30 - first_db
         return {
             "spread_deg": (spread.where(kind == DIRECTIONAL, torch.inf), ranges.spread_deg),
-            "azimuth_deg": (azimuth, ranges.azimuth_deg),
-            "elevation_deg, from its distance and height,": (elevation, (min(slopes), max(slopes))),
+            "azimuth_deg": (azimuth, (lowest[0], highest[0])),
+            "elevation_deg, from its distance and height,": (elevation, (lowest[1], highest[1])),
             "path_gain_db": (gain_db, ranges.path_gain_db),
             "rician_db": (10 * (1 / scattered - 1).log10(), ranges.rician_db),
             "direct.path_gain_db": (direct_db, ranges.direct_gain_db),

@@ -18,7 +18,7 @@ from torch.nn.functional import layer_norm, relu
 from torchstar.propagation.gain import side_mask
 from torchstar.propagation.line_of_sight import Sight, no_sight
 from torchstar.propagation.scattering import phasor
-from torchstar.sources.statistics import Statistics, grid_of
+from torchstar.sources.statistics import Statistics
 from torchstar.tensors import cast, map_tensors, power_of
 from torchstar.warmstart.site import fingerprint
 
@@ -34,7 +34,7 @@ class Users:
 
     side: Tensor  # [B, K]
     snr: Tensor  # P·ρ, [B, K]
-    scattering: Tensor  # [B, K, 5]
+    scattering: Tensor  # [B, K, 6]
     mean: Tensor  # of q_k, [B, K, N]
     direct: Tensor  # a factor of P·E[d·dᴴ], [B, K, M, any]
 
@@ -148,7 +148,7 @@ class SiteNetwork(nn.Module):
         self.strengths.copy_((values.clamp_min(0) / values[:4].mean()).sqrt())
         top = torch.linalg.eigh(station)[1].flip(-1)[:, :_STATION_MODES]
         self.station[:, : top.shape[1]] = torch.view_as_real(top)
-        rows, columns = grid_of(site) or (1, site.elements)
+        rows, columns = site.grid or (1, site.elements)
         index = torch.arange(site.elements, device=self.offsets.device)
         self.offsets[0], self.offsets[1] = (
             index % columns - (columns - 1) / 2,
@@ -159,9 +159,9 @@ class SiteNetwork(nn.Module):
 
     def _inputs(self, users: Users) -> tuple[Tensor, Tensor, Tensor]:
         """The users' features, their pairs', and their lines of sight [B, K, N] of modulus 1."""
-        _, azimuth, elevation, spread, spacing = users.scattering.unbind(-1)
+        _, azimuth, elevation, spread = users.scattering[..., :4].unbind(-1)
         direction = torch.stack([azimuth.sin() * elevation.cos(), elevation.sin()], -1)
-        plane = phasor((2 * math.pi * spacing.unsqueeze(-1) * direction) @ self.offsets)
+        plane = phasor((2 * math.pi * users.scattering[..., 4:] * direction) @ self.offsets)
         # The carrier's phase turns with every centimetre and means nothing, so it is taken out.
         steady, common = power_of(users.mean[..., 0]), torch.linalg.vecdot(users.mean, plane)
         scale = common * (power_of(common) * steady + _TINY).rsqrt()
