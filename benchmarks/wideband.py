@@ -14,7 +14,7 @@ import psutil
 import torch
 
 import torchstar
-from benchmarks.common import hardware, print_table
+from common import hardware, print_table
 
 ANTENNAS, ELEMENTS, USERS = 4, 16, 2
 _TAPS = 4

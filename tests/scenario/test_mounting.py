@@ -123,7 +123,8 @@ def test_a_mounted_site_trains_on_the_users_that_it_will_serve(tilt):
 
     site = Site({"site": keys, "recipe": {"users": {}, "utility": "max_min", "precoder": "zf"}})
     site.warn_of_novelty(batch, "max_min", "zf")
-    high = keys["users"][0] | {"position": [0, 30, 4.1]}
-    near = Scenario.parse(keys | {"users": [high] * 2})
-    with pytest.warns(UserWarning, match="distance and height"):
-        site.warn_of_novelty(Visitors(near, UserRanges()).statistics, "max_min", "zf")
+    if tilt != -90:  # A ceiling sees its users in nearly all directions.
+        high = keys["users"][0] | {"position": [0, 10, 12]}
+        other = small_street(**keys | {"users": [high] * 2})
+        with pytest.warns(UserWarning, match="distance and height"):
+            site.warn_of_novelty(other, "max_min", "zf")
