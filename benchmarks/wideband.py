@@ -14,7 +14,7 @@ import psutil
 import torch
 
 import torchstar
-from common import hardware, print_table
+from benchmarks.common import hardware, print_table
 
 ANTENNAS, ELEMENTS, USERS = 4, 16, 2
 _TAPS = 4
@@ -32,9 +32,13 @@ def band(snapshots: int, subcarriers: int) -> torchstar.LinkSet:
         taps[:, 0] += sight.ravel()
         return (delays @ (1e-3 * taps)).reshape(snapshots, subcarriers, *sight.shape)
 
-    axes = {"bs_link_axes": "SFMN", "user_link_axes": "SFKN"}
     return torchstar.links_from_arrays(
-        *map(link, sights), side="tr", noise_dbm=-80, power_dbm=30, **axes
+        *map(link, sights),
+        side="tr",
+        noise_dbm=-80,
+        power_dbm=30,
+        bs_link_axes="SFMN",
+        user_link_axes="SFKN",
     )
 
 

@@ -52,7 +52,9 @@ def unknown(variables: Variables, key: str, name: str) -> InputError:
     return InputError(f"{key}: got {name!r}, which is neither a number nor a variable; {fix}")
 
 
-def _best_roles(variables: Variables, known: Mapping[str, str]) -> tuple[dict[str, str], Reading] | None:
+def _best_roles(
+    variables: Variables, known: Mapping[str, str]
+) -> tuple[dict[str, str], Reading] | None:
     """The likeliest variables for the links, beside those that are `known`, and their axes."""
     arrays = [
         name
@@ -74,7 +76,9 @@ def _best_roles(variables: Variables, known: Mapping[str, str]) -> tuple[dict[st
     return max(found, key=lambda each: each[0])[1:] if found else None
 
 
-def link_advice(source: object, variables: Variables, known: Mapping[str, str], given: Collection[str]) -> str:
+def link_advice(
+    source: object, variables: Variables, known: Mapping[str, str], given: Collection[str]
+) -> str:
     """A command that reads the file as links, if its arrays could be; `given` keys are at hand."""
     if (best := _best_roles(variables, known)) is None:
         return ""
@@ -109,14 +113,17 @@ def _could_be(variable: Variable, own: tuple[int, int], extent: tuple[int, int])
     return kind == "c" or (kind == "f" and len(lengths) > 2)
 
 
-def warn_of_unused_links(source: object, unused: Variables, links: LinkSet, settled: Collection[str]) -> None:
+def warn_of_unused_links(
+    source: object, unused: Variables, links: LinkSet, settled: Collection[str]
+) -> None:
     """Of arrays that could be one of the links, unless `--set` has `settled` that link."""
     sizes = {"M": links.antennas, "N": links.elements, "K": links.users}
     for name, variable in unused.items():
         fitting = [
             link
-            for link, (rows, columns) in reversed(AXES.items())
-            if link not in settled and _could_be(variable, (sizes[rows], sizes[columns]), links.extent)
+            for link, own in reversed(AXES.items())
+            if link not in settled
+            and _could_be(variable, (sizes[own[0]], sizes[own[1]]), links.extent)
         ]
         if fitting:
             link = fitting[0]

@@ -1,21 +1,31 @@
 """The schema of a scenario file. Defaults are the paper's set-up."""
 
 import math
-from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    AfterValidator,
     BeforeValidator,
     Field,
-    TypeAdapter,
     field_validator,
     model_validator,
 )
 
 from torchstar.errors import suggestion
 from torchstar.limits import MAX_ANTENNAS, MAX_ELEMENTS, MAX_USERS
-from torchstar.scenario.section import COMMA_ADVICE, Section, Uneven, lowered
+from torchstar.scenario.quantities import (
+    Concentration,
+    Dbm,
+    Decibels,
+    Exponent,
+    Facing,
+    Gain,
+    Position,
+    Share,
+    Spacing,
+    Spacings,
+    Symbols,
+)
+from torchstar.scenario.section import Section, lowered
 
 SIDES = ("transmission", "reflection")
 LIGHT_SPEED = 299_792_458.0
@@ -43,69 +53,6 @@ def _worded_side(value: Any) -> str:
             f"the number {value} is ambiguous; give transmission (t) or reflection (r)"
         )
     return side_name(value)
-
-
-def _position(value: Any) -> Any:
-    entries = value if isinstance(value, list | tuple) else [value]
-    if any(len(str(each).replace(";", " ").split()) > 1 for each in entries):
-        raise ValueError("put commas between the coordinates, as in [42, 18]")
-    if isinstance(value, Uneven) and len(value) == 3:
-        raise ValueError(
-            f"its spacing suggests a decimal comma; {COMMA_ADVICE}, or space [x, y, z] evenly"
-        )
-    if len(entries) not in (2, 3):
-        comma = f"; beware of a decimal comma: {COMMA_ADVICE}" * (len(entries) > 3)
-        raise ValueError(f"give [x, y] or [x, y, z] in metres{comma}")
-    return value
-
-
-def _extended(value: Any) -> Any:
-    """Text for ±infinity, in YAML's spelling or Python's, as that number."""
-    if isinstance(value, str) and lowered(value).lstrip("+-.") in ("inf", "infinity"):
-        return -math.inf if value.strip().startswith("-") else math.inf
-    return value
-
-
-def _gain(value: float) -> float:
-    if value > 0:
-        raise ValueError(f"{value:g} dB looks like a loss; give the gain, {-value:g}")
-    return value
-
-
-def _concentration(value: Any) -> Any:
-    return None if lowered(value) in ("none", "inf", ".inf", "infinity", math.inf) else value
-
-
-def _number(value: Any) -> Any:
-    """Text such as `1e3` as a number, which may then be whole."""
-    with suppress(ValueError):
-        return float(value) if isinstance(value, str) else value
-    return value
-
-
-Position = Annotated[tuple[float, ...], BeforeValidator(_position)]
-Exponent = Annotated[float, Field(ge=0, le=10)]
-Share = Annotated[float, Field(ge=1e-6, le=1e6)]
-Dbm = Annotated[float, Field(ge=-250, le=150)]
-Symbols = Annotated[int, Field(ge=1, le=10**9), BeforeValidator(_number)]
-
-
-Decibels = Annotated[float, Field(allow_inf_nan=True, ge=-math.inf), BeforeValidator(_extended)]
-Gain = Annotated[Decibels, AfterValidator(_gain)]
-Facing = Annotated[float, Field(ge=-360, le=360)]
-Spacing = Annotated[float, Field(ge=1e-4, le=100)]
-_ONE_SPACING: TypeAdapter[float] = TypeAdapter(Spacing)
-_TWO_SPACINGS = TypeAdapter(tuple[Spacing, Spacing])
-
-
-def _spacing(value: Any) -> Any:
-    listed = isinstance(value, list | tuple)
-    entries = value if listed else [value]
-    run_on = any(str(each).count(".") > 1 or len(str(each).split()) > 1 for each in entries)
-    if run_on or any(isinstance(each, bool) for each in entries) or len(entries) != 1 + listed:
-        comma = f"; beware of a decimal comma: {COMMA_ADVICE}" * (len(entries) > 2)
-        raise ValueError(f"give one number or [along x, along y], as in [0.5, 0.4]{comma}")
-    return (_TWO_SPACINGS if listed else _ONE_SPACING).validate_python(value)
 
 
 class Departure(Section):
@@ -180,7 +127,7 @@ class User(Link):
 class Surface(Section):
     rows: int = Field(default=8, ge=1)
     columns: int = Field(default=8, ge=1)
-    spacing: Annotated[float | tuple[float, float], BeforeValidator(_spacing)] = 0.25
+    spacing: Spacings = 0.25
     position: Position = (50, 10)
     facing_deg: Facing | None = None
     tilt_deg: float | None = Field(default=None, ge=-180, le=180)
@@ -204,9 +151,7 @@ class Surface(Section):
 class Impairments(Section):
     kappa_bs: float = Field(default=0, ge=0, le=1)
     kappa_ue: float = Field(default=0, ge=0, le=1)
-    phase_concentration: Annotated[
-        Annotated[float, Field(ge=0)] | None, BeforeValidator(_concentration)
-    ] = None
+    phase_concentration: Concentration = None
     distortion: Annotated[Literal["per_antenna", "aggregate"], BeforeValidator(lowered)] = (
         "per_antenna"
     )

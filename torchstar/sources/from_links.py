@@ -26,7 +26,8 @@ from torchstar.tensors import power_of
 def _named(keys: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dict[str, str]:
     """The letters of the links whose axes are named."""
     named = {name: parse_letters(name, value) for name, value in keys.items() if value is not None}
-    if "direct_link" not in arrays and named.pop("direct_link", None):
+    if "direct_link" in named and "direct_link" not in arrays:
+        del named["direct_link"]
         warnings.warn("direct_link_axes has no effect, since there is no direct_link", stacklevel=3)
     return named
 
