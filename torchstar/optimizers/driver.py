@@ -8,13 +8,12 @@ line search. The driver looks between steps, and drops the entries that have fin
 import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchstar.objectives.base import Landscape
-from torchstar.optimizers.referee import Referee
 from torchstar.optimizers.run import (
     CONVERGED,
     INTERRUPTED,
@@ -25,7 +24,7 @@ from torchstar.optimizers.run import (
     pack,
 )
 from torchstar.progress import Monitor
-from torchstar.protocols.charts import Chart
+from torchstar.protocols.charts import Chart, Polar, Sphere
 from torchstar.tensors import map_tensors, settled
 
 CALM_ITERATIONS = 8
@@ -66,6 +65,18 @@ class Method(ABC, Generic[S]):
 
     @abstractmethod
     def step(self, landscape: Landscape, chart: Chart, state: S) -> S: ...
+
+
+class Umpire(ABC):
+    """Steps in between the steps of a run on surfaces of so many `elements`."""
+
+    @abstractmethod
+    def relief(self, step: int, elements: int, tolerance: float) -> Method[Any] | None:
+        """The method that takes over after `step`, if any."""
+
+    @abstractmethod
+    def spent(self, step: int, elements: int, scores: Tensor) -> Tensor | None:
+        """Which entries [E] should end, from their `scores` [steps, E] so far; None for none."""
 
 
 def judge(
@@ -135,10 +146,10 @@ def optimise(
     start: Tensor,
     limit: int | Tensor,
     monitor: Monitor,
-    referee: Referee | None = None,
+    referee: Umpire | None = None,
 ) -> Run:
     """Climb from the feasible `start` [E, 2, N] for at most `limit` (or [E]) iterations."""
-    entries, device = len(start), start.device
+    entries, elements, device = len(start), start.shape[-1], start.device
     left = torch.as_tensor(limit, device=device).expand(entries)
     state = method.init(landscape, chart, chart.point(start))
     surface, status = start.clone(), torch.empty_like(state.status)
@@ -169,8 +180,14 @@ def optimise(
         advanced = state.accepted & running
         left = left - advanced.long()
         log.add(live, state.score, advanced, monitor.count(len(live) * method.evaluations))
-        if referee is not None and referee.due(step):
-            state = _ending(state, referee.spent(log.scores)[live], CONVERGED)
+        if referee and (spent := referee.spent(step, elements, log.scores)) is not None:
+            state = _ending(state, spent[live], CONVERGED)
+        if referee and (relief := referee.relief(step, elements, method.tolerance)):
+            method, reached = relief, chart.surface(state.point)
+            chart = Sphere() if isinstance(chart, Polar) and not method.polar else chart
+            begun = method.init(landscape, chart, chart.point(reached))
+            state = replace(begun, status=state.status)
+            monitor.count(len(live) * method.evaluations)
         if step % MAX_REJECTIONS == 0:
             state = _ending(state, left == earlier[live], STALLED)
             earlier = earlier.index_put((live,), left)

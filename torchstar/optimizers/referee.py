@@ -1,39 +1,65 @@
-"""Ends PGAM's runs once they no longer matter: starts that cannot win, and the leader's crawl.
+"""Ends PGAM's runs once they no longer matter, and relieves it where it would crawl.
 
 A run's hope is a multiple of what its last steps gained. It ends when that would not lift the best
-SINR of its scenario by a margin. PGAM often rests on a plateau early on, so nothing ends before
-then. `benchmarks/defaults.py` measures what this costs and saves.
+SINR of its scenario by a margin. `benchmarks/defaults.py` measures what this costs and saves.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchstar.objectives.base import Landscape
+from torchstar.optimizers.driver import Method, Umpire
+from torchstar.optimizers.lbfgs import Lbfgs
 
-_FIRST_STEP, _EVERY = 168, 8
+_EVERY = 8  # steps between verdicts
 _WINDOW = 0.15  # the last steps, as a share of all
-_LEADERS_HOPE, _FOLLOWERS_HOPE = 30, 5
+_FOLLOWERS_HOPE = 5
 _MARGIN = 5e-4  # of the SINR: 0.002 dB
 _FLATTEST = 0.05  # However flat distortion makes the SINR, the surface stays this near its best.
 
 
+@dataclass(frozen=True)
+class _Rules:
+    first_verdict: int
+    leaders_hope: float
+    followers_margin: float  # as a multiple of the leader's
+    handover: int | None  # the step after which L-BFGS goes on
+
+
+# PGAM often rests on a plateau early on, so nothing ends before then.
+_SMALL = _Rules(first_verdict=168, leaders_hope=30, followers_margin=1, handover=None)
+# Ripples of phase as wide as a large surface hardly change the gains, so PGAM keeps up with L-BFGS
+# only for its first steps. Local optima lie within about 0.01 dB of each other there, and a
+# follower that cannot gain half of that is not worth its time.
+_LARGE = _Rules(first_verdict=40, leaders_hope=15, followers_margin=2.5, handover=16)
+_LARGE_ELEMENTS = 1024
+
+
+def _rules(elements: int) -> _Rules:
+    return _LARGE if elements > _LARGE_ELEMENTS else _SMALL
+
+
 @dataclass
-class Referee:
+class Referee(Umpire):
     landscape: Landscape  # of all entries, which are [rivals, scenarios]
     rivals: int  # starts of each scenario that race; with 1, each start is its own leader
     _margin: Tensor | None = None
 
-    def due(self, step: int) -> bool:
-        return step >= _FIRST_STEP and step % _EVERY == 0
+    def relief(self, step: int, elements: int, tolerance: float) -> Method[Any] | None:
+        return Lbfgs(tolerance) if step == _rules(elements).handover else None
 
-    def spent(self, scores: Tensor) -> Tensor:
-        """Which entries [E] should end, from their `scores` [steps, E] so far."""
+    def spent(self, step: int, elements: int, scores: Tensor) -> Tensor | None:
+        rules = _rules(elements)
+        if step < rules.first_verdict or step % _EVERY:
+            return None
         now, then = scores[-1], scores[int((1 - _WINDOW) * len(scores))]
         best = now.view(self.rivals, -1).amax(0).repeat(self.rivals)
         if self._margin is None:
             above, below = self.landscape.sinr(torch.stack([best + 0.01, best - 0.01])).log()
             self._margin = _MARGIN / ((above - below) / 0.02).nan_to_num(1).clamp(_FLATTEST, 1)
-        hope = torch.where(now == best, _LEADERS_HOPE, _FOLLOWERS_HOPE) * (now - then)
-        return now + hope < best + self._margin
+        leads = now == best
+        hope = torch.where(leads, rules.leaders_hope, _FOLLOWERS_HOPE) * (now - then)
+        return now + hope < best + self._margin * torch.where(leads, 1, rules.followers_margin)

@@ -1,0 +1,35 @@
+"""On a large surface the default solve goes on by L-BFGS; a small one is PGAM's own."""
+
+import pytest
+import torch
+
+import torchstar
+from tests.helpers import load
+
+
+def storefront(rows, columns):
+    return load("storefront", surface__rows=rows, surface__columns=columns)
+
+
+@pytest.mark.parametrize("options", [{}, {"coupled": True}], ids=str)
+def test_a_large_surface_converges_to_what_lbfgs_finds(options):
+    source = storefront(33, 33)
+    solution = torchstar.solve(source, **options)
+    best = torchstar.solve(source, optimizer="lbfgs", starts=1, **options).sinr
+    assert solution.status == "converged"
+    assert 10 * (best / solution.sinr).log10() < 0.01
+    assert (solution.history.diff() >= 0).all()
+    scored = torchstar.evaluate(source, solution.coefficients, samples=0)
+    assert scored.sinr.item() == pytest.approx(solution.sinr.item())
+
+
+@pytest.mark.parametrize(("columns", "own"), [(32, True), (33, False)])
+def test_only_a_large_surface_leaves_pgams_path(columns, own):
+    options = {"start": "random", "starts": 1, "max_iterations": 30}
+    with pytest.warns(torchstar.ConvergenceWarning):
+        default, literal = (
+            torchstar.solve(storefront(32, columns), **options, **more).history
+            for more in ({}, {"tolerance": 1e-8})
+        )
+    assert torch.equal(default[:10], literal[:10])
+    assert torch.equal(default, literal) == own
