@@ -8,9 +8,10 @@ import torchstar
 from benchmarks import wmmse
 from tests.helpers import random_surface, small_street, user_rates_by_hand
 from torchstar.precoders import sumrate
-from torchstar.solver.parts import PRECODERS, UTILITIES
+from torchstar.solver.parts import UTILITIES
 from torchstar.tensors import complex_normal
 
+PRECODERS = ["optimal", "rzf", "zf", "mrt"]
 SCHEMES = [{"utility": u, "precoder": p} for u in UTILITIES for p in PRECODERS]
 every_scheme = pytest.mark.parametrize("scheme", SCHEMES, ids=lambda each: "-".join(each.values()))
 UNEQUAL = {"priority": [1, 2, 0.5], "weight": [1, 0.5, 2]}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.fading import amplitude_of, fading_of
-from torchstar.errors import require_integer
+from torchstar.errors import InputError, require_integer
 from torchstar.io.atomic import PathLike
 from torchstar.io.sources import load_source
 from torchstar.limits import MAX_SAMPLES, MAX_SEED
@@ -24,6 +24,11 @@ class _OnDraws(Objective[Source]):
         self, source: Source, samples: int, seed: int, utility: str, precoder: str
     ) -> None:
         super().__init__(source)
+        if source.pilots is not None:
+            raise InputError(
+                f"pilot_dbm: {type(self).__name__} precodes on the true channels, so it would "
+                "overstate the rate with pilots; leave them out, or use solve or evaluate"
+            )
         require_integer("samples", samples, 1, MAX_SAMPLES)
         require_integer("seed", seed, 0, MAX_SEED)
         self._scheme = scheme_of(utility, precoder, source.antennas, source.users)
@@ -34,6 +39,7 @@ class SampledObjective(_OnDraws):
 
     A surface optimised on these draws flatters itself on them: report it on fresh ones, as
     `solve` and `evaluate` do. The phase noise is part of the draws, so it has no gradient.
+    A second derivative raises an error.
     """
 
     def __init__(
@@ -64,10 +70,11 @@ class DeliveredRate(_OnDraws):
 
     Its value and its gradient are unbiased estimates; `seed` repeats their sequence. Of a link
     set it draws from all snapshots. The phase noise is part of the draws, so it has no gradient.
+    A second derivative raises an error.
 
     Args:
         source: statistics, single or batched, a link set, or anything that `load` takes.
-        utility, precoder: as in `solve`.
+        utility, precoder: the built-in names of `solve`, but for `mmse`.
     """
 
     def __init__(

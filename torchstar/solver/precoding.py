@@ -19,7 +19,12 @@ from torchstar.tensors import CPU, holds_data, own_precision
 def scheme_of(utility: str, precoder: str, antennas: int, users: int) -> Scheme:
     """The parts of these names, if they can serve so many users."""
     require_choice("utility", utility, UTILITIES)
-    require_choice("precoder", precoder, PRECODERS)
+    if precoder == "mmse":
+        raise InputError(
+            "precoder: mmse has powers that are learnt along with a surface, so it does not work "
+            "here; use optimal, rzf, zf or mrt, or give mmse to solve or evaluate"
+        )
+    require_choice("precoder", precoder, [name for name in PRECODERS if name != "mmse"])
     require_compatible({"precoder": precoder, "users": load_name(antennas, users)})
     return Scheme(UTILITIES[utility].make(), PRECODERS[precoder].maker())
 
