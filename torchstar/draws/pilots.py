@@ -1,0 +1,106 @@
+"""LMMSE estimates of the users' channels through a fixed surface, from orthogonal pilots.
+
+Correlating with orthogonal pilots leaves each channel plus noise and distortion, which are drawn
+directly. docs/model.md has the formulas.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchstar.sources.source import Source
+from torchstar.tensors import power_of, white
+
+
+@dataclass(frozen=True)
+class Sounding:
+    """What disturbs one scenario's pilots, each as a variance over the τ symbols."""
+
+    noise: Tensor  # 1/(τ·p)
+    at_user: Tensor  # κ_UE²/τ
+    at_station: Tensor  # κ_BS²/τ
+
+    @classmethod
+    def of(cls, source: Source) -> Self | None:
+        """None if the source has no pilots, so that its channels are known."""
+        if (pilots := source.pilots) is None:
+            return None
+        variances = 1 / pilots.power, source.kappa_ue.square(), source.kappa_bs.square()
+        return cls(*(each.double() / pilots.symbols for each in variances))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of the channels through a surface, in complex128."""
+
+    mean: Tensor  # m_k, [..., K, M]
+    covariance: Tensor  # C_k, [..., K, M, M]
+
+    @classmethod
+    def of(cls, pieces: Iterable[Tensor]) -> Self:
+        """From channels [..., S, M, K]."""
+        count, sums, squares = 0, [], None
+        for piece in pieces:
+            columns = piece.detach().to(torch.complex128).transpose(-3, -1).contiguous()
+            count, square = count + columns.shape[-1], columns @ columns.mH
+            sums.append(columns.sum(-1))
+            squares = square if squares is None else squares + square
+        assert squares is not None
+        mean = torch.stack(sums).sum(0) / count
+        covariance = squares / count - mean.unsqueeze(-1) * mean.conj().unsqueeze(-2)
+        # Few draws miss directions that later ones have, so each gets one draw's share.
+        diagonal = covariance.diagonal(dim1=-2, dim2=-1)
+        diagonal += diagonal.real.mean(-1, keepdim=True).clamp_min(0) / count
+        return cls(mean, covariance)
+
+
+@dataclass(frozen=True)
+class PilotNoise:
+    """Standard complex normal draws for S soundings."""
+
+    thermal: Tensor  # n, [S, M, K]
+    at_user: Tensor  # η, [S, K, K]
+    at_station: Tensor  # ν, [S, M, K]
+
+    @classmethod
+    def like(cls, channels: Tensor, rng: torch.Generator) -> Self:
+        """For channels [..., S, M, K]. All surfaces meet the same noise."""
+        count, antennas, users = channels.shape[-3:]
+        return cls(
+            *(white(rng, channels.dtype, count, n, users) for n in (antennas, users, antennas))
+        )
+
+
+@dataclass(frozen=True)
+class Estimator:
+    mean: Tensor  # m_k, [..., K, M]
+    gain: Tensor  # C_k·(C_k + Q)⁻¹, [..., K, M, M]
+    error: Tensor  # E_k, [..., K, M, M]
+
+    @classmethod
+    def of(cls, moments: Moments, sounding: Sounding) -> Self:
+        mean, covariance = moments.mean, moments.covariance
+        received = covariance.sum(-3) + mean.mT @ mean.conj()
+        spill = sounding.at_station * received.diagonal(dim1=-2, dim2=-1).real + sounding.noise
+        disturbance = (sounding.at_user * received + torch.diag_embed(spill)).unsqueeze(-3)
+        gain = torch.linalg.solve_ex(covariance + disturbance, covariance)[0].mH.resolve_conj()
+        # This form of C − gain·C subtracts nothing, so it stays accurate under strong pilots.
+        error = gain @ disturbance
+        return cls(mean, gain, (error + error.mH) / 2)
+
+    def estimate(self, channels: Tensor, sounding: Sounding, noise: PilotNoise) -> Tensor:
+        """Of `channels` [..., S, M, K], differentiably and in their precision."""
+        dtype = channels.dtype
+        power = power_of(channels).sum(-1, keepdim=True)
+        spill = (sounding.at_station * power).clamp_min(torch.finfo(dtype).tiny).sqrt()
+        heard = (
+            channels
+            + channels @ (sounding.at_user.sqrt() * noise.at_user)
+            + spill * noise.at_station
+            + sounding.noise.sqrt() * noise.thermal
+        )
+        mean = self.mean.to(dtype).unsqueeze(-1)
+        return (mean + self.gain.to(dtype) @ (heard.transpose(-3, -1) - mean)).transpose(-3, -1)
