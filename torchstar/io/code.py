@@ -1,0 +1,59 @@
+"""A user's own utility, from `FILE.py:NAME`. Only a caller who names a file makes it run."""
+
+import hashlib
+import sys
+import traceback
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from torchstar.errors import InputError, blaming, suggestion
+
+
+def _line(error: BaseException, path: Path) -> str:
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+    line = frames[-1].lineno if frames else getattr(error, "lineno", None)
+    return f" at line {line}" if line else ""
+
+
+def _run(path: Path) -> ModuleType:
+    """As `python FILE` would, but for `__name__`, so that it can import the files beside it."""
+    try:
+        code = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}); check the path") from None
+    module = ModuleType(f"torchstar_utility_{hashlib.sha256(code).hexdigest()[:16]}")
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    sys.path.insert(0, folder := str(path.resolve().parent))
+    try:
+        exec(compile(code, str(path), "exec"), vars(module))
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"running it raised {type(error).__name__}{_line(error, path)}: {error}; mend it, and "
+            "put a script's own work under if __name__ == '__main__'"
+        ) from error
+    finally:
+        sys.path.remove(folder)
+    return module
+
+
+def load_utility(reference: str) -> Any:
+    """What NAME is in the file: a function, a `Utility`, or a class that takes no arguments."""
+    file, _, name = reference.rpartition(":")
+    with blaming(f"utility: {file}"):
+        module = _run(Path(file))
+        own = [
+            key
+            for key, value in vars(module).items()
+            if callable(value) and getattr(value, "__module__", "") == module.__name__
+        ]
+        if not callable(found := vars(module).get(name)):
+            fix = suggestion(name, own) if own else "define it there"
+            raise InputError(f"it has no function or Utility '{name}'; {fix}")
+        try:
+            return found() if isinstance(found, type) else found
+        except Exception as error:
+            raise InputError(
+                f"{name}() raised {type(error).__name__}{_line(error, Path(file))}: {error}; give "
+                f"its arguments defaults, or name an instance, as in mine = {name}(...)"
+            ) from error

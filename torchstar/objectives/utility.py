@@ -1,0 +1,87 @@
+"""What a user writes to bring a metric of their own, and what it is told of the system."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchstar.draws.pilots import Estimator, PilotNoise, Sounding
+from torchstar.errors import InputError
+from torchstar.precoders.budget import Budget, couplings
+from torchstar.sources.source import Source
+from torchstar.tensors import power_of
+
+
+class System:
+    """All that a utility needs besides the channels, in their precision and on their device.
+
+    Attributes:
+        power: the base station's budget in watts, a single number. The noise is 1.
+        side: [K], 0 for transmission and 1 for reflection.
+        priority, weight: [K], as the source has them.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        budget: Budget,
+        pilots: tuple[Estimator, Sounding, PilotNoise] | None = None,
+    ) -> None:
+        self.power, self.side = source.power, source.side
+        self.priority, self.weight = source.priority, source.weight
+        self._budget, self._pilots = budget, pilots
+
+    def sinrs(self, channels: Tensor, beams: Tensor) -> Tensor:
+        """Each user's linear SINR [..., K], under the hardware's distortion.
+
+        `channels` and `beams` are complex [..., M, K]. A beam's squared norm is its power in watts.
+        """
+        if beams.shape[-2:] != channels.shape[-2:]:
+            raise InputError(
+                f"sinrs: the beams have shape {tuple(beams.shape)} and the channels "
+                f"{tuple(channels.shape)}; give a column for each user, [..., M, K]"
+            )
+        energy = power_of(channels) if self._budget.distorts else None
+        signal, harm = couplings(channels, beams.to(channels.dtype), self._budget, energy)
+        return (signal / (harm.sum(-1) + 1)).to(signal.dtype).view(signal.shape)
+
+    def estimate(self, channels: Tensor) -> Tensor:
+        """What the base station knows of `channels` [..., M, K], as `forward` was given them.
+
+        With pilots that is their LMMSE estimate, the same at every call; without, the channels.
+        """
+        if self._pilots is None:
+            return channels
+        estimator, sounding, noise = self._pilots
+        if channels.shape[-3:] != noise.thermal.shape:
+            raise InputError(
+                f"estimate: got shape {tuple(channels.shape)}; give it the channels whole, and "
+                "pick users from the estimate"
+            )
+        return estimator.estimate(channels, sounding, noise)
+
+    @property
+    def error(self) -> Tensor | None:
+        """The covariances [..., K, M, M] of the estimates' errors; None without pilots."""
+        return None if self._pilots is None else self._pilots[0].error
+
+
+class Utility(torch.nn.Module):
+    """A metric of your own. A surface's value is `overall` of the means of `forward` over draws.
+
+    Parameters are climbed with the surface, and either method may use them. They are free, so
+    bound them yourself, as with a softmax. A metric with neither parameters nor `overall` can be a
+    plain function of the channels and the system.
+    """
+
+    def forward(self, channels: Tensor, system: System) -> Tensor:
+        """Real values [...], or with `overall` [..., J], of channels [..., M, K] at unit noise."""
+        raise InputError(f"{type(self).__name__} has no forward; define forward(channels, system)")
+
+    def overall(self, means: Tensor) -> Tensor:
+        """The value [...] of the means [..., J]. Without it, `forward` gives the value itself."""
+        return means[..., 0]
+
+
+Metric = Callable[[Tensor, System], Tensor]
+"""A `Utility`, or a function like its `forward`."""
