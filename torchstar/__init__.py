@@ -10,10 +10,11 @@ from torchstar.errors import ConvergenceWarning, InputError
 from torchstar.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from torchstar.api import draw, evaluate, load, solve
+    from torchstar.api import draw, draw_channels, evaluate, load, solve
     from torchstar.io.results import load_result, save_result
     from torchstar.objectives.cascaded import CascadedEquivalent
     from torchstar.objectives.gaussian import DeterministicEquivalent
+    from torchstar.objectives.utility import System, Utility
     from torchstar.optimizers.run import Status
     from torchstar.optimizers.solution import Evaluation, Solution
     from torchstar.precoders.scheme import Precoding
@@ -38,7 +39,10 @@ __all__ = [
     "Solution",
     "Statistics",
     "Status",
+    "System",
+    "Utility",
     "draw",
+    "draw_channels",
     "evaluate",
     "links_from_arrays",
     "load",
@@ -52,7 +56,7 @@ __all__ = [
 
 # Imported on first use, so that `torchstar --help` does not wait for torch.
 _MODULES = {
-    "api": ("draw", "evaluate", "load", "solve"),
+    "api": ("draw", "draw_channels", "evaluate", "load", "solve"),
     "sources.links": ("LinkSet",),
     "sources.from_matrices": ("statistics_from_matrices",),
     "sources.from_samples": ("statistics_from_samples",),
@@ -61,6 +65,7 @@ _MODULES = {
     "io.results": ("load_result", "save_result"),
     "objectives.cascaded": ("CascadedEquivalent",),
     "objectives.gaussian": ("DeterministicEquivalent",),
+    "objectives.utility": ("System", "Utility"),
     "optimizers.run": ("Status",),
     "optimizers.solution": ("Evaluation", "Solution"),
     "precoders.scheme": ("Precoding",),

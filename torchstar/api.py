@@ -1,4 +1,4 @@
-"""`load`, `draw`, `solve` and `evaluate`."""
+"""`load`, `draw`, `draw_channels`, `solve` and `evaluate`."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstar.draws.fading import amplitude_of, fading_of
 from torchstar.draws.snapshots import draw_links
 from torchstar.errors import InputError, require_integer
 from torchstar.io.arrays import ARRAY_SUFFIXES
@@ -15,19 +16,22 @@ from torchstar.io.atomic import PathLike, require_writable, writable_folder
 from torchstar.io.links import save_links
 from torchstar.io.results import save_result
 from torchstar.io.sources import load_source
-from torchstar.limits import MAX_SAMPLES, MAX_SEED
+from torchstar.limits import MAX_SAMPLES, MAX_SEED, require_memory
+from torchstar.objectives.utility import Metric
 from torchstar.optimizers.run import Status
 from torchstar.optimizers.solution import Evaluation, Solution
 from torchstar.progress import Callback, Monitor
 from torchstar.solver.options import SIMULATION_SAMPLES, Options
 from torchstar.solver.parts import OBJECTIVES
 from torchstar.solver.problem import Problem
-from torchstar.solver.scoring import score_surface
-from torchstar.solver.simulation import simulate
-from torchstar.solver.solving import solve_problem, split, warn_of_no_rate
-from torchstar.sources.links import LinkSet
+from torchstar.solver.scoring import score
+from torchstar.solver.simulation import Design
+from torchstar.solver.solving import evaluate_design, solve_problem
+from torchstar.solver.stored import design_of, options_of
+from torchstar.sources.links import LinkSet, snapshots_of
 from torchstar.sources.source import Source, conform, with_origin
 from torchstar.tensors import (
+    device_generator,
     map_tensors,
     own_precision,
     power_of,
@@ -97,13 +101,40 @@ def draw(
     return links
 
 
+def draw_channels(
+    source: Source | PathLike, coefficients: Tensor, samples: int = 1000, seed: int = 0
+) -> Tensor:
+    """The users' channels [..., S, M, K] at unit noise through `coefficients` [..., 2, N].
+
+    They are differentiable, and include the phase noise. A link set gives its first snapshots, at
+    most `samples`, with the subcarriers' axis after S if it has one.
+    """
+    require_integer("samples", samples, 1, MAX_SAMPLES)
+    require_integer("seed", seed, 0, MAX_SEED)
+    loaded = source if isinstance(source, Source) else load(source)
+    surface, band = conform(loaded, coefficients), loaded.subcarriers
+    if isinstance(loaded, LinkSet):
+        samples = min(samples, loaded.snapshots)
+        loaded = snapshots_of(loaded, slice(samples))
+    with own_precision():
+        fading = replace(fading_of(loaded), amplitude=amplitude_of(loaded))
+        # Autograd keeps what each draw has passed through.
+        each = fading.draw_bytes if surface.requires_grad else 32 * loaded.antennas * loaded.users
+        size = samples * band * each * max(surface.shape[:-2].numel(), loaded.batch_shape.numel())
+        require_memory(size, "samples: these channels", "draw fewer", loaded.device)
+        pieces = fading.pieces(samples * band, device_generator(loaded.device, seed, "module"))
+        channels = torch.cat([draws.channels(surface) for draws in pieces], -3)
+    return channels.unflatten(-3, (samples, band)) if band > 1 else channels
+
+
 def solve(
     source: Source | PathLike,
     *,
     protocol: str = "es",
     objective: str = "auto",
-    utility: str = "max_min",
-    precoder: str = "optimal",
+    utility: str | Metric = "max_min",
+    precoder: str = "auto",
+    target_rate: float | None = None,
     optimizer: str = "pgam",
     start: str | Tensor = "network",
     checkpoint: PathLike | None = None,
@@ -117,6 +148,7 @@ def solve(
     instantaneous: bool = False,
     holdout: float | None = None,
     samples: int = 0,
+    outage: float | None = None,
     seed: int = 0,
     device: str | torch.device | None = None,
     out: PathLike | None = None,
@@ -131,13 +163,17 @@ def solve(
         protocol: `es`, `ms`, `ts`, `conventional` or `ms_rounded`.
         objective: `gaussian`, `cascaded`, `cascaded_corrected`, `sampled` or `delivered`. `auto` is
             `gaussian` for the paper's model under `max_min` and `optimal`, and else `delivered`.
-        utility: `max_min` or `sum_rate`.
-        precoder: `optimal`, `rzf`, `zf` or `mrt`.
+        utility: `max_min`, `sum_rate`, or your own: a function of the channels and the system, a
+            `Utility`, or `FILE.py:NAME`.
+        precoder: `optimal`, `rzf`, `zf`, `mrt` or `mmse`. `auto` is `mmse` for a source with
+            pilots under `max_min`, and else `optimal`.
+        target_rate: find the least power that gives this rate, in bit/s/Hz, and its surface.
         optimizer: `pgam`, `lbfgs`, `ga` or `pgam_paper`.
         start: `network`, `spectral`, `random`, or a complex surface [..., 2, N].
         checkpoint: a file of weights for the network, or the name of shipped ones.
-        starts: how many to run; all but the first are random. By default 5 for `gaussian` and
-            `delivered`, 3 for `instantaneous`, and else 1, as for `ga` and `max_iterations=0`.
+        starts: how many to run; all but the first are random. By default 5 for `gaussian`,
+            8 for `delivered` (32 on a link set), 3 for `instantaneous`, and else 1, as for `ga` and
+            `max_iterations=0`.
         max_iterations: for all scenarios, or [B]. 0 returns the start itself.
         tolerance: the relative gain of an iteration, or of a round of `delivered`'s, below which
             it counts as none.
@@ -146,12 +182,13 @@ def solve(
         certify: also bound the best possible SINR from above.
         compiled: run `lbfgs` as machine code, which is several times faster on small surfaces.
             It needs the `compiled` extra, and a few seconds at a process's first call.
-        instantaneous: design a surface and a precoder for each snapshot of a link set. They are
-            known channels, so any phase noise is taken to be in them already.
+        instantaneous: design a surface and a precoder for each snapshot of a link set, or each of
+            a scenario's `samples` draws. They are known channels, with any phase noise in them.
         holdout: the share of a link set's snapshots, its last, that the rate is reported on and
             the design never sees. By default a quarter.
         samples: channel draws for the delivered rate; 0 skips it, but `sampled` and `delivered`
             then take 1,000. A link set is scored on all its held-out snapshots.
+        outage: also give each user's share of the draws below this rate, in bit/s/Hz.
         out: a .npz or .mat file for the result.
         plot: a .png or .pdf file for a figure of the scene, the surface and the users' rates.
         logdir: a folder for TensorBoard's events.
@@ -166,7 +203,7 @@ def solve(
         checkpoint=checkpoint, starts=starts, max_iterations=max_iterations, tolerance=tolerance,
         phase_bits=phase_bits, coupled=coupled, certify=certify, samples=samples, seed=seed,
         compiled=compiled, utility=utility, precoder=precoder, holdout=holdout,
-        instantaneous=instantaneous,
+        instantaneous=instantaneous, target_rate=target_rate, outage=outage,
     )  # fmt: skip
     if out is not None:
         require_writable(out, ARRAY_SUFFIXES, source)
@@ -179,8 +216,7 @@ def solve(
         if out is not None:
             save_result(solution, out)
         if plot is not None and solution.status != Status.FAILED:
-            scored = split(problem, solution.settings["holdout"] or 0)[1]
-            _plot(prepared, scored, solution.coefficients, plot, solution.snapshot_rates)
+            _plot(problem, design_of(solution), solution, plot)
         if logdir is not None:
             _log(solution, logdir)
     return solution
@@ -194,6 +230,8 @@ def _log(solution: Solution, logdir: PathLike) -> None:
     results = {
         "predicted_rate": predicted,
         "delivered_rate": solution.simulated_rate,
+        "value": solution.value,
+        "power_dbm": solution.power_dbm,
         "iterations": solution.iterations,
     }
     row = {
@@ -213,32 +251,34 @@ def _require_plottable(source: Source, plot: PathLike | None) -> None:
             raise InputError("plot: a figure shows one scenario; pick one from the batch")
 
 
-def _plot(
-    source: Source, scored: Problem, surface: Tensor, path: PathLike, rates: Tensor | None = None
-) -> None:
+def _plot(problem: Problem, design: Design, result: Evaluation, path: PathLike) -> None:
     from torchstar.io.figures import save_figure  # slow to import
     from torchstar.pictures.result import result_figure
 
-    if rates is None:
-        options = replace(scored.options, samples=scored.options.samples or SIMULATION_SAMPLES)
-        simulation = simulate(replace(scored, options=options), surface, Monitor())
-        assert simulation is not None
-        rates = simulation.user_rates
-    save_figure(
-        result_figure(source, surface.view(-1, 2, source.elements)[0], rates), path, dpi=300
+    source = problem.source
+    if result.snapshot_rates is None and result.snapshot_values is None:
+        options = replace(problem.options, samples=SIMULATION_SAMPLES)
+        result = score(replace(problem, options=options), [design], Monitor())
+    assert design.surface is not None
+    values = result.snapshot_rates if problem.own is None else result.snapshot_values
+    assert values is not None
+    figure = result_figure(
+        source, design.surface.view(-1, 2, source.elements)[0], values.view(len(values), -1)
     )
+    save_figure(figure, path, dpi=300)
 
 
 def evaluate(
     source: Source | PathLike,
-    coefficients: Tensor,
+    coefficients: Tensor | Solution,
     *,
     protocol: str = "es",
     objective: str = "auto",
-    utility: str = "max_min",
-    precoder: str = "optimal",
+    utility: str | Metric = "max_min",
+    precoder: str = "auto",
     holdout: float | None = None,
     samples: int = 0,
+    outage: float | None = None,
     seed: int = 0,
     device: str | torch.device | None = None,
     plot: PathLike | None = None,
@@ -248,21 +288,42 @@ def evaluate(
 
     The keywords are those of `solve`. Among protocols only `ts` scores differently. A link set is
     scored on all its snapshots, or with `holdout` on the same last ones as in `solve`.
+
+    A `Solution` in place of the surface brings all that was designed with it: its least power,
+    `mmse`'s powers and a utility's parameters. Its own protocol, utility, precoder and, on the
+    same link file, holdout then stand for keywords that are left at their defaults.
     """
-    options = Options(
-        protocol=protocol, objective=objective, utility=utility, precoder=precoder,
-        holdout=holdout, samples=samples, seed=seed,
-    )  # fmt: skip
+    given: dict[str, Any] = {
+        "protocol": protocol, "utility": utility, "precoder": precoder, "holdout": holdout,
+    }  # fmt: skip
+    given = {name: value for name, value in given.items() if value != getattr(Options, name)}
     with _prepared(source, device) as prepared:
-        problem = split(Problem.of(prepared, options), holdout or 0)[1]
-        if isinstance(coefficients, Tensor) and device is not None:
-            coefficients = coefficients.to(prepared.device)
-        surface = _passive(prepared, coefficients, protocol)
-        _require_plottable(prepared, plot)
-        result = score_surface(problem, surface, Monitor(callback))
-        warn_of_no_rate(problem, result, surface, 3)
-        if plot is not None:
-            _plot(prepared, problem, surface, plot)
+        if isinstance(coefficients, Solution):
+            given = options_of(coefficients.settings, prepared, given, coefficients.utility)
+            design = design_of(coefficients, given)
+        else:
+            design = Design(coefficients)
+        if isinstance(design.surface, Tensor) and device is not None:
+            design = replace(design, surface=design.surface.to(prepared.device))
+        options = Options(objective=objective, samples=samples, outage=outage, seed=seed, **given)
+        return evaluated(Problem.of(prepared, options), design, plot, callback)
+
+
+@torch.no_grad()
+def evaluated(
+    problem: Problem, design: Design, plot: PathLike | None, callback: Callback | None
+) -> Evaluation:
+    """`evaluate`, for the command line too."""
+    source = problem.source
+    design = replace(
+        design,
+        surface=_passive(source, design.surface, problem.options.protocol),  # type: ignore[arg-type]
+        parameters={name: each.to(source.device) for name, each in design.parameters.items()},
+    )
+    _require_plottable(source, plot)
+    result = evaluate_design(problem, design, Monitor(callback))
+    if plot is not None:
+        _plot(problem, design, result, plot)
     return result
 
 

@@ -15,7 +15,7 @@ from torchstar.optimizers.pgam import Pgam
 from torchstar.optimizers.run import STALLED
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Polar
-from torchstar.solver import solving
+from torchstar.solver import cautions
 from torchstar.solver.options import Options
 from torchstar.solver.problem import Problem
 
@@ -120,5 +120,5 @@ def test_only_a_float32_run_is_told_to_use_float64():
     for dtype in (torch.float32, torch.float64):
         problem = Problem.of(small().to(dtype), Options())
         with pytest.warns(torchstar.ConvergenceWarning) as heard:
-            solving._warn_of_statuses(problem, [torchstar.Status.STALLED], "scenarios")
+            cautions.warn_of_statuses(problem, [torchstar.Status.STALLED], "scenarios")
         assert ("float64" in str(heard[0].message)) == (dtype == torch.float32)

@@ -37,7 +37,16 @@ Objective = Annotated[
     Option(help=described("objective") + " auto: gaussian for the paper's model, else delivered."),
 ]
 Utility = Annotated[str, Option(help=described("utility"))]
-Precoder = Annotated[str, Option(help=described("precoder"))]
+AnyUtility = Annotated[str, Option(help=described("utility") + " Or your own, as FILE.py:NAME.")]
+Precoder = Annotated[
+    str, Option(help=described("precoder") + " auto: mmse with pilots under max_min, else optimal.")
+]
+TargetRate = Annotated[
+    float | None, Option(metavar="RATE", help="Find the least power that gives this rate.")
+]
+Outage = Annotated[
+    float | None, Option(metavar="RATE", help="Give each user's share of draws below this rate.")
+]
 Optimizer = Annotated[str, Option(help=described("optimizer"))]
 Start = Annotated[str, Option(help=described("start"))]
 Starts = Annotated[
@@ -55,7 +64,7 @@ Holdout = Annotated[
     Option(metavar="SHARE", help="A link file's last snapshots, kept for scoring. Default: 0.25."),
 ]
 Instantaneous = Annotated[
-    bool, Option("--instantaneous", help="Design for each snapshot of a link file.")
+    bool, Option("--instantaneous", help="Design for each snapshot, or each of --samples draws.")
 ]
 Plot = Annotated[Path | None, Option(help="Draw the result into a .png or .pdf file.")]
 ArrayOut = Annotated[Path | None, Option("--out", help="Save the result to a .npz or .mat file.")]

@@ -6,17 +6,21 @@ from typing import TYPE_CHECKING, Any
 
 from torchstar.cli.output import print_table, say, tell
 from torchstar.limits import MAX_CASCADED_ELEMENTS
-from torchstar.solver.parts import OBJECTIVES
+from torchstar.solver.parts import OBJECTIVES, UTILITIES
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from torchstar.optimizers.solution import Evaluation
     from torchstar.sources.source import Source
 
 Rows = list[tuple[str, str]]
 _MISMATCH = 0.5  # bit/s/Hz
+_LISTED = 8  # numbers of a parameter that the table shows; JSON has all
 _EVALUATION = (
     "sinr", "rate", "simulated_rate", "simulated_rate_error", "simulated_rate_p5", "time_share",
-    "user_rates", "user_rates_p5", "power_shares",
+    "user_rates", "user_rates_p5", "power_shares", "net_rate", "estimation_error_db", "outage",
+    "outage_error", "value", "value_error", "undefined_draws",
 )  # fmt: skip
 
 
@@ -25,33 +29,47 @@ def numbers(result: object, *names: str) -> dict[str, Any]:
     return {name: None if value is None else value.tolist() for name, value in values.items()}
 
 
+def plain_parameters(parameters: "dict[str, Tensor] | None") -> dict[str, Any] | None:
+    """As lists. JSON has no complex numbers, so those come as their two parts."""
+    return parameters and {
+        name: {"real": each.real.tolist(), "imag": each.imag.tolist()}
+        if each.is_complex()
+        else each.tolist()
+        for name, each in parameters.items()
+    }
+
+
 def record_of(result: "Evaluation", source: "Source", settings: dict[str, Any]) -> dict[str, Any]:
     """What `solve` and `evaluate` both print. `settings` has the options as they were settled."""
-    from torchstar.solver.options import SIMULATION_SAMPLES
-    from torchstar.solver.simulation import scoring_count
-    from torchstar.sources.links import LinkSet, snapshots_of
-
-    record = numbers(result, *_EVALUATION)
+    record = numbers(result, *_EVALUATION, "dual_powers")
+    record["powers"] = None if result.dual_powers is None else numbers(result, "powers")["powers"]
     if isinstance(shares := record["time_share"], list):
         record["time_share"] = sum(shares) / len(shares)
-    samples = settings["samples"] or SIMULATION_SAMPLES * OBJECTIVES[settings["objective"]].drawn
     record |= {name: settings[name] for name in ("objective", "utility", "precoder")}
-    record |= sizes_of(source, settings["holdout"] or 0)
-    if isinstance(source, LinkSet):
-        scored = snapshots_of(source, slice(-record["held_out"], None))
-        samples = (
-            source.snapshots if settings.get("instantaneous") else scoring_count(scored, samples)
-        )
-    return record | {"samples": samples}
+    record |= sizes_of(source, settings["holdout"] or 0) | {"outage_rate": settings["outage"]}
+    if (pilots := source.pilots) is not None:
+        record |= {
+            "pilot_dbm": 30 + decibels(float(pilots.power)),
+            "pilot_symbols": int(pilots.symbols),
+        }
+        record["coherence_symbols"] = int(pilots.coherence) if pilots.coherence.isfinite() else None
+    scored = result.snapshot_values if result.snapshot_rates is None else result.snapshot_rates
+    return record | {"samples": 0 if scored is None else len(scored)}
+
+
+def scheme_words(record: dict[str, Any]) -> str:
+    own = record["utility"] not in UTILITIES
+    return record["utility"] if own else f"{record['utility']}, {record['precoder']} precoder"
 
 
 def sizes_of(source: "Source", holdout: float) -> dict[str, Any]:
     """How a source was read."""
-    from torchstar.sources.links import LinkSet, held_out
+    from torchstar.sources.links import held_out
 
     sizes = {name: getattr(source, name) for name in ("antennas", "elements", "users")}
-    if isinstance(source, LinkSet):
-        sizes |= {"snapshots": source.snapshots, "held_out": held_out(source.snapshots, holdout)}
+    if (count := source.snapshots) is not None:
+        sizes |= {"snapshots": count, "held_out": held_out(count, holdout)}
+        sizes |= {"subcarriers": source.subcarriers}
     return sizes | {"variables": source.origin.get("variables")}
 
 
@@ -72,6 +90,14 @@ def source_rows(name: object, record: dict[str, Any]) -> Rows:
             else ""
         )
         rows.append(("snapshots", f"{record['snapshots']}{kept}"))
+    if record.get("subcarriers", 1) > 1:
+        rows.append(("subcarriers", f"{record['subcarriers']}, all served by one surface"))
+    if "pilot_dbm" in record:
+        block = record["coherence_symbols"]
+        each = f" in each {block}" if block else ""
+        rows.append(
+            ("pilots", f"{record['pilot_symbols']} symbols{each}, at {record['pilot_dbm']:g} dBm")
+        )
     listed = [f"{key} {value}" for key, value in (record.get("variables") or {}).items()]
     for first in range(0, len(listed), 4):
         rows.append(("" if first else "variables used", ", ".join(listed[first : first + 4])))
@@ -82,7 +108,47 @@ def _shown(rate: float) -> str:
     return f"{rate:.3f}" if not 0 < rate < 1e-3 else f"{rate:.2e}"
 
 
+def power_rows(record: dict[str, Any]) -> Rows:
+    if (target := record["target_rate"]) is None:
+        return []
+    rows, lost = [], record["unreachable"]
+    if math.isfinite(record["power_dbm"]):
+        mean = (
+            "" if lost is None else f", the mean watts of the {'reachable ' * bool(lost)}snapshots"
+        )
+        rows.append(("least power", f"{record['power_dbm']:.2f} dBm for {target:g} bit/s/Hz{mean}"))
+    if lost:
+        rows.append(
+            ("unreachable", f"{lost} of {record['samples']} snapshots, scored at their ceilings")
+        )
+    elif record["ceiling_cause"]:
+        rows.append(
+            ("unreachable", f"{target:g} bit/s/Hz; the ceiling is {_shown(record['rate'])}")
+        )
+    return rows + [("cause", record["ceiling_cause"])] * bool(record["ceiling_cause"])
+
+
+def _spread(record: dict[str, Any]) -> str:
+    draws = "snapshots" if record.get("snapshots", 0) > 1 else "draws"
+    return f"(standard error, {record['samples']} {draws})"
+
+
+def _value_rows(record: dict[str, Any]) -> Rows:
+    error, left_out = record["value_error"], record["undefined_draws"]
+    spread = "" if error is None else f" ± {error:.2g} {_spread(record)}"
+    rows = [("value", f"{record['value']:.6g}{spread}")]
+    rows += [("left out", f"{left_out} draws, which gave NaN or infinity")] * bool(left_out)
+    for name, values in (record.get("parameters") or {}).items():
+        if isinstance(values, float) or (isinstance(values, list) and len(values) <= _LISTED):
+            flat = [values] if isinstance(values, float) else values
+            if all(isinstance(each, float) for each in flat):
+                rows.append((name, ", ".join(f"{each:.4g}" for each in flat)))
+    return rows
+
+
 def rate_rows(record: dict[str, Any]) -> Rows:
+    if record.get("value") is not None:
+        return _value_rows(record)
     objective, rows = OBJECTIVES.get(record.get("objective", "")), []
     rate = "rate" if record["utility"] == "max_min" else "sum rate"
     if objective is None or not objective.drawn:
@@ -93,16 +159,15 @@ def rate_rows(record: dict[str, Any]) -> Rows:
             )
         rows.append((f"{kind}{rate}", f"{_shown(record['rate'])} bit/s/Hz"))
     if (mean := record.get("simulated_rate")) is not None:
-        error, draws = (
-            record["simulated_rate_error"],
-            "snapshots" if record.get("snapshots", 0) > 1 else "draws",
-        )
+        error, name = record["simulated_rate_error"], f"delivered {rate}"
+        name += " on estimates" * ("pilot_dbm" in record)
         if error is None:
-            rows.append((f"delivered {rate}", f"{_shown(mean)} bit/s/Hz"))
+            rows.append((name, f"{_shown(mean)} bit/s/Hz"))
         else:
-            spread = f"± {_shown(error)} bit/s/Hz (standard error, {record['samples']} {draws})"
-            rows.append((f"delivered {rate}", f"{_shown(mean)} {spread}"))
+            rows.append((name, f"{_shown(mean)} ± {_shown(error)} bit/s/Hz {_spread(record)}"))
             rows.append(("5th percentile", f"{_shown(record['simulated_rate_p5'])} bit/s/Hz"))
+    if record.get("net_rate") is not None:
+        rows.append(("net of the pilots", f"{_shown(record['net_rate'])} bit/s/Hz"))
     if record.get("time_share") is not None:
         rows.append(("time for transmission", f"{record['time_share']:.1%}"))
     return rows
@@ -112,21 +177,28 @@ def print_users(source: "Source", record: dict[str, Any]) -> None:
     from torchstar.scenario.schema import SIDES
     from torchstar.sources.source import user_name
 
-    simulated, rows = record["power_shares"] is not None, []
-    for index, (side, rate) in enumerate(
-        zip(source.side.tolist(), record["user_rates"], strict=True)
-    ):
-        row = [user_name(index), SIDES[side], _shown(rate) if rate else "unserved"]
-        if simulated:
-            row += [_shown(record["user_rates_p5"][index]), f"{record['power_shares'][index]:.1%}"]
-        rows.append(row)
-    columns = ["mean rate", "5th percentile", "share of power"] if simulated else ["predicted rate"]
-    say("")
-    print_table(["", "side", *columns], rows)
+    columns: dict[str, list[str]] = {}
+    if (rates := record["user_rates"]) is not None:
+        name = "predicted rate" if record["power_shares"] is None else "mean rate"
+        columns[name] = [_shown(rate) if rate else "unserved" for rate in rates]
+    if record["power_shares"] is not None:
+        columns["5th percentile"] = [_shown(rate) for rate in record["user_rates_p5"]]
+        columns["share of power"] = [f"{share:.1%}" for share in record["power_shares"]]
+    if (shares := record["outage"]) is not None:
+        errors = [f" ± {each:.1%}" for each in record["outage_error"] or ()] or [""] * len(shares)
+        cells = [f"{share:.1%}{error}" for share, error in zip(shares, errors, strict=True)]
+        columns[f"below {record['outage_rate']:g}"] = cells
+    if record["estimation_error_db"] is not None:
+        columns["estimation error"] = [f"{each:.1f} dB" for each in record["estimation_error_db"]]
+    if columns:
+        names = ([user_name(index), SIDES[side]] for index, side in enumerate(source.side.tolist()))
+        rows = (name + cells for name, *cells in zip(names, *columns.values(), strict=True))
+        say("")
+        print_table(["", "side", *columns], rows)
 
 
 def print_notes(record: dict[str, Any]) -> None:
-    if record["users"] > record["antennas"]:
+    if record["users"] > record["antennas"] and record["utility"] in UTILITIES:
         tell(
             "note",
             f"there are more users (K = {record['users']}) than antennas "

@@ -109,13 +109,12 @@ def compare(
 ) -> None:
     """Compare optimisers, protocols and instantaneous CSI on the same channel draws."""
     from torchstar.io.atomic import writable_folder
-    from torchstar.solver.problem import is_classic
     from torchstar.studies import compare as study
     from torchstar.studies.report import log_comparison
 
     statistics = common.load_source(source, assignments, device)
     if samples is None:
-        skips = is_classic(statistics) and not default_samples(statistics.elements)
+        skips = statistics.is_classic and not default_samples(statistics.elements)
         samples = 0 if skips else _COMPARE_SAMPLES
     settings = study.Settings(
         samples,

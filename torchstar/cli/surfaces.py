@@ -2,8 +2,9 @@
 
 import math
 import time
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Exit, Option
 
@@ -17,8 +18,9 @@ def solve(
     source: common.Source,
     protocol: common.Protocol = "es",
     objective: common.Objective = AUTO,
-    utility: common.Utility = "max_min",
-    precoder: common.Precoder = "optimal",
+    utility: common.AnyUtility = "max_min",
+    precoder: common.Precoder = AUTO,
+    target_rate: common.TargetRate = None,
     optimizer: common.Optimizer = "pgam",
     start: common.Start = "network",
     checkpoint: common.Checkpoint = None,
@@ -35,6 +37,7 @@ def solve(
     instantaneous: common.Instantaneous = False,
     holdout: common.Holdout = None,
     samples: common.Samples = None,
+    outage: common.Outage = None,
     out: common.ArrayOut = None,
     plot: common.Plot = None,
     assignments: common.Assignments = None,
@@ -59,7 +62,7 @@ def solve(
             tolerance=tolerance, phase_bits=phase_bits, coupled=coupled, certify=certify,
             samples=samples, seed=seed, out=out, logdir=logdir, callback=callback,
             utility=utility, precoder=precoder, instantaneous=instantaneous, holdout=holdout,
-            plot=plot,
+            plot=plot, target_rate=target_rate, outage=outage,
         )  # fmt: skip
     if stop.is_set():
         if out is None:
@@ -67,14 +70,19 @@ def solve(
             torchstar.save_result(solution, out)
         tell("note", f"interrupted; the best surface so far is in {out}")
     record = results.record_of(solution, loaded, solution.settings)
-    record |= results.numbers(solution, "sinr_upper_bound", "iterations")
+    record |= results.numbers(
+        solution, "sinr_upper_bound", "iterations", "power_dbm", "unreachable"
+    )
+    record |= {"target_rate": target_rate, "ceiling_cause": solution.ceiling_cause}
+    record |= {"parameters": results.plain_parameters(solution.parameters)}
     record |= {"status": str(solution.status), "seconds": solution.seconds}
     if as_json:
         print_json(record)
     else:
         goal = "each snapshot" if instantaneous else f"{record['objective']} objective"
         rows = results.source_rows(source, record)
-        rows.append(("design", f"{protocol}, {goal}, {utility}, {precoder} precoder, {optimizer}"))
+        rows.append(("design", f"{protocol}, {goal}, {results.scheme_words(record)}, {optimizer}"))
+        rows += results.power_rows(record)
         rows += results.rate_rows(record)
         if (bound := record["sinr_upper_bound"]) is not None and record["sinr"] > 0:
             gap = results.decibels(bound / record["sinr"])
@@ -105,7 +113,9 @@ def evaluate(
         str | None, Option(help="ts (time switching) scores two slots. Default: the result's own.")
     ] = None,
     objective: common.Objective = AUTO,
-    utility: Annotated[str | None, Option(help="As in solve. Default: the result's own.")] = None,
+    utility: Annotated[
+        str | None, Option(help="As in solve. Default: the result's own, if it is built in.")
+    ] = None,
     precoder: Annotated[str | None, Option(help="As in solve. Default: the result's own.")] = None,
     holdout: Annotated[
         float | None,
@@ -116,6 +126,7 @@ def evaluate(
         ),
     ] = None,
     samples: common.Samples = None,
+    outage: common.Outage = None,
     plot: common.Plot = None,
     assignments: common.Assignments = None,
     seed: common.Seed = 0,
@@ -124,49 +135,45 @@ def evaluate(
     as_json: common.AsJson = False,
 ) -> None:
     """Print what a saved surface delivers to each user."""
-    import torchstar
+    from torchstar.api import evaluated
     from torchstar.io.atomic import writable_folder
-    from torchstar.io.results import load_surface
+    from torchstar.io.overrides import key_path, parse_assignments
+    from torchstar.io.results import load_result, load_surface
     from torchstar.solver.problem import Problem
+    from torchstar.solver.simulation import Design
+    from torchstar.solver.stored import design_of, options_of
 
     if logdir is not None:
         writable_folder(logdir)
     loaded = common.load_source(source, assignments, device)
     coefficients, saved = load_surface(surface, loaded)
-    made_on = saved.get("source")
-    if (
-        holdout is None
-        and isinstance(made_on, dict)
-        and made_on.get("sha256") == loaded.origin.get("sha256", 0)
-    ):
-        holdout = saved.get("holdout")
-    given = {"protocol": protocol, "utility": utility, "precoder": precoder}
-    options: dict[str, Any] = {
-        k: v or saved.get(k) or getattr(Options, k) for k, v in given.items()
-    }
-    samples = default_samples(loaded.elements) if samples is None else samples
-    options |= {"objective": objective, "holdout": holdout, "samples": samples, "seed": seed}
+    given = {"protocol": protocol, "utility": utility, "precoder": precoder, "holdout": holdout}
+    options = options_of(saved, loaded, {k: v for k, v in given.items() if v is not None})
+    options |= {"samples": default_samples(loaded.elements) if samples is None else samples}
+    design = design_of(load_result(surface), options) if "shapes" in saved else Design(None)
+    design = replace(design, surface=coefficients.to(loaded.device))
+    if ["power_dbm"] in map(key_path, parse_assignments(assignments or ())):
+        design = replace(design, power=None)
+    problem = Problem.of(loaded, Options(objective=objective, outage=outage, seed=seed, **options))
     with progress_bar() as callback:
         try:
-            result = torchstar.evaluate(
-                loaded, coefficients.to(loaded.device), plot=plot, callback=callback, **options
-            )
+            result = evaluated(problem, design, plot, callback)
         except InputError as error:
             raise InputError(str(error).replace("coefficients:", f"{surface}:", 1)) from None
-    settings = Problem.of(loaded, Options(**options)).options.described()
+    settings = problem.options.described()
     record = results.record_of(result, loaded, settings)
-    results.log_record(logdir, "evaluate", options | record | {"surface": str(surface)})
+    record["power_dbm"] = (
+        None if design.power is None else 30 + results.decibels(float(design.power))
+    )
+    results.log_record(logdir, "evaluate", settings | record | {"surface": str(surface)})
     if as_json:
         print_json(record)
     else:
-        rows = [
-            (
-                "scored by",
-                f"{options['protocol']}, {record['utility']}, {record['precoder']} precoder",
-            )
-        ]
+        rows = [("scored by", f"{settings['protocol']}, {results.scheme_words(record)}")]
+        if design.power is not None:
+            rows.append(("power", f"{record['power_dbm']:.2f} dBm, the result's own"))
         print_table(None, results.source_rows(source, record) + rows + results.rate_rows(record))
         results.print_users(loaded, record)
     results.print_notes(record)
-    if not math.isfinite(record["rate"]):
+    if not math.isfinite(record["value" if record["rate"] is None else "rate"]):
         raise Exit(1)

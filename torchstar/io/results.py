@@ -1,7 +1,9 @@
 """Result files. docs/files.md describes the format; every released version must stay readable."""
 
 import json
+import re
 import warnings
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import fields
 from typing import Any
@@ -14,20 +16,36 @@ from torchstar.errors import InputError, blaming
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, write_arrays
 from torchstar.io.atomic import PathLike, as_path, require_writable
 from torchstar.optimizers.run import Status
-from torchstar.optimizers.solution import Evaluation, Solution
+from torchstar.optimizers.solution import Solution
 from torchstar.precoders.scheme import Precoding
 from torchstar.scenario.schema import SIDES
 from torchstar.sources.arrays import flattened, numeric, scalar
 from torchstar.sources.source import Source
-from torchstar.sources.statistics import grid_of
 
 FORMAT_VERSION = 1
 
 _HISTORIES = ("history", "history_evaluations", "history_seconds")
-_ARRAYS = ("sinr", "iterations", *_HISTORIES)
-_PER_SNAPSHOT = ("precoders", "powers", "snapshot_rates")
-_OPTIONAL = (*(each.name for each in fields(Evaluation)[1:]), "sinr_upper_bound", *_PER_SNAPSHOT)
+_REQUIRED = ("iterations", *_HISTORIES)
+_OTHERS = (
+    "coefficients",
+    "status",
+    "seconds",
+    "settings",
+    "utility",
+    "parameters",
+    "ceiling_cause",
+)
+_OPTIONAL = tuple(each.name for each in fields(Solution) if each.name not in (*_REQUIRED, *_OTHERS))
 _PER_USER = ("user_rates", "user_rates_p5", "power_shares")
+
+
+def _variables(names: Iterable[str]) -> dict[str, str]:
+    """For each parameter's name, one that MATLAB takes and that differs in more than its case."""
+    variables: dict[str, str] = {}
+    for index, name in enumerate(names):
+        plain = "parameter_" + re.sub(r"\W", "_", name.lower(), flags=re.ASCII)[:45]
+        variables[name] = f"{plain}_{index}" if plain in variables.values() else plain
+    return variables
 
 
 def save_result(solution: Solution, path: PathLike) -> None:
@@ -36,15 +54,21 @@ def save_result(solution: Solution, path: PathLike) -> None:
     if not isinstance(solution, Solution):
         raise InputError(f"solution: got {type(solution).__name__}; give what solve returned")
     tensors = dict(zip(SIDES, solution.coefficients.unbind(-2), strict=True))
-    tensors |= {name: getattr(solution, name) for name in (*_ARRAYS, "rate", *_OPTIONAL)}
+    tensors |= {name: getattr(solution, name) for name in (*_REQUIRED, "rate", *_OPTIONAL)}
+    settings = {**solution.settings, "batch_shape": list(solution.iterations.shape)}
+    if solution.parameters is not None:
+        settings["parameters"] = variables = _variables(solution.parameters)
+        tensors |= {variables[name]: each for name, each in solution.parameters.items()}
     arrays = {name: each.numpy(force=True) for name, each in tensors.items() if each is not None}
-    # MATLAB has no 0-D or 1-D arrays, so the settings keep the batch's shape.
-    settings = {**solution.settings, "batch_shape": list(solution.sinr.shape)}
+    # MATLAB has no 0-D or 1-D arrays, and drops trailing axes.
+    settings["shapes"] = {name: each.shape for name, each in arrays.items()}
+    cause = {"ceiling_cause": solution.ceiling_cause} if solution.ceiling_cause else {}
     write_arrays(
         path,
         {
             "format_version": FORMAT_VERSION,
             **arrays,
+            **cause,
             "status": np.array(solution.status, dtype=str),
             "seconds": solution.seconds,
             "settings": json.dumps(settings),
@@ -74,21 +98,43 @@ def _settings(values: dict[str, Any]) -> dict[str, Any]:
         raise InputError("settings: the text is damaged; save the result again") from None
 
 
-def load_result(path: PathLike) -> Solution:
-    """A solution from a result file, on the CPU and in the precision that it was saved in."""
-    with blaming(path):
-        _settings(read_arrays(as_path(path), ("format_version",), ()))
-        required = ("format_version", *SIDES, *_ARRAYS, "status", "seconds", "settings")
-        values = read_arrays(as_path(path), required, _OPTIONAL)
-        settings = _settings(values)
-        try:
-            batch = tuple(settings.pop("batch_shape"))
+def _shapes(settings: dict[str, Any], values: dict[str, Any], batch: tuple[int, ...]) -> Any:
+    """Releases 0.1 and 0.2 stored only the batch's."""
+    if "shapes" in settings:
+        return settings.pop("shapes")
+    shapes = dict.fromkeys((*SIDES, *_HISTORIES, *_PER_USER), (*batch, -1))
+    if settings.get("instantaneous"):
+        count, users = np.shape(values["powers"])
+        shapes |= dict.fromkeys((*SIDES, "powers", "snapshot_rates"), (count, -1))
+        shapes |= {"precoders": (count, -1, users), "time_share": (count,)}
+    return shapes
 
-            shapes = dict.fromkeys((*SIDES, *_HISTORIES, *_PER_USER), (*batch, -1))
-            if settings.get("instantaneous"):
-                count, users = np.shape(values["powers"])
-                shapes |= dict.fromkeys((*SIDES, "powers", "snapshot_rates"), (count, -1))
-                shapes |= {"precoders": (count, -1, users), "time_share": (count,)}
+
+def load_result(path: PathLike) -> Solution:
+    """A solution from a result file, on the CPU and in the precision that it was saved in.
+
+    No code is run, so an own utility comes back as its `parameters` alone.
+    """
+    with blaming(path):
+        settings = _settings(read_arrays(as_path(path), ("format_version",), ("settings",)))
+        try:
+            variables = settings.pop("parameters", None)
+            result = "sinr" if variables is None else "value"
+            required = (
+                "format_version",
+                *SIDES,
+                result,
+                *_REQUIRED,
+                "status",
+                "seconds",
+                "settings",
+            )
+            optional = [name for name in (*_OPTIONAL, "ceiling_cause", "rate") if name != result]
+            values = read_arrays(
+                as_path(path), (*required, *dict(variables or {}).values()), optional
+            )
+            batch = tuple(settings.pop("batch_shape"))
+            shapes = _shapes(settings, values, batch)
 
             def tensor(name: str) -> Tensor:
                 return torch.from_numpy(
@@ -96,13 +142,18 @@ def load_result(path: PathLike) -> Solution:
                 )
 
             statuses = tuple(Status(word.strip()) for word in np.ravel(values["status"]))
+            tensors = {k: tensor(k) if k in values else None for k in (*_REQUIRED, *_OPTIONAL)}
             return Solution(
                 coefficients=torch.stack([tensor(side) for side in SIDES], -2),
                 status=statuses if batch else statuses[0],
                 seconds=float(scalar("seconds", values["seconds"])),
                 settings=settings,
-                **{name: tensor(name) for name in (*_ARRAYS, *_OPTIONAL) if name in values},
+                parameters=variables and {name: tensor(each) for name, each in variables.items()},
+                ceiling_cause=scalar("ceiling_cause", values.get("ceiling_cause", [])),
+                **tensors,  # type: ignore[arg-type]
             )
+        except InputError:
+            raise
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"the result is damaged ({error}); save it again") from None
 
@@ -128,5 +179,5 @@ def load_surface(path: PathLike, source: Source) -> tuple[Tensor, dict[str, Any]
                     f"{side}: got {len(row)} coefficients for {elements} elements; "
                     "use the source and the settings that the surface was made for"
                 )
-        _warn_of_another_grid(path, settings.get("source"), grid_of(source))
+        _warn_of_another_grid(path, settings.get("source"), source.grid)
         return torch.from_numpy(np.stack(rows).astype(np.complex128)), settings

@@ -95,4 +95,5 @@ def optimise_compiled(
     for rows, (log, spent, seconds) in zip(trace, logs, strict=True):
         rows[: len(log), :2], rows[len(log) :, :2], rows[:, 2] = log, log[-1], seconds
         rows[:, 1] += spent
-    return Run(*map(torch.from_numpy, (surface, iterations, np.array(statuses), trace)))
+    best, counts, codes = map(torch.from_numpy, (surface, iterations, np.array(statuses)))
+    return Run(best, counts, codes, torch.from_numpy(trace))

@@ -17,11 +17,12 @@ class Status(StrEnum):
     STALLED = "stalled"  # no step helps, although the gradient is not small
     INTERRUPTED = "interrupted"
     FAILED = "failed"  # the objective could not be computed, so there is no result
+    UNREACHABLE = "unreachable"  # no power gives the target rate
 
 
 # Inside tensors a status is its key here, and worse ones come later.
 STATUSES = dict(enumerate(Status, 1))
-RUNNING, CONVERGED, MAX_ITERATIONS, STALLED, INTERRUPTED, FAILED = range(len(STATUSES) + 1)
+RUNNING, CONVERGED, MAX_ITERATIONS, STALLED, INTERRUPTED, FAILED, UNREACHABLE = range(7)
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,19 @@ def pack(rows: Tensor, keep: Tensor) -> tuple[Tensor, Tensor]:
     places = torch.arange(int(iterations.max()) + 1, device=keep.device)
     picked = order.gather(1, torch.minimum(places, iterations[:, None]))
     return rows.gather(1, picked[..., None].expand(-1, -1, 3)), iterations
+
+
+def followed(run: Run, later: Run) -> Run:
+    """One run of the same entries, from `run` and then `later`, which began where that ended."""
+    early = run.trace.clone()
+    early[..., 0] = rebased(early[..., 0], later.trace[:, 0, 0])
+    kept = [
+        torch.arange(each.trace.shape[1], device=early.device) <= each.iterations.unsqueeze(-1)
+        for each in (run, later)
+    ]
+    rows, keep = torch.cat([early, later.trace[:, 1:]], 1), torch.cat([kept[0], kept[1][:, 1:]], 1)
+    trace, iterations = pack(rows, keep)
+    return Run(later.surface, iterations, run.status.maximum(later.status), trace, later.state)
 
 
 def padded_traces(runs: list[Run]) -> Tensor:

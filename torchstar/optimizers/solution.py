@@ -24,9 +24,19 @@ class Evaluation:
             predicted if not.
         user_rates_p5, power_shares: [..., K], with simulation: the rate that each user reaches in
             95% of the draws, and its mean share of the budget.
+        snapshot_rates: [..., S, K], each user's rate in each draw, a mean over any subcarriers.
+        outage, outage_error: [..., K], each user's share of those below the rate `outage`, and its
+            standard error.
+        net_rate: [...], what the pilots leave of the delivered rate in a coherence block.
+        estimation_error_db: [..., K], with pilots: the error's mean power over the channel's.
+        powers, dual_powers: [..., K] in watts, of the precoder `mmse`.
+        value, value_error: [...], an own utility's value on fresh draws, and its standard error.
+            It has no `sinr` and no rates: those are None.
+        snapshot_values: [..., S], its value in each draw; with `overall`, to first order.
+        undefined_draws: [...], how many draws gave NaN or infinity, and are not in `value`.
     """
 
-    sinr: Tensor
+    sinr: Tensor | Any
     simulated_rate: Tensor | None = None
     simulated_rate_error: Tensor | None = None
     simulated_rate_p5: Tensor | None = None
@@ -34,11 +44,24 @@ class Evaluation:
     user_rates: Tensor | None = None
     user_rates_p5: Tensor | None = None
     power_shares: Tensor | None = None
+    snapshot_rates: Tensor | None = None
+    outage: Tensor | None = None
+    outage_error: Tensor | None = None
+    net_rate: Tensor | None = None
+    estimation_error_db: Tensor | None = None
+    powers: Tensor | None = None
+    dual_powers: Tensor | None = None
+    value: Tensor | None = None
+    value_error: Tensor | None = None
+    snapshot_values: Tensor | None = None
+    undefined_draws: Tensor | None = None
     rate_scale: Tensor | None = None  # [...], the rate over log₂(1 + sinr); None stands for 1
 
     @property
-    def rate(self) -> Tensor:
+    def rate(self) -> Tensor | Any:
         """The objective's value [...]: log₂(1 + sinr), or the weighted sum rate."""
+        if self.sinr is None:
+            return None
         return rate_of(self.sinr) * (1 if self.rate_scale is None else self.rate_scale)
 
 
@@ -50,15 +73,22 @@ class Solution(Evaluation):
         coefficients: complex [..., 2, N], transmission first.
         iterations: [...].
         status: why the run stopped; a tuple of them for a batch.
-        history: [..., iterations + 1], the SINR of the start and after each iteration. In a
-            batch, a scenario that stopped early repeats its last value.
+        history: [..., iterations + 1], the SINR, or an own utility's value, of the start and after
+            each iteration. In a batch, a scenario that stopped early repeats its last value.
         history_evaluations, history_seconds: like `history`: the objective evaluations and the
             time that the whole call, with all its starts and scenarios, had spent by then.
         seconds: wall time of the optimisation, without simulation and certificate.
         sinr_upper_bound: [...], linear; None unless `certify` was set.
-        precoders, powers, snapshot_rates: of an `instantaneous` design: [S, M, K] of unit norm,
-            [S, K] in watts, and each user's rate [S, K]. `coefficients` is then [S, 2, N] and
-            `time_share` [S], and the other rates are means over the S snapshots.
+        precoders, powers: of an `instantaneous` design: [S, M, K] of unit norm and [S, K] in watts,
+            with any subcarriers' axis after S. `coefficients` is then [S, 2, N] and `time_share`
+            [S], and the rates are means over the S snapshots.
+        utility: the trained copy of an own utility; a tuple of them for a batch or for snapshots.
+            Files do not hold it.
+        parameters: that copy's parameters by name, with the leading axes of `coefficients`.
+        power_dbm: [...], the least budget that gives `target_rate`; infinite if none does, and the
+            rate is then the ceiling. For snapshots it is the mean of the reachable ones' watts.
+        snapshot_power_dbm, unreachable: [S], each snapshot's own; and how many have none.
+        ceiling_cause: why a target is unreachable.
         settings: the source and the options, enough to repeat the run.
     """
 
@@ -71,6 +101,10 @@ class Solution(Evaluation):
     seconds: float
     sinr_upper_bound: Tensor | None = None
     precoders: Tensor | None = None
-    powers: Tensor | None = None
-    snapshot_rates: Tensor | None = None
+    utility: Any = None
+    parameters: dict[str, Tensor] | None = None
+    power_dbm: Tensor | None = None
+    snapshot_power_dbm: Tensor | None = None
+    unreachable: Tensor | None = None
+    ceiling_cause: str | None = None
     settings: dict[str, Any]

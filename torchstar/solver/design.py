@@ -1,154 +1,96 @@
-"""Runs a problem's optimiser: on its starts, its slots and its scenarios."""
+"""Designs a surface from statistics or snapshots: for each scenario, in each of its slots."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchstar.errors import InputError
 from torchstar.limits import CHUNK_BYTES, require_memory
-from torchstar.objectives.base import Landscape
-from torchstar.optimizers.compiled import optimise_compiled
-from torchstar.optimizers.referee import Referee
-from torchstar.optimizers.run import INTERRUPTED, MAX_ITERATIONS, Run, joined, padded_traces
-from torchstar.optimizers.search import Search
-from torchstar.optimizers.stochastic import ascend
-from torchstar.precoders.budget import rate_of, sinr_of
+from torchstar.optimizers.run import INTERRUPTED, MAX_ITERATIONS, Run, joined
 from torchstar.progress import Monitor
+from torchstar.solver.engines import climb, limits_of, race
+from torchstar.solver.fixed_powers import refined_for_mmse
+from torchstar.solver.own import design_own
 from torchstar.solver.parts import OBJECTIVES, OPTIMIZERS
 from torchstar.solver.problem import Problem
+from torchstar.solver.slots import Slots
 from torchstar.solver.starts import starting_surfaces
-from torchstar.sources.statistics import Statistics, grid_of
-from torchstar.sources.subsets import singles
 from torchstar.tensors import map_tensors
-
-
-def _limits(problem: Problem) -> int | Tensor:
-    """For all scenarios, or [B]."""
-    source, given = problem.source, problem.options.limit
-    if isinstance(given, int):
-        return given
-    limit = torch.as_tensor(given, device=source.device)
-    if limit.shape != source.batch_shape or limit.is_floating_point() or (limit < 0).any():
-        raise InputError("max_iterations: give a whole number, 0 or more, or one for each scenario")
-    return limit.long()
 
 
 def _require_room(problem: Problem, entry_bytes: int) -> None:
     source, options = problem.source, problem.options
     size = entry_bytes + OPTIMIZERS[options.optimizer].element_bytes * source.elements
-    if source.batch_shape and grid_of(source) is None:
+    if source.batch_shape and source.grid is None:
         size += 32 * source.users * source.elements**2
     size *= options.start_count * source.batch_shape.numel()
     fix = "use fewer starts, scenarios or elements"
     require_memory(size, "starts: this solve", fix, source.device)
 
 
-def climb(problem: Problem, landscape: Landscape, starts: Tensor, monitor: Monitor) -> Run:
-    """The best run of each of a landscape's E entries, from `starts` [C, E, 2, N].
-
-    Its trace holds log₂(1 + δ), not scores.
-    """
-    options, (count, entries), limit = problem.options, starts.shape[:2], _limits(problem)
-    allowed = problem.feasible(count * entries // problem.source.batch_shape.numel())
-    entry = torch.arange(entries, device=starts.device)
-    copies = landscape.select(entry.repeat(count)) if count > 1 else landscape
-    starts, limit = starts.flatten(0, 1), limit if isinstance(limit, int) else limit.repeat(count)
-    if options.compiled:
-        run = optimise_compiled(copies, allowed.project(starts), limit, options.least_gain, monitor)
-    else:
-        method = OPTIMIZERS[options.optimizer].make(options.least_gain, options.seed)
-        referee = None
-        tight = options.tolerance is None and not OBJECTIVES[options.objective].tolerance
-        if tight and OPTIMIZERS[options.optimizer].crawls:
-            referee = Referee(copies, 1 if options.starts else count)
-        search = Search(method, limit, monitor, grid_of(problem.source), referee)
-        run = search.run(copies, allowed, starts)
-    if count > 1:
-        scores = run.score.view(count, -1).nan_to_num(-torch.inf)
-        # Starts that reach the same optimum differ by their tolerance, which must not pick one.
-        tied = scores >= scores.amax(0) - 1e-6
-        winner = tied.to(torch.uint8).argmax(0) * entries + entry
-        run = map_tensors(lambda values: values[winner], run)
-    trace = run.trace[:, : int(run.iterations.max()) + 1].clone()
-    trace[..., 0] = rate_of(landscape.sinr_history(trace[..., 0], run.iterations))
-    return replace(run, trace=trace)
-
-
-def _ascended(problem: Problem, monitor: Monitor) -> Run:
-    """Stochastic PGAM, on groups of scenarios that share a limit and fit the memory."""
-    source, options = problem.source, problem.options
+def _raced(problem: Problem, monitor: Monitor, warm: Tensor | None) -> Run:
+    """In groups of scenarios that share a limit and fit the memory."""
+    source = problem.source
     _require_room(problem, 0)
-    starts, given = starting_surfaces(problem), _limits(problem)
-    limits = torch.as_tensor(given, device=source.device).expand(starts.shape[1])
-    if options.start_only and len(starts) == 1:
+    starts = starting_surfaces(problem) if warm is None else warm.unsqueeze(0)
+    limits = torch.as_tensor(limits_of(problem), device=source.device).expand(starts.shape[1])
+    if problem.options.start_only:  # Setting up the draws would take longer than a network's pass.
         ones = torch.ones_like(limits, dtype=torch.float64)
         return Run.still(problem.feasible().project(starts[0]), ones, monitor, MAX_ITERATIONS)
     size = max(1, CHUNK_BYTES // (4000 * len(starts) * source.users * source.elements))
     groups = [each for n in limits.unique() for each in (limits == n).nonzero()[:, 0].split(size)]
     runs = []
     for group in groups:
-        part = (
-            problem.on(source[group])
-            if isinstance(source, Statistics) and source.batch_shape
-            else problem
-        )
-        limit, tolerance = int(limits[group[0]]), options.least_gain
+        part, limit = problem.picked(group), int(limits[group[0]])
         runs.append(
-            ascend(part.landscape(), part.feasible(), starts[:, group], limit, tolerance, monitor)
+            race(part, part.landscape(), starts[:, group], limit, monitor, warm is not None)
         )
     order = torch.cat(groups).argsort()
     return map_tensors(lambda values: values[order], joined(runs))
 
 
-def _one_slot(problem: Problem, monitor: Monitor) -> Run:
+def _for_known_channels(problem: Problem, monitor: Monitor, warm: Tensor | None) -> Run:
+    """For a precoder that knows each channel. That surface serves those on estimates well too."""
+    objective = OBJECTIVES[problem.options.objective]
+    # These need no autograd, and inference mode makes small operations faster.
+    with (
+        torch.inference_mode(problem.options.objective in ("gaussian", "delivered")),
+        torch.no_grad(),
+    ):
+        if objective.stochastic:
+            run = _raced(problem, monitor, warm)
+        else:
+            landscape = problem.landscape()
+            _require_room(problem, landscape.entry_bytes)
+            starts = starting_surfaces(problem, landscape) if warm is None else warm.unsqueeze(0)
+            run = climb(problem, landscape, starts, monitor)
+    return map_tensors(torch.clone, run)
+
+
+def _one_slot(problem: Problem, monitor: Monitor, warm: Tensor | None) -> Run:
     problem.feasible()  # Its refusals come before the work.
-    if OBJECTIVES[problem.options.objective].stochastic:
-        return _ascended(problem, monitor)
-    landscape = problem.landscape()
-    _require_room(problem, landscape.entry_bytes)
-    return climb(problem, landscape, starting_surfaces(problem, landscape), monitor)
+    if problem.own is not None:
+        _require_room(problem, 0)
+        return design_own(problem, monitor)
+    if not problem.mmse:
+        return _for_known_channels(problem, monitor, warm)
+    if warm is None or not OBJECTIVES[problem.options.objective].stochastic:
+        return refined_for_mmse(problem, _for_known_channels(problem, monitor, warm), monitor)
+    ones = warm.new_ones(1, dtype=torch.float64)
+    return refined_for_mmse(problem, Run.still(warm, ones, monitor, 0), monitor)
 
 
-def shared_sinr(problem: Problem, sinrs: Tensor) -> Tensor:
-    """δ [...] of one scenario whose slots, with `sinrs` [slots, ...], share the time at best."""
-    utility = problem.scheme.utility
-    scales = torch.stack([utility.scale(each.source.priority) for each in problem.slots().values()])
-    rates = scales.view(-1, *[1] * (sinrs.dim() - 1)) * rate_of(sinrs)
-    total = utility.joined(utility.time_shares(rates) * rates)
-    return sinr_of(total / utility.scale(problem.source.priority))
+def design(problem: Problem, monitor: Monitor, warm: Tensor | None = None) -> Run:
+    """The best run of each scenario, as a flat batch. One scenario may go on from `warm` [1, 2, N].
 
-
-def both_slots(problem: Problem, runs: dict[int, Run]) -> Run:
-    """One run from those of each side's slot."""
-    parts = list(runs.values())
-    traces = padded_traces(parts).unflatten(0, (len(parts), -1))
-    trace = traces.amax(0)
-    trace[..., 0] = rate_of(shared_sinr(problem, sinr_of(traces[..., 0])))
-    # A side without users has no slot; it keeps plain phases.
-    unused = torch.ones_like(parts[0].surface[:, 0])
-    rows = [runs[side].surface[:, side] if side in runs else unused for side in (0, 1)]
-    iterations = torch.stack([run.iterations for run in parts]).amax(0)
-    status = torch.stack([run.status for run in parts]).amax(0)
-    return Run(torch.stack(rows, 1), iterations, status, trace)
-
-
-def design(problem: Problem, monitor: Monitor) -> Run:
-    """The best run of each scenario, as a flat batch. Its trace holds log₂(1 + δ)."""
-    options = problem.options
-    if options.protocol != "ts":
-        run = _one_slot(problem, monitor)
+    Its trace holds log₂(1 + δ), or an own utility's value. Its state holds that utility's
+    parameters [B, P], or the powers and dual powers [B, K] of `mmse`.
+    """
+    if problem.switching or problem.mmse or problem.own is not None:
+        runs = []
+        for slots in map(Slots.of, problem.singles()):
+            runs.append(slots.run([_one_slot(slot, monitor, warm) for slot, _ in slots]))
+        run = joined(runs)
     else:
-        if problem.source.batch_shape and not (
-            options.start_name != "given" and isinstance(options.limit, int)
-        ):
-            raise InputError("protocol: ts takes a start or a limit for each scenario only singly")
-        run = joined(
-            [
-                both_slots(
-                    one, {side: _one_slot(slot, monitor) for side, slot in one.slots().items()}
-                )
-                for one in map(problem.on, singles(problem.source))
-            ]
-        )
+        run = _one_slot(problem, monitor, warm)
     return replace(run, status=run.status.clamp_min(INTERRUPTED)) if monitor.stopped else run

@@ -1,5 +1,6 @@
-"""A surface and a precoder for each known channel."""
+"""A surface and a precoder for each known channel, which serves all its subcarriers."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,16 +12,23 @@ from torchstar.limits import CHUNK_BYTES, require_memory
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.sampled import KnownChannels
 from torchstar.optimizers.run import INTERRUPTED, Run, joined
+from torchstar.optimizers.solution import Evaluation
 from torchstar.precoders.budget import Budget
+from torchstar.precoders.scheme import Precoding
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Sphere
-from torchstar.solver.design import both_slots, climb
+from torchstar.solver.channels import scoring_draws
+from torchstar.solver.engines import climb
+from torchstar.solver.least_power import Curve, Search, noise_floor
+from torchstar.solver.own import design_own, mean_value, snapshot_values
 from torchstar.solver.parts import OPTIMIZERS
 from torchstar.solver.problem import Problem
-from torchstar.solver.simulation import Delivery, Simulation, in_turn
+from torchstar.solver.scoring import summary
+from torchstar.solver.simulation import Delivery, in_turn
+from torchstar.solver.slots import Slots
 from torchstar.solver.starts import starting_surfaces
-from torchstar.sources.links import LinkSet
-from torchstar.tensors import power_of
+from torchstar.tensors import device_generator, power_of
+from torchstar.warmstart.starts import random_starts
 
 _FOCUSED_USERS = 8
 _POWER_ITERATIONS = 2
@@ -29,10 +37,43 @@ _POWER_ITERATIONS = 2
 def group_size(problem: Problem) -> int:
     """How many channels are designed for at once."""
     source, options = problem.source, problem.options
-    state = OPTIMIZERS[options.optimizer].element_bytes + 32 * source.antennas + 200 * source.users
-    each = options.start_count * state * source.elements
+    links = (32 * source.antennas + 200 * source.users) * source.subcarriers
+    each = (
+        options.start_count
+        * (OPTIMIZERS[options.optimizer].element_bytes + links)
+        * source.elements
+    )
     require_memory(each, "one snapshot's design", "use fewer starts", source.device)
     return max(1, 2 * CHUNK_BYTES // each)
+
+
+def _groups(problem: Problem) -> Iterator[Draws]:
+    """A link set's snapshots, or a scenario's scoring draws, as batches that fit the memory."""
+    source, options = problem.source, problem.options
+    fading, size = fading_of(source), group_size(problem)
+    if isinstance(fading, Snapshots):
+        yield from (
+            fading.known(slice(at, at + size)) for at in range(0, source.snapshots or 0, size)
+        )
+        return
+    rng = device_generator(source.device, options.seed, "links")
+    for piece in scoring_draws(fading, options.scored_samples, options.seed):
+        yield from (each.apart() for each in fading.revealed(piece, rng).split(size))
+
+
+def _of_users(draws: Draws, users: Tensor) -> Draws:
+    return replace(
+        draws, rays=draws.rays[..., users, :], mask=draws.mask[..., users, :],
+        amplitude=draws.amplitude[..., users],
+        direct=None if draws.direct is None else draws.direct[..., users],
+    )  # fmt: skip
+
+
+def _amplified(draws: Draws, gain: Tensor) -> Draws:
+    """As if each snapshot's budget were `gain` [B] times the source's."""
+    root = gain.sqrt().to(draws.amplitude.dtype)
+    direct = None if draws.direct is None else draws.direct * root.view(-1, 1, 1, 1)
+    return replace(draws, amplitude=draws.amplitude * root.unsqueeze(-1), direct=direct)
 
 
 def _focused(draws: Draws, start: Tensor) -> Tensor:
@@ -53,14 +94,19 @@ def _focused(draws: Draws, start: Tensor) -> Tensor:
 
 
 def design_each(problem: Problem, draws: Draws, starts: Tensor, monitor: Monitor) -> Run:
-    """The best run for each of a batch of single `draws`, from `starts` [C, 1, 2, N].
+    """The best run for each of a batch of known `draws`, from `starts` [C, 1, 2, N].
 
     A start that is made from statistics has rivals that know the draw, and the best C are climbed.
     """
     options, count, entries = problem.options, len(starts), len(draws.rays)
-    landscape = KnownChannels(draws, Budget.of(problem.source), problem.scheme)
     starts = starts.repeat(1, entries, 1, 1)
-    if options.start_name in ("network", "spectral") and not options.start_only:
+    rivals = options.start_name in ("network", "spectral") and not options.start_only
+    if problem.own is not None:
+        if rivals and count > 1:
+            starts[1] = _focused(draws, starts[0])[0]
+        return design_own(problem, monitor, draws, starts)
+    landscape = KnownChannels(draws, Budget.of(problem.source), problem.scheme)
+    if rivals:
         pool = torch.cat([starts, _focused(draws, starts[0])])
         scores = replace(landscape).score(problem.feasible(entries).project(pool))
         monitor.count(scores.numel())
@@ -69,36 +115,107 @@ def design_each(problem: Problem, draws: Draws, starts: Tensor, monitor: Monitor
     return climb(problem, landscape, starts, monitor)
 
 
+class _Designer:
+    """Designs batches of known channels in one scenario's slots."""
+
+    def __init__(self, problem: Problem, monitor: Monitor) -> None:
+        self.slots, self.monitor = Slots.of(problem), monitor
+        self.starts = [starting_surfaces(slot) for slot, _ in self.slots]
+
+    def designed(self, settled: Problem, draws: Draws, warm: Tensor | None = None) -> Run:
+        """Under the options of `settled`."""
+        runs, options = [], settled.options
+        for (slot, users), starts in zip(self.slots, self.starts, strict=True):
+            slot, own = replace(slot, options=options), _of_users(draws, users)
+            if warm is None:
+                runs.append(design_each(slot, own, starts[: options.start_count], self.monitor))
+            else:
+                landscape = KnownChannels(own, Budget.of(slot.source), slot.scheme)
+                runs.append(climb(slot, landscape, warm.unsqueeze(0), self.monitor))
+        return self.slots.run(runs)
+
+    def precoded(self, draws: Draws, surfaces: Tensor) -> list[Precoding]:
+        """Each slot's, of B·F channels."""
+        channels = draws.channels(surfaces).flatten(0, 1)
+        return [
+            slot.scheme.precode(channels[..., users], Budget.of(slot.source))
+            for slot, users in self.slots
+        ]
+
+    def least_power(self, draws: Draws) -> tuple[Run, Tensor]:
+        """For a source whose budget is 1 W: the run, and each snapshot's power [B] in watts."""
+        problem = self.slots.whole
+
+        def curve(run: Run, final: bool) -> Curve:
+            def rates(power: Tensor) -> Tensor:
+                parts = self.precoded(_amplified(draws, power), run.surface)
+                own = [each.rate.view(len(power), -1).mean(-1) for each in parts]
+                return self.slots.rate(torch.stack(own))
+
+            return rates
+
+        def designed(settled: Problem, power: Tensor, warm: Tensor | None) -> Run:
+            return self.designed(settled, _amplified(draws, power), warm)
+
+        floor = noise_floor(problem, draws.channels(random_starts(problem.source, 1, 0)))
+        return Search(problem, designed, curve, 1e-5, 0.5).run(floor, self.monitor)
+
+
 @dataclass(frozen=True)
 class Designs:
     run: Run  # of S entries
-    simulation: Simulation
-    precoders: Tensor  # [S, M, K]
-    powers: Tensor  # [S, K], in each user's own slot
+    evaluation: Evaluation
+    precoders: Tensor | None = None  # [S, M, K] or [S, F, M, K]
+    budgets: Tensor | None = None  # [S] in watts, for a target rate
+
+
+def _for_own_utility(problem: Problem, designer: _Designer) -> Designs:
+    runs, values = [], []
+    for draws in _groups(problem):
+        runs.append(designer.designed(problem, draws))
+        values.append(snapshot_values(problem, draws, runs[-1]))
+    return Designs(joined(runs), mean_value(problem, values))
+
+
+def _for_rates(problem: Problem, designer: _Designer) -> Designs:
+    slots, runs, budgets, parts = designer.slots, [], [], []
+    for draws in _groups(problem):
+        if problem.options.target_rate is None:
+            runs.append(designer.designed(problem, draws))
+        else:
+            run, power = designer.least_power(draws)
+            runs.append(run)
+            budgets.append(power)
+            draws = _amplified(draws, power)
+        parts.append(designer.precoded(draws, runs[-1].surface))
+    subcarriers, each_slot = problem.source.subcarriers, list(zip(*parts, strict=True))
+    deliveries = [
+        Delivery.joined([Delivery.of(each, slot.source) for each in own], subcarriers)
+        for slot, own in zip(slots.problems, each_slot, strict=True)
+    ]
+    precoders, powers = (
+        slots.each_user(
+            [torch.cat([getattr(each, name) for each in own]) for own in each_slot]
+        ).unflatten(0, (-1, subcarriers))
+        for name in ("precoders", "powers")
+    )
+    spent = torch.cat(budgets) if budgets else None
+    if spent is not None:
+        powers = powers * spent.view(-1, 1, 1).to(powers)
+    evaluation = summary(problem, in_turn(slots, deliveries, each_draw=True))
+    if subcarriers == 1:
+        precoders, powers = precoders[:, 0], powers[:, 0]
+    return Designs(joined(runs), replace(evaluation, powers=powers), precoders, spent)
 
 
 def design_snapshots(problem: Problem, monitor: Monitor) -> Designs:
-    """Every snapshot of a link set as a known channel, which any phase noise is already part of."""
-    links = problem.source
-    assert isinstance(links, LinkSet)
-    precoders = links.user_link.new_zeros(links.snapshots, links.antennas, links.users)
-    powers, runs, deliveries = precoders.real[:, 0].clone(), {}, {}
-    for side, slot in problem.slots().items():
-        fading, starts = fading_of(slot.source), starting_surfaces(slot)
-        assert isinstance(fading, Snapshots)
-        budget = Budget.of(slot.source)
-        parts, precodings = [], []
-        size = group_size(slot)
-        for draws in (fading.known(slice(at, at + size)) for at in range(0, links.snapshots, size)):
-            parts.append(design_each(slot, draws, starts, monitor))
-            channels = draws.channels(parts[-1].surface).squeeze(1)
-            precodings.append(slot.scheme.precode(channels, budget))
-        own = links.side == side if problem.options.protocol == "ts" else slice(None)
-        precoders[..., own] = torch.cat([each.precoders for each in precodings])
-        powers[:, own] = torch.cat([each.powers for each in precodings])
-        runs[side] = joined(parts)
-        deliveries[side] = Delivery.joined([Delivery.of(each, slot.source) for each in precodings])
-    run = both_slots(problem, runs) if problem.options.protocol == "ts" else runs[0]
-    if monitor.stopped:
-        run = replace(run, status=run.status.clamp_min(INTERRUPTED))
-    return Designs(run, in_turn(problem, deliveries, each_draw=True), precoders, powers)
+    """Each snapshot or draw as a known channel, which any phase noise is already part of."""
+    if problem.options.target_rate is not None:
+        problem = problem.at(torch.ones_like(problem.source.power))
+    work = _for_rates if problem.own is None else _for_own_utility
+    designs = work(problem, _Designer(problem, monitor))
+    if not monitor.stopped:
+        return designs
+    return replace(
+        designs, run=replace(designs.run, status=torch.full_like(designs.run.status, INTERRUPTED))
+    )

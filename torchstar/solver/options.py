@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -13,10 +14,14 @@ from torchstar.solver.parts import OBJECTIVES, OPTIMIZERS, PARTS, require_compat
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from torchstar.objectives.utility import Metric
+
 AUTO = "auto"
 HOLDOUT = 0.25
 SIMULATION_SAMPLES = 1000
 _SWITCHES = ("coupled", "certify", "compiled", "instantaneous")
+_GIVEN = ("checkpoint", "holdout", "target_rate", "outage")  # switches too: on if given
+_MOST_BITS = 200  # bit/s/Hz; far more is no rate that float64 could show
 _SIMULATED_BY_DEFAULT = 1024  # elements, at most
 _KNOWN_STARTS, _KNOWN_TOLERANCE = 3, 2e-4  # of a design for each snapshot
 _LINK_STARTS = 32  # Traced channels have many local optima, and snapshots are cheap to draw.
@@ -29,7 +34,20 @@ def default_samples(elements: int) -> int:
 
 def default_objective(classic: bool, utility: str, precoder: str) -> str:
     """What `auto` means. `classic` says whether the source keeps to the paper's model's keys."""
-    return "gaussian" if classic and (utility, precoder) == ("max_min", "optimal") else "delivered"
+    usual = utility == "max_min" and precoder in (AUTO, "optimal")
+    return "gaussian" if classic and usual else "delivered"
+
+
+def default_precoder(pilots: bool, utility: str) -> str:
+    """What `auto` means."""
+    return "mmse" if pilots and utility == "max_min" else "optimal"
+
+
+def is_own(utility: object) -> bool:
+    """Whether it is a user's code, or `FILE.py:NAME`, rather than the name of one of ours."""
+    if isinstance(utility, str):
+        return re.fullmatch(r".+\.py:\w+", utility, re.IGNORECASE) is not None
+    return callable(utility)
 
 
 def require_samples(samples: int) -> None:
@@ -44,8 +62,8 @@ class Options:
 
     protocol: str = "es"
     objective: str = AUTO
-    utility: str = "max_min"
-    precoder: str = "optimal"
+    utility: "str | Metric" = "max_min"
+    precoder: str = AUTO
     optimizer: str = "pgam"
     start: "str | Tensor" = "network"
     checkpoint: str | os.PathLike[str] | None = None
@@ -60,11 +78,24 @@ class Options:
     compiled: bool = False
     holdout: float | None = None
     instantaneous: bool = False
+    target_rate: float | None = None
+    outage: float | None = None
+    automatic_precoder: bool = False  # whether `precoder` was left as `auto`
 
     def __post_init__(self) -> None:
+        if isinstance(self.utility, str) and ".py" in self.utility and not self.own:
+            raise InputError(f"utility: got {self.utility!r}; give your own as FILE.py:NAME")
+        apart = {"start": hasattr(self.start, "shape"), "utility": self.own}
         for kind, parts in PARTS.items():
-            if not (kind == "start" and hasattr(self.start, "shape")):
-                require_choice(kind, getattr(self, kind), [*parts, *[AUTO] * (kind == "objective")])
+            if not apart.get(kind):
+                automatic = [AUTO] * (kind in ("objective", "precoder"))
+                require_choice(kind, getattr(self, kind), [*parts, *automatic])
+        for name in ("target_rate", "outage"):
+            rate = 1.0 if getattr(self, name) is None else getattr(self, name)
+            if isinstance(rate, bool) or not (
+                isinstance(rate, Real) and 0 < float(rate) <= _MOST_BITS
+            ):
+                raise InputError(f"{name}: got {rate!r}; give bit/s/Hz above 0, up to {_MOST_BITS}")
         for name, low, high in (("starts", 1, 100_000), ("phase_bits", 1, 16)):
             if getattr(self, name) is not None:
                 require_integer(name, getattr(self, name), low, high)
@@ -87,33 +118,51 @@ class Options:
     def chosen(self) -> dict[str, str]:
         """The options as the table of parts names them."""
         switches = {name: getattr(self, name) for name in _SWITCHES}
-        switches |= {name: getattr(self, name) is not None for name in ("checkpoint", "holdout")}
+        switches |= {name: getattr(self, name) is not None for name in _GIVEN}
+        switches["own utility"] = self.own
+        names = {kind: getattr(self, kind) for kind in PARTS}
+        names |= {"start": self.start_name, "utility": AUTO if self.own else self.utility}
         return {
-            **{kind: name for kind in PARTS if (name := self._name(kind)) != AUTO},
+            **{kind: name for kind, name in names.items() if name != AUTO},
             **{name: "on" if value else "off" for name, value in switches.items()},
             "phase_bits": {None: "none", 1: "1"}.get(self.phase_bits, "2 or more"),
         }
 
-    def _name(self, kind: str) -> str:
-        return self.start_name if kind == "start" else getattr(self, kind)
-
-    def on(self, kind: str, classic: bool) -> "Options":
-        """These options for a source of that `kind`, with the objective settled and checked."""
-        options = self
-        if self.objective == AUTO:
-            require_compatible({"source": kind, **self.chosen()})
-            default = default_objective(classic, self.utility, self.precoder)
-            options = replace(self, objective="sampled" if self.instantaneous else default)
-        require_compatible({"source": kind, **options.chosen()})
+    def on(self, kind: str, classic: bool, pilots: bool = False) -> "Options":
+        """These options for a source of that `kind`, with every `auto` settled and all checked."""
+        given = {"source": kind, "pilot_dbm": "on" if pilots else "off"}
+        require_compatible(given | self.chosen())
+        objective, precoder = self.objective, self.precoder
+        if objective == AUTO:
+            objective = default_objective(classic, self.utility_name, precoder)
+            objective = "sampled" if self.instantaneous and not self.own else objective
+        if precoder == AUTO and not self.own:
+            precoder = default_precoder(pilots, self.utility_name)
+        options = replace(
+            self, objective=objective, precoder=precoder, automatic_precoder=self.precoder == AUTO
+        )
+        require_compatible(given | options.chosen())
         raced = options.objective == "delivered" and not (self.instantaneous or self.start_only)
         if kind == "links" and raced and self.starts is None:
             return replace(options, starts=_LINK_STARTS)
         return options
 
     @property
+    def own(self) -> bool:
+        return is_own(self.utility)
+
+    @property
+    def utility_name(self) -> str:
+        """Text for the record. Nothing is ever run by it."""
+        if isinstance(self.utility, str):
+            return self.utility
+        return f"own:{getattr(self.utility, '__name__', type(self.utility).__name__)}"
+
+    @property
     def scored_samples(self) -> int:
         """An objective on draws always gets fresh ones, since its own flatter a surface."""
-        return self.samples or SIMULATION_SAMPLES * OBJECTIVES[self.objective].drawn
+        needed = OBJECTIVES[self.objective].drawn or self.outage is not None
+        return self.samples or SIMULATION_SAMPLES * needed
 
     @property
     def start_only(self) -> bool:
@@ -146,8 +195,10 @@ class Options:
         """The options as JSON values, enough to repeat the run."""
         checkpoint = None if self.checkpoint is None else os.fspath(self.checkpoint)
         values = {**vars(self), "start": self.start_name, "checkpoint": checkpoint}
+        values |= {"utility": self.utility_name}
         values |= {"starts": self.start_count, "max_iterations": self.limit}
         # To repeat the run, leave these out: a number that is given is followed to the letter.
         automatic = [name for name in ("starts", "tolerance") if getattr(self, name) is None]
         values |= {"tolerance": self.least_gain, "automatic": automatic}
+        values["automatic"] += ["precoder"] * values.pop("automatic_precoder")
         return {k: v.tolist() if hasattr(v, "tolist") else v for k, v in values.items()}

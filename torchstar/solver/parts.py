@@ -111,6 +111,12 @@ PRECODERS = {
         why="it needs a dimension for each",
     ),
     "mrt": Part("maximum ratio", "precoders.directions:Fixed.mrt"),
+    # It is a utility with parameters, `objectives/mmse.py`, so only solve and evaluate have it.
+    "mmse": Part(
+        "MMSE, with powers fixed from statistics",
+        needs={"instantaneous": ("off",)},
+        why="it has no statistics there",
+    ),
 }
 OPTIMIZERS = {
     "pgam": Optimizer("projected gradient ascent", "optimizers.pgam:Pgam.of", crawls=True),
@@ -165,8 +171,30 @@ SWITCHES = {
     ),
     "instantaneous": Part(
         "a design for each snapshot",
-        needs={"source": ("links",), "objective": ("delivered", "sampled")},
-        why="it designs for known channels, which torchstar draw writes",
+        needs={"objective": ("delivered", "sampled")},
+        why="it designs for known channels, which need no prediction",
+    ),
+    "pilot_dbm": Part(
+        "channels known only from pilots",
+        needs={"objective": ("delivered", "sampled"), "instantaneous": ("off",)},
+        why="that does not model pilots",
+    ),
+    "own utility": Part(
+        "a metric of the user's",
+        needs={
+            "protocol": ("es", "ms", "conventional", "ms_rounded"),
+            "objective": ("delivered",),
+            "optimizer": ("pgam",),
+            "precoder": ("auto",),
+            "target_rate": ("off",),
+            "outage": ("off",),
+        },
+        why="it is climbed on fresh draws, and its beams and rates are its own",
+    ),
+    "target_rate": Part(
+        "the least power for a rate",
+        needs={"certify": ("off",)},
+        why="the bound is for a given power",
     ),
 }
 PARTS: dict[str, Mapping[str, Part]] = {

@@ -1,63 +1,37 @@
-"""From a problem to its `Solution`, with a warning wherever a number should not be trusted."""
+"""From a problem to its `Solution`, and from a given design to its `Evaluation`."""
 
 import warnings
-from collections import Counter
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchstar.draws.fading import fading_of
-from torchstar.errors import ConvergenceWarning
 from torchstar.optimizers.certificate import upper_bound
-from torchstar.optimizers.run import FAILED, STATUSES, Run, Status, rebased
+from torchstar.optimizers.run import FAILED, STATUSES, UNREACHABLE, Run, joined, rebased
 from torchstar.optimizers.solution import Evaluation, Solution
 from torchstar.precoders.budget import rate_of, sinr_of
 from torchstar.progress import Monitor
+from torchstar.solver import cautions
 from torchstar.solver.design import design
+from torchstar.solver.fixed_powers import POWERS
 from torchstar.solver.instantaneous import design_snapshots
+from torchstar.solver.least_power import least_power
 from torchstar.solver.options import HOLDOUT
+from torchstar.solver.own import bound_to
 from torchstar.solver.parts import OBJECTIVES
 from torchstar.solver.problem import Problem
-from torchstar.solver.scoring import score_surface, summary
-from torchstar.sources.links import LinkSet, held_out, snapshots_of
-from torchstar.sources.source import user_name
+from torchstar.solver.scoring import score
+from torchstar.solver.simulation import Design
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.subsets import singles
-from torchstar.tensors import device_generator, map_tensors, power_of
 from torchstar.version import __version__
 
-_SNAPSHOTS_PER_ELEMENT = 2
 _CALLER = 4  # the stack level of whoever called `solve`
 
 
-def split(problem: Problem, share: float) -> tuple[Problem, Problem, int]:
-    """The problem to design on, the one to report on, and how many snapshots only that one has."""
-    links = problem.source
-    if not isinstance(links, LinkSet) or not (count := held_out(links.snapshots, share)):
-        return problem, problem, 0
-    parts = (problem.on(snapshots_of(links, part)) for part in (slice(-count), slice(-count, None)))
-    return next(parts), next(parts), count
-
-
-def warn_of_few_snapshots(problem: Problem, kept_back: int) -> None:
-    links = problem.source
-    if (
-        not isinstance(links, LinkSet)
-        or problem.options.start_only
-        or links.snapshots + kept_back < 2
-    ):
-        return
-    if links.snapshots < _SNAPSHOTS_PER_ELEMENT * links.elements:
-        warnings.warn(
-            f"only {links.snapshots} snapshots are left to design {links.elements} elements on, so "
-            "the surface will fit their noise; give more, or use instantaneous for known channels",
-            stacklevel=_CALLER,
-        )
-    if not kept_back:
-        message = "no snapshot is held out, so the rate flatters the surface; raise holdout"
-        warnings.warn(message, stacklevel=_CALLER)
+def _dbm(watts: Tensor) -> Tensor:
+    return 10 * watts.log10() + 30
 
 
 def _solution(
@@ -65,7 +39,8 @@ def _solution(
 ) -> Solution:
     source, batch = problem.source, problem.source.batch_shape
     history, evaluations, times = run.trace.view(*batch, -1, 3).unbind(-1)
-    codes = torch.where(evaluation.sinr.isfinite().view(-1), run.status, FAILED)
+    result = evaluation.sinr if evaluation.value is None else evaluation.value
+    codes = torch.where(result.isfinite().view(-1), run.status, FAILED)
     statuses = tuple(STATUSES[code] for code in codes.tolist())
     settings = {
         "source": source.origin,
@@ -79,7 +54,7 @@ def _solution(
         **{"coefficients": run.surface.view(*batch, 2, -1), **more},
         iterations=run.iterations.view(batch),
         status=statuses if batch else statuses[0],
-        history=sinr_of(history).to(source.dtype),
+        history=(sinr_of(history) if problem.own is None else history).to(source.dtype),
         history_evaluations=evaluations.long(),
         history_seconds=times,
         seconds=seconds,
@@ -87,84 +62,119 @@ def _solution(
     )
 
 
+def _trained(problem: Problem, run: Run, many: bool) -> dict[str, Any]:
+    """An own utility's copy and parameters: of `many` entries, or of one."""
+    if problem.own is None:
+        return {}
+    bound, points = bound_to(problem.singles()[0]), run.state[0]
+    copies = tuple(bound.trained(bound.parameters(point)) for point in points)
+    parameters = bound.parameters(points if many else points[0])
+    return {"utility": copies if many else copies[0], "parameters": parameters}
+
+
+def _budgets(problem: Problem, run: Run, watts: Tensor | None, rates: Tensor) -> dict[str, Any]:
+    """The least powers `watts` [E] as a solution has them. `rates` [E] are reached with them."""
+    if watts is None:
+        return {}
+    lost, each = run.status == UNREACHABLE, problem.options.instantaneous
+    levels = _dbm(watts).masked_fill(lost, torch.inf).to(problem.source.dtype)
+    if each:
+        mean = levels[0] if lost.all() else _dbm(watts[~lost].mean()).to(levels.dtype)
+        more = {"power_dbm": mean, "snapshot_power_dbm": levels, "unreachable": lost.sum()}
+    else:
+        more = {"power_dbm": levels.view(problem.source.batch_shape)}
+    if not lost.any():
+        return more
+    cause, kind = cautions.ceiling_cause(problem), "snapshots" if each else "scenarios"
+    who = f" for {int(lost.sum())} of {len(lost)} {kind}" * (len(lost) > 1)
+    warnings.warn(
+        f"target_rate {problem.options.target_rate:g} is unreachable{who}: the "
+        f"{'lowest ' * (len(lost) > 1)}ceiling is {rates[lost].min():.3f} bit/s/Hz, since {cause}",
+        stacklevel=_CALLER,
+    )
+    return more | {"ceiling_cause": cause}
+
+
 def _for_each_snapshot(problem: Problem, monitor: Monitor) -> Solution:
     designs = design_snapshots(problem, monitor)
     run, seconds = designs.run, monitor.seconds
-    _warn_of_statuses(problem, [STATUSES[code] for code in run.status.tolist()], "snapshots")
+    statuses = [STATUSES[code] for code in run.status.tolist()]
+    cautions.warn_of_statuses(problem, statuses, "snapshots")
+    cautions.warn_of_result(problem, designs.evaluation, None)
     trace = run.trace.amax(0, keepdim=True)
-    trace[0, :, 0] = run.trace[..., 0].mean(0)
+    trace[0, :, 0] = run.trace[..., 0].nanmean(0)
     whole = Run(run.surface[:1], run.iterations.amax(0, True), run.status.amax(0, True), trace)
+    more = _trained(problem, run, True)
+    more |= _budgets(problem, run, designs.budgets, problem.scale * run.score)
     return _solution(
-        problem, whole, summary(problem, designs.simulation), seconds,
-        coefficients=run.surface, precoders=designs.precoders, powers=designs.powers,
-        snapshot_rates=designs.simulation.user_rates,
+        problem, whole, designs.evaluation, seconds,
+        coefficients=run.surface, precoders=designs.precoders, **more,
     )  # fmt: skip
 
 
+def _designs(problem: Problem, run: Run, watts: Tensor | None) -> list[Design]:
+    designs, bound = [], problem.own and bound_to(problem.singles()[0])
+    for index, surface in enumerate(run.surface):
+        state = [each[index] for each in run.state]
+        named = bound.parameters(state[0]) if bound else dict(zip(POWERS, state, strict=False))
+        designs.append(Design(surface, named, power=None if watts is None else watts[index]))
+    return designs
+
+
+def _certified(problem: Problem, surfaces: Tensor, monitor: Monitor) -> Tensor | None:
+    source = problem.source
+    if not problem.options.certify or monitor.stopped:
+        return None
+    assert isinstance(source, Statistics)
+    pairs = zip(singles(source), surfaces, strict=True)
+    bounds = [upper_bound(*each, problem.options.seed, monitor) for each in pairs]
+    return torch.stack(bounds).view(source.batch_shape)
+
+
 def solve_problem(problem: Problem, monitor: Monitor) -> Solution:
-    source, options = problem.source, problem.options
+    source, options, batch = problem.source, problem.options, problem.source.batch_shape
+    cautions.check_rank(problem)
     if options.instantaneous:
         return _for_each_snapshot(problem, monitor)
     share = HOLDOUT if options.holdout is None else options.holdout
-    to_design, to_report, kept_back = split(problem, share)
-    warn_of_few_snapshots(to_design, kept_back)
-    # These need no autograd, and inference mode makes small operations faster.
-    with torch.inference_mode(options.objective in ("gaussian", "delivered")), torch.no_grad():
-        run = design(to_design, monitor)
-    run, seconds, batch = map_tensors(torch.clone, run), monitor.seconds, source.batch_shape
-    surface, reached = (
-        run.surface.view(*batch, 2, -1),
-        sinr_of(run.score).view(batch).to(source.dtype),
-    )
-    evaluation = score_surface(to_report, surface, monitor, reached.clone())
-    if OBJECTIVES[options.objective].stochastic:
-        run.trace[..., 0] = rebased(run.trace[..., 0], rate_of(evaluation.sinr).view(-1))
-    bound = None
-    if options.certify and not monitor.stopped:
-        assert isinstance(source, Statistics)
-        pairs = zip(singles(source), run.surface, strict=True)
-        bounds = [upper_bound(*each, options.seed, monitor) for each in pairs]
-        bound = torch.stack(bounds).view(batch)
-    solution = _solution(problem, run, evaluation, seconds, sinr_upper_bound=bound)
-    if isinstance(source, LinkSet):
+    to_design, to_report = problem.split(share)
+    cautions.warn_of_few_snapshots(to_design, to_report)
+    if options.target_rate is None:
+        run, watts = design(to_design, monitor), None
+    else:
+        runs, each = zip(*(least_power(one, monitor) for one in to_design.singles()), strict=True)
+        run, watts = joined(list(runs)), torch.cat(each)
+    seconds, reached = monitor.seconds, sinr_of(run.score).view(batch).to(source.dtype)
+    with warnings.catch_warnings():  # If no snapshot is held out, that has been said.
+        warnings.filterwarnings("ignore", ".* fitted on the scored snapshots")
+        evaluation = score(to_report, _designs(problem, run, watts), monitor, reached)
+    if OBJECTIVES[options.objective].stochastic or problem.mmse or watts is not None:
+        last = rate_of(evaluation.sinr) if evaluation.value is None else evaluation.value
+        run.trace[..., 0] = rebased(run.trace[..., 0], last.double().view(-1))
+    more = _trained(problem, run, bool(batch))
+    if watts is not None:
+        more |= _budgets(problem, run, watts, evaluation.rate.view(-1))
+        cautions.warn_of_missed_target(problem, evaluation, more["power_dbm"].isfinite())
+    bound = _certified(problem, run.surface, monitor)
+    solution = _solution(problem, run, evaluation, seconds, sinr_upper_bound=bound, **more)
+    if source.snapshots is not None:
         solution = replace(solution, settings=solution.settings | {"holdout": share})
     statuses = solution.status if isinstance(solution.status, tuple) else (solution.status,)
-    _warn_of_statuses(problem, list(statuses), "scenarios")
-    warn_of_no_rate(problem, evaluation, surface, _CALLER)
+    cautions.warn_of_statuses(problem, statuses, "scenarios")
+    cautions.warn_of_result(to_report, evaluation, solution.coefficients)
     return solution
 
 
-def _warn_of_statuses(problem: Problem, statuses: list[Status], what: str) -> None:
-    precision = "float64, or " * (problem.source.dtype != torch.float64)
-    advice = {
-        Status.MAX_ITERATIONS: "raise max_iterations or tolerance",
-        Status.STALLED: f"use {precision}another start or optimizer",
-    }
-    for status, count in Counter(statuses).items():
-        if status in advice and not problem.options.start_only:
-            who = f" for {count} of {len(statuses)} {what}" if len(statuses) > 1 else ""
-            message = (
-                f"{problem.options.optimizer} did not converge{who} ({status}); {advice[status]}"
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
-
-
-def warn_of_no_rate(problem: Problem, result: Evaluation, surface: Tensor, level: int) -> None:
-    """Say why a rate is 0 or is no number."""
-    source = problem.source
-    if not result.sinr.isfinite().all():
-        objective = problem.options.objective
-        other = (
-            "check the source's levels"
-            if OBJECTIVES[objective].drawn
-            else "use objective delivered"
-        )
-        message = (
-            f"{objective} could not be computed for this surface, so there is no rate; {other}"
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=level)
-    elif not result.sinr.all():
-        draws = fading_of(source).draw(4, device_generator(source.device, 0, "scoring"))
-        heard = power_of(draws.channels(surface)).sum((-3, -2)).view(-1, source.users)
-        who = user_name(int(heard[result.sinr.view(-1).argmin()].argmin()))
-        warnings.warn(f"this surface gives {who} zero gain, so the rate is 0", stacklevel=level)
+def evaluate_design(problem: Problem, given: Design, monitor: Monitor) -> Evaluation:
+    """A design's tensors have the source's batch axis, or if its surface has none, none."""
+    cautions.check_rank(problem)
+    to_report, count = (
+        problem.split(problem.options.holdout or 0)[1],
+        problem.source.batch_shape.numel(),
+    )
+    designs = [given] * count
+    if given.surface is not None and given.surface.dim() == 3:
+        designs = [given.picked(index) for index in range(count)]
+    result = score(to_report, designs, monitor)
+    cautions.warn_of_result(to_report, result, given.surface)
+    return result

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchstar.errors import InputError, blaming
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.gaussian import GaussianLandscape
-from torchstar.solver.problem import Problem, kind_of
+from torchstar.solver.problem import Problem
 from torchstar.sources.as_rayleigh import as_rayleigh
 from torchstar.sources.source import conform
 from torchstar.tensors import power_of
@@ -22,7 +22,7 @@ def _given(problem: Problem, start: Tensor) -> Tensor:
         if start.shape[:-2] not in ((), source.batch_shape):
             raise InputError("give one surface, or one for each scenario")
         # No gradient leads away from either fault.
-        needs_all = kind_of(source) == "rayleigh" and problem.scheme.utility.serves_all
+        needs_all = source.kind == "rayleigh" and problem.scheme.utility.serves_all
         starved = needs_all and (as_rayleigh(source).gains(start) <= NO_GAIN).any()
         if starved or not power_of(start).sum(-2).all():
             raise InputError("an element or a user gets nothing; add small coefficients there")
@@ -38,7 +38,7 @@ def _named(problem: Problem, landscape: object) -> Tensor:
         if site is not None:
             with blaming(f"checkpoint {options.checkpoint}"):
                 placed = site.require_same(source, network.get_buffer("known"))
-            site.warn_of_novelty(placed, options.utility, options.precoder)
+            site.warn_of_novelty(placed, options.utility_name, options.precoder)
             return network(Users.at(placed)).to(source.dtype.to_complex())
     statistics = as_rayleigh(source)
     if not isinstance(landscape, GaussianLandscape):

@@ -16,11 +16,11 @@ from torchstar.limits import require_memory
 from torchstar.optimizers.run import Status
 from torchstar.precoders.budget import sinr_of
 from torchstar.progress import Monitor
+from torchstar.solver.channels import scoring_count
 from torchstar.solver.options import AUTO, HOLDOUT, Options
 from torchstar.solver.parts import OBJECTIVES
 from torchstar.solver.problem import Problem
-from torchstar.solver.simulation import Simulation, scoring_count
-from torchstar.solver.solving import split
+from torchstar.solver.simulation import Simulation
 from torchstar.sources.source import Source
 from torchstar.sources.units import watts
 from torchstar.studies.estimated import Trial, try_adapting, try_surface
@@ -268,7 +268,7 @@ def compare(
         require_choice("methods", name, METHOD_NAMES)
     problem = Problem.of(source, Options(**settings.shared()))
     _networks(source, settings.checkpoint)  # A bad checkpoint is an error, not a reason to skip.
-    known, met, _ = split(problem, HOLDOUT if settings.holdout is None else settings.holdout)
+    known, met = problem.split(HOLDOUT if settings.holdout is None else settings.holdout)
     samples = min(settings.samples, scoring_count(met.source, settings.samples))
     pilot = source.power.item() if settings.pilot_dbm is None else watts(settings.pilot_dbm)
     trial, result = (

@@ -5,16 +5,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchstar.draws import pilots
 from torchstar.draws.fading import fading_of
 from torchstar.optimizers.run import CONVERGED, joined
 from torchstar.precoders.budget import Budget, rate_of, user_sinrs
 from torchstar.progress import Monitor
+from torchstar.solver.channels import choosing_channels, moments_of, scoring_channels, scoring_draws
 from torchstar.solver.instantaneous import design_each, group_size
 from torchstar.solver.problem import Problem
-from torchstar.solver.simulation import Delivery, Simulation, in_turn, scoring_draws
+from torchstar.solver.scoring import SHARING_DRAWS
+from torchstar.solver.simulation import Delivery, Simulation, in_turn
+from torchstar.solver.slots import Slots
 from torchstar.solver.starts import starting_surfaces
 from torchstar.studies.pilots import Estimator
-from torchstar.tensors import device_generator
+from torchstar.tensors import device_generator, map_tensors
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,10 @@ def _deliveries(
     ideal = scheme.precode(truth, budget)
     used = ideal if estimate is truth else scheme.precode(estimate, budget)
     sinrs = user_sinrs(truth, used.precoders, used.powers, budget).to(source.dtype)
-    rates = {"rates": scheme.utility.rate(sinrs, source.priority), "user_rates": rate_of(sinrs)}
+    rates = {
+        "terms": scheme.utility.rate(sinrs, source.priority)[:, None],
+        "user_rates": rate_of(sinrs),
+    }
     return Delivery.of(ideal, source), replace(Delivery.of(used, source), **rates), used.rate
 
 
@@ -49,19 +56,38 @@ def _joined(pieces: list[tuple[Delivery, Delivery, Tensor]]) -> tuple[Delivery, 
 
 
 @torch.no_grad()
-def try_surface(trial: Trial, surface: Tensor) -> tuple[Simulation, Simulation]:
+def try_surface(trial: Trial, surface: Tensor | None) -> tuple[Simulation, Simulation]:
     """A fixed `surface` [2, N], with a precoder for the true channels and for their estimates."""
-    ideal, estimated = {}, {}
-    for (side, slot), known in zip(
-        trial.met.slots().items(), trial.known.slots().values(), strict=True
-    ):
-        estimator, pieces = trial.estimator(known), []
-        estimate = estimator.through(surface) if estimator else lambda truth: truth
-        for draws in scoring_draws(fading_of(slot.source), trial.samples, slot.options.seed):
-            truth = draws.scored(surface)
-            pieces.append(_deliveries(slot, truth, estimate(truth)))
-        ideal[side], estimated[side] = _joined(pieces)
-    return in_turn(trial.met, ideal), in_turn(trial.met, estimated)
+    problem = replace(trial.met, options=replace(trial.met.options, samples=max(2, trial.samples)))
+    slots, source = Slots.of(problem), problem.source
+    moments = None if trial.pilot_power is None else moments_of(problem, surface)
+    rng = device_generator(source.device, problem.options.seed, "pilots", 0)
+
+    def deliveries(pieces: list[Tensor], band: int) -> list[list[Delivery]]:
+        pairs = []
+        for slot, users in slots:
+            parts = []
+            for truth in (each[..., users] for each in pieces):
+                estimate = truth
+                if moments is not None and trial.pilot_power is not None:
+                    noise = source.power.new_tensor(1 / (trial.pilot_power * len(users))).double()
+                    sounding = pilots.Sounding(noise, 0 * noise, 0 * noise)
+                    own = map_tensors(lambda values: values[users], moments)  # noqa: B023
+                    estimate = pilots.Estimator.of(own, sounding).estimate(
+                        truth, sounding, pilots.PilotNoise.like(truth, rng)
+                    )
+                parts.append(_deliveries(slot, truth, estimate))
+            pairs.append(
+                [Delivery.joined(each, band) for each in list(zip(*parts, strict=True))[:2]]
+            )
+        return [list(each) for each in zip(*pairs, strict=True)]
+
+    scored = deliveries(list(scoring_channels(problem, surface)[0]), source.subcarriers)
+    shares: list[Tensor | None] = [None, None]
+    if problem.switching:
+        seen = deliveries(choosing_channels(problem, surface, SHARING_DRAWS), 1)
+        shares = [in_turn(slots, each).time_share for each in seen]
+    return in_turn(slots, scored[0], shares[0]), in_turn(slots, scored[1], shares[1])
 
 
 @dataclass(frozen=True)
@@ -104,7 +130,7 @@ def try_adapting(trial: Trial, monitor: Monitor) -> Adapted:
     groups = run.trace.split([len(each.status) for each in runs])
     curve = torch.stack([each.amax(0) for each in groups]).sum(0)
     curve[:, 0] = scale * run.trace[..., 0].mean(0)
-    ideal, estimated = (in_turn(problem, {0: each}) for each in _joined(pieces))
+    ideal, estimated = (in_turn(Slots.of(problem), [each]) for each in _joined(pieces))
     expected = torch.cat([each[2] for each in pieces]).mean().item()
     unconverged = int((run.status != CONVERGED).sum())
     return Adapted((ideal, estimated), expected, curve, run.surface[0], unconverged, seconds)

@@ -117,20 +117,6 @@ class Estimator:
         basis, singular, _ = torch.linalg.svd(statistics.bs_factor, full_matrices=False)
         return singular.square(), basis
 
-    def through(self, surface: Tensor) -> Callable[[Tensor], Tensor]:
-        """What estimates channels [S, M, K] through a fixed `surface`, from K pilots."""
-        if (exact := self._exact) is None:
-            prior = self._samples(lambda draws: draws.channels(surface).mT.unsqueeze(-1))
-        else:
-            gains = (exact.path_gain * exact.gains(surface)).unsqueeze(-1)
-            prior = _Prior(
-                0.0, self._at_station(exact), (gains, surface.new_ones(exact.users, 1, 1))
-            )
-        variance = 1 / self._energy
-        return lambda truth: (
-            prior.estimate(truth.mT.unsqueeze(-1), variance, self._rng).squeeze(-1).mT
-        )
-
     @cached_property
     def _elements(self) -> _Prior:
         if (exact := self._exact) is None:

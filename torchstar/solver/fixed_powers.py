@@ -1,0 +1,112 @@
+"""Designs for the precoder `mmse`: its powers under a given surface, and the two together."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from torchstar.draws.pilots import Estimator, Moments, PilotNoise, Sounding
+from torchstar.objectives.bound import Bound, Parameters
+from torchstar.objectives.mean import MeanUtility
+from torchstar.objectives.mmse import Mmse, balanced, directions, parameters_of, powers_of
+from torchstar.optimizers.run import Run, followed
+from torchstar.precoders.budget import Budget
+from torchstar.progress import Monitor
+from torchstar.solver.channels import choosing_channels
+from torchstar.solver.engines import limits_of, race
+from torchstar.solver.parts import OBJECTIVES
+from torchstar.solver.problem import Problem
+from torchstar.tensors import device_generator, map_tensors, power_of
+
+POWERS = ("powers", "dual_powers")
+_FIT_DRAWS, _FIT_STEPS = 256, 25  # Few draws will do for 2K numbers that lie on a flat top.
+_SOFTNESS = 0.05  # of the minimum in that fit, as a share of the mean rate
+_BALANCE_DRAWS = 4096  # They leave the users' rates within about 0.03 bit/s/Hz of each other.
+_DEAR_ELEMENTS = 512  # Above this, half as many.
+_RANGE = 25.0  # nepers, either way, of a parameter
+
+
+def _bound(problem: Problem) -> Bound:
+    return Bound(Mmse(problem.source.users, problem.scheme.utility.serves_all), problem.seen)
+
+
+def _climbed(
+    bound: Bound, point: Tensor, channels: Tensor, estimator: Estimator | None, rng: torch.Generator
+) -> Tensor:
+    """The parameters [P] that are best on these `channels` [S, M, K]."""
+    heard = None
+    if estimator is not None:
+        heard = map_tensors(lambda values: values[None], estimator), PilotNoise.like(channels, rng)
+
+    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.enable_grad():
+            at = point.new_tensor(values).requires_grad_()
+            logs = bound.terms(at[None], channels[None], heard)[0].mean(0).clamp_min(1e-30).log()
+            total = _SOFTNESS * (-logs / _SOFTNESS).logsumexp(0)
+            (slope,) = torch.autograd.grad(total, at)
+        return total.item(), slope.nan_to_num(0, 0, 0).numpy(force=True)
+
+    found = scipy.optimize.minimize(
+        loss, point.numpy(force=True).clip(-_RANGE, _RANGE), jac=True, method="L-BFGS-B",
+        bounds=[(-_RANGE, _RANGE)] * len(point), options={"maxfun": _FIT_STEPS, "ftol": 1e-5},
+    )  # fmt: skip
+    return point.new_tensor(found.x)
+
+
+def fitted_powers(
+    problem: Problem,
+    surface: Tensor | None,
+    start: Mapping[str, Tensor] | None = None,
+    draws: int | None = None,
+) -> Parameters:
+    """`powers` and `dual_powers` [K] in watts, for one slot's `surface` [2, N].
+
+    A `start` of `Mmse`'s parameters was climbed with the surface, so it is only balanced.
+    """
+    source, bound = problem.seen, _bound(problem)
+    draws = draws or _BALANCE_DRAWS // (1 + (source.elements > _DEAR_ELEMENTS))
+    pieces, sounding = choosing_channels(problem, surface, draws), Sounding.of(source)
+    estimator = Estimator.of(Moments.of(pieces), sounding) if sounding else None
+    rng, serves_all = (
+        device_generator(source.device, problem.options.seed, "pilots", 1),
+        problem.scheme.utility.serves_all,
+    )
+    if start is None:
+        channels = torch.cat(pieces)
+        channels = channels[:: max(1, len(channels) // _FIT_DRAWS)]
+        strength = (
+            power_of(channels).sum(-2).mean(0).clamp_min(torch.finfo(source.dtype).tiny ** 0.5)
+        )
+        needs = source.priority / strength if serves_all else 1 / source.weight
+        first = parameters_of({"powers": needs, "dual_powers": needs}, source)
+        start = bound.parameters(_climbed(bound, bound.point(first), channels, estimator, rng))
+    powers = powers_of(start, source)
+    if not serves_all:
+        return powers
+
+    def beams(channels: Tensor) -> Tensor:
+        if estimator is not None and sounding is not None:
+            channels = estimator.estimate(channels, sounding, PilotNoise.like(channels, rng))
+        return directions(channels, powers["dual_powers"], estimator.error if estimator else None)
+
+    pairs = ((each, beams(each)) for each in pieces)
+    return powers | {"powers": balanced(pairs, powers["powers"], Budget.of(source))}
+
+
+def refined_for_mmse(problem: Problem, run: Run, monitor: Monitor) -> Run:
+    """One slot's `run`, taken on with the powers. Frozen draws leave its surface as it is."""
+    left, start = int(limits_of(problem)) - int(run.iterations), None
+    if left > 0 and OBJECTIVES[problem.options.objective].stochastic and not monitor.stopped:
+        bound, first = _bound(problem), fitted_powers(problem, run.surface[0], draws=2 * _FIT_DRAWS)
+        point = bound.point(parameters_of(first, problem.source))
+        landscape = MeanUtility.of(bound, point, problem.options.seed)
+        landscape.gained = float(problem.scale * run.score)
+        later = race(problem, landscape, run.surface.unsqueeze(0), left, monitor, warm=True)
+        start = bound.parameters(later.state[0][0])
+        later.trace[..., 0] /= problem.scale
+        run = followed(run, later)
+    powers = fitted_powers(problem, run.surface[0], start)
+    return replace(run, state=tuple(powers[name].unsqueeze(0) for name in POWERS))
