@@ -44,7 +44,7 @@ def band(snapshots: int, subcarriers: int) -> torchstar.LinkSet:
 
 def measure(snapshots: int, subcarriers: int) -> list[object]:
     torch.set_num_threads(1)
-    torchstar.solve(band(4 * ELEMENTS, 2), max_iterations=1, device="cpu")  # loads the code
+    torchstar.solve(band(4 * ELEMENTS, 2), starts=1, device="cpu")  # loads the code
     idle = psutil.Process().memory_info().rss
     links = band(snapshots, subcarriers)
     began = time.process_time()

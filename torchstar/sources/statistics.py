@@ -170,8 +170,3 @@ def incident_eigenpairs(statistics: Statistics, incident: Tensor) -> tuple[Tenso
             message = "float32 cannot resolve such narrow scattering at this power; use float64"
             warnings.warn(message, stacklevel=2)
     return values, vectors
-
-
-def grid_of(source: Source) -> tuple[int, int] | None:
-    """The surface's rows and columns, if they are known."""
-    return source.grid
