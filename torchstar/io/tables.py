@@ -3,6 +3,8 @@
 import csv
 import io
 import re
+import unicodedata
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -18,6 +20,8 @@ _FORMULA = ("=", "+", "-", "@")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _CONVERTED = re.compile(rf"(?=.*\d)([-+\d\s.,:/%$€£()e]|{_MONTH}|[ap]m?)+|true|false|['#].*", re.I)
 _NUMBER = r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|-inf(inity)?"
+_UNITS = ("", "db", "deg", "degrees", "linear")
+_SUMMARY = re.compile(r"(grand_|sub)?total|sum|summe|average|mean")
 _SEPARATORS = ",;\t| "
 _TITLE_LINES = 200  # above the header, at most
 
@@ -71,7 +75,7 @@ def _name(cell: str) -> str:
 
 def _plain(cell: str) -> str:
     """Without the marks by which spreadsheets keep a cell as text."""
-    cell = cell.strip()
+    cell = " ".join(unicodedata.normalize("NFC", cell).replace("\0", "").split())
     return cell[2:-1] if re.fullmatch(r'=".*"', cell) else cell.removeprefix("'")
 
 
@@ -91,6 +95,14 @@ def _header(lines: list[str], known: Collection[str]) -> tuple[int, str]:
     return max(counts, key=counts.__getitem__)
 
 
+def _says_nothing(cells: list[str]) -> bool:
+    """An empty row, one of units, or a remark. `#1` beside numbers is a label."""
+    if all(_name(cell) in _UNITS for cell in cells):
+        return True
+    numbers = any(re.fullmatch(_NUMBER, cell) for cell in cells)
+    return cells[0].startswith(("#", "!", "%", "```")) and not numbers
+
+
 def _rows(lines: list[str], known: Collection[str]) -> Iterator[Row]:
     first, separator = _header(lines, known)
     records = _records(lines[first:], separator)
@@ -99,11 +111,12 @@ def _rows(lines: list[str], known: Collection[str]) -> Iterator[Row]:
         raise InputError(f"row {first + 1}: there are two columns {twice[0]}; keep one")
     for record in records:
         line, cells = first + records.line_num, [_plain(cell) for cell in record]
-        remark = "".join(cells[:1]).startswith(("#", "!")) and not any(
-            re.fullmatch(_NUMBER, cell) for cell in cells
-        )
-        if not any(cells) or remark or [*map(_name, cells)] == names:
+        if _says_nothing(cells) or [*map(_name, cells)] == names:
             continue
+        if _SUMMARY.fullmatch(_name(cells[0])):
+            raise InputError(
+                f"row {line}: {cells[0]!r} looks like a summary of the rest; remove it"
+            )
         if any(cells[len(names) :]):
             raise InputError(
                 f"row {line}: it has {len(cells)} cells and the header {len(names)}; name every "
@@ -127,12 +140,17 @@ def read_csv(path: Path, known: Collection[str], most: int, fix: str) -> list[Ro
         raise InputError("this is a workbook or an archive, not text; save the sheet as CSV")
     if len(data) > limit:
         raise InputError(f"it is too large for {most:,} rows; {fix}")
+    text = _decode(data)
     try:
-        rows = list(islice(_rows(re.split(r"\r\n?|\n", _decode(data)), known), most + 1))
+        rows = list(islice(_rows(io.StringIO(text, None).readlines(), known), most + 1))
     except csv.Error as error:
         raise InputError(f"this is not CSV text ({error}); save it again as CSV") from None
     if len(rows) > most:
         raise InputError(f"row {rows[-1].line}: there are more than {most:,} rows; {fix}")
     if not rows:
         raise InputError("there is nothing below the header; add the rows")
+    plain = all(row.cells.get("label", "").isascii() for row in rows)
+    if not plain and b"\0" not in data[:200] and "\ufffd" in data.decode(errors="replace"):
+        message = f"{path}: it is not UTF-8, so its text is read as Western European; if labels "
+        warnings.warn(message + "come out garbled, save it as CSV UTF-8", stacklevel=2)
     return rows

@@ -1,4 +1,4 @@
-"""Local search over discrete moves: switching an element's mode, or turning its phase a step."""
+"""Local search over discrete moves: an element changes its mode, its phase or its state."""
 
 from collections.abc import Callable, Iterator
 from itertools import combinations
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchstar.limits import CHUNK_BYTES
 from torchstar.objectives.base import Landscape
 from torchstar.progress import Monitor
-from torchstar.protocols.feasible import FeasibleSet
+from torchstar.protocols.base import FeasibleSet
 from torchstar.tensors import map_tensors
 
 Polish = Callable[[Landscape, Tensor, bool], tuple[Tensor, Tensor]]
@@ -19,22 +19,27 @@ _WORTHWHILE = 1e-6
 _MAX_ROUNDS = 10**7  # as the largest max_iterations
 
 
-def _plans(kinds: int, elements: int, cheap: bool) -> list[tuple[int, ...]]:
+def _plans(kinds: int, elements: int, thorough: bool) -> list[tuple[int, ...]]:
     """Trials as two (kind of move, first rank, last rank + 1) ranges of ranked elements."""
-    depth = min(elements, max(2, (24 if cheap else 4) // kinds))
+    depth = min(elements, max(2, (24 if thorough else 4) // kinds))
     singles = [(kind, rank, rank + 1) for kind in range(kinds) for rank in range(depth)]
     plans = [(*one, *one) for one in singles]
-    if cheap:
+    if thorough:
         plans += [(*one, *other) for one, other in combinations(singles, 2)]
     # Many moves at once let large surfaces finish in few rounds.
-    for count in (2**power for power in range(0, elements.bit_length() - 1, 1 if cheap else 2)):
+    for count in (2**power for power in range(0, elements.bit_length() - 1, 1 if thorough else 2)):
         for kind in range(kinds):
             plans += [(kind, 0, count, other, 0, count) for other in (kind, (kind + 1) % kinds)]
     return list(dict.fromkeys(plans))
 
 
 def _best_trials(
-    landscape: Landscape, feasible: FeasibleSet, surface: Tensor, count: int, monitor: Monitor
+    landscape: Landscape,
+    feasible: FeasibleSet,
+    surface: Tensor,
+    count: int,
+    thorough: bool,
+    monitor: Monitor,
 ) -> Tensor:
     """The `count` best neighbours [count, E, 2, N] among those that the gradient favours."""
     gradient = landscape.ascent(surface)[1]
@@ -42,7 +47,7 @@ def _best_trials(
     merit = (gradient.conj() * (moved - surface)).real.sum(-2)
     merit = merit.masked_fill((moved == surface).all(-2), -torch.inf)
     rank = merit.argsort(dim=-1, descending=True, stable=True).argsort(-1)
-    plans = rank.new_tensor(_plans(len(moved), surface.shape[-1], landscape.cheap))
+    plans = rank.new_tensor(_plans(len(moved), surface.shape[-1], thorough))
     entry = torch.arange(len(surface), device=surface.device)
 
     def carried_out(chosen: Tensor) -> Tensor:
@@ -65,19 +70,26 @@ def _best_trials(
 
 
 def local_search(
-    landscape: Landscape, feasible: FeasibleSet, surface: Tensor, polish: Polish, monitor: Monitor
+    landscape: Landscape,
+    feasible: FeasibleSet,
+    surface: Tensor,
+    polish: Polish,
+    thorough: bool,
+    monitor: Monitor,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yields ever better surfaces [E, 2, N] and their scores [E], until no move helps.
 
     A move is judged after a brief polish, since it seldom pays before the rest has adapted.
+    A `thorough` search tries more moves, and pairs of them.
     """
     surface, score = polish(landscape, surface, True)
     live = torch.arange(len(surface), device=surface.device)
-    lookahead = max(1, min(32, 512 // surface.shape[-1])) if landscape.cheap else 1
+    polishes = feasible.chart(surface, False) is not None
+    lookahead = max(1, min(32, 512 // surface.shape[-1])) if thorough and polishes else 1
     for _ in range(_MAX_ROUNDS):
         yield surface, score
         part, allowed = landscape.select(live), map_tensors(lambda t: t[live], feasible)  # noqa: B023
-        trials = _best_trials(part, allowed, surface[live], lookahead, monitor)
+        trials = _best_trials(part, allowed, surface[live], lookahead, thorough, monitor)
         entry = torch.arange(len(live), device=live.device)
         polished, scores = polish(
             part.select(entry.repeat(len(trials))), trials.flatten(0, 1), False

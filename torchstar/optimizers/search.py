@@ -2,45 +2,54 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchstar.objectives.base import Landscape
+from torchstar.optimizers.annealing import anneal
 from torchstar.optimizers.driver import Method, optimise
 from torchstar.optimizers.local import Polish, local_search
-from torchstar.optimizers.penalty import Penalised, Penalty, phase_penalty, splitting_penalty
 from torchstar.optimizers.referee import Referee
 from torchstar.optimizers.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run, pack
 from torchstar.progress import Monitor
 from torchstar.propagation.scattering import phasor
-from torchstar.protocols.charts import Polar
-from torchstar.protocols.feasible import (
-    CoupledSplitting,
-    EnergySplitting,
-    FeasibleSet,
-    ModeSwitching,
-    RoundedModes,
-    Snapped,
-    with_modes,
-)
-from torchstar.tensors import map_tensors, power_of
+from torchstar.protocols.base import FeasibleSet
+from torchstar.tensors import map_tensors
 
-_STRENGTHS = (0.05, 0.15, 0.4, 1.0, 2.5, 6.0)
-_TURNS = 8
-_STAGE_ITERATIONS = 20
 _BRIEF_ITERATIONS = 6
 _FULL_ITERATIONS = 150
-_SPLITTING = EnergySplitting(None)
+_ROOM = 512  # elements, over all the surfaces that one start searches from at once
+_RIVALS, _RIVAL_BYTES = 8, 2**21  # that anneal for one start, at most
+_ANNEALING_STEPS, _LONGEST_ANNEALING = 240, 80  # of all rivals, and of one
+_FEW_ELEMENTS = 32
+
+
+class _Scored(NamedTuple):
+    surfaces: Tensor  # [C, E, 2, N]
+    scores: Tensor  # [C, E]
+
+
+def _best(found: list[_Scored], count: int) -> _Scored:
+    """Each entry's `count` best, in order."""
+    surfaces, scores = map(torch.cat, zip(*found, strict=True))
+    order = scores.argsort(dim=0, descending=True, stable=True)[:count]
+    return _Scored(surfaces.take_along_dim(order[..., None, None], 0), scores.gather(0, order))
+
+
+def _thorough(landscape: Landscape, feasible: FeasibleSet, surface: Tensor) -> bool:
+    """Whether many candidates and pairs of moves pay. With a table they do for few elements."""
+    return landscape.cheap and (feasible.looser() is not None or surface.shape[-1] <= _FEW_ELEMENTS)
 
 
 @dataclass(frozen=True)
 class Search:
     """Runs `method` under a feasible set.
 
-    On a smooth set an iteration is the method's own. On a discrete one it is a round of moves
-    with the polish that follows, and the history holds feasible surfaces only.
+    On a smooth set an iteration is the method's own. On a discrete one, candidates come from
+    rounding a looser set's optimum and from annealing, and the best go on by local moves. An
+    iteration is then a round of those, and the history holds feasible surfaces only.
     """
 
     method: Method[Any]
@@ -54,93 +63,78 @@ class Search:
         first = feasible.project(start)
         if isinstance(self.limit, int) and self.limit == 0:
             return Run.still(first, landscape.score(first), self.monitor, MAX_ITERATIONS)
-        if isinstance(feasible, RoundedModes):
-            relaxed = self._climb(landscape, _SPLITTING, start, self.limit)
-            surface = feasible.project(relaxed.surface)
-            rounded = Run.still(surface, landscape.score(surface), self.monitor, CONVERGED)
-            return replace(rounded, status=relaxed.status)
-        switching = isinstance(feasible, ModeSwitching)
-        if not switching and feasible.bits is None:
+        if not feasible.discrete:
             chart = feasible.smooth_chart(first, self.method.polar)
             return optimise(
                 self.method, landscape, chart, first, self.limit, self.monitor, self.referee
             )
+        if not feasible.attracts:
+            relaxed = self._climb(landscape, feasible.relaxed(), start, self.limit)
+            surface = feasible.project(relaxed.surface)
+            rounded = Run.still(surface, landscape.score(surface), self.monitor, CONVERGED)
+            return replace(rounded, status=relaxed.status)
         if not self.method.needs_gradient:
-            chart = Polar() if switching else feasible.smooth_chart(first, True)
-            snapped = Snapped(chart, feasible)
-            return optimise(self.method, landscape, snapped, first, self.limit, self.monitor)
-
+            genome = feasible.genome(first)
+            return optimise(self.method, landscape, genome, first, self.limit, self.monitor)
         begun = Run.still(first, landscape.score(first), self.monitor, CONVERGED)
-        smooth = replace(feasible, bits=None)
-        if isinstance(smooth, ModeSwitching):
-            splits = self._splits(landscape, smooth, start)
-            if feasible.bits is None:
-                return self._refine(landscape, feasible, splits, begun)
-            surface = self._refine(landscape, smooth, splits, begun).surface
-        else:
-            surface = self._climb(landscape, smooth, smooth.project(start), self.limit).surface
         return self._refine(
-            landscape, feasible, self._roundings(landscape, feasible, surface), begun
+            landscape, feasible, self._candidates(landscape, feasible, start), begun
         )
 
     def _climb(
-        self, landscape: Landscape, feasible: FeasibleSet, surface: Tensor, limit: int | Tensor
+        self, landscape: Landscape, feasible: FeasibleSet, start: Tensor, limit: int | Tensor
     ) -> Run:
+        surface = feasible.project(start)
         chart = feasible.smooth_chart(surface, self.method.polar)
         return optimise(self.method, landscape, chart, surface, limit, self.monitor)
 
-    def _anneal(
-        self, landscape: Landscape, feasible: FeasibleSet, surface: Tensor, penalty: Penalty
-    ) -> Tensor:
-        for strength in _STRENGTHS[:: 1 if landscape.cheap else 2]:
-            penalised = Penalised(landscape, penalty, strength)
-            surface = self._climb(penalised, feasible, surface, _STAGE_ITERATIONS).surface
-        return surface
+    def _guide(self, landscape: Landscape, feasible: FeasibleSet, start: Tensor) -> Tensor:
+        """The best surface of the next looser set; without one, the start."""
+        if (looser := feasible.looser()) is None:
+            return start
+        if looser.discrete:
+            return self.run(landscape, looser, start).surface
+        return self._climb(landscape, looser, start, self.limit).surface
 
-    def _splits(self, landscape: Landscape, feasible: ModeSwitching, start: Tensor) -> Tensor:
-        """Mode assignments [C, E, 2, N]: the best threshold on each of several rankings."""
-        relaxed = self._climb(landscape, _SPLITTING, start, _FULL_ITERATIONS).surface
-        annealed = self._anneal(landscape, _SPLITTING, relaxed, splitting_penalty)
-        elements = start.shape[-1]
-        index = torch.arange(elements, dtype=start.real.dtype, device=start.device)
-        blocks = [index] if self.grid is None else [index, index.view(self.grid[::-1]).mT.flatten()]
-        rankings = [(each, power_of(each)[:, 0]) for each in (relaxed, annealed)]
-        rankings += [(relaxed, sign * block) for block in blocks for sign in (-1, 1)]
-        thresholds = min(elements, 64 if landscape.cheap else 8) + 1
-        counts = torch.linspace(0, elements, thresholds, device=start.device).round().long()
-        splits, scores = [], []
-        for surface, preference in rankings:
-            modes = feasible.top(preference, counts[:, None].expand(-1, len(start)))
-            tried = torch.cat(
-                [landscape.score_many(with_modes(surface, part)) for part in modes.split(8)]
-            )
-            self.monitor.count(tried.numel())
-            best, winner = tried.max(0)
-            splits.append(with_modes(surface, modes.take_along_dim(winner[None, :, None], 0)[0]))
-            scores.append(best)
-        return _shortlist(landscape, torch.stack(splits), torch.stack(scores))
+    def _candidates(self, landscape: Landscape, feasible: FeasibleSet, start: Tensor) -> Tensor:
+        """Feasible surfaces [C, E, 2, N]: as many of the best as a local search can afford."""
+        guide = self._guide(landscape, feasible, start)
+        found = [
+            self._scored(landscape, each) for each in self._annealed(landscape, feasible, guide)
+        ]
+        if feasible.looser() is None:
+            guide = _best(found, 1).surfaces[0]
+        gradient = landscape.ascent(guide)[1]
+        for family in feasible.roundings(guide, gradient, self.grid, landscape.cheap):
+            found.append(_best([_best([self._scored(landscape, each)], 1) for each in family], 1))
+        count = _ROOM // start.shape[-1] if _thorough(landscape, feasible, start) else 1
+        return _best(found, max(1, count)).surfaces
 
-    def _roundings(self, landscape: Landscape, feasible: FeasibleSet, surface: Tensor) -> Tensor:
-        """Quantised surfaces [C, E, 2, N]: annealed, and rounded at several common phases."""
-        assert feasible.bits is not None
-        levels = 2**feasible.bits
-        offset = (power_of(surface) * phasor(levels * surface.angle())).sum(-1, keepdim=True)
-        if isinstance(feasible, CoupledSplitting):
-            offset = offset.sum(-2, keepdim=True)
-        aligned = surface * phasor(-offset.angle() / levels)
-        annealed = self._anneal(landscape, feasible, aligned, phase_penalty(levels))
-        turns = phasor(offset.real.new_tensor(range(_TURNS)) * (math.tau / levels / _TURNS))
-        rounded = feasible.project(torch.stack([annealed, *(aligned * turn for turn in turns)]))
-        self.monitor.count(rounded.shape[:2].numel())
-        return _shortlist(landscape, rounded, landscape.score_many(rounded))
+    def _scored(self, landscape: Landscape, surfaces: Tensor) -> _Scored:
+        self.monitor.count(surfaces.shape[:2].numel())
+        return _Scored(surfaces, landscape.score_many(surfaces))
+
+    def _annealed(self, landscape: Landscape, feasible: FeasibleSet, guide: Tensor) -> list[Tensor]:
+        """Surfaces [C, E, 2, N] from the guide and its scrambles, if the set lists choices."""
+        if (choices := feasible.choices(guide)) is None:
+            return []
+        room = min(_ROOM // guide.shape[-1], _RIVAL_BYTES // landscape.entry_bytes, _RIVALS)
+        count = 1 if choices.fine else max(1, room)
+        index = torch.arange(count * guide[0].numel(), dtype=torch.float64, device=guide.device)
+        scrambles = phasor(index.square().view(count, 1, 2, -1) * math.sqrt(2)).to(guide.dtype)
+        seeds = torch.cat([guide.unsqueeze(0), guide * scrambles[1:]])
+        copies = landscape.select(torch.arange(len(guide), device=guide.device).repeat(count))
+
+        def slope(mixture: Tensor, pace: float) -> Tensor | None:
+            self.monitor.count(len(mixture))
+            return None if self.monitor.stopped else copies.ascent(mixture)[1]
+
+        steps = min(_LONGEST_ANNEALING, _ANNEALING_STEPS // count)
+        return [feasible.project(anneal(choices, seeds.flatten(0, 1), slope, steps).view_as(seeds))]
 
     def _polish(self, feasible: FeasibleSet) -> Polish:
         def polish(landscape: Landscape, surface: Tensor, fully: bool) -> tuple[Tensor, Tensor]:
-            if feasible.bits is None:
-                chart = feasible.smooth_chart(surface, self.method.polar)
-            elif (remainder := feasible.quantised_chart(surface)) is not None:
-                chart = remainder
-            else:
+            if (chart := feasible.chart(surface, self.method.polar)) is None:
                 self.monitor.count(len(surface))
                 return surface, landscape.score(surface)
             limit = _FULL_ITERATIONS if fully else _BRIEF_ITERATIONS
@@ -160,6 +154,7 @@ class Search:
             map_tensors(lambda values: values[index], feasible),
             candidates.flatten(0, 1),
             self._polish(feasible),
+            _thorough(landscape, feasible, candidates),
             self.monitor,
         )
         best, score, status = begun.surface, begun.score, begun.status
@@ -169,8 +164,8 @@ class Search:
             top = scores.view(count, entries).amax(0)
             status = torch.where((top > score) & (taken >= self.limit), MAX_ITERATIONS, status)
             better = (top > score) & (taken < self.limit)
-            winner = _winner(surfaces.view_as(candidates), scores.view(count, entries))
-            best = torch.where(better[:, None, None], winner, best)
+            winner = _best([_Scored(surfaces.view_as(candidates), scores.view(count, entries))], 1)
+            best = torch.where(better[:, None, None], winner.surfaces[0], best)
             score, taken = torch.where(better, top, score), taken + better
             rows.append(Run.still(best, score, self.monitor, CONVERGED).trace[:, 0])
             keep.append(better)
@@ -180,15 +175,3 @@ class Search:
                 break
         trace, iterations = pack(torch.stack(rows, 1), torch.stack(keep, 1))
         return Run(best, iterations, status, trace)
-
-
-def _shortlist(landscape: Landscape, candidates: Tensor, scores: Tensor) -> Tensor:
-    """The best of `candidates` [C, E, 2, N]: as many as a local search can afford."""
-    count = max(1, 512 // candidates.shape[-1]) if landscape.cheap else 1
-    order = scores.argsort(dim=0, descending=True, stable=True)[:count]
-    return candidates.take_along_dim(order[..., None, None], 0)
-
-
-def _winner(candidates: Tensor, scores: Tensor) -> Tensor:
-    """The best of `candidates` [C, E, 2, N] for each entry."""
-    return candidates.take_along_dim(scores.argmax(0)[None, :, None, None], 0)[0]
