@@ -14,13 +14,14 @@ from torchstar.errors import InputError, require_integer
 from torchstar.io.arrays import ARRAY_SUFFIXES
 from torchstar.io.atomic import PathLike, require_writable, writable_folder
 from torchstar.io.links import save_links
-from torchstar.io.results import save_result
+from torchstar.io.results import RESULT_SUFFIXES, save_result
 from torchstar.io.sources import load_source
 from torchstar.limits import MAX_SAMPLES, MAX_SEED, require_memory
 from torchstar.objectives.utility import Metric
 from torchstar.optimizers.run import Status
 from torchstar.optimizers.solution import Evaluation, Solution
 from torchstar.progress import Callback, Monitor
+from torchstar.protocols.table import MOST_POWER, StateTable
 from torchstar.solver.options import SIMULATION_SAMPLES, Options
 from torchstar.solver.parts import OBJECTIVES
 from torchstar.solver.problem import Problem
@@ -142,6 +143,7 @@ def solve(
     max_iterations: int | Tensor | None = None,
     tolerance: float | None = None,
     phase_bits: int | None = None,
+    states: PathLike | Tensor | StateTable | None = None,
     coupled: bool = False,
     certify: bool = False,
     compiled: bool = False,
@@ -178,6 +180,8 @@ def solve(
         tolerance: the relative gain of an iteration, or of a round of `delivered`'s, below which
             it counts as none.
         phase_bits: restrict phases to multiples of 2π/2^bits.
+        states: a table of which every element takes one row: a CSV, .npz or .mat file, or complex
+            [states, 2], transmission first.
         coupled: keep each element's two phases a quarter turn apart.
         certify: also bound the best possible SINR from above.
         compiled: run `lbfgs` as machine code, which is several times faster on small surfaces.
@@ -189,7 +193,7 @@ def solve(
         samples: channel draws for the delivered rate; 0 skips it, but `sampled` and `delivered`
             then take 1,000. A link set is scored on all its held-out snapshots.
         outage: also give each user's share of the draws below this rate, in bit/s/Hz.
-        out: a .npz or .mat file for the result.
+        out: a .npz or .mat file for the result, or a .csv file with a row for each element.
         plot: a .png or .pdf file for a figure of the scene, the surface and the users' rates.
         logdir: a folder for TensorBoard's events.
         callback: called as `callback(stage, done, total)`. Returning True stops the run, which
@@ -203,10 +207,11 @@ def solve(
         checkpoint=checkpoint, starts=starts, max_iterations=max_iterations, tolerance=tolerance,
         phase_bits=phase_bits, coupled=coupled, certify=certify, samples=samples, seed=seed,
         compiled=compiled, utility=utility, precoder=precoder, holdout=holdout,
-        instantaneous=instantaneous, target_rate=target_rate, outage=outage,
+        instantaneous=instantaneous, target_rate=target_rate, outage=outage, states=states,
     )  # fmt: skip
     if out is not None:
-        require_writable(out, ARRAY_SUFFIXES, source)
+        for given in (source, options.states_name):
+            require_writable(out, RESULT_SUFFIXES, given)
     if logdir is not None:
         writable_folder(logdir)
     with _prepared(source, device) as prepared:
@@ -262,9 +267,10 @@ def _plot(problem: Problem, design: Design, result: Evaluation, path: PathLike) 
     assert design.surface is not None
     values = result.snapshot_rates if problem.own is None else result.snapshot_values
     assert values is not None
-    figure = result_figure(
-        source, design.surface.view(-1, 2, source.elements)[0], values.view(len(values), -1)
-    )
+    surface = design.surface.view(-1, 2, source.elements)[0]
+    table = problem.options.states
+    states = table and (table.nearest(surface, problem.switching), table)
+    figure = result_figure(source, surface, values.view(len(values), -1), states=states)
     save_figure(figure, path, dpi=300)
 
 
@@ -333,7 +339,7 @@ def _passive(source: Source, coefficients: Tensor, protocol: str) -> Tensor:
         raise InputError("coefficients: give one surface, or one for each scenario")
     energy = power_of(surface)
     most = float((energy if protocol == "ts" else energy.sum(-2)).max())
-    if most > 1.001:
+    if most > MOST_POWER + 1e-6:
         raise InputError(
             f"coefficients: an element gives out {most:.3g} times the energy that it receives; "
             "keep |transmission|² + |reflection|² ≤ 1, or use protocol ts"

@@ -30,6 +30,7 @@ def solve(
         float | None, Option(help="The relative gain that counts as none.")
     ] = None,
     phase_bits: common.PhaseBits = None,
+    states: common.States = None,
     coupled: common.Coupled = False,
     certify: Annotated[
         bool, Option("--certify", help="Bound the gaussian prediction from above.")
@@ -38,7 +39,9 @@ def solve(
     holdout: common.Holdout = None,
     samples: common.Samples = None,
     outage: common.Outage = None,
-    out: common.ArrayOut = None,
+    out: Annotated[
+        Path | None, Option(help="A .npz or .mat file, or .csv with a row for each element.")
+    ] = None,
     plot: common.Plot = None,
     assignments: common.Assignments = None,
     seed: common.Seed = 0,
@@ -48,11 +51,11 @@ def solve(
 ) -> None:
     """Optimise a surface, and print what it delivers to each user."""
     import torchstar
-    from torchstar.io.arrays import ARRAY_SUFFIXES
     from torchstar.io.atomic import require_writable
+    from torchstar.io.results import RESULT_SUFFIXES
 
     if out is not None:
-        require_writable(out, ARRAY_SUFFIXES, source)
+        require_writable(out, RESULT_SUFFIXES, source)
     loaded = common.load_source(source, assignments, device)
     samples = default_samples(loaded.elements) if samples is None else samples
     with deferred_interrupt() as stop, progress_bar(stop) as callback:
@@ -62,7 +65,7 @@ def solve(
             tolerance=tolerance, phase_bits=phase_bits, coupled=coupled, certify=certify,
             samples=samples, seed=seed, out=out, logdir=logdir, callback=callback,
             utility=utility, precoder=precoder, instantaneous=instantaneous, holdout=holdout,
-            plot=plot, target_rate=target_rate, outage=outage,
+            plot=plot, target_rate=target_rate, outage=outage, states=states,
         )  # fmt: skip
     if stop.is_set():
         if out is None:
@@ -71,7 +74,7 @@ def solve(
         tell("note", f"interrupted; the best surface so far is in {out}")
     record = results.record_of(solution, loaded, solution.settings)
     record |= results.numbers(
-        solution, "sinr_upper_bound", "iterations", "power_dbm", "unreachable"
+        solution, "sinr_upper_bound", "iterations", "power_dbm", "unreachable", "state"
     )
     record |= {"target_rate": target_rate, "ceiling_cause": solution.ceiling_cause}
     record |= {"parameters": results.plain_parameters(solution.parameters)}
@@ -82,6 +85,9 @@ def solve(
         goal = "each snapshot" if instantaneous else f"{record['objective']} objective"
         rows = results.source_rows(source, record)
         rows.append(("design", f"{protocol}, {goal}, {results.scheme_words(record)}, {optimizer}"))
+        if solution.states is not None and solution.state is not None:
+            used = f"{len(solution.state.unique())} of {len(solution.states.labels)} in use"
+            rows.append(("states", f"{states}, {used}"))
         rows += results.power_rows(record)
         rows += results.rate_rows(record)
         if (bound := record["sinr_upper_bound"]) is not None and record["sinr"] > 0:
@@ -107,7 +113,7 @@ def solve(
 def evaluate(
     source: common.Source,
     surface: Annotated[
-        Path, Option(help="A result, or a .npz or .mat file with transmission and reflection.")
+        Path, Option(help="A result, its .csv, or arrays named transmission and reflection.")
     ],
     protocol: Annotated[
         str | None, Option(help="ts (time switching) scores two slots. Default: the result's own.")

@@ -15,6 +15,8 @@ from torch import Tensor
 from torchstar.errors import InputError, blaming
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, write_arrays
 from torchstar.io.atomic import PathLike, as_path, require_writable
+from torchstar.io.elements import load_elements, save_elements
+from torchstar.io.states import STORED, stored_table
 from torchstar.optimizers.run import Status
 from torchstar.optimizers.solution import Solution
 from torchstar.precoders.scheme import Precoding
@@ -23,6 +25,7 @@ from torchstar.sources.arrays import flattened, numeric, scalar
 from torchstar.sources.source import Source
 
 FORMAT_VERSION = 1
+RESULT_SUFFIXES = (*ARRAY_SUFFIXES, ".csv")
 
 _HISTORIES = ("history", "history_evaluations", "history_seconds")
 _REQUIRED = ("iterations", *_HISTORIES)
@@ -34,6 +37,7 @@ _OTHERS = (
     "utility",
     "parameters",
     "ceiling_cause",
+    "states",
 )
 _OPTIONAL = tuple(each.name for each in fields(Solution) if each.name not in (*_REQUIRED, *_OTHERS))
 _PER_USER = ("user_rates", "user_rates_p5", "power_shares")
@@ -49,10 +53,13 @@ def _variables(names: Iterable[str]) -> dict[str, str]:
 
 
 def save_result(solution: Solution, path: PathLike) -> None:
-    """Write a solution to a .npz or .mat file, atomically."""
-    require_writable(path, ARRAY_SUFFIXES)
+    """Write a solution to a .npz or .mat file, or its surface alone to .csv; atomically."""
+    suffix = require_writable(path, RESULT_SUFFIXES).suffix.lower()
     if not isinstance(solution, Solution):
         raise InputError(f"solution: got {type(solution).__name__}; give what solve returned")
+    if suffix == ".csv":
+        save_elements(solution, path, _grid_in(solution.settings))
+        return
     tensors = dict(zip(SIDES, solution.coefficients.unbind(-2), strict=True))
     tensors |= {name: getattr(solution, name) for name in (*_REQUIRED, "rate", *_OPTIONAL)}
     settings = {**solution.settings, "batch_shape": list(solution.iterations.shape)}
@@ -62,6 +69,8 @@ def save_result(solution: Solution, path: PathLike) -> None:
     arrays = {name: each.numpy(force=True) for name, each in tensors.items() if each is not None}
     # MATLAB has no 0-D or 1-D arrays, and drops trailing axes.
     settings["shapes"] = {name: each.shape for name, each in arrays.items()}
+    if (table := solution.states) is not None:
+        arrays |= zip(STORED, (table.coefficients.numpy(), np.array(table.labels)), strict=True)
     cause = {"ceiling_cause": solution.ceiling_cause} if solution.ceiling_cause else {}
     write_arrays(
         path,
@@ -129,7 +138,9 @@ def load_result(path: PathLike) -> Solution:
                 "seconds",
                 "settings",
             )
-            optional = [name for name in (*_OPTIONAL, "ceiling_cause", "rate") if name != result]
+            optional = [
+                name for name in (*_OPTIONAL, *STORED, "ceiling_cause", "rate") if name != result
+            ]
             values = read_arrays(
                 as_path(path), (*required, *dict(variables or {}).values()), optional
             )
@@ -149,6 +160,7 @@ def load_result(path: PathLike) -> Solution:
                 seconds=float(scalar("seconds", values["seconds"])),
                 settings=settings,
                 parameters=variables and {name: tensor(each) for name, each in variables.items()},
+                states=stored_table(values, settings["states"]) if "state" in values else None,
                 ceiling_cause=scalar("ceiling_cause", values.get("ceiling_cause", [])),
                 **tensors,  # type: ignore[arg-type]
             )
@@ -158,16 +170,22 @@ def load_result(path: PathLike) -> Solution:
             raise InputError(f"the result is damaged ({error}); save it again") from None
 
 
-def _warn_of_another_grid(path: PathLike, source: Any, grid: tuple[int, int] | None) -> None:
-    with suppress(KeyError, TypeError):  # Only a single scenario's result names its grid.
-        made_for = tuple(source["scenario"]["surface"][key] for key in ("rows", "columns"))
-        if grid not in (None, made_for):
-            warnings.warn(f"{path} was made for a grid of {made_for}, not {grid}", stacklevel=2)
+def _grid_in(settings: dict[str, Any]) -> tuple[int, int] | None:
+    with suppress(KeyError, TypeError, ValueError):
+        if "grid" in settings:
+            rows, columns = settings["grid"]
+            return rows, columns
+        # Releases 0.1 and 0.2 have it only in a single scenario's keys.
+        surface = settings["source"]["scenario"]["surface"]
+        return surface["rows"], surface["columns"]
+    return None
 
 
 def load_surface(path: PathLike, source: Source) -> tuple[Tensor, dict[str, Any]]:
     """The coefficients [2, N] in a result file or a user's own, and a result's settings."""
     with blaming(path):
+        if as_path(path).suffix.lower() in (".csv", ".tsv", ".txt"):
+            return load_elements(as_path(path), source.elements, source.grid)
         values = read_arrays(as_path(path), SIDES, ("format_version", "settings"))
         settings, elements = _settings(values), source.elements
         if settings.get("instantaneous"):
@@ -179,5 +197,8 @@ def load_surface(path: PathLike, source: Source) -> tuple[Tensor, dict[str, Any]
                     f"{side}: got {len(row)} coefficients for {elements} elements; "
                     "use the source and the settings that the surface was made for"
                 )
-        _warn_of_another_grid(path, settings.get("source"), source.grid)
+        made_for = _grid_in(settings)
+        if made_for and source.grid not in (None, made_for):
+            message = f"{path} was made for a grid of {made_for}, not {source.grid}"
+            warnings.warn(message, stacklevel=2)
         return torch.from_numpy(np.stack(rows).astype(np.complex128)), settings

@@ -89,8 +89,11 @@ def _require_degrees(rows: Sequence[Row], angles: dict[str, np.ndarray]) -> None
             warnings.warn(doubt, stacklevel=2)
 
 
-def coefficients_in(rows: Sequence[Row]) -> np.ndarray:
-    """Complex [rows, 2] from the columns of amplitudes and angles. A side without any is 0."""
+def coefficients_in(rows: Sequence[Row], trusted: bool = False) -> np.ndarray:
+    """Complex [rows, 2] from the columns of amplitudes and angles. A side without any is 0.
+
+    Small angles are taken for a mistake, unless the file is `trusted` to be in degrees.
+    """
     values, angles = np.zeros((len(rows), 2), complex), {}
     for side in _given_sides(list(rows[0].cells)):
         amplitudes = np.array([_amplitude(row, side) for row in rows])
@@ -98,7 +101,8 @@ def coefficients_in(rows: Sequence[Row]) -> np.ndarray:
         # Rounded, so that 300° and −60° give the same bits, and so the same design.
         turned = np.deg2rad(180 - ((180 - degrees) % 360).round(10))
         values[:, SIDES.index(side)] = amplitudes * np.exp(1j * turned)
-    _require_degrees(rows, angles)
+    if not trusted:
+        _require_degrees(rows, angles)
     return values
 
 
@@ -142,7 +146,8 @@ def _labels(given: Any) -> list[str] | None:
 
 def stored_table(values: dict[str, Any], name: str) -> StateTable:
     """The table among a result's variables."""
-    return _table(values[STORED[0]], _labels(values.get(STORED[1])), name)
+    labels = _labels(values.get(STORED[1]))  # MATLAB drops a column of empty ones.
+    return _table(values[STORED[0]], labels if labels and any(labels) else None, name)
 
 
 def _from_arrays(path: Path) -> StateTable:

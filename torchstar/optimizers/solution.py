@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstar.optimizers.run import Status
 from torchstar.precoders.budget import rate_of
+from torchstar.protocols.table import StateTable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -71,6 +72,8 @@ class Solution(Evaluation):
 
     Attributes:
         coefficients: complex [..., 2, N], transmission first.
+        state, states: with a table of states: each element's row [..., N], from 0, and the table,
+            with its `coefficients` and `labels`. Under `ts` it is [..., 2, N], a row for each slot.
         iterations: [...].
         status: why the run stopped; a tuple of them for a batch.
         history: [..., iterations + 1], the SINR, or an own utility's value, of the start and after
@@ -99,6 +102,8 @@ class Solution(Evaluation):
     history_evaluations: Tensor
     history_seconds: Tensor
     seconds: float
+    state: Tensor | None = None
+    states: StateTable | None = None
     sinr_upper_bound: Tensor | None = None
     precoders: Tensor | None = None
     utility: Any = None

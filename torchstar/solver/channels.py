@@ -44,7 +44,8 @@ def _through(
             yield draws.scored(surface)
             continue
         random = Sphere().project(white(rng, draws.rays.dtype, draws.count, 1, 2, source.elements))
-        own = draws.mask @ problem.feasible().project(random).squeeze(1)
+        allowed = problem.feasible()
+        own = draws.mask @ allowed.project(allowed.random(random)).squeeze(1)
         yield replace(draws, rays=draws.rays * own).channels(torch.ones_like(random[0, 0]))
 
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from torchstar.errors import InputError
 from torchstar.objectives.base import Landscape, NoisyLandscape
 from torchstar.optimizers.compiled import optimise_compiled
+from torchstar.optimizers.discrete import run_race
 from torchstar.optimizers.referee import Referee
 from torchstar.optimizers.run import MAX_ITERATIONS, Run
 from torchstar.optimizers.search import Search
-from torchstar.optimizers.stochastic import ascend
 from torchstar.precoders.budget import rate_of
 from torchstar.progress import Monitor
 from torchstar.solver.parts import OBJECTIVES, OPTIMIZERS
@@ -76,4 +76,4 @@ def race(
         ones = surfaces.new_ones(starts.shape[1], dtype=torch.float64)
         run = Run.still(surfaces[0], ones, monitor, MAX_ITERATIONS)
         return replace(run, state=tuple(each[0] for each in landscape.begin(surfaces)))
-    return ascend(landscape, allowed, starts, limit, problem.options.least_gain, monitor, warm)
+    return run_race(landscape, allowed, starts, limit, problem.options.least_gain, monitor, warm)

@@ -20,7 +20,7 @@ AUTO = "auto"
 HOLDOUT = 0.25
 SIMULATION_SAMPLES = 1000
 _SWITCHES = ("coupled", "certify", "compiled", "instantaneous")
-_GIVEN = ("checkpoint", "holdout", "target_rate", "outage")  # switches too: on if given
+_GIVEN = ("checkpoint", "holdout", "target_rate", "outage", "states")  # switches too: on if given
 _MOST_BITS = 200  # bit/s/Hz; far more is no rate that float64 could show
 _SIMULATED_BY_DEFAULT = 1024  # elements, at most
 _KNOWN_STARTS, _KNOWN_TOLERANCE = 3, 2e-4  # of a design for each snapshot
@@ -71,6 +71,7 @@ class Options:
     max_iterations: "int | Tensor | None" = None
     tolerance: float | None = None
     phase_bits: int | None = None
+    states: Any = None  # A problem's options have it as a `StateTable`.
     coupled: bool = False
     certify: bool = False
     samples: int = 0
@@ -159,6 +160,13 @@ class Options:
         return f"own:{getattr(self.utility, '__name__', type(self.utility).__name__)}"
 
     @property
+    def states_name(self) -> str | None:
+        """The table's file, for the record. A result stores the table itself."""
+        if isinstance(self.states, str | os.PathLike):
+            return os.fspath(self.states)
+        return None if self.states is None else getattr(self.states, "name", None) or "given"
+
+    @property
     def scored_samples(self) -> int:
         """An objective on draws always gets fresh ones, since its own flatter a surface."""
         needed = OBJECTIVES[self.objective].drawn or self.outage is not None
@@ -195,7 +203,7 @@ class Options:
         """The options as JSON values, enough to repeat the run."""
         checkpoint = None if self.checkpoint is None else os.fspath(self.checkpoint)
         values = {**vars(self), "start": self.start_name, "checkpoint": checkpoint}
-        values |= {"utility": self.utility_name}
+        values |= {"utility": self.utility_name, "states": self.states_name}
         values |= {"starts": self.start_count, "max_iterations": self.limit}
         # To repeat the run, leave these out: a number that is given is followed to the letter.
         automatic = [name for name in ("starts", "tolerance") if getattr(self, name) is None]

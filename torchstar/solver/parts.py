@@ -141,6 +141,17 @@ SWITCHES = {
         needs={"protocol": ("es",), "phase_bits": ("none", "2 or more")},
         why="with one phase at a time, or only half turns, there is nothing to couple",
     ),
+    "states": Part(
+        "a table of an element's states",
+        needs={
+            "protocol": ("es", "ts"),
+            "phase_bits": ("none",),
+            "coupled": ("off",),
+            "certify": ("off",),
+            "compiled": ("off",),
+        },
+        why="the table says all that an element can do, and that option is for ideal ones",
+    ),
     "certify": Part(
         "an upper bound",
         needs={

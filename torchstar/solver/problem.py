@@ -7,9 +7,11 @@ from torch import Tensor
 
 from torchstar.errors import InputError
 from torchstar.io.code import load_utility
+from torchstar.io.states import load_states
 from torchstar.objectives.utility import Metric
 from torchstar.precoders.scheme import Scheme
-from torchstar.protocols.feasible import FeasibleSet
+from torchstar.protocols.base import FeasibleSet
+from torchstar.protocols.states import on_table
 from torchstar.solver.options import Options
 from torchstar.solver.parts import OBJECTIVES, PROTOCOLS
 from torchstar.solver.precoding import scheme_of
@@ -41,6 +43,8 @@ class Problem:
     def of(cls, source: Source, options: Options) -> "Problem":
         """Refuses parts that do not work with each other, or with this source."""
         options = options.on(source.kind, source.is_classic, source.pilots is not None)
+        if options.states is not None:
+            options = replace(options, states=load_states(options.states))
         users = source.users
         if options.own:
             scheme = scheme_of("sum_rate", "optimal", source.antennas, users)
@@ -113,6 +117,8 @@ class Problem:
         """The protocol's set, for so many `copies` of the batch."""
         source, options = self.source, self.options
         sides = source.side.view(-1, source.users).repeat(copies, 1)
+        if options.states is not None:
+            return on_table(options.states, sides, self.switching)
         return PROTOCOLS[options.protocol].make(
             sides, source.elements, options.phase_bits, options.coupled
         )

@@ -34,6 +34,15 @@ def _dbm(watts: Tensor) -> Tensor:
     return 10 * watts.log10() + 30
 
 
+def _states(problem: Problem, surface: Tensor) -> dict[str, Any]:
+    """Each element's row of the table. Even a time slot without users gets one."""
+    if (table := problem.options.states) is None:
+        return {}
+    state = table.nearest(surface, problem.switching)
+    coefficients = table.surface(state, problem.switching).to(surface.dtype)
+    return {"coefficients": coefficients, "state": state, "states": table}
+
+
 def _solution(
     problem: Problem, run: Run, evaluation: Evaluation, seconds: float, **more: Any
 ) -> Solution:
@@ -45,13 +54,15 @@ def _solution(
     settings = {
         "source": source.origin,
         **problem.options.described(),
+        "grid": source.grid and list(source.grid),
         "dtype": str(source.dtype).removeprefix("torch."),
         "device": str(source.device),
         "version": __version__,
     }
+    more = {"coefficients": run.surface.view(*batch, 2, -1), **more}
     return Solution(
         **vars(evaluation),
-        **{"coefficients": run.surface.view(*batch, 2, -1), **more},
+        **more | _states(problem, more["coefficients"]),
         iterations=run.iterations.view(batch),
         status=statuses if batch else statuses[0],
         history=(sinr_of(history) if problem.own is None else history).to(source.dtype),

@@ -24,7 +24,8 @@ def _given(problem: Problem, start: Tensor) -> Tensor:
         # No gradient leads away from either fault.
         needs_all = source.kind == "rayleigh" and problem.scheme.utility.serves_all
         starved = needs_all and (as_rayleigh(source).gains(start) <= NO_GAIN).any()
-        if starved or not power_of(start).sum(-2).all():
+        idle = problem.options.states is None and not power_of(start).sum(-2).all()
+        if starved or idle:
             raise InputError("an element or a user gets nothing; add small coefficients there")
     return start
 
@@ -52,5 +53,6 @@ def starting_surfaces(problem: Problem, landscape: object = None) -> Tensor:
     shape = (source.batch_shape.numel(), 2, source.elements)
     starts = [] if options.start_name == "random" else [_named(problem, landscape)]
     if options.start_count > len(starts):
-        starts += random_starts(source, options.start_count - len(starts), options.seed).unbind()
+        uniform = random_starts(source, options.start_count - len(starts), options.seed)
+        starts += problem.feasible().random(uniform).unbind()
     return torch.stack([each.expand(shape) for each in starts])

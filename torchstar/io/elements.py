@@ -1,0 +1,111 @@
+"""A surface as CSV, with a row for each element: the file for a controller."""
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstar.errors import InputError
+from torchstar.io.atomic import PathLike
+from torchstar.io.states import COLUMNS, coefficients_in
+from torchstar.io.tables import Row, as_text, read_csv, write_csv
+from torchstar.limits import MAX_ELEMENTS
+from torchstar.optimizers.solution import Solution
+from torchstar.protocols.table import phase_levels
+from torchstar.scenario.schema import SIDES
+
+Grid = tuple[int, int] | None
+_DIGITS = 9
+
+
+def _degrees(angles: np.ndarray) -> np.ndarray:
+    """Above −180 and up to 180, and never −0, so that a phase has one spelling."""
+    return (180 - (180 - angles.round(_DIGITS)) % 360).round(_DIGITS) + 0.0
+
+
+def _columns(solution: Solution, grid: Grid) -> dict[str, np.ndarray]:
+    """Each broadcasts to [surfaces, N]."""
+    settings, table, elements = solution.settings, solution.states, solution.coefficients.shape[-1]
+    bits, slotted = settings.get("phase_bits"), settings.get("protocol") == "ts"
+    surfaces = solution.coefficients.cpu().reshape(-1, 2, elements).to(torch.complex128)
+    columns: dict[str, np.ndarray] = {}
+    if solution.coefficients.dim() > 2:
+        name = "snapshot" if settings.get("instantaneous") else "scenario"
+        columns[name] = np.arange(len(surfaces))[:, None]
+    columns["element"] = np.arange(elements)
+    if grid is not None:
+        columns["row"], columns["column"] = np.divmod(columns["element"], grid[1])
+    if table is not None and solution.state is not None:
+        state = solution.state.cpu().reshape(len(surfaces), -1, elements)
+        surfaces = table.surface(state.squeeze(1), slotted)  # These are exact in any precision.
+        labels = np.array([as_text(label) for label in table.labels], object)
+        for slot, prefix in enumerate([f"{side}_" for side in SIDES] if slotted else [""]):
+            rows = state[:, slot].numpy()
+            columns |= {f"{prefix}state": rows, f"{prefix}label": labels[rows]}
+    for side, values in zip(SIDES, surfaces.unbind(1), strict=True):
+        single = table is None and solution.coefficients.dtype == torch.complex64
+        amplitudes = values.abs().numpy().round(6 if single else _DIGITS)
+        angles = values.angle().rad2deg().numpy().round(4 if single else _DIGITS)
+        levels = {}
+        if bits:
+            steps = phase_levels(values, bits).numpy() * (amplitudes > 0)
+            angles, levels = steps * (360 / 2**bits), {f"{side}_level": steps}
+        columns[f"{side}_amplitude"] = amplitudes
+        columns |= {f"{side}_deg": _degrees(angles * (amplitudes > 0)), **levels}
+    if slotted and solution.time_share is not None:
+        columns["time_share"] = solution.time_share.numpy(force=True).reshape(-1, 1).round(_DIGITS)
+    return columns
+
+
+def save_elements(solution: Solution, path: PathLike, grid: Grid) -> None:
+    """Several surfaces, of snapshots or of scenarios, follow each other."""
+    columns = _columns(solution, grid)
+
+    def rows() -> Iterator[dict[str, Any]]:
+        for surface in zip(*np.broadcast_arrays(*columns.values()), strict=True):
+            for cells in zip(*(each.tolist() for each in surface), strict=True):
+                yield dict(zip(columns, cells, strict=True))
+
+    write_csv(path, list(columns), rows())
+
+
+def _in_order(rows: list[Row]) -> list[Row]:
+    """A spreadsheet may have sorted them."""
+    if "element" not in rows[0].cells:
+        return rows
+    places: dict[float, Row] = {}
+    for row in rows:
+        if (index := row.number("element")) in places or not 0 <= index < len(rows) or index % 1:
+            raise InputError(
+                f"row {row.line}: element is {index:g}; give each of 0 to {len(rows) - 1} once"
+            )
+        places[index] = row
+    return [places[index] for index in range(len(rows))]
+
+
+def load_elements(path: Path, elements: int, grid: Grid) -> tuple[Tensor, dict[str, Any]]:
+    """The coefficients [2, N] in such a file, and the settings that it implies."""
+    known = (*COLUMNS, "element", "row", "column", "snapshot", "scenario", "time_share")
+    rows = read_csv(path, known, MAX_ELEMENTS, "give a file with one surface")
+    for name in ("snapshot", "scenario"):
+        if len({row.cells.get(name) for row in rows}) > 1:
+            raise InputError(f"it holds a surface for each {name}; keep the rows of one")
+    if len(rows) != elements:
+        raise InputError(
+            f"got {len(rows)} rows for {elements} elements; use the source and the settings that "
+            "the surface was made for"
+        )
+    rows = _in_order(rows)
+    if grid is not None and {"row", "column"} <= rows[0].cells.keys():
+        places = [(row.number("row"), row.number("column")) for row in rows]
+        if places != [divmod(index, grid[1]) for index in range(elements)]:
+            message = f"{path}: its rows and columns are not those of a grid of {grid}, from 0"
+            warnings.warn(f"{message}; the elements are taken by their index", stacklevel=2)
+    # Our own files may rightly have only small angles. They are known by their index.
+    values = coefficients_in(rows, trusted="element" in rows[0].cells)
+    settings = {"protocol": "ts"} if "time_share" in rows[0].cells else {}
+    return torch.from_numpy(values.T.copy()), settings
