@@ -11,7 +11,7 @@ from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.lbfgs import Lbfgs
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Phases
-from torchstar.protocols.feasible import with_modes
+from torchstar.protocols.modes import with_modes
 from torchstar.sources.statistics import Statistics
 from torchstar.warmstart.starts import random_starts
 

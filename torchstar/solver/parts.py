@@ -55,10 +55,10 @@ class Optimizer(Part):
 
 PROTOCOLS = {
     "es": Part("energy splitting", "protocols.feasible:energy_splitting"),
-    "ms": Part("mode switching", "protocols.feasible:mode_switching"),
-    "ts": Part("time switching", "protocols.feasible:one_slot"),
-    "conventional": Part("half transmits, half reflects", "protocols.feasible:two_halves"),
-    "ms_rounded": Part("mode switching by rounding", "protocols.feasible:rounded_modes"),
+    "ms": Part("mode switching", "protocols.modes:mode_switching"),
+    "ts": Part("time switching", "protocols.modes:one_slot"),
+    "conventional": Part("half transmits, half reflects", "protocols.modes:two_halves"),
+    "ms_rounded": Part("mode switching by rounding", "protocols.modes:rounded_modes"),
 }
 SOURCES = {
     "rayleigh": Part("Rayleigh fading without direct links"),
