@@ -63,16 +63,16 @@ class SampledLandscape(AutogradLandscape):
 
 @dataclass
 class KnownChannels(SampledLandscape):
-    """One draw for each entry. The precoder goes on from that of the entry's best surface so far,
+    """A snapshot for each entry. The precoder goes on from that of its best surface so far,
     so the two converge together and an evaluation needs only a few of its iterations."""
 
-    duals: Tensor | None = None  # [E, 1, K]
+    duals: Tensor | None = None  # [E, F, K]
     best: Tensor | None = None  # their SINR, [E]
 
     def mean_sinr(self, surface: Tensor) -> Tensor:
         channels = self.draws.channels(surface)
         sinrs, duals = self.scheme.sinr(channels, self.budget, True, self.duals)
-        sinr = sinrs.squeeze(-1)
+        sinr = _mean(sinrs)
         best, winner = sinr.detach().view(-1, sinr.shape[-1]).max(0)
         duals = duals.view(-1, *duals.shape[-3:]).take_along_dim(winner.view(1, -1, 1, 1), 0)[0]
         if self.duals is not None and self.best is not None:

@@ -45,6 +45,8 @@ class Problem:
         options = options.on(source.kind, source.is_classic, source.pilots is not None)
         if options.states is not None:
             options = replace(options, states=load_states(options.states))
+        if options.instantaneous and source.batch_shape:
+            raise InputError("instantaneous: it draws for one scenario; pick one from the batch")
         users = source.users
         if options.own:
             scheme = scheme_of("sum_rate", "optimal", source.antennas, users)
