@@ -5,8 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchstar.draws.fading import Snapshots, fading_of
 from torchstar.limits import CHUNK_BYTES, require_memory
-from torchstar.optimizers.run import INTERRUPTED, MAX_ITERATIONS, Run, joined
+from torchstar.objectives.sampled import KnownChannels
+from torchstar.optimizers.run import INTERRUPTED, MAX_ITERATIONS, Run, followed, joined
+from torchstar.precoders.budget import Budget
 from torchstar.progress import Monitor
 from torchstar.solver.engines import climb, limits_of, race
 from torchstar.solver.fixed_powers import refined_for_mmse
@@ -16,6 +19,8 @@ from torchstar.solver.problem import Problem
 from torchstar.solver.slots import Slots
 from torchstar.solver.starts import starting_surfaces
 from torchstar.tensors import map_tensors
+
+_EXACT_TOLERANCE = 2e-4
 
 
 def _require_room(problem: Problem, entry_bytes: int) -> None:
@@ -49,6 +54,21 @@ def _raced(problem: Problem, monitor: Monitor, warm: Tensor | None) -> Run:
     return map_tensors(lambda values: values[order], joined(runs))
 
 
+def _finished(problem: Problem, run: Run, monitor: Monitor) -> Run:
+    """A lone snapshot without noise is known exactly, so a discrete search can end the race."""
+    source, options = problem.source, problem.options
+    if source.snapshots != 1 or not problem.feasible().attracts or monitor.stopped:
+        return run
+    fading, left = fading_of(source), int(limits_of(problem)) - int(run.iterations)
+    if not isinstance(fading, Snapshots) or fading.noisy or left < 1:
+        return run
+    exact = replace(options, objective="sampled", max_iterations=left, tolerance=_EXACT_TOLERANCE)
+    landscape = KnownChannels(fading.known(slice(1)), Budget.of(source), problem.scheme)
+    return followed(
+        run, climb(replace(problem, options=exact), landscape, run.surface[None], monitor)
+    )
+
+
 def _for_known_channels(problem: Problem, monitor: Monitor, warm: Tensor | None) -> Run:
     """For a precoder that knows each channel. That surface serves those on estimates well too."""
     objective = OBJECTIVES[problem.options.objective]
@@ -64,7 +84,8 @@ def _for_known_channels(problem: Problem, monitor: Monitor, warm: Tensor | None)
             _require_room(problem, landscape.entry_bytes)
             starts = starting_surfaces(problem, landscape) if warm is None else warm.unsqueeze(0)
             run = climb(problem, landscape, starts, monitor)
-    return map_tensors(torch.clone, run)
+    run = map_tensors(torch.clone, run)
+    return _finished(problem, run, monitor) if objective.stochastic else run
 
 
 def _one_slot(problem: Problem, monitor: Monitor, warm: Tensor | None) -> Run:
