@@ -8,10 +8,11 @@ from tensorboard.plugins.hparams import metadata
 import torchstar
 from tests.helpers import FIXTURES, events, gain_matrices, link_arrays, random_surface, small
 from torchstar.draws.fading import fading_of
+from torchstar.draws.pilots import Sounding
 from torchstar.io.tensorboard import COLUMNS
 from torchstar.pictures.beams import beam_pattern
 from torchstar.studies.compare import METHOD_NAMES
-from torchstar.studies.pilots import Estimator, per_element
+from torchstar.studies.pilots import ElementEstimator, per_element
 from torchstar.tensors import CPU, device_generator
 
 SMALL = "paper --set surface.rows=3 --set surface.columns=4 --set base_station.antennas=16"
@@ -20,6 +21,13 @@ SMALL = "paper --set surface.rows=3 --set surface.columns=4 --set base_station.a
 def whole_draws(source, count):
     fading, rng = fading_of(source), device_generator(CPU, 0, "scoring")
     return fading.revealed(fading.draw(count, rng), rng)
+
+
+def element_errors(source, draws, energy, at_user=0.0, at_station=0.0):
+    """Their squares [S, K, M, N], with that `energy` in a user's pilots of each sub-phase."""
+    sounding = Sounding(*torch.tensor([1 / energy, at_user, at_station], dtype=torch.float64))
+    estimates = ElementEstimator(source, sounding, 0).sounded(draws.apart()).first_hop
+    return (estimates[:, 0] - per_element(draws)).abs().square()
 
 
 def table_row(log):
@@ -114,7 +122,7 @@ def test_per_element_estimates_equal_lmmse_from_explicit_pilots():
     torch.testing.assert_close(
         torch.einsum("skmn,kn->smk", truth, surface[statistics.side]), draws.channels(surface)
     )
-    error = (Estimator(statistics, power, 0).sounded(draws).first_hop - truth).abs().square()
+    error = element_errors(statistics, draws, 6 * power)
 
     station = (statistics.bs_factor @ statistics.bs_factor.mH).numpy()
     # After K orthogonal pilots, sub-phase i shows √(pK)·H·v_i in unit noise, with v_i from the DFT.
@@ -130,17 +138,15 @@ def test_per_element_estimates_equal_lmmse_from_explicit_pilots():
         )
 
 
-def test_overall_estimates_have_the_lmmse_error():
-    statistics, surface, power = small(), random_surface(12), 0.002
-    truth = whole_draws(statistics, 2000).channels(surface)
-    error = Estimator(statistics, power, 0).through(surface)(truth) - truth
-    prior = statistics.bs_eigenvalues[:, None] * statistics.path_gain * statistics.gains(surface)
-    torch.testing.assert_close(
-        error.abs().square().sum(1).mean(0),
-        (prior / (1 + 6 * power * prior)).sum(0),
-        rtol=0.06,
-        atol=0,
-    )
+def test_distorted_pilots_err_as_explicit_sub_phases_do():
+    """Without noise the estimate is near least squares, whose error is the distortion alone."""
+    statistics = small(rows=2, columns=2, base_station__antennas=2, impairments={})
+    draws, shares = whole_draws(statistics, 2000), (2e-5, 1e-5)
+    error = element_errors(statistics, draws, 1e12, *shares)
+    patterns = torch.fft.fft(torch.eye(4, dtype=torch.complex128)) / math.sqrt(2)
+    received = (per_element(draws) @ patterns).abs().square().sum(1).mean()
+    # Undoing the patterns takes the mean of 4 sub-phases, and doubles the power.
+    assert error.mean().item() == pytest.approx(sum(shares) * received.item() * 2 / 4, rel=0.1)
 
 
 def test_the_beam_pattern_is_a_narrow_users_gain():
@@ -201,12 +207,7 @@ def test_a_link_file_is_scored_on_held_out_snapshots_and_skips_what_cannot_apply
 
 
 def test_measured_priors_estimate_as_well_as_exact_ones():
-    statistics, surface = small(impairments={}), random_surface(12)
+    statistics = small(impairments={})
     draws, links = whole_draws(statistics, 500), torchstar.draw(statistics, 600, seed=3)
-    errors = []
-    for source in (statistics, links):
-        estimator = Estimator(source, 0.002, 0)
-        overall = estimator.through(surface)(draws.channels(surface)) - draws.channels(surface)
-        each = estimator.sounded(draws).first_hop - per_element(draws)
-        errors.append(torch.stack([error.abs().square().mean() for error in (overall, each)]))
+    errors = [element_errors(source, draws, 0.012).mean() for source in (statistics, links)]
     torch.testing.assert_close(*errors, rtol=0.06, atol=0)

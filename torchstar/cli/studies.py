@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from torchstar.cli import common, results
 from torchstar.cli.output import (
@@ -42,9 +42,11 @@ _COLUMNS = (
 )
 
 
-def _print_comparison(record: dict[str, Any], perfect: bool) -> None:
+def _print_comparison(record: dict[str, Any]) -> None:
+    level, assumed, precoder = record["pilot_dbm"], record["pilots_assumed"], record["precoder"]
+    first = "delivered" if assumed else "known"
     print_table(
-        ["method", *(heading for _, heading, _ in _COLUMNS)],
+        ["method", first, *(heading for _, heading, _ in _COLUMNS[1:])],
         (
             [
                 name,
@@ -56,8 +58,11 @@ def _print_comparison(record: dict[str, Any], perfect: bool) -> None:
     whose = "the worst user's" if record["utility"] == "max_min" else "the weighted sum"
     say("")
     say(f"Rates in bit/s/Hz, {whose}, on {record['samples']} shared draws.")
-    say("delivered: with a precoder that knows the channel, as solve prints it.")
-    known = "it too (--perfect-csi)" if perfect else "only its estimate from pilots"
+    same, known = ", as solve prints it", "it too (--perfect-csi)"
+    if level is not None:
+        known = f"only its estimate from pilots of {level:.4g} dBm"
+        known += " (assumed: the source has no pilot_dbm)" if assumed else same
+    say(f"{first}: with a precoder ({precoder}) that knows the channel{same * assumed}.")
     say(f"on estimates: with one that knows {known}.")
     say(f"net: that, less the pilots in a coherence block of {record['coherence']} symbols.")
     say("to best: until within 0.05 dB of the best value that any method has on that objective.")
@@ -78,17 +83,20 @@ def _print_comparison(record: dict[str, Any], perfect: bool) -> None:
 
 
 def compare(
+    context: Context,
     source: common.Source,
     methods: Annotated[
         str | None, Option(help="Names with commas, as in pgam,ga,icsi. Default: all.")
     ] = None,
-    coherence: Annotated[int, Option(help="Symbols for which a channel stays the same.")] = 400,
+    coherence: Annotated[
+        int, Option(help="Symbols for which a channel stays the same, if not coherence_symbols.")
+    ] = 400,
     samples: Annotated[
         int | None,
         Option(help="Channel draws. Default: 200; 0 for the paper's model above N = 1,024."),
     ] = None,
     pilot_dbm: Annotated[
-        float | None, Option(help="Each user's pilot power. Default: power_dbm.")
+        float | None, Option(help="Each user's pilot power. Default: pilot_dbm, or else power_dbm.")
     ] = None,
     perfect_csi: Annotated[
         bool, Option("--perfect-csi", help="Exact estimates; pilots still cost time.")
@@ -97,7 +105,7 @@ def compare(
     checkpoint: common.Checkpoint = None,
     objective: common.Objective = AUTO,
     utility: common.Utility = "max_min",
-    precoder: common.Precoder = "optimal",
+    precoder: common.Precoder = AUTO,
     holdout: common.Holdout = None,
     assignments: common.Assignments = None,
     seed: common.Seed = 0,
@@ -110,16 +118,18 @@ def compare(
     """Compare optimisers, protocols and instantaneous CSI on the same channel draws."""
     from torchstar.io.atomic import writable_folder
     from torchstar.studies import compare as study
+    from torchstar.studies.bench import Settings
     from torchstar.studies.report import log_comparison
 
     statistics = common.load_source(source, assignments, device)
     if samples is None:
         skips = statistics.is_classic and not default_samples(statistics.elements)
         samples = 0 if skips else _COMPARE_SAMPLES
-    settings = study.Settings(
+    stated = getattr(context.get_parameter_source("coherence"), "name", None) != "DEFAULT"
+    settings = Settings(
         samples,
         seed,
-        coherence,
+        coherence if stated else None,
         pilot_dbm,
         perfect_csi,
         icsi_optimizer,
@@ -130,23 +140,24 @@ def compare(
         holdout,
     )
     names = None if methods is None else re.split(r"[,\s]+", methods.strip(", "))
-    for name in names or ():
-        require_choice("methods", name, study.METHOD_NAMES)
+    study.require_methods(names)
     stem = re.sub(r"\W+", "-", Path(source).stem)
     logdir = writable_folder(logdir or Path("runs", f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}"))
     with progress_bar() as callback:
         result = study.compare(statistics, names, settings, Monitor(callback))
         callback("writing events", 0, None)
-        log_comparison(result, statistics, settings, logdir)
+        log_comparison(result, statistics, logdir)
     sizes = results.sizes_of(statistics, HOLDOUT if holdout is None else holdout)
     record = {
         "methods": {name: row.figures for name, row in result.rows.items()},
         "skipped": result.skipped,
         "crossing": result.crossing,
-        "coherence": coherence,
+        "coherence": result.coherence,
+        "pilot_dbm": result.pilot_dbm,
+        "pilots_assumed": result.pilots_assumed,
         "samples": result.samples,
         "utility": utility,
-        "precoder": precoder,
+        "precoder": result.precoder,
         **sizes,
         "logdir": str(logdir),
     }
@@ -154,7 +165,7 @@ def compare(
         print_json(record)
     else:
         print_table(None, results.source_rows(source, sizes))
-        _print_comparison(record, perfect_csi)
+        _print_comparison(record)
 
 
 def figures(

@@ -29,6 +29,7 @@ def _log_points(
     for place, row in enumerate(rows):
         predicted = row["rate"] if row.get("rate_is") == "predicted" else None
         rates = {"predicted_rate": predicted, "delivered_rate": row.get("simulated_rate")}
+        rates["power_dbm"] = row.get("least_power")
         own = {key: column[place] for key, column in columns.items()}
         log_run(logdir, f"point-{row['point']}", options | row | rates, axes=own)
 
@@ -58,8 +59,10 @@ def sweep(
     threads: Annotated[int, Option(help="Threads for each task.")] = 1,
     protocol: common.Protocol = "es",
     objective: common.Objective = AUTO,
-    utility: common.Utility = "max_min",
-    precoder: common.Precoder = "optimal",
+    utility: common.AnyUtility = "max_min",
+    precoder: common.Precoder = AUTO,
+    target_rate: common.TargetRate = None,
+    outage: common.Outage = None,
     optimizer: common.Optimizer = "pgam",
     start: common.Start = "network",
     checkpoint: common.Checkpoint = None,
@@ -69,7 +72,9 @@ def sweep(
     coupled: common.Coupled = False,
     instantaneous: common.Instantaneous = False,
     holdout: common.Holdout = None,
-    samples: Annotated[int, Option(help="Channel draws for each point's delivered rate.")] = 0,
+    samples: Annotated[
+        int, Option(help="Channel draws for each point. 0: 1000, or none beside a prediction.")
+    ] = 0,
     assignments: common.Assignments = None,
     seed: common.Seed = 0,
     device: common.Device = "auto",
@@ -82,7 +87,7 @@ def sweep(
     from torchstar.io.overrides import parse_assignments
     from torchstar.io.sources import read_source
     from torchstar.studies.grid import parse_axes, require_apart
-    from torchstar.studies.job import Job
+    from torchstar.studies.job import Job, named_files
     from torchstar.studies.sweep import column_of, journal_of, run_sweep
     from torchstar.tensors import resolve_device
 
@@ -98,12 +103,12 @@ def sweep(
         "starts": starts, "max_iterations": max_iterations, "phase_bits": phase_bits,
         "coupled": coupled, "samples": samples, "seed": seed, "utility": utility,
         "precoder": precoder, "checkpoint": checkpoint and str(checkpoint), "holdout": holdout,
-        "instantaneous": instantaneous,
+        "instantaneous": instantaneous, "target_rate": target_rate, "outage": outage,
     }  # fmt: skip
     require_apart(axes, options, overrides)
     if ray in (None, "local"):  # A cluster's devices are its own.
         device = str(resolve_device(device))
-    job = Job(*read_source(source), overrides, options, device, threads)
+    job = Job(*read_source(source), overrides, options, device, threads, named_files(axes, options))
     with progress_bar() as callback:
         rows, resumed, inherited = run_sweep(
             job, axes, out, plot, ray, overwrite, Monitor(callback)
@@ -114,6 +119,8 @@ def sweep(
     unconverged = sum(row["status"] not in _SETTLED for row in rows)
     if failed or unconverged:
         tell("warning", f"{failed} points failed and {unconverged} did not converge; see {out}")
+    if lost := sum(row["status"] == "unreachable" for row in rows):
+        tell("warning", f"at {lost} points the target rate is unreachable; see {out}")
     heard = Counter(text for row in rows for text in row.get("warnings", ()))
     for text, count in heard.most_common(_WARNINGS_SHOWN):
         tell("warning", f"at {count} of {len(rows)} points: {text}")
@@ -122,6 +129,7 @@ def sweep(
     if inherited:
         tell("note", "an earlier release began this sweep; --overwrite solves its points again")
     record = {"points": len(rows), "resumed": resumed, "failed": failed, "unconverged": unconverged}
+    record |= {"unreachable": lost} if lost else {}
     files = {"csv": str(out), "plot": str(plot)}
     if as_json:
         print_json(record | files)

@@ -2,6 +2,8 @@
 
 import itertools
 import json
+import math
+import re
 import textwrap
 import time
 from collections.abc import Mapping
@@ -26,10 +28,12 @@ COLUMNS: dict[str, type] = {
     "predicted_rate": float, "protocol": str, "utility": str, "precoder": str, "optimizer": str,
     "start": str, "status": str, "iterations": float, "seconds_to_best": float,
     "evaluations_to_best": float, "samples": float, "seed": float, "coherence": float,
+    "value": float, "power_dbm": float, "target_rate": float,
 }  # fmt: skip
 # It shows five at first: those that are said to differ, in alphabetical order.
 _SHOWN = ("delivered_rate", "net_rate", "objective", "seconds", "status")
-_METRIC = "results/delivered_rate"
+# An own utility has a value in place of a rate, and a target rate a least power beside it.
+_METRICS = ("delivered_rate", "value", "power_dbm")
 
 
 def _new_folder(logdir: PathLike, name: str) -> Path:
@@ -41,22 +45,28 @@ def _new_folder(logdir: PathLike, name: str) -> Path:
 def curve_of(solution: Solution) -> Tensor:
     """A solution's history as `log_run` takes it; for a batch, the mean."""
     scale = 1 if solution.rate_scale is None else solution.rate_scale.unsqueeze(-1)
-    rates = scale * rate_of(solution.history)
+    rates = solution.history if solution.sinr is None else scale * rate_of(solution.history)
     columns = (rates, solution.history_evaluations, solution.history_seconds)
     return torch.stack([each.double().view(-1, each.shape[-1]).mean(0) for each in columns], -1)
 
 
 def chart_of(row: Mapping[str, Any]) -> str:
     """The GA takes thousands of steps, and other protocols have other optima: they stand apart."""
-    utility = "" if row["utility"] == "max_min" else f"_{row['utility']}"
-    chart = f"{row['objective']}{utility}"
+    name = re.sub(r"\W", "", row["utility"].rpartition(":")[2])
+    chart = row["objective"] + f"_{name}" * (row["utility"] != "max_min")
     apart = [
         row[key]
-        for key, usual in (("protocol", "es"), ("precoder", "optimal"))
-        if row[key] != usual
+        for key, usual in (("protocol", ("es",)), ("precoder", ("optimal", "auto")))
+        if row[key] not in usual
     ]
+    apart += ["least_power"] * (row.get("target_rate") is not None)
     apart += ["ga"] * (row["optimizer"] == "ga")
     return f"more_convergence/{'_'.join([chart, *apart])}" if apart else f"convergence/{chart}"
+
+
+def _is_shown(value: Any) -> bool:
+    """An unreachable target's power is infinite, which TensorBoard's JSON cannot hold."""
+    return value is not None and (isinstance(value, str) or math.isfinite(value))
 
 
 def _table_row(row: Mapping[str, Any], axes: Mapping[str, Any]) -> list[Summary]:
@@ -70,11 +80,13 @@ def _table_row(row: Mapping[str, Any], axes: Mapping[str, Any]) -> list[Summary]
             api_pb2.HParamInfo(name=name, type=types[kind], differs=name in _SHOWN)
             for name, kind in kinds.items()
         ],
-        metric_infos=[api_pb2.MetricInfo(name=api_pb2.MetricName(tag=_METRIC))],
+        metric_infos=[
+            api_pb2.MetricInfo(name=api_pb2.MetricName(tag=f"results/{name}")) for name in _METRICS
+        ],
     )
     start = plugin_data_pb2.SessionStartInfo()
     for name, value in {**row, **axes}.items():
-        if name in kinds and value is not None:
+        if name in kinds and _is_shown(value):
             setattr(
                 start.hparams[name],
                 "string_value" if kinds[name] is str else "number_value",
@@ -113,7 +125,7 @@ def log_run(
 
     Args:
         row: its settings and results. Those in `COLUMNS` make its row in HParams.
-        curve: [iterations + 1, 3]: the rate in bit/s/Hz, objective evaluations and seconds.
+        curve: [iterations + 1, 3]: the rate or the value, objective evaluations and seconds.
         image: of its surface, [height, width, channels].
         axes: a sweep's further columns.
     """
@@ -124,8 +136,8 @@ def log_run(
                 writer.add_scalar(chart, rate, iteration, began + seconds)
         for summary in _table_row({"method": name, **row}, axes or {}):
             writer.file_writer.add_summary(summary)
-        if row.get("delivered_rate") is not None:
-            writer.add_scalar(_METRIC, row["delivered_rate"], 0)
+        for key in (key for key in _METRICS if _is_shown(row.get(key))):
+            writer.add_scalar(f"results/{key}", row[key], 0)
         # An indented block is the one Markdown form that no text inside can break out of.
         writer.add_text("settings", textwrap.indent(json.dumps(row, indent=1), "    "), 0)
         if image is not None:

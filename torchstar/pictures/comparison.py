@@ -22,7 +22,7 @@ def _colours(methods: Figures) -> dict[str, Any]:
 
 
 def _draw_rates(axis: Axes, methods: Figures, key: str) -> None:
-    simulated = key == "perfect_csi_rate"
+    simulated = key != "rate"
     bars = {"delivered": key, "net of pilots": "net_rate"} if simulated else {"predicted": key}
     height = 0.8 / len(bars)
     for place, (label, column) in enumerate(bars.items()):
@@ -64,13 +64,9 @@ def _draw_times(axis: Axes, methods: Figures, colours: Mapping[str, Any]) -> Non
     )
 
 
-def summary_figure(methods: Figures) -> Figure:
-    """The methods by delivered rate, each with its bars and its time."""
-    key = (
-        "rate"
-        if any(row["perfect_csi_rate"] is None for row in methods.values())
-        else "perfect_csi_rate"
-    )
+def summary_figure(methods: Figures, delivered: str) -> Figure:
+    """The methods by their rate of the key `delivered`, each with its bars and its time."""
+    key = "rate" if any(row[delivered] is None for row in methods.values()) else delivered
     ranked = dict(sorted(methods.items(), key=lambda item: -item[1][key]))
     figure = Figure(
         figsize=(_CARD[0], max(_CARD[1], 1 + 0.29 * len(methods))),

@@ -18,7 +18,8 @@ from torchstar.pictures.curves import Curve, Panel, curves_figure
 from torchstar.precoders.budget import rate_of
 from torchstar.progress import Monitor
 from torchstar.sources.statistics import Statistics
-from torchstar.studies.compare import Settings, compare
+from torchstar.studies.bench import Settings
+from torchstar.studies.compare import compare
 from torchstar.studies.series import COHERENCE, NET_ICSI, SERIES, STARTS, STEP_RULES, VIEWS, Series
 
 NUMBERS = tuple(VIEWS)

@@ -12,7 +12,7 @@ from torchstar.errors import InputError, blaming, require_choice, require_intege
 from torchstar.io.overrides import key_path
 from torchstar.io.text import parse_text
 from torchstar.limits import MAX_ELEMENTS
-from torchstar.solver.options import AUTO, default_objective
+from torchstar.solver.options import AUTO, default_objective, is_own
 from torchstar.solver.parts import PARTS
 from torchstar.studies.methods import METHODS
 
@@ -55,7 +55,7 @@ def _values(text: str) -> list[Any]:
 
 def file_in(key: str, value: Any) -> str | None:
     """The file that an option's value names, if any."""
-    if key == "utility" and ":" in value:
+    if key == "utility" and is_own(value):
         return value.rpartition(":")[0]
     return value if key == "states" else None
 

@@ -41,6 +41,18 @@ class Job:
         }
 
 
+def named_files(axes: Mapping[str, list[Any]], options: Mapping[str, Any]) -> dict[str, bytes]:
+    """Those that the options and the axes name. They are read, and not run."""
+    names = [file_in(key, each) for key in options for each in axes.get(key, [options[key]])]
+    files = {}
+    for name in filter(None, names):
+        try:
+            files[name] = Path(name).read_bytes()
+        except OSError as error:
+            raise InputError(f"{name}: cannot be read ({error.strerror}); check the path") from None
+    return files
+
+
 @contextmanager
 def hearing() -> Iterator[list[str]]:
     """Collects warnings for a point's row. Its status already says if it did not converge."""

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from torchstar.errors import InputError
-from torchstar.solver.options import AUTO, default_objective
+from torchstar.solver.options import AUTO, HOLDOUT, Options, default_objective, is_own
 from torchstar.solver.parts import OBJECTIVES
+from torchstar.solver.problem import Problem
 from torchstar.sources.source import Source
 from torchstar.warmstart.checkpoint import NAMED, load_network
 
@@ -45,11 +46,8 @@ METHODS = {
     "no_surface": Method("No surface"),
     "icsi": Method("Instantaneous CSI, from pilots"),
     "es": Method("Energy splitting", {"protocol": "es"}, compared=False),
-    # On a known channel L-BFGS ends where PGAM does, in about half the time.
     "instantaneous": Method(
-        "Instantaneous CSI",
-        {"instantaneous": True, "objective": "sampled", "optimizer": "lbfgs", "holdout": None},
-        compared=False,
+        "Instantaneous CSI", {"instantaneous": True, "holdout": None}, compared=False
     ),
 }
 
@@ -82,6 +80,10 @@ def options_of(name: str, source: Source, given: Mapping[str, Any]) -> dict[str,
             )
         by_network = options.get("start", "network") == "network"
         options["checkpoint"] = site if at_site else general if by_network else None
+    if options.get("instantaneous") and not is_own(options["utility"]):
+        options["objective"] = "sampled"
+        if name == "instantaneous" and options["optimizer"] == "pgam":
+            options["optimizer"] = "lbfgs"  # It ends where PGAM does, in about half the time.
     if options["objective"] == AUTO:
         options["objective"] = default_objective(
             source.is_classic, options["utility"], options["precoder"]
@@ -91,3 +93,11 @@ def options_of(name: str, source: Source, given: Mapping[str, Any]) -> dict[str,
     if OBJECTIVES[options["objective"]].drawn and name == "ga":
         options["max_iterations"] = options.get("max_iterations") or GENERATIONS_ON_DRAWS
     return options
+
+
+def problem_of(source: Source, options: Mapping[str, Any]) -> Problem:
+    """For what is scored without `solve`. It holds out the snapshots that `solve` would."""
+    settled = {**options, "instantaneous": False}
+    if source.snapshots and options["holdout"] is None and not options.get("instantaneous"):
+        settled["holdout"] = HOLDOUT
+    return Problem.of(source, Options(**settled))

@@ -1,7 +1,7 @@
-"""Channel estimation from uplink pilots, and what the pilots cost.
+"""Estimates of every element's channel from uplink pilots, and what pilots cost.
 
-Pilots are orthogonal, so correlating with them leaves each unknown plus white noise. That noise is
-drawn directly. Pilots are taken to be free of hardware distortion.
+Pilots are orthogonal, so correlating with them leaves each unknown plus noise and distortion,
+which are drawn directly.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,14 +14,16 @@ from torch import Tensor
 
 from torchstar.draws.draws import Draws
 from torchstar.draws.fading import fading_of
+from torchstar.draws.pilots import Sounding
 from torchstar.sources.source import Source, coherent_share
 from torchstar.sources.statistics import Statistics
-from torchstar.tensors import device_generator, white
+from torchstar.tensors import device_generator, power_of, white
 
 _PRIOR_DRAWS = 512
+_AMPLITUDE = 0.5**0.5  # Both sides are sounded at once.
 
 
-def net_rate(rate: float, pilots: int, coherence: int) -> float:
+def net_rate(rate: float, pilots: int, coherence: float) -> float:
     """The rate left after `pilots` of every `coherence` symbols."""
     return max(0.0, 1 - pilots / coherence) * rate
 
@@ -32,31 +34,24 @@ def crossing(cheap: tuple[float, int], costly: tuple[float, int]) -> float | Non
     return (many * high - few * low) / (high - low) if high > low else None
 
 
-def has_direct_links(source: Source) -> bool:
-    if isinstance(source, Statistics):
-        return source.sight is not None and bool(source.sight.direct_power().any())
-    return getattr(source, "direct_link", None) is not None
-
-
 def sub_phases(source: Source) -> int:
     """That sounding each element takes: one for each, and one more to tell direct links apart."""
-    return source.elements + has_direct_links(source)
+    return source.elements + source.has_direct_links
 
 
 def per_element(draws: Draws) -> Tensor:
-    """Each user's channel through each element, [S, K, M, N], of draws with their whole G."""
+    """Each user's channel through each element, [..., S, K, M, N], of draws with their whole G."""
     assert draws.first_hop is not None
-    return draws.first_hop.unsqueeze(1) * (draws.rays * draws.amplitude.unsqueeze(-1)).unsqueeze(2)
+    rays = draws.rays * draws.amplitude[..., None, :, None]
+    return draws.first_hop.unsqueeze(-3) * rays.unsqueeze(-2)
 
 
 @dataclass(frozen=True)
 class _Estimates(Draws):
-    """A batch [S] of single draws whose `first_hop` [S, K, M, N] is each user's own."""
+    """A batch [B] of known channels whose `first_hop` [B, F, K, M, N] is each user's own."""
 
     def channels(self, surface: Tensor) -> Tensor:
-        heard = torch.einsum("skmn,...skn->...smk", self.first_hop, self.mask @ surface).unsqueeze(
-            -3
-        )
+        heard = torch.einsum("bfkmn,...bkn->...bfmk", self.first_hop, self.mask @ surface)
         return heard if self.direct is None else heard + self.direct
 
 
@@ -85,23 +80,35 @@ class _Prior:
         whole = pairs[0][0].sum(-1, keepdim=True).clamp_min(torch.finfo(mean.dtype).tiny)
         return cls(mean, (pairs[0][0] / whole, pairs[0][1]), pairs[1])
 
-    def estimate(self, truth: Tensor, variance: float, rng: torch.Generator) -> Tensor:
-        """The LMMSE estimate of `truth` [S, K, M, N], seen in white noise of that `variance`."""
-        (rows, basis), (columns, vectors) = self.left, self.right
-        seen = truth - self.mean + variance**0.5 * white(rng, truth.dtype, *truth.shape)
+    def estimate(self, heard: Tensor, variance: Tensor) -> Tensor:
+        """The LMMSE estimate of X from `heard` [S, K, M, N], in white noise of that `variance`."""
+        (rows, basis), (columns, vectors), seen = self.left, self.right, heard - self.mean
         prior = rows.unsqueeze(-1) * columns.unsqueeze(-2)
         kept = prior / (prior + variance) * torch.einsum("skpn,kni->skpi", basis.mH @ seen, vectors)
         return self.mean + basis @ torch.einsum("skpi,kni->skpn", kept, vectors.conj())
 
 
-class Estimator:
-    """LMMSE estimates for one scenario, with `power` watts in each user's pilot symbols.
+def _distortion(parts: Tensor, sounding: Sounding, rng: torch.Generator) -> Tensor:
+    """What the hardware adds to the P `parts` [S, K, M, P] that the P sub-phases tell apart."""
+    channels, (count, users, _, phases) = torch.fft.fft(parts), parts.shape
+    mixing = white(rng, parts.dtype, count, users, users, phases)
+    at_users = torch.einsum("simp,sikp->skmp", channels, mixing)
+    at_station = power_of(channels).sum(1, keepdim=True).sqrt() * white(
+        rng, parts.dtype, *parts.shape
+    )
+    return torch.fft.ifft(
+        sounding.at_user.sqrt() * at_users + sounding.at_station.sqrt() * at_station
+    )
+
+
+class ElementEstimator:
+    """LMMSE estimates for one scenario, whose `sounding` is that of each sub-phase.
 
     The paper's channel has exact priors. Any other takes them from draws of `source`.
     """
 
-    def __init__(self, source: Source, power: float, seed: int) -> None:
-        self._source, self._seed, self._energy = source, seed, power * source.users
+    def __init__(self, source: Source, sounding: Sounding, seed: int) -> None:
+        self._source, self._seed, self._sounding = source, seed, sounding
         self._exact = source if isinstance(source, Statistics) and source.sight is None else None
         self._rng = device_generator(source.device, seed, "pilots", 0)
 
@@ -131,16 +138,25 @@ class Estimator:
         return self._samples(lambda draws: draws.direct.mT.unsqueeze(-1))  # type: ignore[union-attr]
 
     def sounded(self, draws: Draws) -> Draws:
-        """Estimates of `draws` with their whole G, as a batch of single draws.
+        """Estimates of a batch [B] of known channels. Each subcarrier is sounded by itself.
 
         Over the sub-phases the surface shows the columns of a DFT matrix at amplitude 1/√2.
         """
-        variance, apart = 1 / (self._energy * sub_phases(self._source)), draws.apart()
-        direct, elements = (
-            None,
-            self._elements.estimate(per_element(draws), 2 * variance, self._rng),
-        )
+        sounding, phases, lead = self._sounding, sub_phases(self._source), draws.rays.shape[:2]
+        parts = [_AMPLITUDE * per_element(draws).flatten(0, 1)]
         if draws.direct is not None:
-            estimate = self._direct.estimate(draws.direct.mT.unsqueeze(-1), variance, self._rng)
-            direct = estimate.squeeze(-1).mT.unsqueeze(1)
-        return _Estimates(apart.rays, apart.mask, apart.amplitude, elements, None, direct)
+            parts.append(draws.direct.flatten(0, 1).mT.unsqueeze(-1))
+        variance = (sounding.noise / phases).to(self._source.dtype)
+        heard = torch.cat(
+            [x + variance.sqrt() * white(self._rng, x.dtype, *x.shape) for x in parts], -1
+        )
+        if harm := sounding.at_user + sounding.at_station:
+            heard += _distortion(torch.cat(parts, -1), sounding, self._rng)
+            variance = variance + harm * power_of(heard).sum(1, True).mean((-2, -1), True)
+        elements, direct = heard[..., : self._source.elements] / _AMPLITUDE, None
+        elements = self._elements.estimate(elements, variance / _AMPLITUDE**2).unflatten(0, lead)
+        if draws.direct is not None:
+            direct = (
+                self._direct.estimate(heard[..., -1:], variance).squeeze(-1).mT.unflatten(0, lead)
+            )
+        return _Estimates(draws.rays, draws.mask, draws.amplitude, elements, None, direct)

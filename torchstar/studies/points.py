@@ -1,48 +1,81 @@
 """One point of a sweep's `method` axis. Every method is scored on the same draws or snapshots."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import torch
-
-from torchstar.api import evaluate, solve
+from torchstar.api import solve
+from torchstar.errors import InputError
+from torchstar.optimizers.run import Status
 from torchstar.optimizers.solution import Evaluation
 from torchstar.precoders.budget import sinr_of
-from torchstar.solver.options import HOLDOUT, SIMULATION_SAMPLES
+from torchstar.progress import Monitor
+from torchstar.solver.options import AUTO, HOLDOUT, SIMULATION_SAMPLES
+from torchstar.solver.parts import OBJECTIVES
+from torchstar.solver.scoring import summary
 from torchstar.sources.links import LinkSet, held_out, snapshots_of
 from torchstar.sources.source import Source
-from torchstar.studies.methods import options_of
+from torchstar.studies.adapting import try_adapting
+from torchstar.studies.baselines import BASELINES, baseline, baseline_problem
+from torchstar.studies.estimated import Trial
+from torchstar.studies.methods import options_of, problem_of
 
-_SCORING = ("utility", "precoder", "samples", "seed")
-
-
-def _scored_part(source: Source, options: Mapping[str, Any]) -> Source:
-    """Of a link set, the snapshots that a fixed surface is scored on."""
-    if not isinstance(source, LinkSet) or options["instantaneous"]:
-        return source
-    share = HOLDOUT if options["holdout"] is None else options["holdout"]
-    return snapshots_of(source, slice(-held_out(source.snapshots, share), None))
-
-
-def _without_surface(source: Source, options: Mapping[str, Any]) -> Evaluation:
-    if not source.has_direct_links:
-        warnings.warn("no user has a direct link, so without a surface the rate is 0", stacklevel=2)
-    nothing = torch.zeros(2, source.elements, dtype=source.dtype.to_complex(), device=source.device)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "this surface gives")
-        scoring = {key: options[key] for key in _SCORING}
-        return evaluate(_scored_part(source, options), nothing, objective="delivered", **scoring)
+NOT_DESIGNED = "not_designed"  # the status of a method that climbs nothing
+Figures = dict[str, Any]
+_FIGURES = (
+    "sinr", "rate", "simulated_rate", "simulated_rate_error", "simulated_rate_p5", "iterations",
+    "user_rates", "value", "value_error", "outage", "outage_error", "unreachable",
+)  # fmt: skip
 
 
-def by_method(name: str, source: Source, given: Mapping[str, Any]) -> Evaluation:
-    """Its rate is the delivered one, whatever it was designed for."""
+def figures_of(result: Evaluation) -> Figures:
+    """As JSON. In a row, `power_dbm` may be an axis, so the result is `least_power`."""
+    values = {name: getattr(result, name, None) for name in _FIGURES}
+    values["least_power"] = getattr(result, "power_dbm", None)
+    return {name: value.tolist() for name, value in values.items() if value is not None}
+
+
+def _undesigned(name: str, source: Source, options: Mapping[str, Any]) -> Figures:
+    result, level = baseline(name, baseline_problem(name, source, options), Monitor())
+    status = Status.UNREACHABLE if level == float("inf") else NOT_DESIGNED
+    return (
+        figures_of(result) | {"status": status} | ({} if level is None else {"least_power": level})
+    )
+
+
+def _adapted(source: Source, options: Mapping[str, Any]) -> Figures:
+    if source.pilots is None:
+        raise InputError(
+            "icsi: it estimates the channels from pilots; add --set pilot_dbm=23, or for known "
+            "channels use the method instantaneous"
+        )
+    problem = problem_of(source, options)
+    met = problem.split(problem.options.holdout or 0)[1]
+    adapted = try_adapting(met, Trial(source.pilots, assumed=False), "lbfgs", Monitor())
+    run = {"status": adapted.status, "iterations": len(adapted.curve) - 1}
+    return figures_of(summary(met, adapted.simulations[1])) | run
+
+
+def by_method(name: str, source: Source, given: Mapping[str, Any]) -> Figures:
+    """With its `status`. The rate is the delivered one, whatever the surface was designed for."""
     given = {**given, "samples": given["samples"] or SIMULATION_SAMPLES}
-    if name == "no_surface":
-        return _without_surface(source, given)
-    met = _scored_part(source, given) if name == "instantaneous" else source
-    result = solve(met, **options_of(name, source, given))
-    assert result.simulated_rate is not None
-    assert result.rate_scale is not None
-    return replace(result, sinr=sinr_of(result.simulated_rate / result.rate_scale))
+    if given["target_rate"] is not None and given["objective"] == AUTO:
+        given["objective"] = "delivered"
+    options = options_of(name, source, given)
+    if given["target_rate"] is not None and not OBJECTIVES[options["objective"]].drawn:
+        raise InputError(
+            f"{name}: the power that {options['objective']} predicts would not deliver the target "
+            "rate; use the objective delivered"
+        )
+    if name in BASELINES:
+        return _undesigned(name, source, options)
+    if name == "icsi":
+        return _adapted(source, options)
+    if isinstance(source, LinkSet) and name == "instantaneous" and not given["instantaneous"]:
+        share = HOLDOUT if given["holdout"] is None else given["holdout"]
+        source = snapshots_of(source, slice(-held_out(source.snapshots, share), None))
+    result = solve(source, **options)
+    if result.simulated_rate is not None and result.status != Status.FAILED:
+        result = replace(result, sinr=sinr_of(result.simulated_rate / result.rate_scale))  # type: ignore[operator]
+    idle = result.status == Status.MAX_ITERATIONS and options["max_iterations"] == 0
+    return figures_of(result) | {"status": NOT_DESIGNED if idle else result.status}

@@ -8,14 +8,14 @@ from torchstar.pictures.comparison import convergence_figures, summary_figure
 from torchstar.pictures.surface import surface_figure
 from torchstar.solver.parts import OBJECTIVES
 from torchstar.sources.source import Source
-from torchstar.studies.compare import Comparison, Settings
+from torchstar.studies.compare import Comparison
 
 
-def log_comparison(result: Comparison, source: Source, settings: Settings, logdir: Path) -> None:
+def log_comparison(result: Comparison, source: Source, logdir: Path) -> None:
     """One run for each method, and one for the figures. TensorBoard sorts their tag to the top."""
     methods = {name: row.figures for name, row in result.rows.items()}
     curves = {name: row.curve.numpy(force=True) for name, row in result.rows.items()}
-    summary = summary_figure(methods)
+    summary = summary_figure(methods, result.delivered)
     figures = {"all_methods": summary} | {
         f"on_{k}": f for k, f in convergence_figures(methods, curves).items()
     }
@@ -31,10 +31,10 @@ def log_comparison(result: Comparison, source: Source, settings: Settings, logdi
         }
         about |= {
             "samples": result.samples,
-            "coherence": settings.coherence,
+            "coherence": result.coherence,
             "source": source.origin,
         }
-        about["delivered_rate"] = row.figures["perfect_csi_rate"]
+        about["delivered_rate"] = row.figures[result.delivered]
         about["predicted_rate"] = row.figures["rate"] if objective and not objective.drawn else None
         image = pixels(surface_figure(source, row.surface)) if row.surface.any() else None
         log_run(logdir, name, {"method": name} | about | row.figures, row.curve, image)

@@ -17,12 +17,31 @@ from torchstar.studies.chart import sweep_panel
 from torchstar.studies.cluster import run_on_ray
 from torchstar.studies.grid import plan_tasks
 from torchstar.studies.job import Job, hearing, unpacked
-from torchstar.studies.worker import FURTHER_RESULTS, RESULTS, Row, is_final, run_task
+from torchstar.studies.worker import Row, is_final, run_task
 
+_RESULTS = (
+    "sinr",
+    "rate",
+    "simulated_rate",
+    "simulated_rate_error",
+    "simulated_rate_p5",
+    "iterations",
+)
+# These have a column only if some point has them.
+_FURTHER = (
+    "value",
+    "value_error",
+    "least_power",
+    "unreachable",
+    "net_rate",
+    "net_rate_error",
+    "outage",
+    "outage_error",
+)
 _REMARKS = ("status", "seconds", "error", "rate_is", "user_rates", "warnings")
 # Names that an axis and a result share, and what the one that gives way is called in a row.
 _AXIS_COLUMNS = {"outage": "outage_rate"}
-_RESULT_COLUMNS = {"least_power": "power_dbm", "least_power_error": "power_dbm_error"}
+_RESULT_COLUMNS = {"least_power": "power_dbm"}
 
 
 def _shown(value: Any) -> str:
@@ -60,8 +79,8 @@ def _write_table(path: Path, axes: Iterable[str], rows: list[Row]) -> None:
         between = " | " if key == "warnings" else " "
         return between.join(map(str, value)) if isinstance(value, list) else value
 
-    further = [key for key in FURTHER_RESULTS if any(key in row for row in rows)]
-    columns = ["point", *map(column_of, axes), *RESULTS, *further, *_REMARKS]
+    further = [key for key in _FURTHER if any(key in row for row in rows)]
+    columns = ["point", *map(column_of, axes), *_RESULTS, *further, *_REMARKS]
     cells = [{_RESULT_COLUMNS.get(k, k): cell(k, v) for k, v in row.items()} for row in rows]
     write_csv(path, [_RESULT_COLUMNS.get(key, key) for key in columns], cells)
 

@@ -12,24 +12,14 @@ from torchstar.api import solve
 from torchstar.errors import InputError
 from torchstar.limits import CHUNK_BYTES
 from torchstar.optimizers.run import Status
-from torchstar.optimizers.solution import Evaluation, Solution
 from torchstar.solver.parts import OBJECTIVES
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
-from torchstar.studies.grid import Point, batches
-from torchstar.studies.job import Job, hearing, unpacked
-from torchstar.studies.points import by_method
+from torchstar.studies.grid import COHERENCE, Point, batches
+from torchstar.studies.job import Job, Unpacked, hearing, unpacked
+from torchstar.studies.pilots import net_rate, sub_phases
+from torchstar.studies.points import by_method, figures_of
 
-RESULTS = (
-    "sinr",
-    "rate",
-    "simulated_rate",
-    "simulated_rate_error",
-    "simulated_rate_p5",
-    "iterations",
-)
-FURTHER_RESULTS: tuple[str, ...] = ()
-NOT_DESIGNED = "not_designed"  # the status of a baseline
 _OUT_OF_MEMORY = ("GB of memory", "MemoryError", "out of memory", "can't allocate memory")
 
 Row = dict[str, Any]
@@ -43,7 +33,7 @@ def is_final(row: Row) -> bool:
     """False for a row that resuming solves again: memory ended it, or it holds no number."""
     if row["status"] == "failed":
         return not any(words in row["error"] for words in _OUT_OF_MEMORY)
-    return math.isfinite(row["rate"])
+    return math.isfinite(row["value" if "value" in row else "rate"])
 
 
 def _reason(error: Exception) -> str:
@@ -61,28 +51,29 @@ def _threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _figures(result: Evaluation) -> dict[str, Any]:
-    values = {key: getattr(result, key, None) for key in (*RESULTS, *FURTHER_RESULTS, "user_rates")}
-    return {key: value.tolist() for key, value in values.items() if value is not None}
-
-
 def _results(sources: list[Source], options: dict[str, Any]) -> list[Row]:
     """One source's, or those of several that `_fits` has put together."""
     given = {key: value for key, value in options.items() if key != "method"}
     if name := options.get("method"):
-        result = by_method(name, sources[0], given)
-        status: Any = getattr(result, "status", NOT_DESIGNED)
-        if isinstance(result, Solution) and not result.settings["max_iterations"]:
-            status = status if status == Status.FAILED else NOT_DESIGNED
-        return [_figures(result) | {"status": str(status), "rate_is": "delivered"}]
+        return [by_method(name, sources[0], given) | {"rate_is": "delivered"}]
     stacks = sources[0].kind == "rayleigh" and batches(options, sources[0].is_classic)
     solution = solve(Statistics.stack(sources) if stacks else sources[0], **given)  # type: ignore[arg-type]
-    drawn, columns = OBJECTIVES[solution.settings["objective"]].drawn, _figures(solution)
+    drawn, columns = OBJECTIVES[solution.settings["objective"]].drawn, figures_of(solution)
     return [
         {key: value[place] if stacks else value for key, value in columns.items()}
-        | {"status": str(status), "rate_is": "delivered" if drawn else "predicted"}
+        | {"status": status, "rate_is": "delivered" if drawn else "predicted"}
         for place, status in enumerate(solution.status if stacks else [solution.status])
     ]
+
+
+def _net(row: Row, source: Source, method: str | None) -> Row:
+    """What the pilots leave of the row's rate in the source's coherence block."""
+    if (pilots := source.pilots) is None or not pilots.coherence.isfinite():
+        return {}
+    symbols = int(pilots.symbols) * (sub_phases(source) if method == "icsi" else 1)
+    names = {"net_rate": "simulated_rate", "net_rate_error": "simulated_rate_error"}
+    coherence = float(pilots.coherence)
+    return {k: net_rate(row[v], symbols, coherence) for k, v in names.items() if v in row}
 
 
 def _solved(batch: dict[int, Source], options: dict[str, Any]) -> list[Row]:
@@ -100,8 +91,8 @@ def _solved(batch: dict[int, Source], options: dict[str, Any]) -> list[Row]:
     return [
         failure(index, heard[-1])
         if row["status"] == Status.FAILED
-        else {"point": index} | row | shared
-        for index, row in zip(batch, rows, strict=True)
+        else {"point": index} | row | shared | _net(row, source, options.get("method"))
+        for (index, source), row in zip(batch.items(), rows, strict=True)
     ]
 
 
@@ -114,24 +105,44 @@ def _fits(batch: dict[int, Source], source: Source, options: dict[str, Any]) -> 
     return alike and cheap and (len(batch) + 1) * size <= 4 * CHUNK_BYTES
 
 
+def _in_batches(sources: Iterator[tuple[int, Source]], options: dict[str, Any]) -> Iterator[Row]:
+    batch: dict[int, Source] = {}
+    for index, source in sources:
+        if batch and not _fits(batch, source, options):
+            yield from _solved(batch, options)
+            batch = {}
+        batch[index] = source
+    yield from _solved(batch, options) if batch else ()
+
+
+def _once(sources: Iterator[tuple[int, Source]], options: dict[str, Any]) -> Iterator[Row]:
+    """For sources that differ in nothing but the coherence length."""
+    row = None
+    for index, source in sources:
+        row = row | {"seconds": 0.0} if row else _solved({index: source}, options)[0]
+        own = {key: value for key, value in row.items() if not key.startswith("net_rate")}
+        yield own | {"point": index} | _net(row, source, options.get("method"))
+
+
 def run_task(job: Job, points: list[Point]) -> list[Row]:
     """One row for each point, solved in batches of bounded memory."""
-    rows: list[Row] = []
-    batch: dict[int, Source] = {}
+    refused: list[Row] = []
     notes: dict[int, list[str]] = {}
-    with unpacked(job) as files, _threads(job.threads):
-        options = files.options_at(points[0][1])
+
+    def sources(files: Unpacked) -> Iterator[tuple[int, Source]]:
         for index, point in points:
             try:
                 with hearing() as notes[index]:
                     source = files.source_at(point)
             except Exception as error:
-                rows.append(failure(index, _reason(error)))
-                continue
-            if batch and not _fits(batch, source, options):
-                rows, batch = rows + _solved(batch, options), {}
-            batch[index] = source
-        rows += _solved(batch, options) if batch else []
+                refused.append(failure(index, _reason(error)))
+            else:
+                yield index, source
+
+    with unpacked(job) as files, _threads(job.threads):
+        options = files.options_at(points[0][1])
+        work = _once if COHERENCE in points[0][1] else _in_batches
+        rows = [*work(sources(files), options), *refused]
     for row in rows:
         heard = notes[row["point"]] + row.get("warnings", [])
         row["warnings"] = list(dict.fromkeys(map(files.as_typed, heard)))
