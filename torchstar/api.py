@@ -12,7 +12,7 @@ from torchstar.draws.fading import amplitude_of, fading_of
 from torchstar.draws.snapshots import draw_links
 from torchstar.errors import InputError, require_integer
 from torchstar.io.arrays import ARRAY_SUFFIXES
-from torchstar.io.atomic import PathLike, require_writable, writable_folder
+from torchstar.io.atomic import PICTURE_SUFFIXES, PathLike, require_writable, writable_folder
 from torchstar.io.links import save_links
 from torchstar.io.results import RESULT_SUFFIXES, save_result
 from torchstar.io.sources import load_source
@@ -194,7 +194,7 @@ def solve(
             then take 1,000. A link set is scored on all its held-out snapshots.
         outage: also give each user's share of the draws below this rate, in bit/s/Hz.
         out: a .npz or .mat file for the result, or a .csv file with a row for each element.
-        plot: a .png or .pdf file for a figure of the scene, the surface and the users' rates.
+        plot: a .png, .pdf or .svg file for a figure of the scene, the surface and the users' rates.
         logdir: a folder for TensorBoard's events.
         callback: called as `callback(stage, done, total)`. Returning True stops the run, which
             then returns its best surface so far.
@@ -251,7 +251,7 @@ def _log(solution: Solution, logdir: PathLike) -> None:
 
 def _require_plottable(source: Source, plot: PathLike | None) -> None:
     if plot is not None:
-        require_writable(plot, (".png", ".pdf"))
+        require_writable(plot, PICTURE_SUFFIXES)
         if source.batch_shape:
             raise InputError("plot: a figure shows one scenario; pick one from the batch")
 
@@ -270,7 +270,8 @@ def _plot(problem: Problem, design: Design, result: Evaluation, path: PathLike) 
     surface = design.surface.view(-1, 2, source.elements)[0]
     table = problem.options.states
     states = table and (table.nearest(surface, problem.switching), table)
-    figure = result_figure(source, surface, values.view(len(values), -1), states=states)
+    name = None if problem.own is None else problem.options.utility_name.rpartition(":")[2]
+    figure = result_figure(source, surface, values, utility=name, states=states)
     save_figure(figure, path, dpi=300)
 
 

@@ -61,6 +61,6 @@ def test_commands_and_python_write_it(cli, tmp_path):
     links = torchstar.links_from_arrays(**link_arrays(4))
     torchstar.solve(links, instantaneous=True, plot=tmp_path / "c.pdf")
     assert all((tmp_path / name).read_bytes().startswith(b"%PDF") for name in ("b.pdf", "c.pdf"))
-    cli("solve paper --plot a.jpg").refused(".png or .pdf")
+    cli("solve paper --plot a.jpg").refused(".png or .pdf or .svg")
     with pytest.raises(torchstar.InputError, match="one scenario"):
         torchstar.solve(torchstar.Statistics.stack([small()] * 2), plot=tmp_path / "d.png")

@@ -145,8 +145,10 @@ def test_distorted_pilots_err_as_explicit_sub_phases_do():
     error = element_errors(statistics, draws, 1e12, *shares)
     patterns = torch.fft.fft(torch.eye(4, dtype=torch.complex128)) / math.sqrt(2)
     received = (per_element(draws) @ patterns).abs().square().sum(1).mean()
-    # Undoing the patterns takes the mean of 4 sub-phases, and doubles the power.
-    assert error.mean().item() == pytest.approx(sum(shares) * received.item() * 2 / 4, rel=0.1)
+    # Undoing the patterns takes the mean of 4 sub-phases, and doubles the power. The paper's
+    # channel has half the antennas' dimensions, so half of the base station's share is rejected.
+    expected = (shares[0] + shares[1] / 2) * received.item() * 2 / 4
+    assert error.mean().item() == pytest.approx(expected, rel=0.05)
 
 
 def test_the_beam_pattern_is_a_narrow_users_gain():

@@ -69,7 +69,7 @@ Holdout = Annotated[
 Instantaneous = Annotated[
     bool, Option("--instantaneous", help="Design for each snapshot, or each of --samples draws.")
 ]
-Plot = Annotated[Path | None, Option(help="Draw the result into a .png or .pdf file.")]
+Plot = Annotated[Path | None, Option(help="Draw the result into a .png, .pdf or .svg file.")]
 ArrayOut = Annotated[Path | None, Option("--out", help="Save the result to a .npz or .mat file.")]
 
 

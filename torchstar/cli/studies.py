@@ -106,6 +106,7 @@ def compare(
     objective: common.Objective = AUTO,
     utility: common.Utility = "max_min",
     precoder: common.Precoder = AUTO,
+    states: common.States = None,
     holdout: common.Holdout = None,
     assignments: common.Assignments = None,
     seed: common.Seed = 0,
@@ -138,6 +139,7 @@ def compare(
         utility,
         precoder,
         holdout,
+        states,
     )
     names = None if methods is None else re.split(r"[,\s]+", methods.strip(", "))
     study.require_methods(names)
@@ -158,6 +160,7 @@ def compare(
         "samples": result.samples,
         "utility": utility,
         "precoder": result.precoder,
+        "states": states and str(states),
         **sizes,
         "logdir": str(logdir),
     }
@@ -186,8 +189,7 @@ def figures(
     as_json: common.AsJson = False,
 ) -> None:
     """Redraw the paper's Figures 2 to 6, with their data as CSV."""
-    from torchstar.io.atomic import writable_folder
-    from torchstar.io.figures import PICTURE_SUFFIXES
+    from torchstar.io.atomic import PICTURE_SUFFIXES, writable_folder
     from torchstar.io.overrides import parse_assignments
     from torchstar.studies.figures import NUMBERS, Study, draw_figures
 

@@ -70,6 +70,7 @@ def sweep(
     max_iterations: common.MaxIterations = None,
     phase_bits: common.PhaseBits = None,
     coupled: common.Coupled = False,
+    states: common.States = None,
     instantaneous: common.Instantaneous = False,
     holdout: common.Holdout = None,
     samples: Annotated[
@@ -82,8 +83,7 @@ def sweep(
     as_json: common.AsJson = False,
 ) -> None:
     """Solve every point of a grid into one CSV file and a plot. Run it again to resume."""
-    from torchstar.io.atomic import require_writable, writable_folder
-    from torchstar.io.figures import PICTURE_SUFFIXES
+    from torchstar.io.atomic import PICTURE_SUFFIXES, require_writable, writable_folder
     from torchstar.io.overrides import parse_assignments
     from torchstar.io.sources import read_source
     from torchstar.studies.grid import parse_axes, require_apart
@@ -104,6 +104,7 @@ def sweep(
         "coupled": coupled, "samples": samples, "seed": seed, "utility": utility,
         "precoder": precoder, "checkpoint": checkpoint and str(checkpoint), "holdout": holdout,
         "instantaneous": instantaneous, "target_rate": target_rate, "outage": outage,
+        "states": states and str(states),
     }  # fmt: skip
     require_apart(axes, options, overrides)
     if ray in (None, "local"):  # A cluster's devices are its own.

@@ -11,6 +11,7 @@ from typing import BinaryIO
 from torchstar.errors import InputError
 
 PathLike = str | os.PathLike[str]
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def as_path(path: object) -> Path:

@@ -9,8 +9,6 @@ from matplotlib.figure import Figure
 
 from torchstar.io.atomic import PathLike, atomic_write
 
-PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
-
 
 def pixels(figure: Figure) -> np.ndarray:
     """The figure as bytes [height, width, 3]."""

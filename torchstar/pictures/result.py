@@ -1,13 +1,11 @@
 """The figure of `--plot`: the scene, the surface and the users' rates."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchstar.pictures.style import curve_style, journal_style, literal
+from torchstar.pictures.style import journal_style, literal
 from torchstar.pictures.surface import draw_surface, user_style
 from torchstar.protocols.table import StateTable
 from torchstar.scenario.layout import Layout
@@ -70,20 +68,17 @@ def _draw_rates(axis: Axes, user_rates: np.ndarray) -> None:
 
 
 def _draw_values(axis: Axes, values: np.ndarray, name: str) -> None:
-    """Of an own utility's terms [S, J]. Draws without a number are left out, and counted."""
-    sound = values[np.isfinite(values).all(-1)]
-    shares = np.linspace(0, 1, min(_CURVE_POINTS, 2 * len(sound)))
-    for index, terms in enumerate(sound.T if len(sound) else ()):
-        style: dict[str, Any] = curve_style(index) | {"marker": "", "label": f"term {index + 1}"}
-        axis.plot(np.quantile(terms, shares, method="inverted_cdf"), shares, **style)
+    """Of an own utility, [S]. Draws without a number are left out, and counted."""
+    sound = values[np.isfinite(values)]
+    if len(sound):
+        shares = np.linspace(0, 1, min(_CURVE_POINTS, 2 * len(sound)))
+        axis.plot(np.quantile(sound, shares, method="inverted_cdf"), shares, color="black")
     count = f"{len(sound):,}" + f" of {len(values):,}" * (len(sound) < len(values))
     axis.set(
         title=f"the utility's values, on {count} draws", xlabel=literal(name),
         ylabel="cumulative probability", ylim=(0, 1),
     )  # fmt: skip
     axis.grid(alpha=0.3)
-    if 1 < len(axis.lines) <= _LEGEND_ENTRIES:
-        axis.legend(loc="best", ncols=1 + (len(axis.lines) > 8))
 
 
 @journal_style()
@@ -98,7 +93,7 @@ def result_figure(
     """For one scenario's `surface` [2, N]; as wide as two columns.
 
     Args:
-        outcomes: the users' rates [S, K], or the values [S, J] of the own `utility` of that name.
+        outcomes: the users' rates [S, K], or the values [S] of the own `utility` of that name.
         states: each element's row, and the table.
     """
     keys = (source.origin or {}).get("scenario")
@@ -113,7 +108,7 @@ def result_figure(
     if utility is None:
         _draw_rates(rates, outcomes.numpy(force=True))
     else:
-        _draw_values(rates, outcomes.numpy(force=True).reshape(len(outcomes), -1), utility)
+        _draw_values(rates, outcomes.numpy(force=True), utility)
     draw_surface(below, source, surface, states)
     figure.draw_without_rendering()  # Ticks are made on drawing, and take the fonts then.
     return figure

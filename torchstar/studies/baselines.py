@@ -32,14 +32,22 @@ _TOLERANCE = 2e-3  # of the least power, in the SINR's logarithm
 def baseline_problem(name: str, source: Source, options: Mapping[str, Any]) -> Problem:
     """Of `solve`'s `options`, those that choose how to design do not apply."""
     idle = {"objective": "delivered", "optimizer": "pgam", "start": "random", "max_iterations": 0}
-    bare = {"protocol": "es"} if name == "no_surface" else {}
+    bare = {"protocol": "es", "states": None} if name == "no_surface" else {}
     return problem_of(source, {**options, **idle, **bare, "checkpoint": None})
+
+
+def random_surfaces(problem: Problem, count: int) -> Tensor:
+    """[count, 2, N], under the problem's protocol or table."""
+    allowed, starts = (
+        problem.feasible(count),
+        random_starts(problem.source, count, problem.options.seed),
+    )
+    return allowed.project(allowed.random(starts.flatten(0, 1)))
 
 
 def example_of(name: str, problem: Problem) -> Tensor:
     """One of the baseline's surfaces, [2, N]."""
-    start = random_starts(problem.source, 1, problem.options.seed)[0].view(1, 2, -1)
-    return problem.feasible().project(start)[0] if name == "random" else torch.zeros_like(start[0])
+    return random_surfaces(problem, 1)[0] * (name == "random")
 
 
 def _parameters(name: str, seen: Problem) -> dict[str, Tensor]:

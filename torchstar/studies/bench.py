@@ -23,12 +23,17 @@ from torchstar.sources.links import LinkSet
 from torchstar.sources.source import Pilots, Source, with_origin
 from torchstar.sources.units import watts
 from torchstar.studies.adapting import ADAPTERS, try_adapting
-from torchstar.studies.baselines import BASELINES, baseline, baseline_problem, example_of
+from torchstar.studies.baselines import (
+    BASELINES,
+    baseline,
+    baseline_problem,
+    example_of,
+    random_surfaces,
+)
 from torchstar.studies.estimated import Trial, try_design
 from torchstar.studies.methods import options_of, problem_of
 from torchstar.studies.pilots import net_rate, sub_phases
 from torchstar.tensors import device_generator
-from torchstar.warmstart.starts import random_starts
 
 COHERENCE = 400  # symbols, unless the source or the user says otherwise
 _PREDICTED_SURFACES = 32  # random ones, whose mean prediction is reported
@@ -49,6 +54,7 @@ class Settings:
     utility: str = "max_min"
     precoder: str = AUTO
     holdout: float | None = None
+    states: Path | None = None
 
     def __post_init__(self) -> None:
         if self.coherence is not None:
@@ -63,7 +69,7 @@ class Settings:
     def shared(self) -> dict[str, Any]:
         """The options that all methods have in common."""
         names = ("samples", "seed", "objective", "utility", "precoder", "holdout", "checkpoint")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in (*names, "states")}
 
     def pilots(self, source: Source) -> Pilots:
         number, own = source.power.new_tensor, source.pilots
@@ -174,9 +180,8 @@ class Bench:
             "objective": "delivered",
         }
         if name == "random" and not OBJECTIVES[options["objective"]].drawn:
-            model, seed = problem_of(self.source, options), problem.options.seed
-            starts = random_starts(self.source, _PREDICTED_SURFACES, seed)
-            surfaces = (problem.feasible().project(each.view(1, 2, -1))[0] for each in starts)
+            model = problem_of(self.source, options)
+            surfaces = random_surfaces(problem, _PREDICTED_SURFACES)
             rate = torch.stack([predicted(model, each).rate for each in surfaces]).mean()
             figures |= {"rate": rate.item(), "objective": options["objective"]}
         elif not self.settings.samples:

@@ -14,6 +14,7 @@ from torchstar.api import load
 from torchstar.errors import InputError
 from torchstar.io.arrays import ARRAY_SUFFIXES
 from torchstar.io.overrides import merged
+from torchstar.io.states import load_states
 from torchstar.sources.source import Source
 from torchstar.studies.grid import OPTION_KEYS, file_in
 
@@ -50,6 +51,9 @@ def named_files(axes: Mapping[str, list[Any]], options: Mapping[str, Any]) -> di
             files[name] = Path(name).read_bytes()
         except OSError as error:
             raise InputError(f"{name}: cannot be read ({error.strerror}); check the path") from None
+    with hearing():  # A slip in one table must not cost the points of the others.
+        for table in filter(None, axes.get("states", [options["states"]])):
+            load_states(table)
     return files
 
 

@@ -36,5 +36,7 @@ def log_comparison(result: Comparison, source: Source, logdir: Path) -> None:
         }
         about["delivered_rate"] = row.figures[result.delivered]
         about["predicted_rate"] = row.figures["rate"] if objective and not objective.drawn else None
-        image = pixels(surface_figure(source, row.surface)) if row.surface.any() else None
+        table = options.states
+        states = table and (table.nearest(row.surface, options.protocol == "ts"), table)
+        image = pixels(surface_figure(source, row.surface, states)) if row.surface.any() else None
         log_run(logdir, name, {"method": name} | about | row.figures, row.curve, image)
