@@ -25,7 +25,7 @@ from torchstar.studies.methods import problem_of
 from torchstar.warmstart.starts import random_starts
 
 BASELINES = ("random", "no_surface")
-_FIT_STEPS, _FIT_DRAWS = 200, 32  # of an own utility's parameters
+_FIT_STEPS, _FIT_DRAWS = 128, 16  # of an own utility's parameters
 _TOLERANCE = 2e-3  # of the least power, in the SINR's logarithm
 
 
@@ -42,7 +42,7 @@ def random_surfaces(problem: Problem, count: int) -> Tensor:
         problem.feasible(count),
         random_starts(problem.source, count, problem.options.seed),
     )
-    return allowed.project(allowed.random(starts.flatten(0, 1)))
+    return allowed.project(allowed.random(starts.view(count, 2, -1)))
 
 
 def example_of(name: str, problem: Problem) -> Tensor:
@@ -55,7 +55,11 @@ def _parameters(name: str, seen: Problem) -> dict[str, Tensor]:
     if seen.own is None or not len((bound := bound_to(seen)).point()):
         return {}
     landscape = MeanUtility.of(bound, bound.point(), seen.options.seed)
-    return bound.parameters(landscape.fitted(example_of(name, seen), _FIT_STEPS, _FIT_DRAWS))
+    surfaces = random_surfaces(seen, _FIT_STEPS)[:, None, None]
+    state = landscape.begin(surfaces[0])
+    for step, surface in enumerate(surfaces * (name == "random")):
+        state = landscape.gradient(surface, state, _FIT_DRAWS, 1 - step / _FIT_STEPS)[1]
+    return bound.parameters(state[0][0, 0])
 
 
 def _least_power(seen: Problem, surface: Tensor | None, monitor: Monitor) -> tuple[Tensor, bool]:

@@ -32,6 +32,7 @@ def figures_of(result: Evaluation) -> Figures:
     """As JSON. In a row, `power_dbm` may be an axis, so the result is `least_power`."""
     values = {name: getattr(result, name, None) for name in _FIGURES}
     values["least_power"] = getattr(result, "power_dbm", None)
+    values["least_power_error"] = getattr(result, "power_dbm_error", None)
     return {name: value.tolist() for name, value in values.items() if value is not None}
 
 

@@ -20,28 +20,17 @@ from torchstar.studies.job import Job, hearing, unpacked
 from torchstar.studies.worker import Row, is_final, run_task
 
 _RESULTS = (
-    "sinr",
-    "rate",
-    "simulated_rate",
-    "simulated_rate_error",
-    "simulated_rate_p5",
-    "iterations",
-)
+    "sinr", "rate", "simulated_rate", "simulated_rate_error", "simulated_rate_p5", "iterations",
+)  # fmt: skip
 # These have a column only if some point has them.
 _FURTHER = (
-    "value",
-    "value_error",
-    "least_power",
-    "unreachable",
-    "net_rate",
-    "net_rate_error",
-    "outage",
-    "outage_error",
-)
+    "value", "value_error", "least_power", "least_power_error", "unreachable", "net_rate",
+    "net_rate_error", "outage", "outage_error",
+)  # fmt: skip
 _REMARKS = ("status", "seconds", "error", "rate_is", "user_rates", "warnings")
 # Names that an axis and a result share, and what the one that gives way is called in a row.
 _AXIS_COLUMNS = {"outage": "outage_rate"}
-_RESULT_COLUMNS = {"least_power": "power_dbm"}
+_RESULT_COLUMNS = {"least_power": "power_dbm", "least_power_error": "power_dbm_error"}
 
 
 def _shown(value: Any) -> str:
