@@ -31,5 +31,5 @@ def test_only_a_large_surface_leaves_pgams_path(columns, own):
             torchstar.solve(storefront(32, columns), **options, **more).history
             for more in ({}, {"tolerance": 1e-8})
         )
-    assert torch.equal(default[:10], literal[:10])
+    assert torch.equal(default[:3], literal[:3])
     assert torch.equal(default, literal) == own

@@ -15,8 +15,6 @@ from torchstar.optimizers.driver import Method, Umpire
 from torchstar.optimizers.lbfgs import Lbfgs
 
 _EVERY = 8  # steps between verdicts
-_WINDOW = 0.15  # the last steps, as a share of all
-_FOLLOWERS_HOPE = 5
 _MARGIN = 5e-4  # of the SINR: 0.002 dB
 _FLATTEST = 0.05  # However flat distortion makes the SINR, the surface stays this near its best.
 
@@ -24,17 +22,25 @@ _FLATTEST = 0.05  # However flat distortion makes the SINR, the surface stays th
 @dataclass(frozen=True)
 class _Rules:
     first_verdict: int
+    window: float  # the last steps, as a share of all
     leaders_hope: float
+    followers_hope: float
     followers_margin: float  # as a multiple of the leader's
     handover: int | None  # the step after which L-BFGS goes on
 
 
 # PGAM often rests on a plateau early on, so nothing ends before then.
-_SMALL = _Rules(first_verdict=168, leaders_hope=30, followers_margin=1, handover=None)
+_SMALL = _Rules(
+    first_verdict=168, window=0.15, leaders_hope=30, followers_hope=5, followers_margin=1,
+    handover=None,
+)  # fmt: skip
 # Ripples of phase as wide as a large surface hardly change the gains, so PGAM keeps up with L-BFGS
-# only for its first steps. Local optima lie within about 0.01 dB of each other there, and a
-# follower that cannot gain half of that is not worth its time.
-_LARGE = _Rules(first_verdict=40, leaders_hope=15, followers_margin=2.5, handover=16)
+# only for its first steps. Verdicts come sooner, since every step is dear, and so look further
+# back, past short plateaus. A follower that cannot gain 0.008 dB is not worth its time.
+_LARGE = _Rules(
+    first_verdict=40, window=0.3, leaders_hope=8, followers_hope=2.5, followers_margin=4,
+    handover=4,
+)  # fmt: skip
 _LARGE_ELEMENTS = 1024
 
 
@@ -55,11 +61,11 @@ class Referee(Umpire):
         rules = _rules(elements)
         if step < rules.first_verdict or step % _EVERY:
             return None
-        now, then = scores[-1], scores[int((1 - _WINDOW) * len(scores))]
+        now, then = scores[-1], scores[int((1 - rules.window) * len(scores))]
         best = now.view(self.rivals, -1).amax(0).repeat(self.rivals)
         if self._margin is None:
             above, below = self.landscape.sinr(torch.stack([best + 0.01, best - 0.01])).log()
             self._margin = _MARGIN / ((above - below) / 0.02).nan_to_num(1).clamp(_FLATTEST, 1)
         leads = now == best
-        hope = torch.where(leads, rules.leaders_hope, _FOLLOWERS_HOPE) * (now - then)
+        hope = torch.where(leads, rules.leaders_hope, rules.followers_hope) * (now - then)
         return now + hope < best + self._margin * torch.where(leads, 1, rules.followers_margin)
