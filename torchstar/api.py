@@ -168,7 +168,7 @@ def solve(
         utility: `max_min`, `sum_rate`, or your own: a function of the channels and the system, a
             `Utility`, or `FILE.py:NAME`.
         precoder: `optimal`, `rzf`, `zf`, `mrt` or `mmse`. `auto` is `mmse` for a source with
-            pilots under `max_min`, and else `optimal`.
+            pilots, and else `optimal`.
         target_rate: find the least power that gives this rate, in bit/s/Hz, and its surface.
         optimizer: `pgam`, `lbfgs`, `ga` or `pgam_paper`.
         start: `network`, `spectral`, `random`, or a complex surface [..., 2, N].

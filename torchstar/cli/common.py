@@ -39,7 +39,7 @@ Objective = Annotated[
 Utility = Annotated[str, Option(help=described("utility"))]
 AnyUtility = Annotated[str, Option(help=described("utility") + " Or your own, as FILE.py:NAME.")]
 Precoder = Annotated[
-    str, Option(help=described("precoder") + " auto: mmse with pilots under max_min, else optimal.")
+    str, Option(help=described("precoder") + " auto: mmse with pilots, else optimal.")
 ]
 TargetRate = Annotated[
     float | None, Option(metavar="RATE", help="Find the least power that gives this rate.")

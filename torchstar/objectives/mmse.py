@@ -1,19 +1,20 @@
 """The precoder `mmse`, as a utility: its powers and dual powers are fixed from statistics."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from torchstar.objectives.bound import Parameters
 from torchstar.objectives.utility import System, Utility
-from torchstar.precoders.budget import Budget, couplings, rate_of, sinr_of
+from torchstar.precoders.budget import couplings, rate_of
 from torchstar.sources.source import Source
 from torchstar.tensors import power_of
 
 _LEAST_SHARE = 1e-12  # of the budget; a logarithm must hold an unserved user too
-_BALANCING_STEPS = 60
-_BALANCED = 1e-4  # the greatest ratio of two users' SINRs, less 1
+_LONGEST = 2.0  # nepers, of a Newton step on the powers
+_ROUGH_STEPS = 4  # of those, which leave the users' rates within a few percent
+_TINY = 1e-100
 
 
 def user_terms(sinrs: Tensor, priority: Tensor, serves_all: bool) -> Tensor:
@@ -57,8 +58,47 @@ def directions(estimates: Tensor, duals: Tensor, error: Tensor | None) -> Tensor
     return columns * power_of(columns).sum(-2, keepdim=True).clamp_min(1e-300).rsqrt()
 
 
+def balanced(
+    signal: Tensor, harm: Tensor, system: Source | System, steps: int = _ROUGH_STEPS
+) -> tuple[Tensor, Tensor]:
+    """The powers [K] that equalise the users' mean rates, and the SINRs [S, K] that they give.
+
+    `signal` [S, K] and `harm` [S, K, K] are the `couplings` of beams of unit norm. Only the last
+    of the Newton `steps` is differentiated, which is the implicit function theorem.
+    """
+    signal, cost = signal / system.priority + _TINY, (system.weight / system.power).double()
+    eye = torch.eye(len(cost), dtype=cost.dtype, device=cost.device)
+
+    def spending(logs: Tensor) -> Tensor:
+        return (logs + cost.log()).softmax(-1) / cost
+
+    def stepped(powers: Tensor, signal: Tensor, harm: Tensor) -> Tensor:
+        disturbance = harm @ powers + 1
+        sinrs = powers * signal / disturbance
+        rates = sinrs.log1p().mean(0)
+        with torch.no_grad():
+            slopes = sinrs / (1 + sinrs) / (-(-rates).expm1() * len(sinrs))
+            crossed = ((slopes / disturbance).unsqueeze(-1) * harm).sum(0) * powers
+            # Of the SINRs' logarithms in the powers', less the common level that they end at.
+            jacobian = eye * slopes.sum(0) - crossed
+            jacobian = jacobian - jacobian.mean(0) + cost * powers
+        levels = rates + (-(-rates).expm1()).log()
+        move = torch.linalg.solve_ex(jacobian, levels.mean() - levels)[0].nan_to_num(0, 0, 0)
+        return spending(powers.log() + move / (move.detach().abs().amax() / _LONGEST).clamp_min(1))
+
+    powers = spending(-signal.detach().mean(0).log())
+    for _ in range(steps - 1):
+        powers = stepped(powers, signal.detach(), harm.detach())
+    powers = stepped(powers, signal, harm)
+    return powers, powers * signal * system.priority / (harm @ powers + 1)
+
+
 class Mmse(Utility):
-    """Its parameters are logarithms: of the users' shares of the budget, and of ξ over P."""
+    """Its parameters are logarithms: of the users' shares of the budget, and of ξ over P.
+
+    Under `max_min` the powers are those that balance the draws at hand. Climbed like the rest
+    they lag behind the surface, which then swings from one user to another.
+    """
 
     def __init__(self, users: int, serves_all: bool) -> None:
         super().__init__()
@@ -70,29 +110,10 @@ class Mmse(Utility):
     def forward(self, channels: Tensor, system: System) -> Tensor:
         powers = powers_of({"shares": self.shares, "duals": self.duals}, system)
         beams = directions(system.estimate(channels), powers["dual_powers"], system.error)
-        sinrs = system.sinrs(channels, beams * powers["powers"].sqrt())
-        return user_terms(sinrs, system.priority, self.serves_all)
-
-    def overall(self, means: Tensor) -> Tensor:
-        return means.amin(-1)
-
-
-def balanced(pieces: Iterable[tuple[Tensor, Tensor]], powers: Tensor, budget: Budget) -> Tensor:
-    """The powers [K] that equalise the users' mean rates, from channels and beams [S, M, K].
-
-    An ascent leaves the rates about as far apart as its few draws err, which a minimum pays for.
-    """
-    pairs = (
-        couplings(channels.to(beams.dtype), beams, budget, power_of(channels).double())
-        for channels, beams in pieces
-    )
-    signal, harm = map(torch.cat, zip(*pairs, strict=True))
-    priority, weight, dtype = budget.priority[0], budget.weight[0], powers.dtype
-    powers = powers.double()
-    for _ in range(_BALANCING_STEPS):
-        sinrs = sinr_of(rate_of(powers * signal / (harm @ powers + 1) / priority).mean(0))
-        if not sinrs.max() > sinrs.min() * (1 + _BALANCED) > 0:
-            break
-        powers = powers * sinrs.pow(-0.8)  # Undamped, two users who only interfere would swap.
-        powers = powers * (budget.power[0] / (weight * powers).sum())
-    return powers.to(dtype)
+        if self.serves_all:
+            budget, exact = system._budget, channels.to(beams.dtype)
+            heard = couplings(exact, beams, budget, power_of(exact) if budget.distorts else None)
+            sinrs = balanced(*heard, system)[1]
+        else:
+            sinrs = system.sinrs(channels, beams * powers["powers"].sqrt())
+        return user_terms(sinrs, system.priority, self.serves_all).mean(-1)

@@ -16,6 +16,7 @@ from torchstar.sources.statistics import Statistics
 from torchstar.tensors import device_generator, white
 
 MOMENT_DRAWS = 1024
+_LEAST_LOOKS = 16  # at a lone snapshot, however wide its band, for a standard error
 
 
 def scoring_count(source: Source, samples: int, varied: bool = False) -> int:
@@ -24,7 +25,7 @@ def scoring_count(source: Source, samples: int, varied: bool = False) -> int:
         return samples
     varied = varied or source.pilots is not None or bool(source.phase_concentration.isfinite())
     if source.snapshots == 1 and varied:
-        return max(2, samples // source.subcarriers)
+        return max(min(samples, _LEAST_LOOKS), samples // source.subcarriers)
     return source.snapshots
 
 

@@ -13,7 +13,7 @@ from torchstar.objectives.bound import Bound, Parameters
 from torchstar.objectives.mean import MeanUtility
 from torchstar.objectives.mmse import Mmse, balanced, directions, parameters_of, powers_of
 from torchstar.optimizers.run import Run, followed
-from torchstar.precoders.budget import Budget
+from torchstar.precoders.budget import Budget, couplings
 from torchstar.progress import Monitor
 from torchstar.solver.channels import choosing_channels
 from torchstar.solver.engines import limits_of, race
@@ -23,8 +23,8 @@ from torchstar.tensors import device_generator, map_tensors, power_of
 
 POWERS = ("powers", "dual_powers")
 _FIT_DRAWS, _FIT_STEPS = 256, 25  # Few draws will do for 2K numbers that lie on a flat top.
-_SOFTNESS = 0.05  # of the minimum in that fit, as a share of the mean rate
 _BALANCE_DRAWS = 4096  # They leave the users' rates within about 0.03 bit/s/Hz of each other.
+_BALANCE_STEPS = 12
 _DEAR_ELEMENTS = 512  # Above this, half as many.
 _RANGE = 25.0  # nepers, either way, of a parameter
 
@@ -44,8 +44,7 @@ def _climbed(
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         with torch.enable_grad():
             at = point.new_tensor(values).requires_grad_()
-            logs = bound.terms(at[None], channels[None], heard)[0].mean(0).clamp_min(1e-30).log()
-            total = _SOFTNESS * (-logs / _SOFTNESS).logsumexp(0)
+            total = -bound.terms(at[None], channels[None], heard).mean().clamp_min(1e-300).log()
             (slope,) = torch.autograd.grad(total, at)
         return total.item(), slope.nan_to_num(0, 0, 0).numpy(force=True)
 
@@ -87,19 +86,22 @@ def fitted_powers(
     if not serves_all:
         return powers
 
-    def beams(channels: Tensor) -> Tensor:
+    budget, parts = Budget.of(source), []
+    for channels in pieces:
+        known, exact = channels, channels.to(torch.complex128)
         if estimator is not None and sounding is not None:
-            channels = estimator.estimate(channels, sounding, PilotNoise.like(channels, rng))
-        return directions(channels, powers["dual_powers"], estimator.error if estimator else None)
-
-    pairs = ((each, beams(each)) for each in pieces)
-    return powers | {"powers": balanced(pairs, powers["powers"], Budget.of(source))}
+            known = estimator.estimate(channels, sounding, PilotNoise.like(channels, rng))
+        beams = directions(known, powers["dual_powers"], estimator.error if estimator else None)
+        parts.append(couplings(exact, beams, budget, power_of(exact)))
+    signal, harm = map(torch.cat, zip(*parts, strict=True))
+    return powers | {"powers": balanced(signal, harm, source, _BALANCE_STEPS)[0].to(source.dtype)}
 
 
 def refined_for_mmse(problem: Problem, run: Run, monitor: Monitor) -> Run:
     """One slot's `run`, taken on with the powers. Frozen draws leave its surface as it is."""
     left, start = int(limits_of(problem)) - int(run.iterations), None
-    if left > 0 and OBJECTIVES[problem.options.objective].stochastic and not monitor.stopped:
+    stochastic = OBJECTIVES[problem.options.objective].stochastic
+    if left > 0 and stochastic and run.score > 0 and not monitor.stopped:
         bound, first = _bound(problem), fitted_powers(problem, run.surface[0], draws=2 * _FIT_DRAWS)
         point = bound.point(parameters_of(first, problem.source))
         landscape = MeanUtility.of(bound, point, problem.options.seed)

@@ -38,9 +38,9 @@ def default_objective(classic: bool, utility: str, precoder: str) -> str:
     return "gaussian" if classic and usual else "delivered"
 
 
-def default_precoder(pilots: bool, utility: str) -> str:
+def default_precoder(pilots: bool) -> str:
     """What `auto` means."""
-    return "mmse" if pilots and utility == "max_min" else "optimal"
+    return "mmse" if pilots else "optimal"
 
 
 def is_own(utility: object) -> bool:
@@ -138,7 +138,7 @@ class Options:
             objective = default_objective(classic, self.utility_name, precoder)
             objective = "sampled" if self.instantaneous and not self.own else objective
         if precoder == AUTO and not self.own:
-            precoder = default_precoder(pilots, self.utility_name)
+            precoder = default_precoder(pilots)
         options = replace(
             self, objective=objective, precoder=precoder, automatic_precoder=self.precoder == AUTO
         )
