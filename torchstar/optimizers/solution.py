@@ -90,6 +90,7 @@ class Solution(Evaluation):
         parameters: that copy's parameters by name, with the leading axes of `coefficients`.
         power_dbm: [...], the least budget that gives `target_rate`; infinite if none does, and the
             rate is then the ceiling. For snapshots it is the mean of the reachable ones' watts.
+        power_dbm_error: [...], its standard error in dB, where draws or snapshots set it.
         snapshot_power_dbm, unreachable: [S], each snapshot's own; and how many have none.
         ceiling_cause: why a target is unreachable.
         settings: the source and the options, enough to repeat the run.
@@ -109,6 +110,7 @@ class Solution(Evaluation):
     utility: Any = None
     parameters: dict[str, Tensor] | None = None
     power_dbm: Tensor | None = None
+    power_dbm_error: Tensor | None = None
     snapshot_power_dbm: Tensor | None = None
     unreachable: Tensor | None = None
     ceiling_cause: str | None = None

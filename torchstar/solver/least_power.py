@@ -5,8 +5,10 @@ surface the power is stationary, so a design made a decibel away needs hardly mo
 """
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +16,7 @@ from torch import Tensor
 from torchstar.optimizers.run import UNREACHABLE, Run, followed
 from torchstar.precoders.budget import sinr_of
 from torchstar.progress import Monitor
+from torchstar.solver.cautions import ceiling_cause
 from torchstar.solver.channels import choosing_channels
 from torchstar.solver.design import design
 from torchstar.solver.fixed_powers import POWERS
@@ -109,12 +112,12 @@ def noise_floor(problem: Problem, channels: Tensor) -> Tensor:
     return (sinr * costs.where(costs > 0, 1) / source.elements**0.5).clamp(1e-30, 1e22)
 
 
-def least_power(problem: Problem, monitor: Monitor) -> tuple[Run, Tensor]:
-    """One scenario's run, and its power [1] in watts."""
+def least_power(problem: Problem, monitor: Monitor) -> tuple[Run, Tensor, Tensor | None]:
+    """One scenario's run, its power [1] in watts, and if draws set that, its error in dB."""
     drawn = OBJECTIVES[problem.options.objective].drawn
     # A surface flatters itself on its own snapshots, and would be given too little power.
     fitting, checking = problem.split(_CHECKING_SHARE)
-    checking = replace(checking, past=None)
+    checking, trials = replace(checking, past=None), {}
 
     def designed(settled: Problem, power: Tensor, warm: Tensor | None) -> Run:
         return design(replace(fitting, options=settled.options).at(power[0]), monitor, warm)
@@ -123,11 +126,59 @@ def least_power(problem: Problem, monitor: Monitor) -> tuple[Run, Tensor]:
         surface = run.surface[0]
         if not drawn:
             return lambda power: predicted(problem.at(power[0]), surface).rate.view(1)
-        pieces = choosing_channels(checking, surface, SHARING_DRAWS if final else _ROUGH_DRAWS)
-        moments = pilot_moments(fitting, surface)
+        count = SHARING_DRAWS if final else _ROUGH_DRAWS
+        pieces, moments = (
+            choosing_channels(checking, surface, count),
+            pilot_moments(fitting, surface),
+        )
         chosen = Design(surface, {k: v[0] for k, v in zip(POWERS, run.state, strict=False)})
-        return lambda power: served(checking.at(power[0]), chosen, pieces, moments).rate.view(1)
+
+        def rate(power: Tensor) -> Tensor:
+            trials[final] = rate, served(checking.at(power[0]), chosen, pieces, moments)
+            return trials[final][1].rate.view(1)
+
+        return rate
 
     floor = noise_floor(problem, torch.cat(choosing_channels(fitting, None, 16))).view(1)
     exact = not drawn or problem.source.snapshots == 1
-    return Search(problem, designed, curve, 1e-5 if exact else 2e-3, 1.0).run(floor, monitor)
+    run, power = Search(problem, designed, curve, 1e-5 if exact else 2e-3, 1.0).run(floor, monitor)
+    if exact or (last := trials[True][1]).error is None:
+        return run, power, None
+    # A link set's draws may repeat its snapshots, or be the subcarriers of a few.
+    repeats = max(1, len(last.rates) / (checking.source.snapshots or math.inf))
+    rate = trials.get(False, trials[True])[0]
+    slope = rate(power * 10**0.05) - rate(power * 10**-0.05)  # for one decibel
+    return run, power, (last.error * repeats**0.5 / slope)[0]
+
+
+def _dbm(watts: Tensor) -> Tensor:
+    return 10 * watts.log10() + 30
+
+
+def power_fields(
+    problem: Problem, run: Run, watts: Tensor, rates: Tensor, errors: Sequence[Any] = (None,)
+) -> dict[str, Any]:
+    """The least powers `watts` [E] as a `Solution` has them. `rates` [E] are reached with them."""
+    lost, each, source = run.status == UNREACHABLE, problem.options.instantaneous, problem.source
+    levels, kept = _dbm(watts).masked_fill(lost, torch.inf).to(source.dtype), watts[~lost]
+    if each:
+        mean = _dbm(kept.mean()).to(source.dtype) if len(kept) else levels[0]
+        fields = {"power_dbm": mean, "snapshot_power_dbm": levels, "unreachable": lost.sum()}
+        if len(kept) > 1:
+            spread = kept.std() / (kept.mean() * len(kept) ** 0.5 * _NEPERS_PER_DB)
+            fields["power_dbm_error"] = spread.to(source.dtype)
+    else:
+        fields = {"power_dbm": levels.view(source.batch_shape)}
+        if errors[0] is not None:
+            spread = torch.stack(list(errors)).masked_fill(lost, torch.inf)
+            fields["power_dbm_error"] = spread.view(source.batch_shape)
+    if not lost.any():
+        return fields
+    cause, kind = ceiling_cause(problem), "snapshots" if each else "scenarios"
+    who = f" for {int(lost.sum())} of {len(lost)} {kind}" * (len(lost) > 1)
+    warnings.warn(
+        f"target_rate {problem.options.target_rate:g} is unreachable{who}: the "
+        f"{'lowest ' * (len(lost) > 1)}ceiling is {rates[lost].min():.3f} bit/s/Hz, since {cause}",
+        stacklevel=4,
+    )
+    return fields | {"ceiling_cause": cause}

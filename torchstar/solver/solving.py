@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstar.optimizers.certificate import upper_bound
-from torchstar.optimizers.run import FAILED, STATUSES, UNREACHABLE, Run, joined, rebased
+from torchstar.optimizers.run import FAILED, STATUSES, Run, joined, rebased
 from torchstar.optimizers.solution import Evaluation, Solution
 from torchstar.precoders.budget import rate_of, sinr_of
 from torchstar.progress import Monitor
@@ -16,7 +16,7 @@ from torchstar.solver import cautions
 from torchstar.solver.design import design
 from torchstar.solver.fixed_powers import POWERS
 from torchstar.solver.instantaneous import design_snapshots
-from torchstar.solver.least_power import least_power
+from torchstar.solver.least_power import least_power, power_fields
 from torchstar.solver.options import HOLDOUT
 from torchstar.solver.own import bound_to
 from torchstar.solver.parts import OBJECTIVES
@@ -26,12 +26,6 @@ from torchstar.solver.simulation import Design
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.subsets import singles
 from torchstar.version import __version__
-
-_CALLER = 4  # the stack level of whoever called `solve`
-
-
-def _dbm(watts: Tensor) -> Tensor:
-    return 10 * watts.log10() + 30
 
 
 def _states(problem: Problem, surface: Tensor) -> dict[str, Any]:
@@ -83,29 +77,6 @@ def _trained(problem: Problem, run: Run, many: bool) -> dict[str, Any]:
     return {"utility": copies if many else copies[0], "parameters": parameters}
 
 
-def _budgets(problem: Problem, run: Run, watts: Tensor | None, rates: Tensor) -> dict[str, Any]:
-    """The least powers `watts` [E] as a solution has them. `rates` [E] are reached with them."""
-    if watts is None:
-        return {}
-    lost, each = run.status == UNREACHABLE, problem.options.instantaneous
-    levels = _dbm(watts).masked_fill(lost, torch.inf).to(problem.source.dtype)
-    if each:
-        mean = levels[0] if lost.all() else _dbm(watts[~lost].mean()).to(levels.dtype)
-        more = {"power_dbm": mean, "snapshot_power_dbm": levels, "unreachable": lost.sum()}
-    else:
-        more = {"power_dbm": levels.view(problem.source.batch_shape)}
-    if not lost.any():
-        return more
-    cause, kind = cautions.ceiling_cause(problem), "snapshots" if each else "scenarios"
-    who = f" for {int(lost.sum())} of {len(lost)} {kind}" * (len(lost) > 1)
-    warnings.warn(
-        f"target_rate {problem.options.target_rate:g} is unreachable{who}: the "
-        f"{'lowest ' * (len(lost) > 1)}ceiling is {rates[lost].min():.3f} bit/s/Hz, since {cause}",
-        stacklevel=_CALLER,
-    )
-    return more | {"ceiling_cause": cause}
-
-
 def _for_each_snapshot(problem: Problem, monitor: Monitor) -> Solution:
     designs = design_snapshots(problem, monitor)
     run, seconds = designs.run, monitor.seconds
@@ -116,7 +87,8 @@ def _for_each_snapshot(problem: Problem, monitor: Monitor) -> Solution:
     trace[0, :, 0] = run.trace[..., 0].nanmean(0)
     whole = Run(run.surface[:1], run.iterations.amax(0, True), run.status.amax(0, True), trace)
     more = _trained(problem, run, True)
-    more |= _budgets(problem, run, designs.budgets, problem.scale * run.score)
+    if designs.budgets is not None:
+        more |= power_fields(problem, run, designs.budgets, problem.scale * run.score)
     return _solution(
         problem, whole, designs.evaluation, seconds,
         coefficients=run.surface, precoders=designs.precoders, **more,
@@ -153,7 +125,8 @@ def solve_problem(problem: Problem, monitor: Monitor) -> Solution:
     if options.target_rate is None:
         run, watts = design(to_design, monitor), None
     else:
-        runs, each = zip(*(least_power(one, monitor) for one in to_design.singles()), strict=True)
+        found = [least_power(one, monitor) for one in to_design.singles()]
+        runs, each, errors = zip(*found, strict=True)
         run, watts = joined(list(runs)), torch.cat(each)
     seconds, reached = monitor.seconds, sinr_of(run.score).view(batch).to(source.dtype)
     with warnings.catch_warnings():  # If no snapshot is held out, that has been said.
@@ -164,7 +137,7 @@ def solve_problem(problem: Problem, monitor: Monitor) -> Solution:
         run.trace[..., 0] = rebased(run.trace[..., 0], last.double().view(-1))
     more = _trained(problem, run, bool(batch))
     if watts is not None:
-        more |= _budgets(problem, run, watts, evaluation.rate.view(-1))
+        more |= power_fields(problem, run, watts, evaluation.rate.view(-1), errors)
         cautions.warn_of_missed_target(problem, evaluation, more["power_dbm"].isfinite())
     bound = _certified(problem, run.surface, monitor)
     solution = _solution(problem, run, evaluation, seconds, sinr_upper_bound=bound, **more)
