@@ -19,7 +19,8 @@ from benchmarks.common import hardware, print_table
 from benchmarks.memory import resident_megabytes
 from benchmarks.scenes import scene
 from torchstar.draws.fading import fading_of
-from torchstar.optimizers.rounds import Round, Runners, climb_round
+from torchstar.optimizers.rounds import Runners, climb_round
+from torchstar.optimizers.schedule import Round
 from torchstar.progress import Monitor
 from torchstar.solver.options import Options
 from torchstar.solver.problem import Problem

@@ -117,6 +117,14 @@ class NoisyLandscape(ABC):
         """The landscape at this share of the power, if that means anything."""
         return None
 
+    def scouted(self, count: int) -> tuple[Tensor, Tensor] | None:
+        """Energy-splitting surfaces [count, B, 2, N] in the most promising basins, if it knows any.
+
+        With them comes the longest step [count, B], in radians, that leaves each in its basin.
+        It is infinite where a scenario has no more basins to offer.
+        """
+        return None
+
     @abstractmethod
     def select(self, index: Tensor) -> "NoisyLandscape":
         """The landscape of the scenarios `index`."""
@@ -162,8 +170,12 @@ class Equivalent(Objective[Statistics]):
 
     def __init__(self, statistics: Statistics) -> None:
         super().__init__(statistics)
-        if not isinstance(statistics, Statistics) or statistics.sight is not None:
+        if (
+            not isinstance(statistics, Statistics)
+            or statistics.sight is not None
+            or statistics.pilots
+        ):
             raise InputError(
-                f"{type(self).__name__} was not derived for a line of sight, a direct link or a "
-                "link set; use DeliveredRate or SampledObjective"
+                f"{type(self).__name__} was not derived for a line of sight, a direct link, "
+                "pilots or a link set; use DeliveredRate or SampledObjective"
             )

@@ -1,17 +1,24 @@
 """The mean utility over the fading, on fresh draws at every step."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import itemgetter
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchstar.draws.fading import Fading, fading_of
+from torchstar.draws.fading import Fading, RandomFading, fading_of
 from torchstar.objectives.base import NoisyLandscape, State, log_score
+from torchstar.objectives.scouting import scout
 from torchstar.precoders.budget import Budget, sinr_of
 from torchstar.precoders.scheme import Scheme
 from torchstar.sources.source import Source
+from torchstar.sources.statistics import Statistics
+from torchstar.sources.subsets import singles
 from torchstar.tensors import cast, device_generator, map_tensors
+
+_SCOUTED_ELEMENTS = 512  # On fewer, the modes gain too little to make basins of their own.
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,7 @@ class Delivered(NoisyLandscape):
     budget: Budget
     scheme: Scheme
     rng: torch.Generator
+    source: Source
     usual_noise = 20.0  # (bit/s/Hz)²
 
     @classmethod
@@ -30,7 +38,7 @@ class Delivered(NoisyLandscape):
         # The draws' noise dwarfs float32's. The precoder, and every reported rate, keep theirs.
         fading = fading_of(source, coarse=True)
         fading = map_tensors(lambda values: cast(values, None, torch.float32), fading)
-        return cls(fading, Budget.of(source), scheme, rng)
+        return cls(fading, Budget.of(source), scheme, rng, source)
 
     def gradient(
         self, surfaces: Tensor, state: State, draws: int, pace: float
@@ -56,5 +64,23 @@ class Delivered(NoisyLandscape):
     def dimmed(self, share: float) -> Self:
         return replace(self, budget=replace(self.budget, power=share * self.budget.power))
 
+    def scouted(self, count: int) -> tuple[Tensor, Tensor] | None:
+        source = self.source
+        if not isinstance(source, Statistics) or source.elements < _SCOUTED_ELEMENTS:
+            return None
+        shape, device = (count, source.batch_shape.numel()), source.device
+        surfaces = torch.ones(*shape, 2, source.elements, dtype=torch.complex64, device=device)
+        longest = torch.full(shape, torch.inf, dtype=source.dtype, device=device)
+        for index, one in enumerate(singles(source)):
+            fading = map_tensors(itemgetter(index if source.batch_shape else ...), self.fading)
+            assert isinstance(fading, RandomFading)
+            found = scout(one, fading, partial(self.scheme.sloped, budget=Budget.of(one)), self.rng)
+            if found is not None:
+                rows = slice(min(count, len(found[0])))
+                surfaces[rows, index], longest[rows, index] = (each[rows] for each in found)
+        return (surfaces, longest) if longest.isfinite().any() else None
+
     def select(self, index: Tensor) -> Self:
-        return replace(self, fading=self.fading.select(index), budget=self.budget.select(index))
+        source = self.source[index] if self.source.batch_shape else self.source  # type: ignore[index]
+        fading, budget = self.fading.select(index), self.budget.select(index)
+        return replace(self, fading=fading, budget=budget, source=source)

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from torchstar.objectives.base import NoisyLandscape
 from torchstar.optimizers.annealing import anneal
-from torchstar.optimizers.rounds import Round, Runners
+from torchstar.optimizers.rounds import Runners
 from torchstar.optimizers.run import Run
+from torchstar.optimizers.schedule import Round
 from torchstar.optimizers.stochastic import Race, Verdict, run_rounds
 from torchstar.progress import Monitor
 from torchstar.protocols.base import FeasibleSet
@@ -82,7 +83,7 @@ def run_race(
     monitor: Monitor,
     warm: bool = False,
 ) -> Run:
-    """As `ascend`, which is all that a smooth set needs.
+    """The best surface of each scenario. A smooth set needs only `run_rounds`.
 
     Where there is a smooth set to ascend in, its winner then meets the annealed starts: each
     method finds surfaces that the other misses.

@@ -11,27 +11,19 @@ import torch
 from torch import Tensor
 
 from torchstar.objectives.base import NoisyLandscape, State
+from torchstar.optimizers.schedule import DEAR_ELEMENTS, Round
 from torchstar.progress import Monitor
 from torchstar.protocols.feasible import FeasibleSet
 from torchstar.tensors import map_tensors, power_of
 
-_MOMENTUM = 0.6
-_MEMORY = 0.8  # of the gradient's mean square
-_DECAY = 1.5  # the power by which a round's step falls
-_LONGEST = 2.0  # radians
-_BOLDNESS = 4.0  # the first step over the elements' estimated distance from their best
-_STEPS_PER_RADIAN = 30  # A round can undo a first step this long, wherever it begins.
+_MOMENTUM, _MEMORY = 0.6, 0.8  # of the gradient and its mean square: short, as rounds are
+_DECAY = 1.5  # the power by which a round's step falls; above 1, its end averages more noise away
+_LONGEST = 2.0  # radians; a step of any length turns an element by less than a quarter turn
+_STEPS_PER_RADIAN = 24  # A round can undo a first step this long, wherever it begins.
+_STEADY_DRAWS = 12  # A scout's steps are in proportion to its draws, which keeps their noise alike.
+_LATITUDE = 2.0  # the factor by which the gradient's noise may change a fine round's draws
 _PULL = 0.7  # the share of the way to a discrete set that a round's last step goes
 _TINY = 1e-30
-
-
-@dataclass(frozen=True)
-class Round:
-    steps: int
-    draws: int  # for each step
-    reach: float  # the first step's length, as a share of the longest
-    survivors: float  # the share of the starts that goes on; one always does
-    latitude: tuple[float, float] = (1, 1)  # how far the gradient's noise may scale the draws
 
 
 @dataclass(frozen=True)
@@ -40,11 +32,14 @@ class Runners:
 
     surfaces: Tensor  # [C, B, 2, N]
     state: State = ()
+    longest: Tensor | None = None  # [C, B], radians: a longer step would leave a scouted basin
 
     def _paired(self, other: "Runners", join: Callable[[Tensor, Tensor], Tensor]) -> "Runners":
-        return Runners(
-            join(self.surfaces, other.surfaces), tuple(map(join, self.state, other.state))
-        )
+        longest = None
+        if self.longest is not None and other.longest is not None:
+            longest = join(self.longest, other.longest)
+        state = tuple(map(join, self.state, other.state))
+        return Runners(join(self.surfaces, other.surfaces), state, longest)
 
     def beside(self, other: "Runners") -> "Runners":
         return self._paired(other, lambda ours, theirs: torch.cat([ours, theirs]))
@@ -72,6 +67,15 @@ def _mean(values: Tensor) -> Tensor:
     return values.sum(-2, keepdim=True).mean(-1, keepdim=True)
 
 
+def _draws_for(plan: Round, disagreement: Tensor, usual_noise: float) -> int:
+    """More where two gradients disagree more than is usual. A round's only wait for the host."""
+    elements = disagreement.shape[-1]
+    noise = plan.draws * elements**2 * _mean(power_of(disagreement)).median() / 2
+    most = max(1, _LATITUDE * min(1, DEAR_ELEMENTS / elements))
+    factor = (noise / usual_noise).nan_to_num(1).pow(0.4).clamp(1 / _LATITUDE, most)
+    return round(plan.draws * float(factor))
+
+
 def climb_round(
     landscape: NoisyLandscape,
     feasible: FeasibleSet,
@@ -82,27 +86,22 @@ def climb_round(
     """The runners after one round, and the monitor's count after each step."""
     surfaces, state = runners.surfaces, runners.state
     chart = feasible.relaxed().smooth_chart(surfaces, polar=False)
-    point, stamps = chart.point(surfaces), []
+    point, stamps, draws = chart.point(surfaces), [], plan.draws
 
     def along(vector: Tensor) -> Tensor:
         return chart.tangent(point, chart.pull_back(point, vector))
 
-    # Two independent gradients agree only in their signal. Beside the pull outwards, which the
-    # projection undoes, that says how far the elements are from where they should be.
-    one, state = landscape.gradient(surfaces, state, plan.draws, 0)
-    other, state = landscape.gradient(surfaces, state, plan.draws, plan.reach)
-    first, second = along(one), along(other)
-    signal = _mean((first.conj() * second).real).clamp_min(0).sqrt()
-    outwards = _mean((surfaces.conj() * (one + other)).real).abs() / 2
-    length = (_BOLDNESS * signal / (outwards + _TINY)).clamp_min(plan.steps / _STEPS_PER_RADIAN)
-    length = plan.reach * length.clamp_max(_LONGEST)
-    noise = plan.draws * surfaces.shape[-1] ** 2 * _mean(power_of(first - second)).median() / 2
-    draws = round(
-        plan.draws
-        * float((noise / landscape.usual_noise).nan_to_num(1).pow(0.4).clamp(*plan.latitude))
-    )
-    velocity = (first + second) / 2
+    gradient, state = landscape.gradient(surfaces, state, draws, plan.reach)
+    velocity = along(gradient)
+    if plan.fine:
+        gradient, state = landscape.gradient(surfaces, state, draws, 0)
+        other = along(gradient)
+        draws = _draws_for(plan, velocity - other, landscape.usual_noise)
+        velocity = (velocity + other) / 2
     square = _mean(power_of(velocity))
+    length = torch.full_like(square, plan.reach * min(_LONGEST, plan.steps / _STEPS_PER_RADIAN))
+    if runners.longest is not None:
+        length = length.minimum(runners.longest[..., None, None] * (draws / _STEADY_DRAWS))
     for step in range(plan.steps):
         done = step / plan.steps
         if step:
@@ -119,4 +118,4 @@ def climb_round(
         stamps.append(monitor.count(surfaces.shape[:2].numel()))
         if monitor.stopped:
             break
-    return Runners(surfaces, state), stamps
+    return Runners(surfaces, state, runners.longest), stamps

@@ -11,43 +11,19 @@ import torch
 from torch import Tensor
 
 from torchstar.objectives.base import NoisyLandscape
-from torchstar.optimizers.rounds import Round, Runners, climb_round
+from torchstar.optimizers.rounds import Runners, climb_round
 from torchstar.optimizers.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run, rebased
+from torchstar.optimizers.schedule import FROM_AFAR, SCOUTED, WARM, Round, planned
 from torchstar.progress import Monitor
-from torchstar.protocols.feasible import FeasibleSet
-from torchstar.tensors import map_tensors
+from torchstar.protocols.base import FeasibleSet
+from torchstar.protocols.feasible import EnergySplitting
+from torchstar.tensors import map_tensors, power_of
 
 _SURE = 2.0  # standard errors by which a surface must beat the start
-_CLOSER = 4  # times the draws, when that is in doubt
-_WARM_ROUNDS = 2  # whose steps are too long to show that nothing is left to gain
-_CHEAP_ELEMENTS = 256  # Below this a step's time is mostly overhead, and draws are cheap.
-_DEAR_ELEMENTS = 2048  # Above this, time buys more as steps than as extra draws.
+_CLOSER = 4  # times the draws, when that is in doubt: it halves the doubt
 _DETOUR = Round(24, 4, 1, 1)
-_DETOUR_POWER = 0.01  # a share of the budget
+_DETOUR_POWER = 0.01  # a share of the budget, at which interference seldom counts
 _DETOUR_LIMIT = 150  # A shorter run cannot spare the steps.
-_ROUNDS = (
-    Round(36, 4, 1, 0.25),
-    Round(32, 8, 0.6, 0.25),
-    Round(80, 14, 0.2, 0, (0.5, 2)),
-    Round(70, 22, 0.1, 0, (0.5, 2)),
-)
-
-
-def _thrift(elements: int) -> float:
-    return min(1, _DEAR_ELEMENTS / elements)
-
-
-def _round(index: int, left: int, elements: int) -> Round:
-    """The last kind repeats, ever finer. A round takes the few steps that would be left over."""
-    kind, extra = _ROUNDS[min(index, len(_ROUNDS) - 1)], max(0, index + 1 - len(_ROUNDS))
-    steps = left if left < 1.5 * kind.steps else kind.steps
-    # On a small surface draws and rivals cost little, and a short round must average in its draws.
-    cheapness = max(1, _CHEAP_ELEMENTS / elements)
-    draws = round(kind.draws * min(4, max(cheapness, kind.steps / steps)))
-    survivors = kind.survivors * min(2, cheapness)
-    fewest, most = kind.latitude
-    most = max(1, most * _thrift(elements))
-    return Round(steps, draws, kind.reach * 0.7**extra, survivors, (fewest, most))
 
 
 @dataclass(frozen=True)
@@ -70,7 +46,11 @@ class Verdict:
 
 
 class Race:
-    """B scenarios. `landscape` and `runners` hold only the `live` ones, which still race."""
+    """B scenarios, from energy-splitting `starts` [C, B, 2, N].
+
+    `landscape` and `runners` hold only the `live` ones, which still race. The result is never worse
+    than the first start, and its trace holds the value of the best surface so far.
+    """
 
     def __init__(
         self, landscape: NoisyLandscape, feasible: FeasibleSet, starts: Tensor, monitor: Monitor
@@ -88,6 +68,27 @@ class Race:
         # The value of the best so far at each stamp, [B, stamps].
         self.values = torch.ones_like(self.live, dtype=torch.float64).unsqueeze(-1)
 
+    def scout(self) -> bool:
+        """Up to half of the runners move to the basins that the landscape knows, if any."""
+        surfaces, rivals = self.runners.surfaces, len(self.runners.surfaces) // 2
+        found = self.landscape.scouted(rivals) if rivals and self._unconstrained else None
+        if found is None:
+            return False
+        others = surfaces[:-rivals]
+        longest = torch.cat([found[1].new_full(others.shape[:2], torch.inf), found[1]])
+        scouts = torch.cat([others, self.feasible.project(found[0].to(surfaces.dtype))])
+        surfaces = scouts.where(longest.isfinite()[..., None, None], surfaces)
+        self.runners = Runners(surfaces, self.landscape.begin(surfaces), longest)
+        self.best = replace(self.best, longest=longest[:1])
+        return True
+
+    @property
+    def _unconstrained(self) -> bool:
+        """Whether the set holds any surface that splits the energy, or any on its one side."""
+        probe = self.runners.surfaces[-1]
+        one_sided = not power_of(probe).sum(-1).all()
+        return not self.feasible.attracts and (one_sided or self.feasible == EnergySplitting(None))
+
     def detour(self) -> None:
         """Half of the runners first climb at low power, where interference does not count.
 
@@ -100,13 +101,11 @@ class Race:
             self.runners = map_tensors(lambda values: values[:-rivals], self.runners).beside(last)
             self.stamps += counts
 
-    def climb(self, plan: Round) -> int:
-        """Returns the steps taken."""
+    def climb(self, plan: Round) -> None:
         self.runners, counts = climb_round(
             self.landscape, self.feasible, self.runners, plan, self.monitor
         )
         self.stamps += counts
-        return len(counts)
 
     def _judged(self, runners: Runners, draws: int) -> Tensor:
         values = self.landscape.judged(runners.surfaces, runners.state, draws)
@@ -153,10 +152,14 @@ class Race:
         self.runners = kept
 
     def stop(self, verdict: Verdict, tolerance: float) -> None:
-        """End the scenarios whose round gained less than the tolerance."""
+        """End the scenarios whose round gained less than the tolerance, or whose start still holds.
+
+        Over a start that holds, every further round would show the same doubtful gain again.
+        """
         old, new = verdict.pair.mean(-1)
         total = self.values[self.live, -1] - self.values[self.live, 0]
         going = self.landscape.rise(old, new, total) >= tolerance
+        going &= self.moved[self.live]
         self.status[self.live[~going]] = CONVERGED
         kept = going.nonzero().squeeze(-1)
         if 0 < len(kept) < len(self.live):
@@ -175,38 +178,20 @@ class Race:
 
 
 def run_rounds(race: Race, limit: int, tolerance: float, warm: bool = False) -> None:
-    """Until every scenario has stopped, or the race has taken `limit` steps in all."""
-    elements, index = race.best.surfaces.shape[-1], 0
-    if warm:
-        index = len(_ROUNDS) - 1
-    elif limit >= _DETOUR_LIMIT:
-        race.detour()
-    while len(race.live) and len(race.stamps) <= limit and not race.monitor.stopped:
-        plan = _round(index, limit + 1 - len(race.stamps), elements)
-        spent = race.climb(plan) * plan.draws
-        draws = max(32, int(min(512, spent // 6) * _thrift(elements) ** 0.5))
-        verdict = race.judge(draws, index >= _WARM_ROUNDS)
-        race.crown(verdict)
-        index += 1
-        race.drop(verdict, plan.survivors, index >= _WARM_ROUNDS)
-        if index >= len(_ROUNDS):
-            race.stop(verdict, tolerance)
+    """Until every scenario has stopped, or the race has taken `limit` steps in all.
 
-
-def ascend(
-    landscape: NoisyLandscape,
-    feasible: FeasibleSet,
-    starts: Tensor,
-    limit: int,
-    tolerance: float,
-    monitor: Monitor,
-    warm: bool = False,
-) -> Run:
-    """The best surface of each of B scenarios, from energy-splitting `starts` [C, B, 2, N].
-
-    It is never worse than the first start. The trace holds the value of the best surface so far.
     `warm` starts were designed for a problem close to this one, so they take only short steps.
     """
-    race = Race(landscape, feasible, starts, monitor)
-    run_rounds(race, limit, tolerance, warm)
-    return race.result()
+    rounds = WARM if warm else SCOUTED if race.scout() else FROM_AFAR
+    if rounds is FROM_AFAR and limit >= _DETOUR_LIMIT:
+        race.detour()
+    elements, index = race.best.surfaces.shape[-1], 0
+    while len(race.live) and len(race.stamps) <= limit and not race.monitor.stopped:
+        plan = planned(rounds, index, limit + 1 - len(race.stamps), elements)
+        index += 1
+        race.climb(plan)
+        verdict = race.judge(plan.judges, plan.fine)
+        race.crown(verdict)
+        race.drop(verdict, plan.survivors, rounds[min(index, len(rounds) - 1)].fine)
+        if index >= len(rounds):
+            race.stop(verdict, tolerance)

@@ -1,0 +1,77 @@
+"""The race's scouts, and its end."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchstar
+from benchmarks.scenes import scene
+from tests.helpers import random_surface
+from torchstar.objectives.base import NoisyLandscape
+from torchstar.objectives.scouting import _choices
+from torchstar.optimizers.discrete import run_race
+from torchstar.optimizers.run import CONVERGED
+from torchstar.progress import Monitor
+from torchstar.protocols.charts import Sphere
+from torchstar.protocols.feasible import EnergySplitting
+from torchstar.solver.options import Options
+from torchstar.solver.problem import Problem
+
+
+def test_a_scout_is_in_the_basin_that_random_starts_often_miss():
+    # Long runs from random starts end at 9.1 or at 8.75, by which user rides the second mode.
+    statistics = scene(0, (32, 32))
+    surfaces, longest = Problem.of(statistics, Options()).landscape().scouted(8)
+    assert longest.isfinite().flatten().tolist() == [True] * 6 + [False] * 2  # 3 users, 2 modes
+    best = Sphere().project(surfaces[0, 0].to(torch.complex128))
+    assert torchstar.evaluate(statistics, best, samples=300).rate > 8.9
+
+
+def test_the_cheapest_choices_give_each_mode_one_rider():
+    costs = np.random.default_rng(0).uniform(size=(5, 3))
+    choices = _choices(costs.tolist())
+    assert len({tuple(each) for each in choices}) == 20
+    assert all(sorted(each) == [0, 1, 2, 2, 2] for each in choices)
+    totals = [costs[range(5), each].sum() for each in choices]
+    assert totals == sorted(totals)
+
+
+@pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
+def test_a_batch_is_scouted_where_it_has_a_line_of_sight():
+    sizes = {"surface.rows": 32, "surface.columns": 16}
+    pair = [
+        torchstar.load("street", overrides=sizes | {"base_station.rician_db": db})
+        for db in (None, 5)
+    ]
+    batch = torchstar.Statistics.stack(pair)
+    longest = Problem.of(batch, Options()).landscape().scouted(2)[1]
+    assert longest.isfinite().tolist() == [[False, True]] * 2
+    start, solution = (
+        torchstar.solve(batch, start="random", starts=2, max_iterations=steps, samples=30)
+        for steps in (0, 1)
+    )
+    assert solution.rate[1] > start.rate[1] + 1
+
+
+class FewSnapshots(NoisyLandscape):
+    """Every look shows the same two snapshots: one gains from phases of 0, one loses less."""
+
+    def gradient(self, surfaces, state, draws, pace):
+        return torch.ones_like(surfaces), state
+
+    def judged(self, surfaces, state, draws):
+        return surfaces.real.mean((-2, -1)).unsqueeze(-1) * torch.tensor([1, -0.8])
+
+    def rise(self, old, new, total):
+        return new - old
+
+    def select(self, index):
+        return self
+
+
+def test_a_gain_that_stays_in_doubt_ends_the_race():
+    starts = random_surface(2, 1, 8)
+    run = run_race(FewSnapshots(), EnergySplitting(None), starts, 600, 1e-3, Monitor())
+    assert run.status.item() == CONVERGED
+    assert run.iterations.item() < 300
+    torch.testing.assert_close(run.surface, starts[0])

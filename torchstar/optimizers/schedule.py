@@ -1,0 +1,47 @@
+"""The race's rounds: how long they are, on how many draws, and who goes on.
+
+Rough rounds take long steps on few draws to find a basin, and fine rounds climb it. The counts were
+tuned on the scenes of `benchmarks.delivered`.
+"""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Round:
+    steps: int
+    draws: int  # for each step
+    reach: float  # the first step's length, as a share of the longest
+    survivors: float  # the share of the starts that goes on; one always does
+    judges: int = 0  # the draws for the verdict
+    fine: bool = False
+
+
+_FINE = (Round(80, 14, 0.2, 0, 192, True), Round(70, 22, 0.1, 0, 256, True))
+FROM_AFAR = (Round(36, 4, 1, 0.25, 32), Round(32, 8, 0.6, 0.25, 48), *_FINE)
+# Scouts are in different basins, which common draws hardly help to rank.
+SCOUTED = (Round(32, 4, 1, 0.4, 64), Round(32, 8, 0.8, 0, 256), *_FINE)
+WARM = _FINE[-1:]
+
+_FINER = 0.7  # The last round repeats with its steps shortened by this factor.
+_CHEAP_ELEMENTS = 256  # Below this a step's time is mostly overhead, so draws and rivals are cheap.
+DEAR_ELEMENTS = 2048  # Above this, time buys more as steps than as draws.
+
+
+def planned(rounds: tuple[Round, ...], index: int, left: int, elements: int) -> Round:
+    """Round `index` of a race that has `left` steps to go."""
+    kind, repeats = rounds[min(index, len(rounds) - 1)], max(0, index + 1 - len(rounds))
+    # A round takes the few steps that would be left over, and one cut short makes up in draws.
+    steps = left if left < 1.5 * kind.steps else kind.steps
+    cheapness = max(1, _CHEAP_ELEMENTS / elements)
+    draws = round(kind.draws * min(4, max(cheapness, kind.steps / steps)))
+    work = min(2, steps * draws / (kind.steps * kind.draws))
+    judges = kind.judges * work * min(1, DEAR_ELEMENTS / elements) ** (0.5 * kind.fine)
+    return replace(
+        kind,
+        steps=steps,
+        draws=draws,
+        reach=kind.reach * _FINER**repeats,
+        survivors=kind.survivors * min(2, cheapness),
+        judges=max(32, round(judges)),
+    )
