@@ -11,6 +11,7 @@ from tests.helpers import (
     isotropic_optimum,
     link_arrays,
     load,
+    random_surface,
     small,
     small_street,
     user_rates_by_hand,
@@ -64,6 +65,18 @@ def test_every_part_meets_the_target_whatever_the_sources_power(make, options, m
     assert abs(first.rate - 1.5) < 4 * first.simulated_rate_error
     again = torchstar.evaluate(make(), first, objective=first.settings["objective"], samples=400)
     assert again.rate.item() == pytest.approx(first.rate.item(), rel=1e-6)
+
+
+def test_the_powers_error_is_its_scatter_over_seeds():
+    source, surface = small_street(impairments={}), random_surface(12)
+    runs = [
+        torchstar.solve(
+            source, start=surface, max_iterations=0, target_rate=1, samples=2, seed=seed
+        )
+        for seed in range(10)
+    ]
+    scatter = torch.stack([each.power_dbm for each in runs]).std()
+    assert 0.5 < scatter / runs[0].power_dbm_error < 2
 
 
 def test_a_batch():

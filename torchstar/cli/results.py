@@ -116,7 +116,9 @@ def power_rows(record: dict[str, Any]) -> Rows:
         mean = (
             "" if lost is None else f", the mean watts of the {'reachable ' * bool(lost)}snapshots"
         )
-        rows.append(("least power", f"{record['power_dbm']:.2f} dBm for {target:g} bit/s/Hz{mean}"))
+        error = "" if record["power_dbm_error"] is None else f" ± {record['power_dbm_error']:.2f}"
+        level = f"{record['power_dbm']:.2f}{error} dBm"
+        rows.append(("least power", f"{level} for {target:g} bit/s/Hz{mean}"))
     if lost:
         rows.append(
             ("unreachable", f"{lost} of {record['samples']} snapshots, scored at their ceilings")

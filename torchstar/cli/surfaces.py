@@ -74,7 +74,13 @@ def solve(
         tell("note", f"interrupted; the best surface so far is in {out}")
     record = results.record_of(solution, loaded, solution.settings)
     record |= results.numbers(
-        solution, "sinr_upper_bound", "iterations", "power_dbm", "unreachable", "state"
+        solution,
+        "sinr_upper_bound",
+        "iterations",
+        "power_dbm",
+        "power_dbm_error",
+        "unreachable",
+        "state",
     )
     record |= {"target_rate": target_rate, "ceiling_cause": solution.ceiling_cause}
     record |= {"parameters": results.plain_parameters(solution.parameters)}
