@@ -102,14 +102,14 @@ def ceiling_cause(problem: Problem) -> str:
 
 
 def warn_of_missed_target(problem: Problem, result: Evaluation, reached: Tensor) -> None:
-    """Of the scenarios that were `reached` [...], those whose score says otherwise."""
+    """If the held-out snapshots miss a target that the others `reached`."""
     target, error = problem.options.target_rate, result.simulated_rate_error
-    if target is None or error is None or not OBJECTIVES[problem.options.objective].drawn:
+    if target is None or error is None or problem.past is None:
         return
     if (reached & ((result.rate - target).abs() > _MISSED_ERRORS * error + 1e-3 * target)).any():
         warnings.warn(
-            "the delivered rate is further from target_rate than chance explains: the draws that "
-            "set the power differ from those that score it; give more snapshots",
+            "the delivered rate is further from target_rate than chance explains: the snapshots "
+            "that set the power differ from the held-out ones; give more, or mix them",
             stacklevel=_CALLER,
         )
 

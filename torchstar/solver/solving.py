@@ -138,7 +138,7 @@ def solve_problem(problem: Problem, monitor: Monitor) -> Solution:
     more = _trained(problem, run, bool(batch))
     if watts is not None:
         more |= power_fields(problem, run, watts, evaluation.rate.view(-1), errors)
-        cautions.warn_of_missed_target(problem, evaluation, more["power_dbm"].isfinite())
+        cautions.warn_of_missed_target(to_report, evaluation, more["power_dbm"].isfinite())
     bound = _certified(problem, run.surface, monitor)
     solution = _solution(problem, run, evaluation, seconds, sinr_upper_bound=bound, **more)
     if source.snapshots is not None:
