@@ -98,9 +98,12 @@ def test_mistakes_in_python_are_input_errors(mistake):
         mistake()
 
 
-def test_all_that_release_0_1_had_is_still_there():
-    """`auto` may stand for `gaussian`: tests/solver holds that old calls resolve as they did."""
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
+def test_all_that_a_release_had_is_still_there(release):
+    """`auto` may stand for an old default: tests/solver holds that old calls resolve alike."""
     now = interface()
-    for name, entries in json.loads((FIXTURES / "interface_0.1.json").read_text()).items():
-        kept = {re.sub(r"(objective='?)auto", r"\1gaussian", each) for each in now[name]}
+    for name, entries in json.loads((FIXTURES / f"interface_{release}.json").read_text()).items():
+        kept = set(now[name])
+        for option, default in (("objective", "gaussian"), ("precoder", "optimal")):
+            kept |= {re.sub(rf"({option}='?)auto", rf"\1{default}", each) for each in now[name]}
         assert set(entries) <= kept, name

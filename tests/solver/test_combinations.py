@@ -66,6 +66,7 @@ def test_each_pair_works_or_is_refused_by_name(kind, options, monkeypatch):
 def test_what_release_0_1_accepted_resolves_as_it_did(source, options, objective):
     solution = torchstar.solve(source, max_iterations=0, **options)
     assert solution.settings["objective"] == objective
+    assert solution.settings["precoder"] == options.get("precoder", "optimal")
     assert (solution.simulated_rate is None) == (objective == "gaussian")
 
 

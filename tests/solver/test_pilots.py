@@ -186,6 +186,12 @@ def test_the_command_stores_the_powers_and_evaluate_uses_them(cli, ending):
     )
 
 
+def test_a_lone_snapshot_is_said_to_be_known():
+    links = torchstar.links_from_arrays(**link_arrays(1), snapshot_axis="first", pilot_dbm=0)
+    with pytest.warns(UserWarning, match="lone snapshot itself"):
+        torchstar.evaluate(links, random_surface(6), precoder="rzf", samples=4)
+
+
 def test_what_does_not_model_pilots_is_refused(cli):
     cli("solve paper --set pilot_dbm=20 --objective gaussian").refused("pilot_dbm", "delivered")
     cli("solve paper --set pilot_dbm=20 --objective cascaded").refused("pilot_dbm", "delivered")
