@@ -41,6 +41,12 @@ def test_known_channels(example):
     assert optimised > random + 2
 
 
+def test_real_surface(example, tmp_path):
+    ideal, _, nearest, _, designed, _ = example("real_surface.py")
+    assert ideal > designed > nearest + 0.1
+    assert len((tmp_path / "surface.csv").read_text().splitlines()) == 121
+
+
 @pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
 def test_from_octave(tmp_path):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchstar.draws.fading import amplitude_of, fading_of
@@ -143,7 +144,7 @@ def solve(
     max_iterations: int | Tensor | None = None,
     tolerance: float | None = None,
     phase_bits: int | None = None,
-    states: PathLike | Tensor | StateTable | None = None,
+    states: PathLike | Tensor | ArrayLike | StateTable | None = None,
     coupled: bool = False,
     certify: bool = False,
     compiled: bool = False,

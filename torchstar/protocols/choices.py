@@ -37,6 +37,17 @@ class Choices:
         centred = self._numbers - self._numbers.mean(0)
         self._spread = centred.mT @ centred / len(values)
 
+    def sketch(self, count: int) -> "Choices":
+        """At most `count` that lie far apart, each the furthest from those before it."""
+        if len(self.values) <= count or self.open is not None:
+            return self
+        gaps, picked = power_of(self.values - self.values.mean(0)).sum(-1), []
+        for index in range(count):
+            picked.append(self.values[gaps.argmax(0, keepdim=True)])
+            apart = power_of(self.values - picked[-1]).sum(-1)
+            gaps = gaps.minimum(apart) if index else apart
+        return Choices(torch.cat(picked))
+
     def scaled(self, leaning: Tensor) -> Tensor:
         """With logits of unit variance, on average over the elements, whatever its scale was."""
         leaning = leaning.nan_to_num(0, 0, 0)
