@@ -78,6 +78,7 @@ def test_categories_are_named_and_not_joined():
     [
         ({"rate": 2, "rate_is": "predicted"}, "Predicted minimum user rate (bit/s/Hz)", 2),
         ({"simulated_rate": 2, "net_rate": 1}, "Net minimum user rate (bit/s/Hz)", 1),
+        ({"value": -3}, "Value of harvested power", -3),
         ({"simulated_rate": 2, "least_power": 25}, "Least transmit power (dBm)", 25),
         ({"simulated_rate": 2, "outage": [0.1, 0.3]}, "Worst user's outage probability", 0.3),
     ],
@@ -85,7 +86,11 @@ def test_categories_are_named_and_not_joined():
 def test_the_y_axis_follows_the_results(results, label, y):
     rows = [({"elements": "4"}, {"status": "converged", **results})]
     rows.append(({"elements": "9"}, {"status": "failed"}))
-    panel = sweep_panel({"elements": ["4", "9"]}, rows, "max_min")
+    panel = sweep_panel(
+        {"elements": ["4", "9"]},
+        rows,
+        "own.py:harvested_power" if "value" in results else "max_min",
+    )
     assert panel.y_label == label
     np.testing.assert_array_equal(panel.curves[0].y, [y, np.nan])
 

@@ -1,8 +1,8 @@
 """What is delivered without a design: by a new random surface in each draw, or by none at all."""
 
+import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -18,7 +18,7 @@ from torchstar.solver.least_power import Curve, Search, noise_floor
 from torchstar.solver.own import bound_to
 from torchstar.solver.problem import Problem
 from torchstar.solver.scoring import SHARING_DRAWS, completed
-from torchstar.solver.simulation import Design, pilot_moments, served
+from torchstar.solver.simulation import Design, Simulation, pilot_moments, served
 from torchstar.solver.solving import evaluate_design
 from torchstar.sources.source import Source
 from torchstar.studies.methods import problem_of
@@ -62,50 +62,54 @@ def _parameters(name: str, seen: Problem) -> dict[str, Tensor]:
     return bound.parameters(state[0][0, 0])
 
 
-def _least_power(seen: Problem, surface: Tensor | None, monitor: Monitor) -> tuple[Tensor, bool]:
-    """In watts, and whether that reaches the target rather than the ceiling."""
+def _least_power(
+    seen: Problem, surface: Tensor | None, monitor: Monitor
+) -> tuple[Tensor, dict[str, float]]:
+    """In watts; and in dBm with its error, or infinite if those watts only reach the ceiling."""
     pieces, moments = choosing_channels(seen, surface, SHARING_DRAWS), pilot_moments(seen, surface)
 
-    def rate(power: Tensor) -> Tensor:
+    def trial(power: Tensor) -> Simulation:
         problem = seen.at(power[0])
-        design = completed(problem, Design(surface)) if problem.mmse else Design(surface)
-        return served(problem, design, pieces, moments).rate.view(1)
+        with warnings.catch_warnings():  # These snapshots are the design's, and are not scored.
+            warnings.filterwarnings("ignore", ".* fitted on the scored snapshots")
+            design = completed(problem, Design(surface)) if problem.mmse else Design(surface)
+        return served(problem, design, pieces, moments)
 
     def undesigned(_: Problem, power: Tensor, warm: Tensor | None) -> Run:
         return Run.still(power, power, monitor, CONVERGED)
 
     def curve(run: Run, final: bool) -> Curve:
-        return rate
+        return lambda power: trial(power).rate.view(1)
 
-    floor = noise_floor(seen, pieces[0]).view(1)
-    with warnings.catch_warnings():  # These snapshots are the design's, and are not scored.
-        warnings.filterwarnings("ignore", ".* fitted on the scored snapshots")
-        run, power = Search(seen, undesigned, curve, _TOLERANCE, 0).run(floor, monitor)
-    return power[0], int(run.status) != UNREACHABLE
+    search = Search(seen, undesigned, curve, _TOLERANCE, 0)
+    run, power = search.run(noise_floor(seen, pieces[0]).view(1), monitor)
+    if int(run.status) == UNREACHABLE:
+        return power[0], {"least_power": math.inf}
+    figures = {"least_power": 10 * math.log10(power) + 30}
+    lower, upper = (trial(power * 10 ** (decibels / 10)) for decibels in (-0.5, 0.5))
+    if upper.error is not None and seen.source.snapshots != 1:
+        repeats = max(1, len(upper.rates) / (seen.source.snapshots or math.inf))
+        figures["least_power_error"] = float(upper.error * repeats**0.5 / (upper.rate - lower.rate))
+    return power[0], figures
 
 
 @torch.no_grad()
-def baseline(name: str, problem: Problem, monitor: Monitor) -> tuple[Evaluation, float | None]:
-    """With a target rate, also the least power in dBm; it is infinite if none will do."""
+def baseline(name: str, problem: Problem, monitor: Monitor) -> tuple[Evaluation, dict[str, float]]:
+    """With a target rate, also `least_power` in dBm and `least_power_error`."""
     source, target = problem.source, problem.options.target_rate
     surface = None if name == "random" else example_of(name, problem)
     seen = problem.split(problem.options.holdout or 0)[0]
-    design, level = Design(surface, _parameters(name, seen)), None
-    if target is not None:
-        power, reached = _least_power(seen, surface, monitor)
-        design, level = replace(design, power=power), float(10 * power.log10() + 30)
+    power, figures = (None, {}) if target is None else _least_power(seen, surface, monitor)
     with warnings.catch_warnings():  # Users without a direct link get nothing, as is meant.
         warnings.filterwarnings("ignore", "this surface gives")
+        design = Design(surface, _parameters(name, seen), power=power)
         result = evaluate_design(problem, design, monitor)
-    if target is not None and not reached:
+    if figures.get("least_power") == math.inf:
         cause = ceiling_cause(problem) if result.rate > 0 else "a user gets no signal"
-        message = (
-            f"target_rate {target:g} is unreachable: the ceiling is {result.rate:.3f} bit/s/Hz"
-        )
+        message = f"the target rate is unreachable: the ceiling is {result.rate:.3f} bit/s/Hz"
         warnings.warn(f"{message}, since {cause}", stacklevel=2)
-        level = float("inf")
     elif surface is not None and not source.has_direct_links:
         warnings.warn(
             "no user has a direct link, so without a surface none is served", stacklevel=2
         )
-    return result, level
+    return result, figures

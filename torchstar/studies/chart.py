@@ -25,8 +25,9 @@ def _worst_outage(row: Row) -> tuple[float | None, float | None]:
     return max(zip(shares, row.get("outage_error") or [None] * len(shares), strict=True))
 
 
-def _value(row: Row) -> tuple[float | None, float | None]:
-    return _column("value" if "value" in row else "simulated_rate")(row)
+def _column_or_rate(name: str) -> Reading:
+    """Beside own utilities a built-in one's value is its rate; without pilots, so is the net."""
+    return lambda row: _column(name if name in row else "simulated_rate")(row)
 
 
 def _quantity(rows: Sequence[Row], utilities: Sequence[str]) -> tuple[str, dict[str, Reading]]:
@@ -40,10 +41,14 @@ def _quantity(rows: Sequence[Row], utilities: Sequence[str]) -> tuple[str, dict[
     if "outage" in found:
         return "Worst user's outage probability", {"": _worst_outage}
     if "value" in found:
-        words = tick_words("utility", utilities[0]) if len(utilities) == 1 else "Utility"
-        return f"{words} (value)" if len(utilities) == 1 else words, {"": _value}
+        name = (
+            utilities[0].rpartition(":")[2].replace("_", " ")
+            if len(utilities) == 1
+            else "the utility"
+        )
+        return f"Value of {name}", {"": _column_or_rate("value")}
     if "net_rate" in found:
-        return f"Net {rate} (bit/s/Hz)", {"": _column("net_rate")}
+        return f"Net {rate} (bit/s/Hz)", {"": _column_or_rate("net_rate")}
 
     def prediction(row: Row) -> tuple[float | None, None]:
         return row["rate"] if row.get("rate_is") == "predicted" else None, None

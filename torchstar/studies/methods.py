@@ -81,7 +81,8 @@ def options_of(name: str, source: Source, given: Mapping[str, Any]) -> dict[str,
         by_network = options.get("start", "network") == "network"
         options["checkpoint"] = site if at_site else general if by_network else None
     if options.get("instantaneous") and not is_own(options["utility"]):
-        options["objective"] = "sampled"
+        if name == "instantaneous" or options["objective"] == AUTO:
+            options["objective"] = "sampled"
         if name == "instantaneous" and options["optimizer"] == "pgam":
             options["optimizer"] = "lbfgs"  # It ends where PGAM does, in about half the time.
     if options["objective"] == AUTO:

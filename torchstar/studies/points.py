@@ -1,5 +1,6 @@
 """One point of a sweep's `method` axis. Every method is scored on the same draws or snapshots."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -37,11 +38,9 @@ def figures_of(result: Evaluation) -> Figures:
 
 
 def _undesigned(name: str, source: Source, options: Mapping[str, Any]) -> Figures:
-    result, level = baseline(name, baseline_problem(name, source, options), Monitor())
-    status = Status.UNREACHABLE if level == float("inf") else NOT_DESIGNED
-    return (
-        figures_of(result) | {"status": status} | ({} if level is None else {"least_power": level})
-    )
+    result, power = baseline(name, baseline_problem(name, source, options), Monitor())
+    status = Status.UNREACHABLE if power.get("least_power") == math.inf else NOT_DESIGNED
+    return figures_of(result) | power | {"status": status}
 
 
 def _adapted(source: Source, options: Mapping[str, Any]) -> Figures:
