@@ -29,7 +29,9 @@ def test_python_examples(code, capsys, tmp_path, monkeypatch):
     assert "nan" not in printed
 
 
-@pytest.mark.parametrize("pages", [("README.md", "docs/commands.md"), ("docs/training.md",)])
+@pytest.mark.parametrize(
+    "pages", [("README.md", "docs/commands.md"), ("docs/training.md",), ("docs/sweeps.md",)]
+)
 def test_command_examples(pages, cli):
     """Pages that share a folder here must not break each other's files."""
     lines = [

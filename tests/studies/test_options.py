@@ -118,6 +118,12 @@ def test_coherence_lengths_share_one_design_and_compare_agrees(cli, tmp_path):
         assert float(row["rate"]) == pytest.approx(min(map(float, row["user_rates"].split())))
 
 
+def test_known_channels_are_a_value_of_the_pilots_axis(cli, tmp_path):
+    cli("sweep", one_user(), "--vary method=no_surface --vary pilot_dbm=none --samples 8")
+    assert float(table(tmp_path / "sweep.csv")[0]["rate"]) == pytest.approx(math.log2(3.5))
+    assert load("paper", pilot_dbm="None").pilots is None
+
+
 def test_the_random_baseline_is_the_mean_over_surfaces(cli):
     source = load("street", surface__rows=2, surface__columns=2)
     links = torchstar.draw(source, 1500, seed=5)

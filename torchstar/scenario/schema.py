@@ -171,6 +171,11 @@ class PilotKeys(Section):
     pilot_symbols: Symbols | None = None
     coherence_symbols: Symbols | None = None
 
+    @field_validator("pilot_dbm", mode="before")
+    @classmethod
+    def _none_in_words(cls, value: Any) -> Any:
+        return None if lowered(value) == "none" else value
+
 
 class Scenario(PilotKeys):
     """Geometry, scattering and hardware: lengths in metres, spacing in wavelengths."""

@@ -172,7 +172,7 @@ class Bench:
         if name == "no_surface" and not self.source.has_direct_links:
             raise InputError("no_surface: no user has a direct link; leave this method out")
         problem = baseline_problem(name, self.source, options)
-        figures = {
+        figures: dict[str, Any] = {
             "rate": None,
             "iterations": 0,
             "status": None,
@@ -182,10 +182,13 @@ class Bench:
         if name == "random" and not OBJECTIVES[options["objective"]].drawn:
             model = problem_of(self.source, options)
             surfaces = random_surfaces(problem, _PREDICTED_SURFACES)
-            rate = torch.stack([predicted(model, each).rate for each in surfaces]).mean()
-            figures |= {"rate": rate.item(), "objective": options["objective"]}
+            each = [predicted(model, surface) for surface in surfaces]
+            for key in ("rate", "user_rates"):
+                figures[key] = torch.stack([getattr(one, key) for one in each]).mean(0).tolist()
+            figures["objective"] = options["objective"]
         elif not self.settings.samples:
-            figures["rate"] = baseline(name, problem, self.monitor)[0].rate.item()
+            result = baseline(name, problem, self.monitor)[0]
+            figures |= {key: getattr(result, key).tolist() for key in ("rate", "user_rates")}
         example = example_of(name, problem)
         design = Design(None if name == "random" else example)
         return Row(figures, torch.zeros(1, 3), example, problem.options), design
