@@ -135,3 +135,15 @@ def test_the_random_baseline_is_the_mean_over_surfaces(cli):
     row = result["methods"]["random"]
     assert abs(row["rate"] - rates.mean()) < 5 * row["perfect_csi_rate_error"]
     assert (result["pilot_dbm"], result["pilots_assumed"]) == (30, True)
+
+
+def test_tensorboard_shows_an_own_utility_by_its_value(tmp_path, monkeypatch):
+    def loss(channels, system):
+        return -1e-6 / channels.abs().sum((-2, -1))
+
+    monkeypatch.chdir(tmp_path)
+    with pytest.warns(torchstar.ConvergenceWarning):
+        solution = torchstar.solve(one_user(), utility=loss, max_iterations=3, logdir="logs")
+    log, value = events(tmp_path / "logs/pgam"), solution.value.item()
+    assert log.Scalars("results/value")[0].value == pytest.approx(value, rel=1e-5)
+    assert log.Scalars("convergence/delivered_loss")[-1].value == pytest.approx(value, rel=1e-5)

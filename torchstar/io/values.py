@@ -22,6 +22,7 @@ _WORDS = {
     "side": "[tr012]+|transmission|reflection",
     "distortion": "per_antenna|aggregate",
     "phase_concentration": "none",
+    "pilot_dbm": "none",
     "snapshot_axis": "first|last",
     **dict.fromkeys(("bs_link_axes", "user_link_axes", "direct_link_axes"), "[sfmnk]+"),
 }
