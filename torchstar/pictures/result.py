@@ -36,7 +36,7 @@ def _draw_scene(axis: Axes, layout: Layout, name_users: bool) -> None:
     corners = [a * across + b * up for a, b in ((-1, -1), (1, -1), (1, 1), (-1, 1))]
     axis.fill(
         *(centre + 0.07 * reach * np.array(corners)).T, facecolor="0.8", edgecolor="black",
-        linewidth=1 if tilt else 3, zorder=2,
+        linewidth=1 if tilt else 3, zorder=1 if tilt else 2,
         label=f"surface{mounting} (not to scale)",
     )  # fmt: skip
     axis.plot(*station, "*", color="black", markersize=10, label="base station")
