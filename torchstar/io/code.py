@@ -8,6 +8,8 @@ from types import ModuleType
 from typing import Any
 
 from torchstar.errors import InputError, blaming, suggestion
+from torchstar.objectives.chance import seeded_globally
+from torchstar.tensors import CPU
 
 
 def _line(error: BaseException, path: Path) -> str:
@@ -38,9 +40,12 @@ def _run(path: Path) -> ModuleType:
 
 
 def load_utility(reference: str) -> Any:
-    """What NAME is in the file: a function, a `Utility`, or a class that takes no arguments."""
+    """What NAME is in the file: a function, a `Utility`, or a class that takes no arguments.
+
+    Whatever it draws at random while it is made is the same every time.
+    """
     file, _, name = reference.rpartition(":")
-    with blaming(f"utility: {file}"):
+    with blaming(f"utility: {file}"), seeded_globally(CPU, 0, 2):
         module = _run(Path(file))
         own = [
             key

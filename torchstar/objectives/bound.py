@@ -5,6 +5,7 @@ import inspect
 import traceback
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +68,10 @@ class Bound:
         if isinstance(metric, torch.nn.Module):
             metric = self._copied(metric)
         self._calls, self._together = _Calls(metric), True
+        self._plain_overall: bool | None = None
+        # The library's own parameters are logarithms, whose size needs no measuring.
+        self.logarithmic = type(metric).__module__.startswith("torchstar.")
+        self._at_home = torch.get_default_device() == source.device
         named = self._calls.named_parameters()
         self._own = {name: each.detach() for name, each in named if each.requires_grad}
         self.combines = getattr(type(metric), "overall", Utility.overall) is not Utility.overall
@@ -79,10 +84,10 @@ class Bound:
         # Module.to would drop imaginary parts.
         return module._apply(lambda t: cast(t, self.source.device, self.source.dtype))
 
-    def fault(self, what: str, fix: str) -> InputError:
-        """With the line where the utility is defined."""
+    def fault(self, what: str, fix: str, method: str = "forward") -> InputError:
+        """With the line where the utility's `method` is defined."""
         metric, place = getattr(getattr(self, "_calls", None), "metric", None), ""
-        function = metric.forward if isinstance(metric, torch.nn.Module) else metric
+        function = getattr(metric, method) if isinstance(metric, torch.nn.Module) else metric
         if inspect.isfunction(function) or inspect.ismethod(function):
             place = f" ({function.__code__.co_filename}, line {function.__code__.co_firstlineno})"
         return InputError(f"utility: {self.name}{place} {what}; {fix}")
@@ -95,7 +100,13 @@ class Bound:
     def point(self, given: Mapping[str, Tensor] | None = None) -> Tensor:
         """[P] in float64, of the utility's own values, or of the parameters that are `given`."""
         own = {name.removeprefix("metric."): each for name, each in self._own.items()}
-        if given:
+        if given and own and given.keys() != own.keys():
+            warnings.warn(
+                f"the result has the parameters {sorted(given)} and {self.name} has {sorted(own)}, "
+                "so it is scored with its own values, not with trained ones",
+                stacklevel=2,
+            )
+        elif given and own:
             ours, theirs = ({k: tuple(v.shape) for k, v in each.items()} for each in (own, given))
             if ours != theirs:
                 fix = "give the utility and the sizes that the result was designed for"
@@ -127,21 +138,28 @@ class Bound:
         return module
 
     def _call(self, parameters: Parameters, method: str, *arguments: Any) -> Tensor:
+        device = self.source.device
         try:
-            if parameters:
-                result = torch.func.functional_call(self._calls, parameters, (method, *arguments))
-            else:
-                result = self._calls(method, *arguments)
+            with nullcontext() if self._at_home else device:  # for the tensors that it makes
+                if parameters:
+                    result = torch.func.functional_call(
+                        self._calls, parameters, (method, *arguments)
+                    )
+                else:
+                    result = self._calls(method, *arguments)
         except Exception as error:
+            shape = tuple(arguments[0].shape)
             raise InputError(
                 f"utility: {self.name} raised {type(error).__name__}{_place(error)}: {error}; "
-                "it is called with any number of leading axes, so index from the end"
+                f"{method} was given the shape {shape}, whose leading axes vary"
             ) from error
         if not isinstance(result, Tensor):
             fix = "compute it with torch, and return a real tensor"
-            raise self.fault(f"gave {type(result).__name__} from {method}, not a tensor", fix)
+            raise self.fault(
+                f"gave {type(result).__name__} from {method}, not a tensor", fix, method
+            )
         if result.is_complex():
-            raise self.fault(f"gave a complex number from {method}", "take .real or .abs()")
+            raise self.fault(f"gave a complex number from {method}", "take .real or .abs()", method)
         return result.double()
 
     def _each(self, function: Callable[..., Tensor], point: Tensor, *batched: Tensor) -> Tensor:
@@ -195,10 +213,23 @@ class Bound:
                 raise self.fault(
                     f"gave the shape {tuple(result.shape)} from overall for {tuple(own.shape)}",
                     f"give {tuple(own.shape[:-1])}: reduce over dim=-1 only",
+                    "overall",
                 )
             return result.view(own.shape[:-1])
 
-        return self._each(overall, point, means) if self.combines else means[..., 0]
+        if not self.combines:
+            return means[..., 0]
+        if self._plain_overall is None:
+            self._plain_overall = self._needs_no_parameters(means.detach())
+        return overall({}, means) if self._plain_overall else self._each(overall, point, means)
+
+    def _needs_no_parameters(self, means: Tensor) -> bool:
+        """Whether `overall` runs without them, as most do. It is then much cheaper to call."""
+        try:
+            self._call(dict.fromkeys(self._own), "overall", means.to(self.source.dtype))  # type: ignore[arg-type]
+        except InputError:
+            return False
+        return True
 
     def linearised(self, point: Tensor, terms: Tensor) -> Tensor:
         """Values [E, S] whose mean is `overall` of the mean of `terms` [E, S, J].
@@ -210,12 +241,17 @@ class Bound:
         with torch.enable_grad():
             means = terms.mean(-2, keepdim=True).requires_grad_()
             value = self.overall(point, means)
-            slope = gradients(value.sum(), means)[0].nan_to_num(0, 0, 0)
+            slope = self.gradients(value.sum(), means)[0].nan_to_num(0, 0, 0)
         return value.detach() + ((terms - means.detach()) * slope).sum(-1)
 
-
-def gradients(total: Tensor, *inputs: Tensor) -> tuple[Tensor, ...]:
-    """Zero in an input that `total` does not depend on."""
-    if not total.requires_grad:
-        return tuple(map(torch.zeros_like, inputs))
-    return torch.autograd.grad(total, inputs, materialize_grads=True)
+    def gradients(self, total: Tensor, *inputs: Tensor) -> tuple[Tensor, ...]:
+        """Zero in an input that `total` does not depend on."""
+        if not total.requires_grad:
+            return tuple(map(torch.zeros_like, inputs))
+        try:
+            return torch.autograd.grad(total, inputs, materialize_grads=True)
+        except Exception as error:
+            what = f"cannot be differentiated ({str(error).splitlines()[0]})"
+            raise self.fault(
+                what, "change no tensor in place, and keep none between calls"
+            ) from error

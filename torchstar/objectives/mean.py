@@ -1,13 +1,15 @@
 """A utility's value on ever fresh draws, with its parameters climbed along the way.
 
-A step's few draws would bias `overall`. So it is differentiated at running means, and that slope
-weighs the gradient of `forward`.
+The gradient of `forward` is weighed by the slope of `overall` around the step's own means. Running
+means would be less biased, but they lag: a minimum then swings between its terms, and the terms of
+a ratio no longer fit together.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from copy import copy
+from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -16,29 +18,19 @@ from torchstar.draws.draws import Draws
 from torchstar.draws.fading import Fading, fading_of
 from torchstar.draws.pilots import Estimator, Moments, PilotNoise
 from torchstar.objectives.base import NoisyLandscape, State
-from torchstar.objectives.bound import Bound, Heard, gradients
+from torchstar.objectives.bound import Bound, Heard
+from torchstar.objectives.smoothing import chance_spread, compared, known_spread, slopes_at
+from torchstar.objectives.strides import Adam, Probe, measured_sizes
 from torchstar.tensors import cast, device_generator, map_tensors, power_of
 
 _FIRST_DRAWS = 32
-_MEMORY = 0.7  # of the running means; a longer one lags, and a minimum then swings between terms
-_WOBBLES = 8  # the last steps' deviations from those means, over which a kink is rounded
-_WILDEST = 3.0  # times the median slope: near a pole of `overall` one would drown the rest
-_STRIDE = 0.3  # a parameter's longest step
-_MOMENTUM, _SQUARE_MEMORY = 0.7, 0.95  # Adam's, short because the surface moves too
+_SPREAD = 0.4  # in standard errors; so little keeps each point a weighted mean of the draws
+_BLUR = 2.0  # the same, where surfaces are compared
+_KNOWN_SPREAD, _KNOWN_POINTS = 0.5, 8  # for known channels, in the terms' units at the full pace
+_SIZING_COPIES, _SIZING_DRAWS = 8, 8
 _MOMENT_DRAWS = 512  # for the pilots' estimator, and fewer while long steps soon outdate it
 _STALE = 1.0  # the steps' summed pace after which it is renewed
 _PATIENCE = 3.0  # Gains count against the run's whole gain, which is worth more than one neper.
-
-
-class _Memory(NamedTuple):
-    """The state of each surface, [C, B, ...]."""
-
-    point: Tensor  # its parameters, [P]
-    velocity: Tensor  # Adam's moments, [P] each
-    square: Tensor
-    weight: Tensor  # of `square`, which starts from nothing, [1]
-    means: Tensor  # [J]
-    wobbles: Tensor  # [_WOBBLES, J]
 
 
 @dataclass
@@ -47,15 +39,19 @@ class MeanUtility(NoisyLandscape):
 
     bound: Bound
     rng: torch.Generator
-    first: Tensor  # the parameters to begin with, [P] or [B, P]
+    first: Tensor  # the parameters to begin with, [P]
     fading: Fading | None = None
     known: Draws | None = None  # a batch [B], each with its subcarriers as draws
-    gained: float = 0.0  # by the starts before this ascent
+    gained: Tensor | float = 0.0  # by the first start, before this ascent, [B]
     spoilt: bool = False  # whether any draw has had no value
+    lengths: Tensor | float = 1.0  # each parameter's size, for each of its numbers, [P]
+    _sizes: list[float] | None = None
+    _spread: Tensor | None = None  # for known channels
     # What holds for the surfaces of one round.
-    _estimator: Estimator | None = field(default=None, init=False)
-    _unit: Tensor | None = field(default=None, init=False)
-    _drift: float = field(default=0.0, init=False)
+    _estimator: Estimator | None = None
+    _unit: Tensor | None = None
+    _drift: float = 0.0
+    usual_noise = 2.0  # Gradients are in units of the value's response to the channels.
 
     @classmethod
     def of(cls, bound: Bound, first: Tensor, seed: int, known: Draws | None = None) -> Self:
@@ -91,6 +87,19 @@ class MeanUtility(NoisyLandscape):
             return flat, None
         return flat, (self._estimator, PilotNoise.like(flat, self.rng))
 
+    def _measure(self, point: Tensor, channels: Tensor) -> None:
+        """The parameters' sizes, from a few of the surfaces' `channels` [C, B, S, M, K]."""
+        bound, device = self.bound, point.device
+        if bound.logarithmic or not point.shape[-1]:
+            return
+        own, heard = self._flat(channels[:, :, :_SIZING_DRAWS])
+        picks = torch.arange(_SIZING_COPIES, device=device) % len(point)
+        heard = heard and (map_tensors(lambda values: values[picks], heard[0]), heard[1])
+        probe = Probe(bound, point[picks], own[picks], heard, self.rng)
+        self._sizes = measured_sizes(probe, self._sizes, self.first)
+        counts = torch.tensor(bound.sizes, device=device)
+        self.lengths = point.new_tensor(self._sizes).repeat_interleave(counts)
+
     def begin(self, surfaces: Tensor) -> State:
         """It also refuses a utility that cannot be climbed."""
         lead, bound = surfaces.shape[:2], self.bound
@@ -103,81 +112,66 @@ class MeanUtility(NoisyLandscape):
             valid = terms.isfinite().all(-1, keepdim=True)
             means = terms.where(valid, 0).sum(-2, keepdim=True) / valid.sum(-2, keepdim=True)
             value = bound.overall(point, means)
-            (slope,) = gradients(value.where(value.isfinite(), 0).sum(), channels)
+            (slope,) = bound.gradients(value.where(value.isfinite(), 0).sum(), channels)
         _require_climbable(bound, valid, value, slope)
         self.spoilt, self._unit = not bool(valid.all() & slope.isfinite().all()), None
-        means, zeros = means.detach().nan_to_num(0), torch.zeros_like(point)
-        weight, wobbles = zeros.new_zeros(len(point), 1), torch.zeros_like(means)
-        memory = point, zeros, zeros, weight, means[:, 0], wobbles.repeat(1, _WOBBLES, 1)
-        return tuple(each.unflatten(0, lead) for each in memory)
+        if len(surfaces) > 1:  # The others are random.
+            values = value.detach().view(lead)
+            self.gained = (values[0] - values[1:].nanmedian(0).values).nan_to_num(0, 0, 0).relu()
+        return tuple(each.unflatten(0, lead) for each in Adam.at(point))
 
-    def _slopes(self, memory: _Memory) -> tuple[Tensor, Tensor]:
-        """Of `overall`, in the means [E, J] and in the parameters [E, P].
-
-        It is averaged over points as far from the running means as these move and err. That
-        leaves a smooth function alone, and shares a minimum among the terms that nearly attain it.
-        """
+    def _slopes(self, point: Tensor, terms: Tensor, pace: float) -> tuple[Tensor, Tensor | float]:
+        """Of `overall` in the means [E, J] of `terms` [E, S, J], and in the parameters."""
         if not self.bound.combines:
-            return torch.ones_like(memory.means), torch.zeros_like(memory.point)
-        around = memory.means.unsqueeze(1) + torch.cat([memory.wobbles, -memory.wobbles], 1)
-        with torch.enable_grad():
-            point = memory.point.clone().requires_grad_()
-            values = self.bound.overall(point, around.requires_grad_())
-            slopes, pull = gradients(values.sum(), around, point)
-        slopes = slopes.where(values.isfinite().unsqueeze(-1), 0).nan_to_num(0, 0, 0)
-        sizes = slopes.abs().sum(-1, keepdim=True)
-        usual = sizes.where(sizes > 0, torch.nan).nanmedian(1, keepdim=True).values
-        slopes = slopes * (_WILDEST * usual / sizes).nan_to_num(1, 1).clamp_max(1)
-        return slopes.mean(1), pull.nan_to_num(0, 0, 0) / around.shape[1]
+            return torch.ones_like(terms[:, 0]), 0.0
+        spread = _SPREAD * chance_spread(terms) if self._spread is None else pace * self._spread
+        return slopes_at(self.bound, point, terms.nanmean(1, keepdim=True) + spread)
 
     def _differentiated(
-        self, point: Tensor, channels: Tensor, weights: Tensor
+        self, point: Tensor, channels: Tensor, pace: float
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """`forward` [E, S, J], and its weighted sum's gradient in the channels and the point."""
-        channels, heard = self._flat(channels)
-
-        def attempt(own: Tensor, counted: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
-            with torch.enable_grad():
-                at = point.clone().requires_grad_()
-                terms = self.bound.terms(at, own.requires_grad_(), heard)
-                slope, pull = gradients((terms * weights.unsqueeze(1) * counted).sum(), own, at)
-            return terms.detach(), slope, pull
-
-        terms, slope, pull = attempt(channels, 1.0)
-        valid = terms.isfinite().all(-1) & slope.sum((-2, -1)).isfinite()
-        if self.spoilt and point.shape[-1]:  # One draw's NaN would spoil the sum over all of them.
-            sound = valid.to(torch.uint8).argmax(-1).view(-1, 1, 1, 1)
-            mended = channels.where(valid[..., None, None], channels.take_along_dim(sound, 1))
-            pull = attempt(mended.detach(), valid.unsqueeze(-1))[2]
-        return terms, slope.where(valid[..., None, None], 0), pull.nan_to_num(0, 0, 0)
+        """Which draws [E, S] count, and their summed gradient in the channels and in the point."""
+        bound, (channels, heard) = self.bound, self._flat(channels)
+        with torch.enable_grad():
+            at = point.clone().requires_grad_()
+            terms = bound.terms(at, channels.requires_grad_(), heard)
+        valid = terms.isfinite().all(-1, keepdim=True)
+        if self.known is not None and bound.combines and self._unit is None:
+            spread = known_spread(bound, point, channels.detach(), _KNOWN_POINTS, self.rng)
+            self._spread = _KNOWN_SPREAD * spread
+        weights, outer = self._slopes(point, terms.detach().where(valid, torch.nan), pace)
+        with torch.enable_grad():
+            slope, pull = bound.gradients((terms * weights.unsqueeze(1)).sum(), channels, at)
+            valid = valid.unsqueeze(-1) & slope.sum((-2, -1), keepdim=True).isfinite()
+            if self.spoilt and point.shape[-1]:  # One draw's NaN spoils the sum over all of them.
+                sound = channels.take_along_dim(valid.to(torch.uint8).argmax(1, keepdim=True), 1)
+                terms = bound.terms(at, channels.where(valid, sound).detach(), heard)
+                (pull,) = bound.gradients((terms * weights.unsqueeze(1) * valid[..., 0]).sum(), at)
+        pull = pull.nan_to_num(0, 0, 0) + outer * valid.shape[1]
+        return valid[..., 0, 0], slope.where(valid, 0), pull
 
     def gradient(
         self, surfaces: Tensor, state: State, draws: int, pace: float
     ) -> tuple[Tensor, State]:
-        lead, memory = surfaces.shape[:2], _Memory(*(each.flatten(0, 1) for each in state))
+        lead, adam = surfaces.shape[:2], Adam(*(each.flatten(0, 1) for each in state))
         fresh = self._unit is None or len(self._unit) != lead.numel()
         if fresh or self._drift >= _STALE:
             self._renew(surfaces, _MOMENT_DRAWS // (4 if pace > 0.25 else 1))
         self._drift += pace
-        weights, pull = self._slopes(memory)
-        total, pulls, seen = torch.zeros_like(surfaces), [], []
+        total, pulls, seen = torch.zeros_like(surfaces), torch.zeros_like(adam.point), []
         for piece, own in self._pieces(surfaces, draws, True):
             channels, pull_back = piece.traced(own)
-            terms, slope, by_point = self._differentiated(memory.point, channels, weights)
+            valid, slope, pull = self._differentiated(adam.point, channels, pace)
             if fresh or self._unit is None:  # Whatever the values' scale, float32 must hold this.
                 unit = (slope.abs() * channels.flatten(0, 1).abs()).sum((-2, -1)).mean(-1)
                 self._unit, fresh = unit.where(unit > 0, unit.amax().clamp_min(1e-30)), False
+                self._measure(adam.point, channels)
             total += pull_back((slope / self._unit.view(-1, 1, 1, 1)).unflatten(0, lead))
-            pulls.append(by_point)
-            seen.append(terms)
-        terms = torch.cat(seen, 1)
-        count, latest = terms.shape[1], terms.where(terms.isfinite(), torch.nan).nanmean(1)
-        wobble = (latest - memory.means).nan_to_num(0)
-        memory = _stepped(memory, pull + sum(pulls) / count, pace)._replace(
-            means=memory.means + wobble * (1 - _MEMORY * (self.known is None)),
-            wobbles=torch.cat([memory.wobbles[:, 1:], wobble.unsqueeze(1)], 1),
-        )
-        return total / count, tuple(each.unflatten(0, lead) for each in memory)
+            pulls += pull
+            seen.append(valid)
+        valid = torch.cat(seen, 1)
+        adam = adam.stepped(pulls / valid.shape[1], pace * self.lengths, ~valid.any(-1))
+        return total / valid.shape[1], tuple(each.unflatten(0, lead) for each in adam)
 
     def judged(self, surfaces: Tensor, state: State, draws: int) -> Tensor:
         self._renew(surfaces, _MOMENT_DRAWS)
@@ -189,7 +183,9 @@ class MeanUtility(NoisyLandscape):
         valid = terms.isfinite().all(-1, keepdim=True)
         self.spoilt |= not bool(valid.all())
         usual = terms.where(valid, torch.nan).nanmean(1, keepdim=True)
-        values = self.bound.linearised(point, terms.where(valid, usual))
+        values = compared(
+            self.bound, point, terms.where(valid, usual), _BLUR * (self.known is None)
+        )
         # A surface must not win by leaving its bad draws without a value.
         worst = values.nan_to_num(math.inf).amin(-1, keepdim=True)
         values = values.where(valid.squeeze(-1) | ~worst.isfinite(), worst)
@@ -199,19 +195,12 @@ class MeanUtility(NoisyLandscape):
         return _PATIENCE * (new - old) / (total.abs() + self.gained)
 
     def select(self, index: Tensor) -> Self:
-        return self if self.known is None else replace(self, known=self.known.select(index))
-
-
-def _stepped(memory: _Memory, gradient: Tensor, pace: float) -> _Memory:
-    """Adam's step, without the small constant that would tie it to one scale."""
-    if not gradient.shape[-1]:
-        return memory
-    velocity = memory.velocity.lerp(gradient, 1 - _MOMENTUM)
-    square = memory.square.lerp(gradient.square(), 1 - _SQUARE_MEMORY)
-    weight = 1 - _SQUARE_MEMORY * (1 - memory.weight)
-    direction = (velocity * (square / weight).rsqrt()).nan_to_num(0, 0, 0)
-    point = memory.point + _STRIDE * pace * direction
-    return memory._replace(point=point, velocity=velocity, square=square, weight=weight)
+        if self.known is None:
+            return self
+        chosen = copy(self)
+        chosen.known, chosen._unit = self.known.select(index), None
+        chosen.gained = self.gained[index] if isinstance(self.gained, Tensor) else self.gained
+        return chosen
 
 
 def _require_climbable(bound: Bound, valid: Tensor, value: Tensor, slope: Tensor) -> None:
@@ -223,11 +212,12 @@ def _require_climbable(bound: Bound, valid: Tensor, value: Tensor, slope: Tensor
     if share := most(~valid):
         raise bound.fault(f"gave NaN or infinity on {share}", domain)
     if not value.isfinite().any():
-        raise bound.fault("gave NaN or infinity from overall", domain)
+        raise bound.fault("gave NaN or infinity from overall", domain, "overall")
     if share := most(~slope.sum((-2, -1)).isfinite() & value.isfinite()):
         raise bound.fault(f"has a gradient of NaN on {share}", domain)
     if not (power_of(slope.to(torch.complex128)) > 0).any():
         raise bound.fault(
             "has no gradient in the channels",
-            "avoid detach, item and NumPy, and smooth a step or a clamp with sigmoid or softplus",
+            "avoid detach, item and NumPy, smooth a step or a clamp with sigmoid or softplus, and "
+            "start beams and powers away from 0",
         )

@@ -27,8 +27,9 @@ class System:
         budget: Budget,
         pilots: tuple[Estimator, Sounding, PilotNoise] | None = None,
     ) -> None:
-        self.power, self.side = source.power, source.side
-        self.priority, self.weight = source.priority, source.weight
+        # Copies, which a utility may change in place.
+        self.power, self.side = source.power.clone(), source.side.clone()
+        self.priority, self.weight = source.priority.clone(), source.weight.clone()
         self._budget, self._pilots = budget, pilots
 
     def sinrs(self, channels: Tensor, beams: Tensor) -> Tensor:

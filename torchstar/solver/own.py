@@ -9,16 +9,20 @@ from torch import Tensor
 from torchstar.draws.draws import Draws
 from torchstar.draws.pilots import Estimator, PilotNoise
 from torchstar.objectives.bound import Bound
+from torchstar.objectives.chance import seeded_globally
 from torchstar.objectives.mean import MeanUtility
 from torchstar.optimizers.run import Run
 from torchstar.optimizers.solution import Evaluation
 from torchstar.progress import Monitor
 from torchstar.solver.channels import moments_of, scoring_channels
 from torchstar.solver.engines import limits_of, race
+from torchstar.solver.own_known import finished
 from torchstar.solver.problem import Problem
 from torchstar.solver.simulation import error_of, estimation_error_db, missed_power
 from torchstar.solver.starts import starting_surfaces
 from torchstar.tensors import device_generator, map_tensors
+
+_ROUGH = 0.1
 
 
 def bound_to(problem: Problem) -> Bound:
@@ -33,8 +37,20 @@ def design_own(
     bound = bound_to(problem)
     landscape = MeanUtility.of(bound, bound.point(), problem.options.seed, known)
     starts = starting_surfaces(problem) if starts is None else starts
-    run = race(problem, landscape, starts, int(limits_of(problem)), monitor)
-    return replace(run, state=run.state[:1])
+    options, limit = problem.options, int(limits_of(problem))
+    with seeded_globally(problem.source.device, options.seed, 0):
+        # On known channels the race only has to find the basin.
+        rough = (
+            problem
+            if known is None
+            else replace(problem, options=replace(options, tolerance=_ROUGH))
+        )
+        run = race(rough, landscape, starts, limit, monitor)
+        run = replace(run, state=run.state[:1])
+        if known is None or not limit or monitor.stopped:
+            return run
+        allowed = problem.feasible(len(run.surface))
+        return finished(landscape, run, allowed, limit, options.least_gain, monitor)
 
 
 def _defined(terms: Tensor) -> Tensor:
@@ -61,6 +77,13 @@ def value_of(
     problem: Problem, surface: Tensor | None, parameters: Mapping[str, Tensor], monitor: Monitor
 ) -> Evaluation:
     """One scenario's `surface` [2, N] on the scoring draws."""
+    with seeded_globally(problem.source.device, problem.options.seed, 1):
+        return _scored(problem, surface, parameters, monitor)
+
+
+def _scored(
+    problem: Problem, surface: Tensor | None, parameters: Mapping[str, Tensor], monitor: Monitor
+) -> Evaluation:
     source, bound, estimator = problem.source, bound_to(problem), None
     if bound.sounding is not None:
         estimator = Estimator.of(moments_of(problem, surface), bound.sounding)
@@ -92,8 +115,9 @@ def value_of(
 def snapshot_values(problem: Problem, known: Draws, run: Run) -> tuple[Tensor, Tensor]:
     """Each snapshot's value [B] under its own surface and parameters, and its undefined draws."""
     bound, point = bound_to(problem), run.state[0]
-    terms = _defined(bound.terms(point, known.channels(run.surface), None))
-    values = bound.overall(point, terms.nanmean(1, keepdim=True))[:, 0]
+    with seeded_globally(problem.source.device, problem.options.seed, 1):
+        terms = _defined(bound.terms(point, known.channels(run.surface), None))
+        values = bound.overall(point, terms.nanmean(1, keepdim=True))[:, 0]
     return values, terms[..., 0].isnan().sum(-1).maximum(~values.isfinite())
 
 

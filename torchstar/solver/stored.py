@@ -6,7 +6,7 @@ from typing import Any
 from torchstar.errors import InputError
 from torchstar.optimizers.solution import Solution
 from torchstar.solver.fixed_powers import POWERS
-from torchstar.solver.options import AUTO, is_own
+from torchstar.solver.options import AUTO, Options, is_own
 from torchstar.solver.parts import UTILITIES
 from torchstar.solver.simulation import Design
 from torchstar.sources.source import Source
@@ -37,6 +37,12 @@ def options_of(
     return options | dict(given)
 
 
+def _another_utility(given: Any, recorded: str) -> bool:
+    """Whether it surely is. A name in a file may be an instance's, so it proves nothing."""
+    named = not isinstance(given, str) and recorded.startswith("own:")
+    return named and recorded != Options(utility=given).utility_name
+
+
 def design_of(result: Solution | Any, options: Mapping[str, Any] | None = None) -> Design:
     """The choices in a result that still hold under `options`; by default all of them."""
     settings, options = result.settings, options or {}
@@ -46,7 +52,8 @@ def design_of(result: Solution | Any, options: Mapping[str, Any] | None = None) 
     if result.power_dbm is not None and result.power_dbm.isfinite().all():
         watts = 10 ** (result.power_dbm / 10 - 3)
     if is_own(options.get("utility")):
-        return Design(result.coefficients, result.parameters or {}, power=watts)
+        other = _another_utility(options["utility"], str(settings.get("utility")))
+        return Design(result.coefficients, {} if other else result.parameters or {}, power=watts)
     same = all(
         options.get(k, AUTO) in (settings.get(k), AUTO) for k in ("protocol", "utility", "precoder")
     )

@@ -1,0 +1,21 @@
+"""The first user's secrecy rate while the second listens in.
+
+torchstar solve street --utility examples/secrecy.py:secrecy
+"""
+
+from typing import Any
+
+from torch import Tensor
+
+
+def secrecy(channels: Tensor, system: Any) -> Tensor:
+    """In bit/s/Hz, under the best beam for each draw and with ideal hardware.
+
+    That is log₂ of the largest generalised eigenvalue of I + P·hhᴴ and I + P·ggᴴ.
+    """
+    pair = channels[..., :2]
+    gram = system.power * pair.mH @ pair
+    user, listener = gram[..., 0, 0].real, gram[..., 1, 1].real
+    apart = (user * listener - gram[..., 0, 1].abs() ** 2).clamp_min(0)
+    root = ((user - listener + apart) ** 2 + 4 * apart * (1 + listener)).sqrt()
+    return ((2 + user + listener + apart + root) / (2 + 2 * listener)).log2()
