@@ -11,9 +11,11 @@ from torchstar.sources.statistics import Statistics
 BETAS = (0.7, 0.9)  # These arrive sooner here than PyTorch's defaults.
 
 
-def adam_loop(statistics: Statistics, steps: int, draws: int, learning_rate: float) -> Tensor:
+def adam_loop(
+    statistics: Statistics, steps: int, draws: int, learning_rate: float, seed: int = 0
+) -> Tensor:
     """The surface [2, N] from a random start, in float32 and with a cosine decay."""
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     statistics = statistics.to(torch.float32)
     dense, sight, factor = statistics.correlation.dense(), statistics.sight, statistics.bs_factor
     assert sight is not None

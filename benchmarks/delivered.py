@@ -1,6 +1,7 @@
 """How good, how fast and how large `delivered` gets."""
 
 import argparse
+import bisect
 import itertools
 import math
 import time
@@ -8,6 +9,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -17,21 +20,30 @@ import torchstar
 from benchmarks.adam import adam_loop
 from benchmarks.common import hardware, print_table
 from benchmarks.memory import resident_megabytes
-from benchmarks.scenes import scene
+from benchmarks.scenes import scene, scene_keys
 from torchstar.draws.fading import fading_of
 from torchstar.optimizers.rounds import Runners, climb_round
 from torchstar.optimizers.schedule import Round
 from torchstar.progress import Monitor
+from torchstar.scenario.schema import Scenario
 from torchstar.solver.options import Options
 from torchstar.solver.problem import Problem
 from torchstar.solver.starts import starting_surfaces
+from torchstar.sources.from_scenario import statistics_from_scenario
 from torchstar.sources.statistics import Statistics
 
 SHORTFALL = 0.05
-STEPS = (28, 40, 56, 80, 112, 160, 224, 320, 448, 640, 896)
+STEPS = (20, 28, 40, 56, 80, 112, 160, 224, 320, 448, 640, 896)
 ADAM = ((8, 0.3), (16, 0.4), (32, 0.3))  # draws and learning rate, tuned on the scenes below
-PATIENCE = 30  # times torchstar's time, after which Adam is given up
-Design = tuple[int, Callable[[], Tensor]]
+PATIENCE = 40  # times torchstar's time, after which Adam is given up
+SEEDED = {
+    (32, 32): ("street", 0, 1, 2, 3),
+    (64, 64): ("street", 0, 1),
+    (32, 128): ("street",),
+    (128, 128): ("street", 0),
+}
+Design = Callable[[int], Tensor]
+"""The surface after so many steps."""
 Rows = Iterator[list[object]]
 
 
@@ -41,96 +53,161 @@ def rate(statistics: Statistics, surface: Tensor, seed: int = 0) -> float:
     ).rate.item()
 
 
-def best_known(statistics: Statistics) -> Tensor:
-    """The best of 8 long runs, picked on draws other than those that `rate` reports on."""
+def long_runs(statistics: Statistics) -> Tensor:
+    """The best of 8, picked on draws other than those that `rate` reports on."""
     problem = Problem.of(statistics, Options(objective="delivered", starts=8, seed=77))
     # On the draws that rates are reported on, not the ascent's coarse ones.
     landscape = replace(problem.landscape(), fading=fading_of(statistics.to(torch.float32)))
-    feasible, surfaces = problem.feasible(), starting_surfaces(problem)
+    feasible, runners = problem.feasible(), Runners(starting_surfaces(problem))
     with torch.inference_mode():
         for plan in (Round(200, 8, 1, 1), Round(100, 32, 0.25, 1)):
-            surfaces = climb_round(landscape, feasible, Runners(surfaces), plan, Monitor())[
-                0
-            ].surfaces
-        return surfaces[landscape.judged(surfaces, (), 1000).mean(-1).argmax(), 0].clone()
+            runners = climb_round(landscape, feasible, runners, plan, Monitor())[0]
+        values = landscape.judged(runners.surfaces, (), 1000)
+        return runners.surfaces[values.mean(-1).argmax(), 0].clone()
 
 
-def quality() -> Rows:
+def best_known(
+    path: Path, statistics: Statistics, find: Callable[[Statistics], Tensor] = long_runs
+) -> float:
+    """The rate of the surface kept at `path`, which is found if it is not there."""
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        torch.save(find(statistics), path)
+    return rate(statistics, torch.load(path))
+
+
+def sized(which: str | int, rows: int, columns: int) -> tuple[str, Statistics]:
+    """A preset or a random scene on that grid, with a name for it."""
+    sizes = {"surface.rows": rows, "surface.columns": columns}
+    if isinstance(which, str):
+        return which, torchstar.load(which, overrides=sizes)
+    keys = scene_keys(which, (rows, rows))
+    keys["surface"]["columns"] = columns
+    return f"scene{which}", statistics_from_scenario(Scenario.parse(keys))
+
+
+def quality(cache: Path) -> Rows:
     gaps = [
-        rate(each, best_known(each)) - rate(each, torchstar.solve(each, samples=2).coefficients)
-        for each in map(scene, range(60))
+        best_known(cache / f"scene{seed}.pt", each)
+        - rate(each, torchstar.solve(each, samples=2).coefficients)
+        for seed, each in enumerate(map(scene, range(60)))
     ]
     yield [len(gaps), float(np.mean(gaps)), max(gaps)]
 
 
-def _soonest(
-    ladders: dict[str, list[Design]], reaches: Callable[[Tensor], bool], patience: float
-) -> tuple[float, str | None]:
-    """The least time in which a design arrives, and its name; else `patience` and None.
+def seeds(cache: Path) -> Rows:
+    """Six seeds, against the best of them and of a thorough solve."""
 
-    A ladder's designs take ever longer, so it is left once it is slower than the best so far.
+    def thorough(statistics: Statistics) -> Tensor:
+        return torchstar.solve(
+            statistics, starts=24, tolerance=0.004, samples=2, seed=77
+        ).coefficients
+
+    for grid, sources in SEEDED.items():
+        for name, statistics in (sized(which, *grid) for which in sources):
+            solutions = [torchstar.solve(statistics, samples=2, seed=seed) for seed in range(6)]
+            rates = [rate(statistics, each.coefficients) for each in solutions]
+            path = cache / f"thorough_{name}_{grid[0]}x{grid[1]}.pt"
+            best = max(best_known(path, statistics, thorough), *rates)
+            seconds = float(np.mean([each.seconds for each in solutions]))
+            yield [
+                name,
+                f"{grid[0]}×{grid[1]}",
+                best,
+                best - max(rates),
+                best - min(rates),
+                seconds,
+            ]
+
+
+def _soonest(
+    ladders: dict[str, tuple[Design, list[int]]],
+    reaches: Callable[[Tensor], bool],
+    guess: float,
+    patience: float,
+) -> tuple[float, str | None]:
+    """The least time in which a design arrives, and how; else `patience` and None.
+
+    Each ladder of step counts is entered at about the best time so far, or at the `guess`. It is
+    climbed down while its design arrives, or else up until it does or is too slow.
     """
     best: tuple[float, str | None] = patience, None
-    spent = dict.fromkeys(ladders, 0.0)
-    while spent and spent[name := min(spent, key=spent.__getitem__)] < best[0]:
-        steps, design = ladders[name].pop(0)
-        began = time.perf_counter()
-        surface = design()
-        spent[name] = time.perf_counter() - began
-        if spent[name] < best[0] and reaches(surface):
-            best = spent[name], f"{steps} steps, {name}"
-        if not ladders[name]:
-            del spent[name]
+    for name, (design, rungs) in ladders.items():
+        short, longer = (_timed(design, steps)[0] for steps in (2, 8))
+        step = max(longer - short, short / 100) / 6
+        aim = best[0] if best[1] else min(guess, patience)
+        rung = max(0, bisect.bisect(rungs, (aim - short) / step + 2) - 1)
+        tried: set[int] = set()
+        while 0 <= rung < len(rungs) and rung not in tried:
+            tried.add(rung)
+            spent, surface = _timed(design, rungs[rung])
+            if arrived := reaches(surface):
+                best = min(best, (spent, f"{rungs[rung]} steps, {name}"), key=itemgetter(0))
+            if arrived or spent >= best[0]:
+                rung -= 1
+            elif spent + step * rungs[rung] / 4 < best[0]:
+                rung += 1
     return best
 
 
-def _race(statistics: Statistics) -> list[object]:
-    target = rate(statistics, best_known(statistics)) - SHORTFALL
+def _timed(design: Design, steps: int) -> tuple[float, Tensor]:
+    began = time.perf_counter()
+    surface = design(steps)
+    return time.perf_counter() - began, surface
+
+
+def _race(statistics: Statistics, target: float, seed: int, ratio: float) -> tuple[float, float]:
+    """Our seconds to the `target`, and Adam's over them: about `ratio`, and at most `PATIENCE`."""
 
     def reaches(surface: Tensor) -> bool:
         return rate(statistics, surface) >= target
 
-    def ours(steps: int, starts: int) -> Tensor:
-        solution = torchstar.solve(statistics, starts=starts, max_iterations=steps, samples=2)
-        return solution.coefficients
+    def ours(starts: int, steps: int) -> Tensor:
+        options = {"starts": starts, "max_iterations": steps, "samples": 2, "seed": seed}
+        return torchstar.solve(statistics, **options).coefficients
 
-    own_ladders: dict[str, list[Design]] = {
-        f"starts={starts}": [(n, partial(ours, n, starts)) for n in STEPS if n <= 448]
-        for starts in (1, 8)
+    def adam(draws: int, size: float, steps: int) -> Tensor:
+        return adam_loop(statistics, steps, draws, size, seed)
+
+    own_ladders = {
+        f"starts={starts}": (partial(ours, starts), [n for n in STEPS if n <= 448])
+        for starts in (1, 2, 8)
     }
-    peer_ladders: dict[str, list[Design]] = {
-        f"{draws} draws": [
-            (n, partial(adam_loop, statistics, n, draws, size))
-            for n in STEPS
-            if draws < n <= 40 * draws
-        ]
+    peer_ladders = {
+        f"{draws} draws": (
+            partial(adam, draws, size),
+            [n for n in STEPS if draws < n <= 40 * draws],
+        )
         for draws, size in ADAM
     }
-    own, how = _soonest(own_ladders, reaches, math.inf)
+    own, how = _soonest(own_ladders, reaches, 0, math.inf)
     if how is None:
-        return ["did not arrive", "", "", "", ""]
-    theirs, their_way = _soonest(peer_ladders, reaches, PATIENCE * own)
-    over = "" if their_way else "over "
-    return [own, how, f"{over}{theirs:.2f}", their_way or "", f"{over}{theirs / own:.1f}"]
+        return math.inf, 0.0
+    return own, _soonest(peer_ladders, reaches, ratio * own, PATIENCE * own)[0] / own
 
 
-def against_adam() -> Rows:
+def against_adam(cache: Path) -> Rows:
+    """A ratio of `PATIENCE` means that Adam was given up, and one of 0 that we did not arrive."""
     adam_loop(scene(0), 2, 2, 0.1)  # Its first call imports much of PyTorch.
     for edge in (16, 32):
-        sizes = {"surface.rows": edge, "surface.columns": edge}
-        yield [edge**2, "street", *_race(torchstar.load("street", overrides=sizes))]
-        for seed in range(4):
-            yield [edge**2, f"scene {seed}", *_race(scene(seed, (edge, edge)))]
+        ratios = [edge / 2]
+        for name, statistics in (sized(which, edge, edge) for which in ("street", 0, 1, 2, 3)):
+            target = best_known(cache / f"{name}_{edge}x{edge}.pt", statistics) - SHORTFALL
+            times = []
+            for seed in range(3):
+                own, ratio = _race(statistics, target, seed, ratios[-1])
+                times.append(own)
+                ratios.append(ratio)
+            spread = ", ".join(f"{each:.1f}" for each in ratios[-3:])
+            yield [edge**2, name, float(np.median(times)), spread, float(np.median(ratios[-3:]))]
+        yield [edge**2, "all", "", "", float(np.median(ratios[1:]))]
 
 
 def sized_solve(source: str, rows: int, columns: int) -> Callable[..., torchstar.Solution]:
-    statistics = torchstar.load(
-        source, overrides={"surface.rows": rows, "surface.columns": columns}
-    )
-    return partial(torchstar.solve, statistics, objective="delivered")
+    return partial(torchstar.solve, sized(source, rows, columns)[1], objective="delivered")
 
 
-def scaling() -> Rows:
+def scaling(cache: Path) -> Rows:
     """Means over seeds, since the number of rounds varies with them."""
     for source, grid in itertools.product(("street", "storefront"), ((39, 42), (128, 128))):
         prepare, runs = partial(sized_solve, source, *grid), []
@@ -146,7 +223,8 @@ def scaling() -> Rows:
 def main() -> None:
     parts = {
         "quality": (["scenes", "mean shortfall", "worst"], quality),
-        "adam": (["N", "scene", "torchstar, s", "in", "Adam, s", "in", "ratio"], against_adam),
+        "adam": (["N", "scene", "torchstar, s", "Adam's time over ours", "median"], against_adam),
+        "seeds": (["scene", "grid", "best known", "least shortfall", "worst", "seconds"], seeds),
         "scaling": (
             ["source", "N", "steps", "seconds", "with scoring", "rate", "peak MB"],
             scaling,
@@ -154,10 +232,14 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    parser.add_argument(
+        "--cache", type=Path, default=Path(".delivered_cache"), help="of the best known surfaces"
+    )
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
     print(hardware())
-    for name in parser.parse_args().only:
-        print_table(parts[name][0], parts[name][1]())
+    for name in arguments.only:
+        print_table(parts[name][0], parts[name][1](arguments.cache))
 
 
 if __name__ == "__main__":
