@@ -101,7 +101,7 @@ def test_a_step_reads_nothing(options, monkeypatch):
 
 
 def test_nor_does_one_on_links_or_with_scouts(monkeypatch):
-    large = torchstar.load("street", overrides={"surface.rows": 16, "surface.columns": 32})
+    large = torchstar.load("street", overrides={"surface.rows": 32, "surface.columns": 32})
     for source in (torchstar.links_from_arrays(**link_arrays()), large):
         assert not any(reads_in_steps(monkeypatch, source))
 

@@ -38,7 +38,7 @@ def test_the_cheapest_choices_give_each_mode_one_rider():
 
 @pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
 def test_a_batch_is_scouted_where_it_has_a_line_of_sight():
-    sizes = {"surface.rows": 32, "surface.columns": 16}
+    sizes = {"surface.rows": 32, "surface.columns": 32}
     pair = [
         torchstar.load("street", overrides=sizes | {"base_station.rician_db": db})
         for db in (None, 5)

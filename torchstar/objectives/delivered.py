@@ -18,7 +18,7 @@ from torchstar.sources.statistics import Statistics
 from torchstar.sources.subsets import singles
 from torchstar.tensors import cast, device_generator, map_tensors
 
-_SCOUTED_ELEMENTS = 512  # On fewer, the modes gain too little to make basins of their own.
+_SCOUTED_ELEMENTS = 1024  # On fewer, random starts find the best basin, and scouts save no time.
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,14 @@ class Round:
 
 _FINE = (Round(80, 14, 0.2, 0, 192, True), Round(70, 22, 0.1, 0, 256, True))
 FROM_AFAR = (Round(36, 4, 1, 0.25, 32), Round(32, 8, 0.6, 0.25, 48), *_FINE)
-# Scouts are in different basins, which common draws hardly help to rank.
-SCOUTED = (Round(32, 4, 1, 0.4, 64), Round(32, 8, 0.8, 0, 256), *_FINE)
+# Scouts are in different basins, which common draws hardly help to rank. They start near their
+# tops, so the steps that they spare pay for more judges.
+SCOUTED = (
+    Round(32, 4, 1, 0.4, 64),
+    Round(32, 8, 0.8, 0, 256),
+    replace(_FINE[0], steps=60),
+    _FINE[1],
+)
 WARM = _FINE[-1:]
 
 _FINER = 0.7  # The last round repeats with its steps shortened by this factor.
@@ -28,7 +34,7 @@ _CHEAP_ELEMENTS = 256  # Below this a step's time is mostly overhead, so draws a
 DEAR_ELEMENTS = 2048  # Above this, time buys more as steps than as draws.
 
 
-def planned(rounds: tuple[Round, ...], index: int, left: int, elements: int) -> Round:
+def planned(rounds: tuple[Round, ...], index: int, left: int, starts: int, elements: int) -> Round:
     """Round `index` of a race that has `left` steps to go."""
     kind, repeats = rounds[min(index, len(rounds) - 1)], max(0, index + 1 - len(rounds))
     # A round takes the few steps that would be left over, and one cut short makes up in draws.
@@ -36,6 +42,8 @@ def planned(rounds: tuple[Round, ...], index: int, left: int, elements: int) -> 
     cheapness = max(1, _CHEAP_ELEMENTS / elements)
     draws = round(kind.draws * min(4, max(cheapness, kind.steps / steps)))
     work = min(2, steps * draws / (kind.steps * kind.draws))
+    # Few starts may have the 32 draws that the usual eight share in a first round.
+    draws = max(draws, min(16, 32 * _CHEAP_ELEMENTS // (starts * elements)))
     judges = kind.judges * work * min(1, DEAR_ELEMENTS / elements) ** (0.5 * kind.fine)
     return replace(
         kind,

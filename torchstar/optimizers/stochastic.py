@@ -185,9 +185,9 @@ def run_rounds(race: Race, limit: int, tolerance: float, warm: bool = False) -> 
     rounds = WARM if warm else SCOUTED if race.scout() else FROM_AFAR
     if rounds is FROM_AFAR and limit >= _DETOUR_LIMIT:
         race.detour()
-    elements, index = race.best.surfaces.shape[-1], 0
+    (starts, _, _, elements), index = race.runners.surfaces.shape, 0
     while len(race.live) and len(race.stamps) <= limit and not race.monitor.stopped:
-        plan = planned(rounds, index, limit + 1 - len(race.stamps), elements)
+        plan = planned(rounds, index, limit + 1 - len(race.stamps), starts, elements)
         index += 1
         race.climb(plan)
         verdict = race.judge(plan.judges, plan.fine)
