@@ -77,7 +77,7 @@ class Delivered(NoisyLandscape):
             found = scout(one, fading, partial(self.scheme.sloped, budget=Budget.of(one)), self.rng)
             if found is not None:
                 rows = slice(min(count, len(found[0])))
-                surfaces[rows, index], longest[rows, index] = (each[rows] for each in found)
+                surfaces[rows, index], longest[rows, index] = found[0][rows], found[1]
         return (surfaces, longest) if longest.isfinite().any() else None
 
     def select(self, index: Tensor) -> Self:

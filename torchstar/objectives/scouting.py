@@ -131,7 +131,8 @@ def scout(
     """One scenario's choices, best first; None if it has no modes to choose among.
 
     Returns their surfaces [C, 2, N], of unit power only on average over the elements, and the
-    amplitude [C] of the faintest beam that each relies on. `fading` is in float32.
+    amplitude of the faintest beam that any of them relies on: a step that long can wipe it out, or
+    put one of its like in the way. `fading` is in float32.
     """
     if (beams := _beams(statistics, fading)) is None:
         return None
@@ -158,4 +159,4 @@ def scout(
     order = values.nan_to_num(-math.inf).argsort(descending=True, stable=True)
     faintest = model.feasible(scale * torch.zeros_like(point).scatter(1, taken, 1))
     surfaces = (amplitudes[order].unsqueeze(1) * sides.mT) @ beams
-    return surfaces, faintest.abs().gather(1, taken).amin(-1)[order]
+    return surfaces, faintest.abs().gather(1, taken).min()
