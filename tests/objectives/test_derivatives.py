@@ -67,3 +67,20 @@ def test_the_channels_have_second_derivatives():
     by_hessian = (torch.func.hessian(function)(POINT) * DIRECTION).sum((-3, -2, -1))
     for found in (functional.hvp(function, POINT, DIRECTION)[1], by_hessian):
         torch.testing.assert_close(found, wanted, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # PyTorch's own, on loading its rules
+def test_the_precoder_keeps_its_forward_mode_derivative():
+    rng = torch.Generator().manual_seed(0)
+    channels, along = torch.randn(2, 4, 2, dtype=torch.complex128, generator=rng)
+
+    def rate(values):
+        return torchstar.optimal_precoder(values, 10.0).rate
+
+    def slope(values):
+        return torch.func.jvp(rate, (values,), (along,))[1]
+
+    expected = (rate(channels + 1e-6 * along) - rate(channels - 1e-6 * along)) / 2e-6
+    assert slope(channels).item() == pytest.approx(expected.item(), rel=1e-5)
+    with pytest.raises(RuntimeError, match="second derivatives"):
+        torch.func.grad(slope)(channels)

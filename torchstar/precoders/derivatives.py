@@ -17,11 +17,12 @@ class FirstOrder(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
         ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> NoReturn:
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         raise NotImplementedError(
-            "torchstar's rates and SINRs have no forward-mode or second derivatives; "
+            "torchstar has no second derivatives, nor forward-mode ones of the equivalents; "
             "use backward, torch.autograd.grad or torch.func.grad, once"
         )
 
@@ -52,6 +53,15 @@ class _Identity(FirstOrder):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         return final(gradient, *ctx.saved_tensors)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return tangents[0] * _Refusal.apply(*ctx.saved_tensors)
+
+
+def differentiated(values: Tensor) -> bool:
+    """In either mode. Under `torch.func`, a forward derivative hides that a gradient is wanted."""
+    return values.requires_grad or torch.autograd.forward_ad.unpack_dual(values).tangent is not None
 
 
 def first_order(values: Tensor) -> Tensor:

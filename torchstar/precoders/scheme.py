@@ -10,7 +10,7 @@ from torch import Tensor
 from torchstar.errors import ConvergenceWarning
 from torchstar.precoders.budget import Budget, couplings, rate_of, user_sinrs
 from torchstar.precoders.criterion import Criterion, Uplink
-from torchstar.precoders.derivatives import first_order
+from torchstar.precoders.derivatives import differentiated, first_order
 from torchstar.precoders.directions import Beams, Directions, Optimal
 from torchstar.precoders.maxmin import MaxMin
 from torchstar.precoders.rough import rough_max_min
@@ -120,7 +120,7 @@ class Scheme:
             with torch.no_grad():
                 uplink = self._optimal(channels, budget, rough, guess)
             beams, inputs = uplink.beams, (channels, *tensors_in(budget))
-            if torch.is_grad_enabled() and any(each.requires_grad for each in inputs):
+            if torch.is_grad_enabled() and any(map(differentiated, inputs)):
                 # These beams are optimal, so they may be held still.
                 energy = power_of(channels) if budget.distorts else None
                 beams = Beams(
