@@ -221,6 +221,7 @@ def test_one_bit_phases_match_exhaustive_search():
     )
 
 
+@pytest.mark.filterwarnings("ignore:more power cannot")
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -163,6 +163,21 @@ def test_a_table_works_with_the_other_parts(overrides, options):
     torch.testing.assert_close(again.rate, solution.rate)
 
 
+def test_fine_phases_take_few_evaluations_beyond_free_ones():
+    def work(**options):
+        counts = []
+        torchstar.solve(
+            small(),
+            protocol="ms",
+            starts=1,
+            callback=lambda _, done, __: counts.append(done),
+            **options,
+        )
+        return max(counts)
+
+    assert work(phase_bits=16) < 3 * work()
+
+
 def test_a_batch_equals_its_entries():
     parts = [small(rows=2), small(rows=2, **{"users.*.side": "r"})]
     together = torchstar.solve(torchstar.Statistics.stack(parts), states=THREE, starts=2)

@@ -61,7 +61,9 @@ class ModeSwitching(Lossless):
         share = power_of(Sphere().project(surface))[..., 0, :]
         return with_modes(surface, self.top(share, share.sum(-1).round().long()))
 
-    def choices(self, like: Tensor) -> Choices:
+    def choices(self, like: Tensor) -> Choices | None:
+        if self.bits is not None and self._fine:  # Moves would crawl from a sample to such phases.
+            return None
         return Choices(self._one_sided(like), fine=self._fine)
 
     def roundings(
