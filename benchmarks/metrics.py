@@ -71,6 +71,29 @@ class FixedBeams(Least):
         return (1 + system.sinrs(channels, beams)).log2()
 
 
+class Effective(Fair):
+    """The sum of the users' effective capacities, under a limit on the delay."""
+
+    def forward(self, channels: Tensor, system: Any) -> Tensor:
+        return (-super().forward(channels, system)).exp()
+
+    def overall(self, means: Tensor) -> Tensor:
+        return -means.log().sum(-1)
+
+
+class LeastUplink(Least):
+    """The worst mean rate of an MMSE receiver, with a learnt power of up to 0.1 W for each user."""
+
+    def __init__(self, users: int) -> None:
+        super().__init__()
+        self.levels = torch.nn.Parameter(torch.zeros(users))
+
+    def forward(self, channels: Tensor, system: Any) -> Tensor:
+        heard = channels * (0.1 * self.levels.sigmoid()).sqrt()
+        errors = torch.linalg.inv(heard.mH @ heard + torch.eye(channels.shape[-1]))
+        return -errors.diagonal(dim1=-2, dim2=-1).real.log2()
+
+
 METRICS: dict[str, Callable[[int, int], Any]] = {
     "uplink": lambda antennas, users: capacity,
     "secrecy": lambda antennas, users: secrecy,
@@ -83,4 +106,6 @@ METRICS: dict[str, Callable[[int, int], Any]] = {
     "least harvested power": lambda antennas, users: Harvested(),
     "smoothed outage": lambda antennas, users: coverage,
     "least rate, learnt beams": FixedBeams,
+    "effective capacity": lambda antennas, users: Effective(),
+    "least uplink rate": lambda antennas, users: LeastUplink(users),
 }

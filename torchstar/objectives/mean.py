@@ -27,6 +27,8 @@ _FIRST_DRAWS = 32
 _SPREAD = 0.4  # in standard errors; so little keeps each point a weighted mean of the draws
 _BLUR = 2.0  # the same, where surfaces are compared
 _KNOWN_SPREAD, _KNOWN_POINTS = 0.5, 8  # for known channels, in the terms' units at the full pace
+_FEWEST_DRAWS = 16  # for a step under `overall`, which fewer would bias too much
+_FIT_STEPS, _FIT_PACE = 16, 0.7
 _SIZING_COPIES, _SIZING_DRAWS = 8, 8
 _MOMENT_DRAWS = 512  # for the pilots' estimator, and fewer while long steps soon outdate it
 _STALE = 1.0  # the steps' summed pace after which it is renewed
@@ -90,8 +92,6 @@ class MeanUtility(NoisyLandscape):
     def _measure(self, point: Tensor, channels: Tensor) -> None:
         """The parameters' sizes, from a few of the surfaces' `channels` [C, B, S, M, K]."""
         bound, device = self.bound, point.device
-        if bound.logarithmic or not point.shape[-1]:
-            return
         own, heard = self._flat(channels[:, :, :_SIZING_DRAWS])
         picks = torch.arange(_SIZING_COPIES, device=device) % len(point)
         heard = heard and (map_tensors(lambda values: values[picks], heard[0]), heard[1])
@@ -136,7 +136,7 @@ class MeanUtility(NoisyLandscape):
             at = point.clone().requires_grad_()
             terms = bound.terms(at, channels.requires_grad_(), heard)
         valid = terms.isfinite().all(-1, keepdim=True)
-        if self.known is not None and bound.combines and self._unit is None:
+        if self.known is not None and bound.combines and self._spread is None:
             spread = known_spread(bound, point, channels.detach(), _KNOWN_POINTS, self.rng)
             self._spread = _KNOWN_SPREAD * spread
         weights, outer = self._slopes(point, terms.detach().where(valid, torch.nan), pace)
@@ -150,6 +150,16 @@ class MeanUtility(NoisyLandscape):
         pull = pull.nan_to_num(0, 0, 0) + outer * valid.shape[1]
         return valid[..., 0, 0], slope.where(valid, 0), pull
 
+    def _fitted(self, adam: Adam, channels: Tensor) -> Adam:
+        """The parameters, climbed alone on the starts' `channels`.
+
+        The first steps of a surface are long, and would else take it to what suits their first values.
+        """
+        for pace in (_FIT_PACE * (1 - step / _FIT_STEPS) for step in range(_FIT_STEPS)):
+            valid, _, pull = self._differentiated(adam.point, channels, pace)
+            adam = adam.stepped(pull / valid.shape[1], pace * self.lengths, ~valid.any(-1))
+        return adam
+
     def gradient(
         self, surfaces: Tensor, state: State, draws: int, pace: float
     ) -> tuple[Tensor, State]:
@@ -159,13 +169,17 @@ class MeanUtility(NoisyLandscape):
             self._renew(surfaces, _MOMENT_DRAWS // (4 if pace > 0.25 else 1))
         self._drift += pace
         total, pulls, seen = torch.zeros_like(surfaces), torch.zeros_like(adam.point), []
+        draws = max(draws, _FEWEST_DRAWS * self.bound.combines)
         for piece, own in self._pieces(surfaces, draws, True):
             channels, pull_back = piece.traced(own)
+            if fresh and adam.point.shape[-1] and not self.bound.logarithmic:
+                first = self._sizes is None
+                self._measure(adam.point, channels)
+                adam = self._fitted(adam, channels) if first else adam
             valid, slope, pull = self._differentiated(adam.point, channels, pace)
             if fresh or self._unit is None:  # Whatever the values' scale, float32 must hold this.
                 unit = (slope.abs() * channels.flatten(0, 1).abs()).sum((-2, -1)).mean(-1)
                 self._unit, fresh = unit.where(unit > 0, unit.amax().clamp_min(1e-30)), False
-                self._measure(adam.point, channels)
             total += pull_back((slope / self._unit.view(-1, 1, 1, 1)).unflatten(0, lead))
             pulls += pull
             seen.append(valid)
@@ -175,8 +189,9 @@ class MeanUtility(NoisyLandscape):
 
     def judged(self, surfaces: Tensor, state: State, draws: int) -> Tensor:
         self._renew(surfaces, _MOMENT_DRAWS)
-        point, self._unit = state[0].flatten(0, 1), None
-        pieces = self._pieces(surfaces, draws, False)
+        point, self._unit, self._spread = state[0].flatten(0, 1), None, None
+        # Under `overall` each surface weighs the terms differently, so less of the noise cancels.
+        pieces = self._pieces(surfaces, draws * (1 + self.bound.combines), False)
         terms = torch.cat(
             [self.bound.terms(point, *self._flat(each.traced(own)[0])) for each, own in pieces], 1
         )

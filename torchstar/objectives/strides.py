@@ -18,7 +18,7 @@ from torchstar.objectives.bound import Bound, Heard
 from torchstar.objectives.smoothing import distance, shaken
 from torchstar.tensors import white
 
-_STRIDE = 0.3  # the longest step, in sizes
+_STRIDE = 0.8  # the longest step, in sizes
 _MOMENTUM, _SQUARE_MEMORY = 0.7, 0.95  # Adam's, short because the surface moves too
 _PROPORTIONAL = 1.5  # A move of twice the size must have at least so many times the effect.
 _STRAIGHT = 0.03  # A move whose effect bends less than this may have any effect.

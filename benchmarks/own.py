@@ -1,0 +1,146 @@
+"""How good and how fast a solve is for a utility of the user's own, beside Adam on drawn links."""
+
+import argparse
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchstar
+from benchmarks.common import hardware, print_table
+from benchmarks.metrics import METRICS
+from benchmarks.own_adam import Links, adam_on_links, drawn_links
+from benchmarks.scenes import scene
+from torchstar.sources.statistics import Statistics
+from torchstar.warmstart.starts import random_starts
+
+SHARE = 0.97  # of the best gain over a random surface, at which a design has arrived
+LONG_RUN = [32] * 250 + [128] * 150  # draws in each step
+STEPS = (7, 10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 448)
+# Draws, learning rate, and how often each drawn snapshot is used; tuned on the races below.
+ADAM = ((4, 0.5, 1), (8, 0.5, 2), (16, 0.4, 4))
+RACED = ("uplink", "geometric mean", "least rate, learnt shares")
+Design = tuple[Tensor, Any]  # a surface, and the utility with its parameters
+Rows = Iterator[list[object]]
+
+
+def value(statistics: Statistics, design: Design, samples: int, seed: int = 5) -> float:
+    source, (surface, metric) = statistics.to(torch.float32), design
+    surface = surface.to(torch.complex64)
+    result = torchstar.evaluate(source, surface, utility=metric, samples=samples, seed=seed)
+    return result.value.item()
+
+
+def solved(statistics: Statistics, metric: Any, **options: Any) -> Design:
+    solution = torchstar.solve(statistics, utility=metric, samples=2, **options)
+    return solution.coefficients, solution.utility
+
+
+def best_of(statistics: Statistics, designs: list[Design]) -> Design:
+    """Picked on other draws than those that shares are reported on."""
+    return max(designs, key=lambda design: value(statistics, design, 1000, 6))
+
+
+def long_runs(statistics: Statistics, links: Links, metric: Any) -> Design:
+    runs = [adam_on_links(statistics, links, metric, LONG_RUN, 0.25, seed) for seed in range(4)]
+    return best_of(statistics, runs)
+
+
+def gauge(
+    statistics: Statistics, metric: Any, best: Design, samples: int
+) -> Callable[[Design], float]:
+    """A design's gain over a random surface, as a share of the `best` one's."""
+    surfaces = random_starts(statistics, 4, 3).view(4, 2, -1)
+    low = float(np.mean([value(statistics, (each, metric), 250) for each in surfaces]))
+    high = value(statistics, best, samples)
+    return lambda design: (value(statistics, design, samples) - low) / (high - low)
+
+
+def quality(sources: dict[str, Statistics]) -> Rows:
+    links = {name: drawn_links(each, 4096) for name, each in sources.items()}
+    for title, make in METRICS.items():
+        row: list[object] = [title]
+        for name, statistics in sources.items():
+            metric = make(statistics.antennas, statistics.users)
+            share = gauge(statistics, metric, long_runs(statistics, links[name], metric), 3000)
+            row.append(f"{100 * share(solved(statistics, metric)):.1f}%")
+        yield row
+
+
+def _soonest(
+    ladders: dict[str, Callable[[int], Design]], share: Callable[[Design], float], patience: float
+) -> tuple[float, str]:
+    """The least time in which a ladder's design arrives, and how; else `patience` and nothing.
+
+    The ladder that has been quickest so far takes its next rung, until all are too slow to win.
+    """
+    best, spent = (patience, ""), dict.fromkeys(ladders, 0.0)
+    rungs = {name: list(STEPS) for name in ladders}
+    while spent and spent[name := min(spent, key=spent.__getitem__)] < best[0]:
+        steps, began = rungs[name].pop(0), time.process_time()
+        design = ladders[name](steps)
+        spent[name] = time.process_time() - began
+        if spent[name] < best[0] and share(design) >= SHARE:
+            best = spent[name], f"{steps} steps, {name}"
+        if not rungs[name]:
+            del spent[name]
+    return best
+
+
+def _race(statistics: Statistics, metric: Any) -> list[object]:
+    """Both sides work in float32, and both pay for their draws."""
+    statistics = statistics.to(torch.float32)
+
+    def ours(starts: int, steps: int) -> Design:
+        return solved(statistics, metric, starts=starts, max_iterations=steps)
+
+    def adam(draws: int, rate: float, uses: int, steps: int) -> Design:
+        links = drawn_links(statistics, draws * math.ceil(steps / uses))
+        return adam_on_links(statistics, links, metric, [draws] * steps, rate)
+
+    best = best_of(statistics, [solved(statistics, metric, seed=7), adam(16, 0.3, 2, 300)])
+    share = gauge(statistics, metric, best, 500)
+    own, how = _soonest({f"starts={n}": partial(ours, n) for n in (1, 4)}, share, math.inf)
+    if not how:
+        return ["did not arrive", "", "", "", ""]
+    peers = {f"{each[0]} draws": partial(adam, *each) for each in ADAM}
+    theirs, their_way = _soonest(dict(peers), share, 10 * own)
+    over = "" if their_way else "over "
+    return [own, how, f"{over}{theirs:.3f}", their_way, f"{over}{theirs / own:.1f}"]
+
+
+def speed(edges: list[int]) -> Rows:
+    for edge in edges:
+        street = torchstar.load("street", overrides={"surface.rows": edge, "surface.columns": edge})
+        for title in RACED:
+            yield [edge**2, title, *_race(street, METRICS[title](street.antennas, street.users))]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=["quality", "speed"], default=["speed"])
+    parser.add_argument("--scenes", nargs="+", default=["street", "3"], help="street, or seeds")
+    parser.add_argument("--edges", nargs="+", type=int, default=[16, 32])
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
+    torch.set_num_threads(1)  # Times are those of the process.
+    print(hardware())
+    if "quality" in arguments.only:
+        sources = {
+            name: torchstar.load(name) if name == "street" else scene(int(name), (5, 8))
+            for name in arguments.scenes
+        }
+        print_table(["utility", *sources], quality(sources))
+    if "speed" in arguments.only:
+        header = ["N", "utility", "torchstar, s", "in", "Adam, s", "in", "ratio"]
+        print_table(header, speed(arguments.edges))
+
+
+if __name__ == "__main__":
+    main()
