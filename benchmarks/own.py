@@ -23,10 +23,11 @@ from torchstar.warmstart.starts import random_starts
 SHARE = 0.97  # of the best gain over a random surface, at which a design has arrived
 LONG_RUN = [32] * 250 + [128] * 150  # draws in each step
 STEPS = (7, 10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 448)
-# Draws, learning rate, and how often each drawn snapshot is used; tuned on the races below.
-ADAM = ((4, 0.5, 1), (8, 0.5, 2), (16, 0.4, 4))
+# Draws, learning rate, and how often each drawn snapshot is used.
+ADAM = ((4, 0.5, 1), (8, 0.5, 2), (16, 0.4, 2))
 RACED = ("uplink", "geometric mean", "least rate, learnt shares")
 Design = tuple[Tensor, Any]  # a surface, and the utility with its parameters
+Timed = tuple[Design, float]  # with the seconds of CPU that it took
 Rows = Iterator[list[object]]
 
 
@@ -74,7 +75,7 @@ def quality(sources: dict[str, Statistics]) -> Rows:
 
 
 def _soonest(
-    ladders: dict[str, Callable[[int], Design]], share: Callable[[Design], float], patience: float
+    ladders: dict[str, Callable[[int], Timed]], share: Callable[[Design], float], patience: float
 ) -> tuple[float, str]:
     """The least time in which a ladder's design arrives, and how; else `patience` and nothing.
 
@@ -83,9 +84,7 @@ def _soonest(
     best, spent = (patience, ""), dict.fromkeys(ladders, 0.0)
     rungs = {name: list(STEPS) for name in ladders}
     while spent and spent[name := min(spent, key=spent.__getitem__)] < best[0]:
-        steps, began = rungs[name].pop(0), time.process_time()
-        design = ladders[name](steps)
-        spent[name] = time.process_time() - began
+        design, spent[name] = ladders[name](steps := rungs[name].pop(0))
         if spent[name] < best[0] and share(design) >= SHARE:
             best = spent[name], f"{steps} steps, {name}"
         if not rungs[name]:
@@ -94,23 +93,32 @@ def _soonest(
 
 
 def _race(statistics: Statistics, metric: Any) -> list[object]:
-    """Both sides work in float32, and both pay for their draws."""
+    """Both sides work in float32, and both pay for their draws, and neither for a score."""
     statistics = statistics.to(torch.float32)
 
-    def ours(starts: int, steps: int) -> Design:
-        return solved(statistics, metric, starts=starts, max_iterations=steps)
+    def ours(starts: int, steps: int) -> Timed:
+        times = [time.process_time()]
 
-    def adam(draws: int, rate: float, uses: int, steps: int) -> Design:
+        def clock(stage: str, done: int, total: int | None) -> None:
+            if stage == "optimising":
+                times.append(time.process_time())
+
+        design = solved(statistics, metric, starts=starts, max_iterations=steps, callback=clock)
+        return design, times[-1] - times[0]
+
+    def adam(draws: int, rate: float, uses: int, steps: int) -> Timed:
+        began = time.process_time()
         links = drawn_links(statistics, draws * math.ceil(steps / uses))
-        return adam_on_links(statistics, links, metric, [draws] * steps, rate)
+        design = adam_on_links(statistics, links, metric, [draws] * steps, rate)
+        return design, time.process_time() - began
 
-    best = best_of(statistics, [solved(statistics, metric, seed=7), adam(16, 0.3, 2, 300)])
-    share = gauge(statistics, metric, best, 500)
-    own, how = _soonest({f"starts={n}": partial(ours, n) for n in (1, 4)}, share, math.inf)
+    best = best_of(statistics, [solved(statistics, metric, seed=7), adam(16, 0.3, 2, 300)[0]])
+    share = gauge(statistics, metric, best, 400)
+    own, how = _soonest({f"starts={n}": partial(ours, n) for n in (1, 2, 8)}, share, math.inf)
     if not how:
         return ["did not arrive", "", "", "", ""]
     peers = {f"{each[0]} draws": partial(adam, *each) for each in ADAM}
-    theirs, their_way = _soonest(dict(peers), share, 10 * own)
+    theirs, their_way = _soonest(dict(peers), share, 8 * own)
     over = "" if their_way else "over "
     return [own, how, f"{over}{theirs:.3f}", their_way, f"{over}{theirs / own:.1f}"]
 

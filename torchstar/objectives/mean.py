@@ -6,7 +6,7 @@ a ratio no longer fit together.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass
 from typing import Self
@@ -15,13 +15,16 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.draws import Draws
-from torchstar.draws.fading import Fading, fading_of
+from torchstar.draws.fading import Fading, RandomFading, fading_of
 from torchstar.draws.pilots import Estimator, Moments, PilotNoise
 from torchstar.objectives.base import NoisyLandscape, State
 from torchstar.objectives.bound import Bound, Heard
+from torchstar.objectives.first_call import require_climbable
+from torchstar.objectives.scouting import scout
 from torchstar.objectives.smoothing import chance_spread, compared, known_spread, slopes_at
 from torchstar.objectives.strides import Adam, Probe, measured_sizes
-from torchstar.tensors import cast, device_generator, map_tensors, power_of
+from torchstar.sources.statistics import Statistics
+from torchstar.tensors import cast, device_generator, map_tensors
 
 _FIRST_DRAWS = 32
 _SPREAD = 0.4  # in standard errors; so little keeps each point a weighted mean of the draws
@@ -30,6 +33,7 @@ _KNOWN_SPREAD, _KNOWN_POINTS = 0.5, 8  # for known channels, in the terms' units
 _FEWEST_DRAWS = 16  # for a step under `overall`, which fewer would bias too much
 _FIT_STEPS, _FIT_PACE = 16, 0.7
 _SIZING_COPIES, _SIZING_DRAWS = 8, 8
+_SCOUTED_ELEMENTS = 1024  # On fewer, random starts find the best basin.
 _MOMENT_DRAWS = 512  # for the pilots' estimator, and fewer while long steps soon outdate it
 _STALE = 1.0  # the steps' summed pace after which it is renewed
 _PATIENCE = 3.0  # Gains count against the run's whole gain, which is worth more than one neper.
@@ -113,7 +117,7 @@ class MeanUtility(NoisyLandscape):
             means = terms.where(valid, 0).sum(-2, keepdim=True) / valid.sum(-2, keepdim=True)
             value = bound.overall(point, means)
             (slope,) = bound.gradients(value.where(value.isfinite(), 0).sum(), channels)
-        _require_climbable(bound, valid, value, slope)
+        require_climbable(bound, valid, value, slope)
         self.spoilt, self._unit = not bool(valid.all() & slope.isfinite().all()), None
         if len(surfaces) > 1:  # The others are random.
             values = value.detach().view(lead)
@@ -129,8 +133,9 @@ class MeanUtility(NoisyLandscape):
 
     def _differentiated(
         self, point: Tensor, channels: Tensor, pace: float
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Which draws [E, S] count, and their summed gradient in the channels and in the point."""
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Which draws [E, S] count, their summed gradient in the channels and in the point, and
+        their terms."""
         bound, (channels, heard) = self.bound, self._flat(channels)
         with torch.enable_grad():
             at = point.clone().requires_grad_()
@@ -139,7 +144,8 @@ class MeanUtility(NoisyLandscape):
         if self.known is not None and bound.combines and self._spread is None:
             spread = known_spread(bound, point, channels.detach(), _KNOWN_POINTS, self.rng)
             self._spread = _KNOWN_SPREAD * spread
-        weights, outer = self._slopes(point, terms.detach().where(valid, torch.nan), pace)
+        seen = terms.detach().where(valid, torch.nan)
+        weights, outer = self._slopes(point, seen, pace)
         with torch.enable_grad():
             slope, pull = bound.gradients((terms * weights.unsqueeze(1)).sum(), channels, at)
             valid = valid.unsqueeze(-1) & slope.sum((-2, -1), keepdim=True).isfinite()
@@ -148,15 +154,15 @@ class MeanUtility(NoisyLandscape):
                 terms = bound.terms(at, channels.where(valid, sound).detach(), heard)
                 (pull,) = bound.gradients((terms * weights.unsqueeze(1) * valid[..., 0]).sum(), at)
         pull = pull.nan_to_num(0, 0, 0) + outer * valid.shape[1]
-        return valid[..., 0, 0], slope.where(valid, 0), pull
+        return valid[..., 0, 0], slope.where(valid, 0), pull, seen
 
     def _fitted(self, adam: Adam, channels: Tensor) -> Adam:
         """The parameters, climbed alone on the starts' `channels`.
 
-        The first steps of a surface are long, and would else take it to what suits their first values.
+        A surface's first steps are long, and would else take it to what suits their first values.
         """
         for pace in (_FIT_PACE * (1 - step / _FIT_STEPS) for step in range(_FIT_STEPS)):
-            valid, _, pull = self._differentiated(adam.point, channels, pace)
+            valid, _, pull, _ = self._differentiated(adam.point, channels, pace)
             adam = adam.stepped(pull / valid.shape[1], pace * self.lengths, ~valid.any(-1))
         return adam
 
@@ -176,7 +182,7 @@ class MeanUtility(NoisyLandscape):
                 first = self._sizes is None
                 self._measure(adam.point, channels)
                 adam = self._fitted(adam, channels) if first else adam
-            valid, slope, pull = self._differentiated(adam.point, channels, pace)
+            valid, slope, pull, _ = self._differentiated(adam.point, channels, pace)
             if fresh or self._unit is None:  # Whatever the values' scale, float32 must hold this.
                 unit = (slope.abs() * channels.flatten(0, 1).abs()).sum((-2, -1)).mean(-1)
                 self._unit, fresh = unit.where(unit > 0, unit.amax().clamp_min(1e-30)), False
@@ -206,6 +212,28 @@ class MeanUtility(NoisyLandscape):
         values = values.where(valid.squeeze(-1) | ~worst.isfinite(), worst)
         return values.unflatten(0, surfaces.shape[:2])
 
+    def _sloped(self, channels: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
+        """Of `channels` [C, S, M, K] under the first parameters, as scouts need it."""
+        point = self.first.expand(len(channels), -1)
+        _, slope, _, terms = self._differentiated(point, channels.unsqueeze(1), 1.0)
+        values = self.bound.overall(point, terms.nanmean(1, keepdim=True))
+        return values, lambda: slope / slope.abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-37)
+
+    def scouted(self, count: int) -> tuple[Tensor, Tensor] | None:
+        source, fading = self.bound.source, self.fading
+        if not isinstance(source, Statistics) or not isinstance(fading, RandomFading):
+            return None
+        # An estimator belongs to one surface, and scouts try many.
+        if source.elements < _SCOUTED_ELEMENTS or source.pilots is not None:
+            return None
+        if (found := scout(source, fading, self._sloped, self.rng)) is None:
+            return None
+        picks = torch.arange(count, device=source.device)
+        surfaces, longest = (each[picks % len(each)].unsqueeze(1) for each in found)
+        return surfaces, longest.to(source.dtype).masked_fill(
+            picks[:, None] >= len(found[0]), math.inf
+        )
+
     def rise(self, old: Tensor, new: Tensor, total: Tensor) -> Tensor:
         return _PATIENCE * (new - old) / (total.abs() + self.gained)
 
@@ -216,23 +244,3 @@ class MeanUtility(NoisyLandscape):
         chosen.known, chosen._unit = self.known.select(index), None
         chosen.gained = self.gained[index] if isinstance(self.gained, Tensor) else self.gained
         return chosen
-
-
-def _require_climbable(bound: Bound, valid: Tensor, value: Tensor, slope: Tensor) -> None:
-    def most(faults: Tensor) -> str:
-        count = int(faults.sum())
-        return f"{count} of its first {faults.numel()} draws" * (2 * count > faults.numel())
-
-    domain = "keep what goes into a logarithm, a root or a division above 0"
-    if share := most(~valid):
-        raise bound.fault(f"gave NaN or infinity on {share}", domain)
-    if not value.isfinite().any():
-        raise bound.fault("gave NaN or infinity from overall", domain, "overall")
-    if share := most(~slope.sum((-2, -1)).isfinite() & value.isfinite()):
-        raise bound.fault(f"has a gradient of NaN on {share}", domain)
-    if not (power_of(slope.to(torch.complex128)) > 0).any():
-        raise bound.fault(
-            "has no gradient in the channels",
-            "avoid detach, item and NumPy, smooth a step or a clamp with sigmoid or softplus, and "
-            "start beams and powers away from 0",
-        )
