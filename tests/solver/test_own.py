@@ -13,10 +13,16 @@ from tests.helpers import (
     band_arrays,
     channels_by_hand,
     link_arrays,
+    load,
     random_surface,
     small,
     small_street,
 )
+from torchstar.objectives import mean
+from torchstar.objectives.bound import Bound
+from torchstar.solver.options import Options
+from torchstar.solver.own import fitted_parameters
+from torchstar.solver.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
 SHORT = {"starts": 2, "max_iterations": 24}
@@ -333,3 +339,29 @@ def test_draw_channels_has_the_right_power_and_gradient():
         random_surface(6).requires_grad_(),
         fast_mode=True,
     )
+
+
+def test_a_baseline_gets_the_best_parameters_for_its_random_surfaces():
+    source = small_street(pilot_dbm=20)
+    problem = Problem.of(source, Options(utility=Worst(4)))
+    surfaces = random_surface(200, 12)
+    gains = torchstar.draw_channels(source, surfaces, 30).abs().square().sum(-2).mean((0, 1))
+    shares = fitted_parameters(problem, None)["shares"].softmax(-1)
+    torch.testing.assert_close(shares, 1 / gains / (1 / gains).sum(), rtol=0.25, atol=0)
+
+
+def test_a_scouted_surface_is_far_better_than_a_random_one(monkeypatch):
+    class Rates(Worst):
+        def forward(self, channels, system):
+            gram = channels.mH @ channels + torch.eye(4)
+            return -torch.linalg.inv(gram).diagonal(dim1=-2, dim2=-1).real.log2()
+
+    monkeypatch.setattr(mean, "_SCOUTED_ELEMENTS", 0)
+    source = load("street")
+    landscape = mean.MeanUtility.of(Bound(Rates(0), source), torch.zeros(0).double(), 0)
+    surface = landscape.scouted(2)[0][0, 0].cdouble()
+    scouted, plain = (
+        torchstar.evaluate(source, each / each.norm(dim=0), utility=Rates(0), samples=100).value
+        for each in (surface, random_surface(120))
+    )
+    assert scouted > plain + 1

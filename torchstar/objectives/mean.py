@@ -31,8 +31,9 @@ _SPREAD = 0.4  # in standard errors; so little keeps each point a weighted mean 
 _BLUR = 2.0  # the same, where surfaces are compared
 _KNOWN_SPREAD, _KNOWN_POINTS = 0.5, 8  # for known channels, in the terms' units at the full pace
 _FEWEST_DRAWS = 16  # for a step under `overall`, which fewer would bias too much
-_FIT_STEPS, _FIT_PACE = 16, 0.7
+_FIT_STEPS, _FIT_PACES = 16, (0.7, 0.5, 0.25, 0.1, 0.03)  # of parameters that move alone
 _SIZING_COPIES, _SIZING_DRAWS = 8, 8
+_LOGARITHM = 0.4  # the size of the library's own parameters, which begin near their best
 _SCOUTED_ELEMENTS = 1024  # On fewer, random starts find the best basin.
 _MOMENT_DRAWS = 512  # for the pilots' estimator, and fewer while long steps soon outdate it
 _STALE = 1.0  # the steps' summed pace after which it is renewed
@@ -50,7 +51,7 @@ class MeanUtility(NoisyLandscape):
     known: Draws | None = None  # a batch [B], each with its subcarriers as draws
     gained: Tensor | float = 0.0  # by the first start, before this ascent, [B]
     spoilt: bool = False  # whether any draw has had no value
-    lengths: Tensor | float = 1.0  # each parameter's size, for each of its numbers, [P]
+    lengths: Tensor | float = _LOGARITHM  # each parameter's size, for each of its numbers, [P]
     _sizes: list[float] | None = None
     _spread: Tensor | None = None  # for known channels
     # What holds for the surfaces of one round.
@@ -156,15 +157,21 @@ class MeanUtility(NoisyLandscape):
         pull = pull.nan_to_num(0, 0, 0) + outer * valid.shape[1]
         return valid[..., 0, 0], slope.where(valid, 0), pull, seen
 
-    def _fitted(self, adam: Adam, channels: Tensor) -> Adam:
-        """The parameters, climbed alone on the starts' `channels`.
-
-        A surface's first steps are long, and would else take it to what suits their first values.
-        """
-        for pace in (_FIT_PACE * (1 - step / _FIT_STEPS) for step in range(_FIT_STEPS)):
+    def _fitted(self, adam: Adam, channels: Tensor, reach: float) -> Adam:
+        """After a few steps of the parameters alone, on `channels` [C, B, S, M, K]."""
+        for pace in (reach * (1 - step / _FIT_STEPS) for step in range(_FIT_STEPS)):
             valid, _, pull, _ = self._differentiated(adam.point, channels, pace)
             adam = adam.stepped(pull / valid.shape[1], pace * self.lengths, ~valid.any(-1))
         return adam
+
+    def fitted_alone(self, channels: Tensor, estimator: Estimator | None) -> Tensor:
+        """The best parameters [P] for these `channels` [S, M, K]."""
+        self._estimator = estimator and map_tensors(lambda values: values[None], estimator)
+        adam, self.spoilt = Adam.at(self.first[None]), True
+        for reach in _FIT_PACES:
+            self._measure(adam.point, channels[None, None])
+            adam = self._fitted(adam, channels[None, None], reach)
+        return adam.point[0]
 
     def gradient(
         self, surfaces: Tensor, state: State, draws: int, pace: float
@@ -181,7 +188,8 @@ class MeanUtility(NoisyLandscape):
             if fresh and adam.point.shape[-1] and not self.bound.logarithmic:
                 first = self._sizes is None
                 self._measure(adam.point, channels)
-                adam = self._fitted(adam, channels) if first else adam
+                if first:  # Or the surface's long first steps would go to suit their first values.
+                    adam = self._fitted(adam, channels, _FIT_PACES[0])
             valid, slope, pull, _ = self._differentiated(adam.point, channels, pace)
             if fresh or self._unit is None:  # Whatever the values' scale, float32 must hold this.
                 unit = (slope.abs() * channels.flatten(0, 1).abs()).sum((-2, -1)).mean(-1)

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchstar.draws.draws import Draws
 from torchstar.draws.pilots import Estimator, PilotNoise
-from torchstar.objectives.bound import Bound
+from torchstar.objectives.bound import Bound, Parameters
 from torchstar.objectives.chance import seeded_globally
 from torchstar.objectives.mean import MeanUtility
 from torchstar.optimizers.run import Run
 from torchstar.optimizers.solution import Evaluation
 from torchstar.progress import Monitor
-from torchstar.solver.channels import moments_of, scoring_channels
+from torchstar.solver.channels import choosing_channels, moments_of, scoring_channels
 from torchstar.solver.engines import limits_of, race
 from torchstar.solver.own_known import finished
 from torchstar.solver.problem import Problem
@@ -22,7 +22,8 @@ from torchstar.solver.simulation import error_of, estimation_error_db, missed_po
 from torchstar.solver.starts import starting_surfaces
 from torchstar.tensors import device_generator, map_tensors
 
-_ROUGH = 0.1
+_ROUGH = 0.1  # the race's tolerance on known channels
+_FIT_DRAWS = 512
 
 
 def bound_to(problem: Problem) -> Bound:
@@ -51,6 +52,17 @@ def design_own(
             return run
         allowed = problem.feasible(len(run.surface))
         return finished(landscape, run, allowed, limit, options.least_gain, monitor)
+
+
+def fitted_parameters(problem: Problem, surface: Tensor | None) -> Parameters:
+    """An own utility's, for a `surface` [2, N] that stays, or for a random one in each draw."""
+    if problem.own is None or not len((bound := bound_to(problem)).point()):
+        return {}
+    estimator = bound.sounding and Estimator.of(moments_of(problem, surface), bound.sounding)
+    channels = torch.cat(choosing_channels(problem, surface, _FIT_DRAWS))
+    landscape = MeanUtility.of(bound, bound.point(), problem.options.seed)
+    with seeded_globally(problem.source.device, problem.options.seed, 0):
+        return bound.parameters(landscape.fitted_alone(channels, estimator))
 
 
 def _defined(terms: Tensor) -> Tensor:

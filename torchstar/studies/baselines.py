@@ -8,14 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstar.objectives.mean import MeanUtility
 from torchstar.optimizers.run import CONVERGED, UNREACHABLE, Run
 from torchstar.optimizers.solution import Evaluation
 from torchstar.progress import Monitor
 from torchstar.solver.cautions import ceiling_cause
 from torchstar.solver.channels import choosing_channels
 from torchstar.solver.least_power import Curve, Search, noise_floor
-from torchstar.solver.own import bound_to
+from torchstar.solver.own import fitted_parameters
 from torchstar.solver.problem import Problem
 from torchstar.solver.scoring import SHARING_DRAWS, completed
 from torchstar.solver.simulation import Design, Simulation, pilot_moments, served
@@ -25,7 +24,6 @@ from torchstar.studies.methods import problem_of
 from torchstar.warmstart.starts import random_starts
 
 BASELINES = ("random", "no_surface")
-_FIT_STEPS, _FIT_DRAWS = 128, 16  # of an own utility's parameters
 _TOLERANCE = 2e-3  # of the least power, in the SINR's logarithm
 
 
@@ -48,18 +46,6 @@ def random_surfaces(problem: Problem, count: int) -> Tensor:
 def example_of(name: str, problem: Problem) -> Tensor:
     """One of the baseline's surfaces, [2, N]."""
     return random_surfaces(problem, 1)[0] * (name == "random")
-
-
-def _parameters(name: str, seen: Problem) -> dict[str, Tensor]:
-    """An own utility's, climbed: a baseline is to lack the surface's design, and nothing else."""
-    if seen.own is None or not len((bound := bound_to(seen)).point()):
-        return {}
-    landscape = MeanUtility.of(bound, bound.point(), seen.options.seed)
-    surfaces = random_surfaces(seen, _FIT_STEPS)[:, None, None]
-    state = landscape.begin(surfaces[0])
-    for step, surface in enumerate(surfaces * (name == "random")):
-        state = landscape.gradient(surface, state, _FIT_DRAWS, 1 - step / _FIT_STEPS)[1]
-    return bound.parameters(state[0][0, 0])
 
 
 def _least_power(
@@ -102,7 +88,8 @@ def baseline(name: str, problem: Problem, monitor: Monitor) -> tuple[Evaluation,
     power, figures = (None, {}) if target is None else _least_power(seen, surface, monitor)
     with warnings.catch_warnings():  # Users without a direct link get nothing, as is meant.
         warnings.filterwarnings("ignore", "this surface gives")
-        design = Design(surface, _parameters(name, seen), power=power)
+        # A baseline is to lack the surface's design, and nothing else.
+        design = Design(surface, fitted_parameters(seen, surface), power=power)
         result = evaluate_design(problem, design, monitor)
     if figures.get("least_power") == math.inf:
         cause = ceiling_cause(problem) if result.rate > 0 else "a user gets no signal"
