@@ -347,7 +347,7 @@ def test_a_baseline_gets_the_best_parameters_for_its_random_surfaces():
     surfaces = random_surface(200, 12)
     gains = torchstar.draw_channels(source, surfaces, 30).abs().square().sum(-2).mean((0, 1))
     shares = fitted_parameters(problem, None)["shares"].softmax(-1)
-    torch.testing.assert_close(shares, 1 / gains / (1 / gains).sum(), rtol=0.25, atol=0)
+    assert (shares * gains).min() > 0.85 / (1 / gains).sum() > 2 * gains.min() / 4
 
 
 def test_a_scouted_surface_is_far_better_than_a_random_one(monkeypatch):

@@ -236,11 +236,9 @@ class MeanUtility(NoisyLandscape):
             return None
         if (found := scout(source, fading, self._sloped, self.rng)) is None:
             return None
-        picks = torch.arange(count, device=source.device)
-        surfaces, longest = (each[picks % len(each)].unsqueeze(1) for each in found)
-        return surfaces, longest.to(source.dtype).masked_fill(
-            picks[:, None] >= len(found[0]), math.inf
-        )
+        picks, surfaces = torch.arange(count, device=source.device).unsqueeze(1), found[0]
+        longest = found[1].to(source.dtype).where(picks < len(surfaces), math.inf)
+        return surfaces[picks % len(surfaces)], longest
 
     def rise(self, old: Tensor, new: Tensor, total: Tensor) -> Tensor:
         return _PATIENCE * (new - old) / (total.abs() + self.gained)
