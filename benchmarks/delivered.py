@@ -37,7 +37,7 @@ STEPS = (20, 28, 40, 56, 80, 112, 160, 224, 320, 448, 640, 896)
 ADAM = ((8, 0.3), (16, 0.4), (32, 0.3))  # draws and learning rate, tuned on the scenes below
 PATIENCE = 40  # times torchstar's time, after which Adam is given up
 SEEDED = {
-    (32, 32): ("street", 0, 1, 2, 3),
+    (32, 32): ("street", 0, 1, 2, 5),
     (64, 64): ("street", 0, 1),
     (32, 128): ("street",),
     (128, 128): ("street", 0),
