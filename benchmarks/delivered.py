@@ -6,7 +6,7 @@ import itertools
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -121,7 +121,7 @@ def seeds(cache: Path) -> Rows:
 
 
 def _soonest(
-    ladders: dict[str, tuple[Design, list[int]]],
+    ladders: Mapping[str, tuple[Design, list[int]]],
     reaches: Callable[[Tensor], bool],
     guess: float,
     patience: float,
@@ -163,8 +163,9 @@ def _race(statistics: Statistics, target: float, seed: int, ratio: float) -> tup
         return rate(statistics, surface) >= target
 
     def ours(starts: int, steps: int) -> Tensor:
-        options = {"starts": starts, "max_iterations": steps, "samples": 2, "seed": seed}
-        return torchstar.solve(statistics, **options).coefficients
+        return torchstar.solve(
+            statistics, starts=starts, max_iterations=steps, samples=2, seed=seed
+        ).coefficients
 
     def adam(draws: int, size: float, steps: int) -> Tensor:
         return adam_loop(statistics, steps, draws, size, seed)
