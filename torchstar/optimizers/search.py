@@ -120,8 +120,10 @@ class Search:
             return []
         room = min(_ROOM // guide.shape[-1], _RIVAL_BYTES // landscape.entry_bytes, _RIVALS)
         count = 1 if choices.fine else max(1, room)
-        index = torch.arange(count * guide[0].numel(), dtype=torch.float64, device=guide.device)
-        scrambles = phasor(index.square().view(count, 1, 2, -1) * math.sqrt(2)).to(guide.dtype)
+        # Few elements have many optima of their own; with more, the sides' common phases decide.
+        shape = (count, 1, 2, guide.shape[-1] if guide.shape[-1] <= _FEW_ELEMENTS else 1)
+        index = torch.arange(math.prod(shape), dtype=torch.float64, device=guide.device)
+        scrambles = phasor(index.square().view(shape) * math.sqrt(2)).to(guide.dtype)
         seeds = torch.cat([guide.unsqueeze(0), guide * scrambles[1:]])
         copies = landscape.select(torch.arange(len(guide), device=guide.device).repeat(count))
 
