@@ -365,3 +365,25 @@ def test_a_scouted_surface_is_far_better_than_a_random_one(monkeypatch):
         for each in (surface, random_surface(120))
     )
     assert scouted > plain + 1
+
+
+def test_overall_sees_the_trained_parameters_however_it_reaches_them():
+    class Penalised(Worst):
+        def overall(self, means):
+            return means.amin(-1) - sum((each - 1).square().sum() for each in self.parameters())
+
+    solution = torchstar.solve(links(), utility=Penalised(), **SHORT)
+    shares, channels = (
+        solution.parameters["shares"],
+        channels_by_hand(ARRAYS, solution.coefficients),
+    )
+    expected = worst_by_hand(channels[30:], shares) - (shares - 1).square().sum().item()
+    assert solution.value.item() == pytest.approx(expected)
+    assert shares.mean() > 0.5
+
+
+def test_no_iterations_leave_the_parameters_and_give_the_starts_value():
+    source = torchstar.links_from_arrays(**link_arrays(snapshots=2))
+    solution = torchstar.solve(source, utility=Worst(), instantaneous=True, max_iterations=0)
+    assert not solution.parameters["shares"].any()
+    assert solution.history.tolist() == [pytest.approx(solution.value.item())]

@@ -225,11 +225,13 @@ class Bound:
 
     def _needs_no_parameters(self, means: Tensor) -> bool:
         """Whether `overall` runs without them, as most do. It is then much cheaper to call."""
+        means = means.to(self.source.dtype)
         try:
-            self._call(dict.fromkeys(self._own), "overall", means.to(self.source.dtype))  # type: ignore[arg-type]
+            self._call(dict.fromkeys(self._own), "overall", means)  # type: ignore[arg-type]
+            with torch.enable_grad():  # A loop over `parameters()` runs without them too.
+                return not self._call({}, "overall", means).requires_grad
         except InputError:
             return False
-        return True
 
     def linearised(self, point: Tensor, terms: Tensor) -> Tensor:
         """Values [E, S] whose mean is `overall` of the mean of `terms` [E, S, J].

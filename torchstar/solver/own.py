@@ -48,6 +48,8 @@ def design_own(
         )
         run = race(rough, landscape, starts, limit, monitor)
         run = replace(run, state=run.state[:1])
+        if known is not None and not limit:
+            run.trace[:, 0, 0] = snapshot_values(problem, known, run)[0]
         if known is None or not limit or monitor.stopped:
             return run
         allowed = problem.feasible(len(run.surface))
