@@ -22,9 +22,10 @@ from torchstar.warmstart.starts import random_starts
 
 SHARE = 0.97  # of the best gain over a random surface, at which a design has arrived
 LONG_RUN = [32] * 250 + [128] * 150  # draws in each step
-STEPS = (7, 10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 448)
+FEWEST_STEPS = 10
+PATIENCE = 6  # times torchstar's time, after which Adam is given up
 # Draws, learning rate, and how often each drawn snapshot is used.
-ADAM = ((4, 0.5, 1), (8, 0.5, 2), (16, 0.4, 2))
+ADAM = ((8, 0.5, 1), (16, 0.4, 2), (32, 0.3, 2))
 RACED = ("uplink", "geometric mean", "least rate, learnt shares")
 Design = tuple[Tensor, Any]  # a surface, and the utility with its parameters
 Timed = tuple[Design, float]  # with the seconds of CPU that it took
@@ -35,6 +36,7 @@ def value(statistics: Statistics, design: Design, samples: int, seed: int = 5) -
     source, (surface, metric) = statistics.to(torch.float32), design
     surface = surface.to(torch.complex64)
     result = torchstar.evaluate(source, surface, utility=metric, samples=samples, seed=seed)
+    assert result.value is not None
     return result.value.item()
 
 
@@ -79,16 +81,16 @@ def _soonest(
 ) -> tuple[float, str]:
     """The least time in which a ladder's design arrives, and how; else `patience` and nothing.
 
-    The ladder that has been quickest so far takes its next rung, until all are too slow to win.
+    The ladder that has been quickest so far takes √2 times the steps, until all are too slow to
+    win. One whose next run would surely be so is spared it.
     """
     best, spent = (patience, ""), dict.fromkeys(ladders, 0.0)
-    rungs = {name: list(STEPS) for name in ladders}
-    while spent and spent[name := min(spent, key=spent.__getitem__)] < best[0]:
-        design, spent[name] = ladders[name](steps := rungs[name].pop(0))
+    steps = dict.fromkeys(ladders, FEWEST_STEPS)
+    while 1.1 * spent[name := min(spent, key=spent.__getitem__)] < best[0]:
+        design, spent[name] = ladders[name](steps[name])
         if spent[name] < best[0] and share(design) >= SHARE:
-            best = spent[name], f"{steps} steps, {name}"
-        if not rungs[name]:
-            del spent[name]
+            best = spent[name], f"{steps[name]} steps, {name}"
+        steps[name] = round(steps[name] * 2**0.5)
     return best
 
 
@@ -96,15 +98,15 @@ def _race(statistics: Statistics, metric: Any) -> list[object]:
     """Both sides work in float32, and both pay for their draws, and neither for a score."""
     statistics = statistics.to(torch.float32)
 
-    def ours(starts: int, steps: int) -> Timed:
+    def ours(starts: int | None, steps: int | None, seed: int = 0) -> Timed:
         times = [time.process_time()]
 
         def clock(stage: str, done: int, total: int | None) -> None:
             if stage == "optimising":
                 times.append(time.process_time())
 
-        design = solved(statistics, metric, starts=starts, max_iterations=steps, callback=clock)
-        return design, times[-1] - times[0]
+        options = {"starts": starts, "max_iterations": steps, "seed": seed}
+        return solved(statistics, metric, callback=clock, **options), times[-1] - times[0]
 
     def adam(draws: int, rate: float, uses: int, steps: int) -> Timed:
         began = time.process_time()
@@ -112,13 +114,14 @@ def _race(statistics: Statistics, metric: Any) -> list[object]:
         design = adam_on_links(statistics, links, metric, [draws] * steps, rate)
         return design, time.process_time() - began
 
-    best = best_of(statistics, [solved(statistics, metric, seed=7), adam(16, 0.3, 2, 300)[0]])
+    default, seconds = ours(None, None, 7)
+    best = best_of(statistics, [default, adam(16, 0.3, 2, 300)[0]])
     share = gauge(statistics, metric, best, 400)
-    own, how = _soonest({f"starts={n}": partial(ours, n) for n in (1, 2, 8)}, share, math.inf)
+    own, how = _soonest({f"starts={n}": partial(ours, n) for n in (1, 8)}, share, seconds)
     if not how:
-        return ["did not arrive", "", "", "", ""]
+        return [f"over {own:.3f}", "", "", "", ""]
     peers = {f"{each[0]} draws": partial(adam, *each) for each in ADAM}
-    theirs, their_way = _soonest(dict(peers), share, 8 * own)
+    theirs, their_way = _soonest(dict(peers), share, PATIENCE * own)
     over = "" if their_way else "over "
     return [own, how, f"{over}{theirs:.3f}", their_way, f"{over}{theirs / own:.1f}"]
 

@@ -23,7 +23,7 @@ def drawn_links(statistics: Statistics, count: int) -> Links:
     scale, rays = links.noise_watts**-0.5, links.user_link
     if math.isfinite(concentration := float(statistics.phase_concentration)):
         torch.manual_seed(0)  # Picking from a few exact samples is much faster than drawing all.
-        errors = torch.distributions.VonMises(0.0, concentration).sample((8192,))
+        errors = torch.distributions.VonMises(*torch.tensor([0, concentration])).sample((8192,))
         picks = torch.randint(len(errors), (count, 2, statistics.elements))
         rays = rays * torch.exp(1j * errors)[picks[:, statistics.side]]
     direct = rays.new_zeros(count, 1, 1) if links.direct_link is None else links.direct_link.mT
@@ -46,7 +46,10 @@ def adam_on_links(
     statistics, metric = statistics.to(torch.float32), copy.deepcopy(metric)
     system, module = System(statistics, Budget.of(statistics)), isinstance(metric, torch.nn.Module)
     raw = torch.randn(2, statistics.elements, dtype=torch.complex64).requires_grad_()
-    groups = [{"params": [raw]}, {"params": list(metric.parameters()) if module else [], "lr": 0.1}]
+    groups: list[dict[str, Any]] = [
+        {"params": [raw]},
+        {"params": list(metric.parameters()) if module else [], "lr": 0.1},
+    ]
     optimizer = torch.optim.Adam(groups, learning_rate, betas=BETAS, eps=1e-30)
     schedule, at, unit = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, len(draws)), 0, None
     for count in draws:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
+from torch import default_generator
 
 from torchstar.tensors import generator
 
@@ -13,24 +14,20 @@ from torchstar.tensors import generator
 @contextmanager
 def seeded_globally(device: torch.device, seed: int, *more: int) -> Iterator[None]:
     """PyTorch's, NumPy's and Python's generators follow the seed, and are then put back."""
-    number, owners = (
-        int(generator(seed, "utility", *more).integers(2**32)),
-        [torch.default_generator],
-    )
+    number, owners = int(generator(seed, "utility", *more).integers(2**32)), [default_generator]
     if device.type == "cuda":
         index = torch.cuda.current_device() if device.index is None else device.index
         owners.append(torch.cuda.default_generators[index])
-    states, numpys, pythons = (
-        [each.get_state() for each in owners],
-        np.random.get_state(),
-        random.getstate(),
-    )
+    states = [each.get_state() for each in owners]
+    of_numpy, of_python = np.random.get_state(), random.getstate()
     try:
-        for seed_with in (*(each.manual_seed for each in owners), np.random.seed, random.seed):
-            seed_with(number)
+        for each in owners:
+            each.manual_seed(number)
+        np.random.seed(number)
+        random.seed(number)
         yield
     finally:
         for each, state in zip(owners, states, strict=True):
             each.set_state(state)
-        np.random.set_state(numpys)
-        random.setstate(pythons)
+        np.random.set_state(of_numpy)
+        random.setstate(of_python)

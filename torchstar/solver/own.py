@@ -60,7 +60,8 @@ def fitted_parameters(problem: Problem, surface: Tensor | None) -> Parameters:
     """An own utility's, for a `surface` [2, N] that stays, or for a random one in each draw."""
     if problem.own is None or not len((bound := bound_to(problem)).point()):
         return {}
-    estimator = bound.sounding and Estimator.of(moments_of(problem, surface), bound.sounding)
+    sounding = bound.sounding
+    estimator = Estimator.of(moments_of(problem, surface), sounding) if sounding else None
     channels = torch.cat(choosing_channels(problem, surface, _FIT_DRAWS))
     landscape = MeanUtility.of(bound, bound.point(), problem.options.seed)
     with seeded_globally(problem.source.device, problem.options.seed, 0):
