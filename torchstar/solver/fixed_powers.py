@@ -15,7 +15,7 @@ from torchstar.objectives.mmse import Mmse, balanced, directions, parameters_of,
 from torchstar.optimizers.run import Run, followed
 from torchstar.precoders.budget import Budget, couplings
 from torchstar.progress import Monitor
-from torchstar.solver.channels import choosing_channels
+from torchstar.solver.channels import MOMENT_DRAWS, choosing_channels, moments_of
 from torchstar.solver.engines import limits_of, race
 from torchstar.solver.parts import OBJECTIVES
 from torchstar.solver.problem import Problem
@@ -23,9 +23,10 @@ from torchstar.tensors import device_generator, map_tensors, power_of
 
 POWERS = ("powers", "dual_powers")
 _FIT_DRAWS, _FIT_STEPS = 256, 25  # Few draws will do for 2K numbers that lie on a flat top.
-_BALANCE_DRAWS = 4096  # They leave the users' rates within about 0.03 bit/s/Hz of each other.
+# The balance's draws leave the users' rates about 2/√draws bit/s/Hz apart. Large surfaces get
+# fewer, since a draw's cost grows with the elements.
+_BALANCE_DRAWS, _FEWEST_DRAWS, _BALANCE_WORK = 12_288, 2048, 1_500_000
 _BALANCE_STEPS = 12
-_DEAR_ELEMENTS = 512  # Above this, half as many.
 _RANGE = 25.0  # nepers, either way, of a parameter
 
 
@@ -66,13 +67,15 @@ def fitted_powers(
     A `start` of `Mmse`'s parameters was climbed with the surface, so it is only balanced.
     """
     source, bound = problem.seen, _bound(problem)
-    draws = draws or _BALANCE_DRAWS // (1 + (source.elements > _DEAR_ELEMENTS))
-    pieces, sounding = choosing_channels(problem, surface, draws), Sounding.of(source)
-    estimator = Estimator.of(Moments.of(pieces), sounding) if sounding else None
-    rng, serves_all = (
-        device_generator(source.device, problem.options.seed, "pilots", 1),
-        problem.scheme.utility.serves_all,
-    )
+    serves_all, sounding = problem.scheme.utility.serves_all, Sounding.of(source)
+    if draws is None:
+        afforded = min(_BALANCE_DRAWS, max(_FEWEST_DRAWS, _BALANCE_WORK // source.elements))
+        draws = afforded if serves_all else MOMENT_DRAWS
+    pieces, estimator = choosing_channels(problem, surface, draws), None
+    if sounding is not None:  # The balance is for the very estimator that will be used.
+        moments = moments_of(problem, surface) if draws >= MOMENT_DRAWS else Moments.of(pieces)
+        estimator = Estimator.of(moments, sounding)
+    rng = device_generator(source.device, problem.options.seed, "pilots", 1)
     if start is None:
         channels = torch.cat(pieces)
         channels = channels[:: max(1, len(channels) // _FIT_DRAWS)]
