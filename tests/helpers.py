@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 import scipy.linalg
 import torch
 
@@ -14,6 +15,8 @@ from torchstar.tensors import generator
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = Path(__file__).parent / "fixtures"
+# For systems that are meant to have more users than dimensions.
+low_rank = pytest.mark.filterwarnings("ignore:more power cannot")
 UNEQUAL = {"priority": [1, 2, 0.5, 1, 1, 3], "weight": [1, 1, 2, 0.5, 1, 1]}
 
 # On `paper` at its optimum: overrides, Gaussian SINR, cascaded SINR, simulated rate and its error.

@@ -128,7 +128,7 @@ def test_the_last_snapshots_are_held_out_and_reported_on(cli):
 
 def test_few_snapshots_and_none_held_out_are_warned_of():
     with pytest.warns(UserWarning, match="only 3 snapshots .* fit their noise"):
-        torchstar.solve(torchstar.links_from_arrays(**link_arrays(4)), starts=1)
+        torchstar.solve(torchstar.links_from_arrays(**link_arrays(6)), starts=1, holdout=0.5)
     with pytest.warns(UserWarning, match="no snapshot is held out"):
         torchstar.solve(torchstar.links_from_arrays(**link_arrays()), starts=1, holdout=0)
 

@@ -8,6 +8,7 @@ from tests.helpers import (
     decibels,
     isotropic_optimum,
     load,
+    low_rank,
     random_batch,
     random_surface,
     small,
@@ -89,6 +90,7 @@ def test_a_batch_gives_each_entry_its_own_result(optimizer):
         assert (together.history[index, together.iterations[index] :] == together.sinr[index]).all()
 
 
+@low_rank
 @pytest.mark.parametrize("objective", ["gaussian", "cascaded", "sampled"])
 @pytest.mark.parametrize(
     "overrides",

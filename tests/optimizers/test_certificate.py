@@ -9,6 +9,7 @@ from tests.helpers import (
     as_matrices,
     decibels,
     gain_matrices,
+    low_rank,
     random_batch,
     random_surface,
     small,
@@ -26,6 +27,7 @@ def test_it_is_exact_on_the_paper_preset_even_from_a_poor_surface(overrides, opt
     assert optimum <= bound <= optimum * (1 + 1e-5)
 
 
+@low_rank
 @settings(max_examples=15)
 @given(seed=st.integers(0, 10_000))
 def test_no_feasible_surface_beats_the_bound(seed):
@@ -42,6 +44,7 @@ def test_no_feasible_surface_beats_the_bound(seed):
     assert 0 <= decibels(bound / best) < 1
 
 
+@low_rank
 def test_it_matches_the_semidefinite_relaxation():
     statistics = random_batch(
         1,

@@ -11,6 +11,7 @@ from tests.helpers import (
     UNEQUAL,
     as_matrices,
     load,
+    low_rank,
     random_batch,
     random_surface,
     small,
@@ -64,6 +65,7 @@ def test_it_reaches_the_closed_form_optimum(overrides, sinr):
     assert solution.sinr.item() == pytest.approx(sinr, rel=1e-6)
 
 
+@low_rank
 @pytest.mark.parametrize("rows", [1, 3])
 @pytest.mark.parametrize("users", [1, 20])
 def test_edge_sizes(rows, users):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchstar
-from tests.helpers import PAPER_VALUES, isotropic_optimum, load, random_surface, small
+from tests.helpers import PAPER_VALUES, isotropic_optimum, load, low_rank, random_surface, small
 
 DISTORTED = {"kappa_bs": 0.1, "kappa_ue": 0.15}
 UNEQUAL = {"priority": [1, 2, 0.5], "weight": [1, 0.5, 2]}
@@ -128,6 +128,7 @@ def test_twice_as_many_users_as_antennas_saturate_at_an_sinr_of_one(power):
     )
 
 
+@low_rank
 def test_float32_resolves_narrow_scattering_or_says_that_it_cannot():
     def rate(power_dbm, dtype):
         statistics = small(

@@ -5,7 +5,15 @@ import pytest
 import torch
 
 import torchstar
-from tests.helpers import decibels, isotropic_optimum, load, random_batch, random_surface, small
+from tests.helpers import (
+    decibels,
+    isotropic_optimum,
+    load,
+    low_rank,
+    random_batch,
+    random_surface,
+    small,
+)
 from torchstar.protocols import charts
 
 PAPER_OPTIMUM = 2437.7830362024356
@@ -221,6 +229,7 @@ def test_one_bit_phases_match_exhaustive_search():
     )
 
 
+@low_rank
 @pytest.mark.filterwarnings("ignore:more power cannot")
 @pytest.mark.parametrize(
     ("options", "message"),

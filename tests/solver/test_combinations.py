@@ -15,7 +15,7 @@ from torchstar.objectives import sampled
 from torchstar.solver.parts import OBJECTIVES, OPTIMIZERS, PRECODERS, PROTOCOLS, STARTS
 
 SOURCES = {
-    "scenario": small("paper", 2, 2, base_station__antennas=6),
+    "scenario": small("paper", 2, 2, base_station__antennas=8),
     "matrices": torchstar.load(FIXTURES / "saved_by_octave.mat"),
     "placed": small_street(rows=2, columns=2),
     "links": torchstar.links_from_arrays(**link_arrays(12, elements=4)),
@@ -27,6 +27,7 @@ CHOICES += [{"precoder": name} for name in PRECODERS] + [{"start": name} for nam
 
 
 @pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning", "ignore:this surface gives")
+@pytest.mark.filterwarnings("ignore:sampled uses only")
 @pytest.mark.parametrize("kind", SOURCES)
 @pytest.mark.parametrize("options", CHOICES, ids=lambda each: "-".join(each.values()))
 def test_each_pair_works_or_is_refused_by_name(kind, options, monkeypatch):
@@ -78,12 +79,14 @@ def test_the_defaults_of_release_0_1_stand():
 def test_what_was_not_derived_for_a_channel_names_what_to_use(cli):
     cli("solve street --certify").refused("certify", "line of sight")
     cli("figures street").refused("line of sight", "sweep")
-    cli("solve street --instantaneous").refused("torchstar draw")
+    cli("solve paper --instantaneous --objective gaussian").refused("known channels", "delivered")
     cli("solve street --holdout 0.5").refused("holdout", "link set")
     for module in (torchstar.DeterministicEquivalent, torchstar.CascadedEquivalent):
         for kind in ("placed", "links"):
             with pytest.raises(torchstar.InputError, match="use DeliveredRate"):
                 module(SOURCES[kind])
+        with pytest.raises(torchstar.InputError, match="pilot"):
+            module(small(pilot_dbm=20))
 
 
 @settings(max_examples=40)

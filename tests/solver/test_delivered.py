@@ -8,6 +8,7 @@ from tests.helpers import (
     assert_feasible,
     link_arrays,
     load,
+    low_rank,
     random_surface,
     small,
     small_street,
@@ -105,6 +106,7 @@ def test_constraints_hold_and_beat_rounding(options):
     assert solution.rate > start.rate + 0.1
 
 
+@low_rank
 @pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
 def test_a_batch_mixes_channels_and_limits():
     rayleigh = small("paper", base_station__antennas=6)

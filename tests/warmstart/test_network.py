@@ -6,7 +6,16 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import torchstar
-from tests.helpers import FIXTURES, UNEQUAL, as_matrices, decibels, load, random_batch, small
+from tests.helpers import (
+    FIXTURES,
+    UNEQUAL,
+    as_matrices,
+    decibels,
+    load,
+    low_rank,
+    random_batch,
+    small,
+)
 from torchstar.learning.validation import best_known_sinr
 from torchstar.warmstart.checkpoint import SHIPPED
 
@@ -29,6 +38,7 @@ def test_the_network_alone_meets_its_target_and_beats_its_rivals(sizes, target):
     assert 2 * network < spectral < 1 < random
 
 
+@low_rank
 def test_the_spectral_start_does_not_overshoot_under_narrow_scattering():
     batches = [random_batch(8, seed, spread_deg=(0, 3)) for seed in range(6)]
     gaps = [decibels(best_known_sinr(b, 2, 100) / start(b, "spectral").sinr) for b in batches]
