@@ -4,6 +4,7 @@ import argparse
 import time
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ Rows = Iterator[list[object]]
 def against_plain() -> Rows:
     """The plain solve is at the power that the other finds."""
     street = torchstar.load("street")
-    cases = {
+    cases: dict[str, tuple[Any, float, dict[str, Any]]] = {
         "street, R = 2": (street, 2, {}),
         "street, R = 4": (street, 4, {}),
         "storefront, R = 6": (torchstar.load("storefront"), 6, {"samples": 1000}),

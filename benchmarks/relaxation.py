@@ -44,7 +44,7 @@ def _surface(
     weights = rng.normal(size=(_CANDIDATES, 2, elements, 2)) @ [1, 1j]
     weights[0] = np.arange(elements) == elements - 1
     tried = np.einsum("wnr,cwr->cwn", vectors * values.clip(0)[:, None] ** 0.5, weights)
-    energies = np.stack([np.diag(each.value).real for each in lifted]).clip(1e-12)
+    energies = np.stack([np.diag(np.array(each.value)).real for each in lifted]).clip(1e-12)
     tried = np.exp(1j * np.angle(tried)) * (energies / energies.sum(0)) ** 0.5
     margins = np.einsum("knm,ckn,ckm->ck", forms, tried[:, side], tried[:, side].conj()).real
     return np.asarray(tried[margins.min(-1).argmax()])
