@@ -94,7 +94,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
         {"utility": strength},
         {"utility": Shares()},
     ],
-    ids=str,
+    ids=lambda options: "-".join(options),
 )
 def test_a_step_reads_nothing(options, monkeypatch):
     assert not any(reads_in_steps(monkeypatch, small_street(), **options))
