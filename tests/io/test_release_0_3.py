@@ -21,7 +21,7 @@ def test_a_wideband_link_file_with_pilots_and_a_result_on_a_table():
             result.states.coefficients[result.state[side], side], result.coefficients[side]
         )
     again = torchstar.evaluate(links, result)
-    assert again.rate.item() == pytest.approx(1.9518, abs=3 * result.simulated_rate_error)
+    assert again.rate.item() == pytest.approx(1.9518, abs=3 * result.simulated_rate_error.item())
 
 
 def test_an_own_utilitys_parameters():
