@@ -22,6 +22,7 @@ _STRIDE = 0.8  # the longest step, in sizes
 _MOMENTUM, _SQUARE_MEMORY = 0.7, 0.95  # Adam's, short because the surface moves too
 _PROPORTIONAL = 1.5  # A move of twice the size must have at least so many times the effect.
 _STRAIGHT = 0.03  # A move whose effect bends less than this may have any effect.
+_DWARFING = 1e4  # Beside an effect this large the channels hardly count, and set no limit.
 _DOUBLINGS = 40, 8  # by which a size may be off: at first, and after a round
 _FAINT = 1e-3  # An effect below this may be rounding.
 
@@ -111,7 +112,7 @@ class Probe:
             near, twice = self._apart(self.usual, once), moved(2 * size)
             if near < _FAINT or twice is None:
                 return near < 1
-            if near < 1:
+            if not 1 <= near < _DWARFING:
                 return self._apart(self.usual, twice) >= _PROPORTIONAL * near
             return self._apart((self.usual + twice) / 2, once) < _STRAIGHT * near
 

@@ -133,7 +133,11 @@ def warn_of_result(problem: Problem, result: Evaluation, surface: Tensor | None)
     if source.snapshots == 1 and problem.past is not None:
         message = "only one snapshot is held out, so the result has no standard error; give more"
         warnings.warn(message, stacklevel=_CALLER)
-    if source.pilots is not None and problem.past is None and source.snapshots == 1 == source.subcarriers:
+    if (
+        source.pilots is not None
+        and problem.past is None
+        and source.snapshots == 1 == source.subcarriers
+    ):
         message = "the estimator's mean is the lone snapshot itself, so the pilots hardly matter"
         warnings.warn(f"{message}; give more snapshots", stacklevel=_CALLER)
     if problem.own is not None:

@@ -100,9 +100,7 @@ def optimal_precoder(
         *distortion_levels(checked("kappa_bs", kappa_bs), checked("kappa_ue", kappa_ue), aggregate),
     )
     scheme = scheme_of(utility, precoder, antennas, users)
-    systems = (2 if budget.one_weight else users + 1) * (
-        1 if scheme.utility.serves_all else 5
-    )
+    systems = (2 if budget.one_weight else users + 1) * (1 if scheme.utility.serves_all else 5)
     size = channels.shape[:-2].numel() * 64 * users * (antennas + users) * systems
     require_memory(size, "channels: this batch", "split it", channels.device)
     with own_precision():
