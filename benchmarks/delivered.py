@@ -187,7 +187,7 @@ def _race(statistics: Statistics, target: float, seed: int, ratio: float) -> tup
     return own, _soonest(peer_ladders, reaches, ratio * own, PATIENCE * own)[0] / own
 
 
-def against_adam(cache: Path) -> Rows:
+def against_adam(cache: Path, seeds: int) -> Rows:
     """A ratio of `PATIENCE` means that Adam was given up, and one of 0 that we did not arrive."""
     adam_loop(scene(0), 2, 2, 0.1)  # Its first call imports much of PyTorch.
     for edge in (16, 32):
@@ -195,12 +195,18 @@ def against_adam(cache: Path) -> Rows:
         for name, statistics in (sized(which, edge, edge) for which in ("street", 0, 1, 2, 3)):
             target = best_known(cache / f"{name}_{edge}x{edge}.pt", statistics) - SHORTFALL
             times = []
-            for seed in range(3):
+            for seed in range(seeds):
                 own, ratio = _race(statistics, target, seed, ratios[-1])
                 times.append(own)
                 ratios.append(ratio)
-            spread = ", ".join(f"{each:.1f}" for each in ratios[-3:])
-            yield [edge**2, name, float(np.median(times)), spread, float(np.median(ratios[-3:]))]
+            spread = ", ".join(f"{each:.1f}" for each in ratios[-seeds:])
+            yield [
+                edge**2,
+                name,
+                float(np.median(times)),
+                spread,
+                float(np.median(ratios[-seeds:])),
+            ]
         yield [edge**2, "all", "", "", float(np.median(ratios[1:]))]
 
 
@@ -222,9 +228,12 @@ def scaling(cache: Path) -> Rows:
 
 
 def main() -> None:
-    parts = {
+    parts: dict[str, tuple[list[str], Callable[[Path], Rows]]] = {
         "quality": (["scenes", "mean shortfall", "worst"], quality),
-        "adam": (["N", "scene", "torchstar, s", "Adam's time over ours", "median"], against_adam),
+        "adam": (
+            ["N", "scene", "torchstar, s", "Adam's time over ours", "median"],
+            lambda cache: against_adam(cache, arguments.seeds),
+        ),
         "seeds": (["scene", "grid", "best known", "least shortfall", "worst", "seconds"], seeds),
         "scaling": (
             ["source", "N", "steps", "seconds", "with scoring", "rate", "peak MB"],
@@ -236,6 +245,7 @@ def main() -> None:
     parser.add_argument(
         "--cache", type=Path, default=Path(".delivered_cache"), help="of the best known surfaces"
     )
+    parser.add_argument("--seeds", type=int, default=3, help="for each scene, against Adam")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
     print(hardware())
