@@ -1,5 +1,6 @@
 """Designs for the precoder `mmse`: its powers under a given surface, and the two together."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -25,7 +26,7 @@ POWERS = ("powers", "dual_powers")
 _FIT_DRAWS, _FIT_STEPS = 256, 25  # Few draws will do for 2K numbers that lie on a flat top.
 # The balance's draws leave the users' rates about 2/√draws bit/s/Hz apart. Large surfaces get
 # fewer, since a draw's cost grows with the elements.
-_BALANCE_DRAWS, _FEWEST_DRAWS, _BALANCE_WORK = 12_288, 2048, 1_500_000
+_BALANCE_DRAWS, _FEWEST_DRAWS, _BALANCE_WORK = 8192, 2048, 1_000_000
 _BALANCE_STEPS = 12
 _RANGE = 25.0  # nepers, either way, of a parameter
 
@@ -108,6 +109,7 @@ def refined_for_mmse(problem: Problem, run: Run, monitor: Monitor) -> Run:
         bound, first = _bound(problem), fitted_powers(problem, run.surface[0], draws=2 * _FIT_DRAWS)
         point = bound.point(parameters_of(first, problem.source))
         landscape = MeanUtility.of(bound, point, problem.options.seed)
+        landscape.usual_noise = math.inf  # Balanced powers leave the gradient little noise.
         landscape.gained = float(problem.scale * run.score)
         later = race(problem, landscape, run.surface.unsqueeze(0), left, monitor, warm=True)
         start = bound.parameters(later.state[0][0])

@@ -1,7 +1,7 @@
 """The least budget at which the best surface gives a rate.
 
 The surface is designed at one power, and the power is then found for that surface. At the best
-surface the power is stationary, so a design made a decibel away needs hardly more of it.
+surface the power is stationary, so a design made a decibel or two away needs hardly more of it.
 """
 
 import math
@@ -38,7 +38,7 @@ _MOST_STEPS, _MOST_REDESIGNS = 60, 4
 _BRIEF_ITERATIONS = 24
 _ROUGH_DRAWS = 192  # while the surface may still change
 _ROUGH = 0.02  # the tolerance then, in the SINR's logarithm
-_CHECKING_SHARE = 0.25  # of a design's snapshots, which set the power and not the surface
+CHECKING_SHARE = 0.25  # of a design's snapshots, which set the power and not the surface
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def least_power(problem: Problem, monitor: Monitor) -> tuple[Run, Tensor, Tensor
     """One scenario's run, its power [1] in watts, and if draws set that, its error in dB."""
     drawn = OBJECTIVES[problem.options.objective].drawn
     # A surface flatters itself on its own snapshots, and would be given too little power.
-    fitting, checking = problem.split(_CHECKING_SHARE)
+    fitting, checking = problem.split(CHECKING_SHARE)
     checking, trials = replace(checking, past=None), {}
 
     def designed(settled: Problem, power: Tensor, warm: Tensor | None) -> Run:
@@ -141,7 +141,7 @@ def least_power(problem: Problem, monitor: Monitor) -> tuple[Run, Tensor, Tensor
 
     floor = noise_floor(problem, torch.cat(choosing_channels(fitting, None, 16))).view(1)
     exact = not drawn or problem.source.snapshots == 1
-    run, power = Search(problem, designed, curve, 1e-5 if exact else 2e-3, 1.0).run(floor, monitor)
+    run, power = Search(problem, designed, curve, 1e-5 if exact else 2e-3, 2.0).run(floor, monitor)
     if exact or (last := trials[True][1]).error is None:
         return run, power, None
     # A link set's draws may repeat its snapshots, or be the subcarriers of a few.

@@ -16,7 +16,7 @@ from torchstar.solver import cautions
 from torchstar.solver.design import design
 from torchstar.solver.fixed_powers import POWERS
 from torchstar.solver.instantaneous import design_snapshots
-from torchstar.solver.least_power import least_power, power_fields
+from torchstar.solver.least_power import CHECKING_SHARE, least_power, power_fields
 from torchstar.solver.options import HOLDOUT
 from torchstar.solver.own import bound_to
 from torchstar.solver.parts import OBJECTIVES
@@ -121,7 +121,8 @@ def solve_problem(problem: Problem, monitor: Monitor) -> Solution:
         return _for_each_snapshot(problem, monitor)
     share = HOLDOUT if options.holdout is None else options.holdout
     to_design, to_report = problem.split(share)
-    cautions.warn_of_few_snapshots(to_design, to_report)
+    fitting = to_design.split(CHECKING_SHARE * (options.target_rate is not None))[0]
+    cautions.warn_of_few_snapshots(fitting, to_report)
     if options.target_rate is None:
         run, watts = design(to_design, monitor), None
     else:
