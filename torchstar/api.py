@@ -276,14 +276,21 @@ def _plot(problem: Problem, design: Design, result: Evaluation, path: PathLike) 
     save_figure(figure, path, dpi=300)
 
 
+class _Default(str):
+    """A keyword's value that the caller did not give, and that a solution's own may replace."""
+
+
+_ES, _AUTO, _MAX_MIN = map(_Default, ("es", "auto", "max_min"))
+
+
 def evaluate(
     source: Source | PathLike,
     coefficients: Tensor | Solution,
     *,
-    protocol: str = "es",
-    objective: str = "auto",
-    utility: str | Metric = "max_min",
-    precoder: str = "auto",
+    protocol: str = _ES,
+    objective: str = _AUTO,
+    utility: str | Metric = _MAX_MIN,
+    precoder: str = _AUTO,
     holdout: float | None = None,
     samples: int = 0,
     outage: float | None = None,
@@ -299,12 +306,14 @@ def evaluate(
 
     A `Solution` in place of the surface brings all that was designed with it: its least power,
     `mmse`'s powers and a utility's parameters. Its own protocol, utility, precoder and, on the
-    same link file, holdout then stand for keywords that are left at their defaults.
+    same link file, holdout then stand for keywords that you leave out, as does the objective
+    of a least power.
     """
     given: dict[str, Any] = {
         "protocol": protocol, "utility": utility, "precoder": precoder, "holdout": holdout,
+        "objective": objective,
     }  # fmt: skip
-    given = {name: value for name, value in given.items() if value != getattr(Options, name)}
+    given = {name: value for name, value in given.items() if not isinstance(value, _Default | None)}
     with _prepared(source, device) as prepared:
         if isinstance(coefficients, Solution):
             given = options_of(coefficients.settings, prepared, given, coefficients.utility)
@@ -313,7 +322,7 @@ def evaluate(
             design = Design(coefficients)
         if isinstance(design.surface, Tensor) and device is not None:
             design = replace(design, surface=design.surface.to(prepared.device))
-        options = Options(objective=objective, samples=samples, outage=outage, seed=seed, **given)
+        options = Options(samples=samples, outage=outage, seed=seed, **given)
         return evaluated(Problem.of(prepared, options), design, plot, callback)
 
 

@@ -14,7 +14,13 @@ from tests.helpers import (
     small_street,
     user_rates_by_hand,
 )
+from torchstar.draws import fading
 from torchstar.objectives import sampled
+from torchstar.progress import Monitor
+from torchstar.solver.options import Options
+from torchstar.solver.problem import Problem
+from torchstar.solver.simulation import Design
+from torchstar.solver.solving import evaluate_design
 
 QUICK = {"starts": 1, "max_iterations": 20}
 pytestmark = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
@@ -58,7 +64,7 @@ def test_the_share_of_time_does_not_see_the_held_out_snapshots(utility):
     )
     with pytest.warns(UserWarning, match="share of time is fitted on the scored snapshots"):
         torchstar.evaluate(links, shadowed.coefficients, protocol="ts")
-    assert torchstar.evaluate(links, shadowed).time_share == plain.time_share
+    assert torchstar.evaluate(links, shadowed, holdout=0).time_share == plain.time_share
 
 
 def test_a_scenarios_share_of_time_does_not_follow_its_scoring_draws():
@@ -111,3 +117,45 @@ def test_a_scenario_draws_its_own_known_channels():
     assert own.rate > torchstar.solve(source, **QUICK).rate + 0.3
     with pytest.raises(torchstar.InputError, match="one scenario"):
         torchstar.solve(torchstar.Statistics.stack([source] * 2), instantaneous=True)
+
+
+def undesigned(source, **options):
+    return evaluate_design(Problem.of(source, Options(**options)), Design(None), Monitor())
+
+
+def test_random_surfaces_serve_both_slots():
+    result = undesigned(small(), objective="delivered", protocol="ts", samples=300)
+    phases = random_surface(6, 12).sgn()
+    each = [
+        torchstar.evaluate(small(), s, objective="delivered", protocol="ts", samples=30)
+        for s in phases
+    ]
+    assert result.rate.item() == pytest.approx(np.mean([x.rate for x in each]), rel=0.2)
+
+
+def test_a_random_surface_serves_a_whole_band(monkeypatch):
+    """On a flat band, a surface for each subcarrier would average the rates' spread away."""
+    monkeypatch.setattr(fading, "_PIECE_DRAWS", 7)
+    flat = link_arrays(60)
+    band = flat | {"user_link": flat["user_link"][:, None].repeat(16, 1), "user_link_axes": "SFKN"}
+    band |= {"bs_link_axes": "SMN", "direct_link_axes": "SKM"}
+    narrow, wide = (undesigned(torchstar.links_from_arrays(**each)) for each in (flat, band))
+    assert wide.simulated_rate_error.item() == pytest.approx(
+        narrow.simulated_rate_error.item(), rel=0.3
+    )
+
+
+def test_a_keyword_that_is_given_beats_the_solutions_own():
+    source = small_street()
+    solution = torchstar.solve(source, utility="sum_rate", samples=50, **QUICK)
+    assert torchstar.evaluate(source, solution, samples=50).rate == solution.rate
+    worst = torchstar.evaluate(source, solution, utility="max_min", samples=50)
+    assert worst.rate == torchstar.evaluate(source, solution.coefficients, samples=50).rate
+
+
+def test_links_in_memory_are_not_scored_whole_in_silence():
+    links = torchstar.links_from_arrays(**link_arrays())
+    solution = torchstar.solve(links, **QUICK)
+    with pytest.warns(UserWarning, match="give holdout=0.25"):
+        torchstar.evaluate(links, solution)
+    assert torchstar.evaluate(links, solution, holdout=0.25).rate == solution.rate

@@ -63,7 +63,7 @@ def test_every_part_meets_the_target_whatever_the_sources_power(make, options, m
     )
     assert first.power_dbm.item() == pytest.approx(second.power_dbm.item(), abs=1e-6)
     assert abs(first.rate - 1.5) < 4 * first.simulated_rate_error
-    again = torchstar.evaluate(make(), first, objective=first.settings["objective"], samples=400)
+    again = torchstar.evaluate(make(), first, samples=400)
     assert again.rate.item() == pytest.approx(first.rate.item(), rel=1e-6)
 
 
@@ -165,3 +165,11 @@ def test_the_command(cli):
     )
     for wrong in ("0", "-1", "nan"):
         cli(f"solve paper --target-rate {wrong}").refused("target_rate", "above 0")
+
+
+def test_one_unreachable_scenario_leaves_the_others_their_power():
+    batch = torchstar.Statistics.stack([small(), small(impairments={"kappa_ue": 0.5})])
+    with pytest.warns(UserWarning, match="unreachable for 1 of 2"):
+        solution = torchstar.solve(batch, target_rate=3, starts=1)
+    with pytest.warns(UserWarning, match="at the source's own power"):
+        assert torchstar.evaluate(batch, solution).rate[0].item() == pytest.approx(3, abs=1e-3)

@@ -223,7 +223,7 @@ def test_another_utility_for_a_result_with_parameters():
 
     def scored(utility):
         given = (solution, solution.coefficients)
-        return [torchstar.evaluate(source, each, utility=utility) for each in given]
+        return [torchstar.evaluate(source, each, holdout=0, utility=utility) for each in given]
 
     for utility in (gain, Other(), Beams()):
         whole, alone = scored(utility)

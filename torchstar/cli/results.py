@@ -117,8 +117,9 @@ def power_rows(record: dict[str, Any]) -> Rows:
             "" if lost is None else f", the mean watts of the {'reachable ' * bool(lost)}snapshots"
         )
         error = "" if record["power_dbm_error"] is None else f" ± {record['power_dbm_error']:.2f}"
+        kind = "" if OBJECTIVES[record["objective"]].drawn else "a predicted "
         level = f"{record['power_dbm']:.2f}{error} dBm"
-        rows.append(("least power", f"{level} for {target:g} bit/s/Hz{mean}"))
+        rows.append(("least power", f"{level} for {kind}{target:g} bit/s/Hz{mean}"))
     if lost:
         rows.append(
             ("unreachable", f"{lost} of {record['samples']} snapshots, scored at their ceilings")

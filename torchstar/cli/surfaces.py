@@ -79,6 +79,7 @@ def solve(
         "iterations",
         "power_dbm",
         "power_dbm_error",
+        "snapshot_power_dbm",
         "unreachable",
         "state",
     )
@@ -160,13 +161,14 @@ def evaluate(
     loaded = common.load_source(source, assignments, device)
     coefficients, saved = load_surface(surface, loaded)
     given = {"protocol": protocol, "utility": utility, "precoder": precoder, "holdout": holdout}
+    given["objective"] = None if objective == AUTO else objective
     options = options_of(saved, loaded, {k: v for k, v in given.items() if v is not None})
     options |= {"samples": default_samples(loaded.elements) if samples is None else samples}
     design = design_of(load_result(surface), options) if "shapes" in saved else Design(None)
     design = replace(design, surface=coefficients.to(loaded.device))
     if ["power_dbm"] in map(key_path, parse_assignments(assignments or ())):
         design = replace(design, power=None)
-    problem = Problem.of(loaded, Options(objective=objective, outage=outage, seed=seed, **options))
+    problem = Problem.of(loaded, Options(outage=outage, seed=seed, **options))
     with progress_bar() as callback:
         try:
             result = evaluated(problem, design, plot, callback)

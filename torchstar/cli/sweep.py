@@ -129,6 +129,9 @@ def sweep(
         tell("note", "these rates are only predictions; add --samples 1000 for what is delivered")
     if inherited:
         tell("note", "an earlier release began this sweep; --overwrite solves its points again")
+    levels = {str(each).lower() in ("none", "null") for each in axes.get("pilot_dbm", ())}
+    if len(levels) > 1 and precoder == AUTO and "precoder" not in axes:
+        tell("note", "the precoder is mmse with pilots and optimal without; --precoder sets one")
     record = {"points": len(rows), "resumed": resumed, "failed": failed, "unconverged": unconverged}
     record |= {"unreachable": lost} if lost else {}
     files = {"csv": str(out), "plot": str(plot)}

@@ -133,12 +133,8 @@ def warn_of_result(problem: Problem, result: Evaluation, surface: Tensor | None)
     if source.snapshots == 1 and problem.past is not None:
         message = "only one snapshot is held out, so the result has no standard error; give more"
         warnings.warn(message, stacklevel=_CALLER)
-    if (
-        source.pilots is not None
-        and problem.past is None
-        and source.snapshots == 1 == source.subcarriers
-    ):
-        message = "the estimator's mean is the lone snapshot itself, so the pilots hardly matter"
+    if source.pilots is not None and problem.past is None and source.snapshots == 1:
+        message = "the estimator's moments are from the lone snapshot itself, which flatters it"
         warnings.warn(f"{message}; give more snapshots", stacklevel=_CALLER)
     if problem.own is not None:
         _warn_of_no_value(problem, result)

@@ -11,9 +11,10 @@ from torchstar.draws.fading import Fading, Snapshots, fading_of
 from torchstar.draws.pilots import Moments
 from torchstar.protocols.charts import Sphere
 from torchstar.solver.problem import Problem
+from torchstar.solver.slots import Slots
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
-from torchstar.tensors import device_generator, white
+from torchstar.tensors import cast, device_generator, map_tensors, white
 
 MOMENT_DRAWS = 1024
 _LEAST_LOOKS = 16  # at a lone snapshot, however wide its band, for a standard error
@@ -34,20 +35,42 @@ def scoring_draws(fading: Fading, samples: int, seed: int) -> Iterator[Draws]:
     return fading.pieces(samples, device_generator(fading.mask.device, seed, "scoring"))
 
 
+def at_random(problem: Problem, starts: Tensor) -> Tensor:
+    """Random surfaces [S, 2, N] under a scenario's protocol or table, from uniform `starts`."""
+    slots, surfaces = Slots.of(problem), []
+    for slot, _ in slots:
+        allowed = slot.feasible(len(starts))
+        surfaces.append(allowed.project(allowed.random(starts)))
+    if len(surfaces) == 1:
+        return surfaces[0]
+    return torch.stack([each[:, side] for side, each in zip(slots.sides, surfaces, strict=True)], 1)
+
+
 def _through(
-    problem: Problem, pieces: Iterator[Draws], surface: Tensor | None, stream: int
+    problem: Problem, pieces: Iterator[Draws], surface: Tensor | None, scoring: bool
 ) -> Iterator[Tensor]:
-    """Channels [S, M, K]. Without a `surface`, each draw gets a random one of its own."""
-    source = problem.source
-    rng = device_generator(source.device, problem.options.seed, "scrambling", stream)
+    """Channels [S, M, K]. Without a `surface` each draw gets a random one of its own.
+
+    In `scoring` a snapshot's subcarriers follow each other, and share it.
+    """
+    if surface is not None:
+        yield from (draws.scored(surface) for draws in pieces)
+        return
+    source, done, last = problem.source, 0, None
+    rng = device_generator(source.device, problem.options.seed, "scrambling", int(not scoring))
+    band = source.subcarriers if scoring else 1
     for draws in pieces:
-        if surface is not None:
-            yield draws.scored(surface)
-            continue
-        random = Sphere().project(white(rng, draws.rays.dtype, draws.count, 1, 2, source.elements))
-        allowed = problem.feasible()
-        own = draws.mask @ allowed.project(allowed.random(random)).squeeze(1)
-        yield replace(draws, rays=draws.rays * own).channels(torch.ones_like(random[0, 0]))
+        begun, done = done % band, done + draws.count
+        count = (begun + draws.count - 1) // band + 1
+        random = at_random(
+            problem, Sphere().project(white(rng, draws.rays.dtype, count, 2, source.elements))
+        )
+        if begun and last is not None:
+            random[0] = last
+        last, index = random[-1], (begun + torch.arange(draws.count, device=source.device)) // band
+        yield replace(draws, rays=draws.rays * (draws.mask @ random[index])).channels(
+            torch.ones_like(last)
+        )
 
 
 def scoring_channels(problem: Problem, surface: Tensor | None) -> tuple[Iterator[Tensor], int]:
@@ -57,14 +80,19 @@ def scoring_channels(problem: Problem, surface: Tensor | None) -> tuple[Iterator
     fading = fading_of(source)
     if surface is None and isinstance(fading, Snapshots):
         fading = replace(fading, noisy=True)
-    return _through(problem, scoring_draws(fading, count, options.seed), surface, 0), count
+    return _through(problem, scoring_draws(fading, count, options.seed), surface, True), count
 
 
 def choosing_channels(problem: Problem, surface: Tensor | None, count: int) -> list[Tensor]:
     """Up to `count` channels [S, M, K] in pieces, of the draws that a design may see."""
     source = problem.seen
     rng = device_generator(source.device, problem.options.seed, "choosing")
-    return list(_through(problem, fading_of(source).pieces(count, rng), surface, 1))
+    fading = fading_of(source)
+    if source.snapshots is None and surface is not None:  # The draws' noise dwarfs float32's.
+        fading = map_tensors(lambda values: cast(values, None, torch.float32), fading)
+        surface = surface.to(torch.complex64)
+    pieces = _through(problem, fading.pieces(count, rng), surface, False)
+    return [each.to(source.dtype.to_complex()) for each in pieces]
 
 
 def moments_of(problem: Problem, surface: Tensor | None) -> Moments:

@@ -216,6 +216,5 @@ def design_snapshots(problem: Problem, monitor: Monitor) -> Designs:
     designs = work(problem, _Designer(problem, monitor))
     if not monitor.stopped:
         return designs
-    return replace(
-        designs, run=replace(designs.run, status=torch.full_like(designs.run.status, INTERRUPTED))
-    )
+    status = designs.run.status.clamp_min(INTERRUPTED)
+    return replace(designs, run=replace(designs.run, status=status))

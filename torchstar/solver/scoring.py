@@ -90,17 +90,20 @@ def _with_powers(problem: Problem, design: Design) -> Design:
     return replace(design, parameters={k: slots.each_user([p[k] for p in parts]) for k in POWERS})
 
 
+def _unseen(problem: Problem) -> bool:
+    """Whether choices can be made without the scored draws. A lone snapshot is a known channel."""
+    return problem.source.snapshots in (None, 1) or problem.past is not None
+
+
 def completed(problem: Problem, design: Design) -> Design:
     """With all that is left to choose, chosen on draws other than those that score it."""
-    unseen = problem.source.snapshots in (None, 1) or problem.past is not None
+    unseen = _unseen(problem)
     if problem.mmse:
         if not (unseen or design.parameters):
             _warn_of_flattery("mmse's powers are")
         design = _with_powers(problem, design)
     else:
         design = replace(design, parameters={})
-    if problem.source.pilots is not None and not unseen:
-        _warn_of_flattery("the estimator is")
     if not problem.switching or (design.time_share is not None and not unseen):
         return design
     if not unseen:
@@ -119,8 +122,10 @@ def _warn_of_flattery(what: str) -> None:
 def _score_one(
     problem: Problem, design: Design, monitor: Monitor, known: Tensor | None
 ) -> Evaluation:
-    if design.power is not None:
+    if design.power is not None and design.power.isfinite():
         problem = problem.at(design.power)
+    if problem.source.pilots is not None and not _unseen(problem):
+        _warn_of_flattery("the estimator is")
     if problem.own is not None:
         return value_of(problem, design.surface, design.parameters, monitor)
     prediction = None

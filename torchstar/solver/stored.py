@@ -1,5 +1,6 @@
 """What a result brings to its evaluation besides the surface."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,6 +28,8 @@ def options_of(
                 "runs no code; name it again as FILE.py:NAME, or give max_min or sum_rate"
             )
         options["utility"] = trained[0] if isinstance(trained, tuple) else trained
+    if settings.get("target_rate") and not {"utility", "precoder"} & given.keys():
+        options["objective"] = settings["objective"]  # Another would not give the target again.
     made_on, here = settings.get("source"), source.origin
     # A precoder that nobody chose follows the source, which may have gained or lost its pilots.
     if is_own(given.get("utility")) or "precoder" in settings.get("automatic", ()):
@@ -34,6 +37,12 @@ def options_of(
     files = isinstance(made_on, dict) and isinstance(here, dict)
     if files and made_on.get("sha256") == here.get("sha256", 0):  # type: ignore[union-attr]
         options["holdout"] = settings.get("holdout")
+    elif settings.get("holdout") and source.snapshots and not files and "holdout" not in given:
+        warnings.warn(
+            "all snapshots are scored; if the surface was designed on these links, that flatters "
+            f"it, so give holdout={settings['holdout']:g}",
+            stacklevel=3,
+        )
     return options | dict(given)
 
 
@@ -49,8 +58,12 @@ def design_of(result: Solution | Any, options: Mapping[str, Any] | None = None) 
     if options and settings.get("instantaneous"):
         raise InputError("coefficients: it holds a surface for each snapshot; give one surface")
     watts = None
-    if result.power_dbm is not None and result.power_dbm.isfinite().all():
-        watts = 10 ** (result.power_dbm / 10 - 3)
+    if result.power_dbm is not None:
+        reached = result.power_dbm.isfinite()
+        watts = 10 ** (result.power_dbm / 10 - 3) if reached.any() else None
+        if options and not reached.all():
+            message = "where target_rate was unreachable, the score is at the source's own power"
+            warnings.warn(message, stacklevel=3)
     if is_own(options.get("utility")):
         other = _another_utility(options["utility"], str(settings.get("utility")))
         return Design(result.coefficients, {} if other else result.parameters or {}, power=watts)

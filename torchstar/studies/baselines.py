@@ -12,7 +12,7 @@ from torchstar.optimizers.run import CONVERGED, UNREACHABLE, Run
 from torchstar.optimizers.solution import Evaluation
 from torchstar.progress import Monitor
 from torchstar.solver.cautions import ceiling_cause
-from torchstar.solver.channels import choosing_channels
+from torchstar.solver.channels import at_random, choosing_channels
 from torchstar.solver.least_power import Curve, Search, noise_floor
 from torchstar.solver.own import fitted_parameters
 from torchstar.solver.problem import Problem
@@ -36,11 +36,7 @@ def baseline_problem(name: str, source: Source, options: Mapping[str, Any]) -> P
 
 def random_surfaces(problem: Problem, count: int) -> Tensor:
     """[count, 2, N], under the problem's protocol or table."""
-    allowed, starts = (
-        problem.feasible(count),
-        random_starts(problem.source, count, problem.options.seed),
-    )
-    return allowed.project(allowed.random(starts.view(count, 2, -1)))
+    return at_random(problem, random_starts(problem.source, count, problem.options.seed))
 
 
 def example_of(name: str, problem: Problem) -> Tensor:

@@ -25,6 +25,11 @@ def _worst_outage(row: Row) -> tuple[float | None, float | None]:
     return max(zip(shares, row.get("outage_error") or [None] * len(shares), strict=True))
 
 
+def _reached_power(row: Row) -> Any:
+    """The mean of only the reachable snapshots would lie too low."""
+    return _column("least_power")({} if row["status"] == "unreachable" else row)
+
+
 def _column_or_rate(name: str) -> Reading:
     """Beside own utilities a built-in one's value is its rate; without pilots, so is the net."""
     return lambda row: _column(name if name in row else "simulated_rate")(row)
@@ -37,7 +42,7 @@ def _quantity(rows: Sequence[Row], utilities: Sequence[str]) -> tuple[str, dict[
     rate = _RATES.get(utilities[0], "rate") if len(utilities) == 1 else "rate"
     if "least_power" in found:
         doubt = ", predicted" * (predicted == {True}) + ", partly predicted" * (len(predicted) > 1)
-        return f"Least transmit power{doubt} (dBm)", {"": _column("least_power")}
+        return f"Least transmit power{doubt} (dBm)", {"": _reached_power}
     if "outage" in found:
         return "Worst user's outage probability", {"": _worst_outage}
     if "value" in found:
