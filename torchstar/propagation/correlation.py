@@ -125,6 +125,15 @@ class GridCorrelation:
         down, across = row[:, None] - row + rows - 1, column[:, None] - column + columns - 1
         return DenseCorrelation(self.incident[..., down, across], self.users[..., down, across])
 
+    def corner(self, rows: int, columns: int) -> "GridCorrelation":
+        """Those of so many of the grid's rows and columns."""
+        down, across = (
+            slice(edge - part, edge + part - 1)
+            for edge, part in zip(self.grid, (rows, columns), strict=True)
+        )
+        incident, users = self.incident[..., down, across], self.users[..., down, across]
+        return self.from_kernels(incident, users, self.scattering)
+
     def pick_users(self, index: Tensor) -> "GridCorrelation":
         users, spectrum = self.users[..., index, :, :], self.spectrum[..., index, :, :]
         links = torch.nn.functional.pad(index + 1, (1, 0))

@@ -17,7 +17,7 @@ from torchstar.solver.own import design_own
 from torchstar.solver.parts import OBJECTIVES, OPTIMIZERS
 from torchstar.solver.problem import Problem
 from torchstar.solver.slots import Slots
-from torchstar.solver.starts import starting_surfaces
+from torchstar.solver.starts import grown_starts, grows, starting_surfaces
 from torchstar.tensors import map_tensors
 
 _EXACT_TOLERANCE = 2e-4
@@ -82,7 +82,12 @@ def _for_known_channels(problem: Problem, monitor: Monitor, warm: Tensor | None)
         else:
             landscape = problem.landscape()
             _require_room(problem, landscape.entry_bytes)
-            starts = starting_surfaces(problem, landscape) if warm is None else warm.unsqueeze(0)
+            if warm is not None:
+                starts = warm.unsqueeze(0)
+            elif grows(problem):
+                starts = grown_starts(problem, landscape, monitor)
+            else:
+                starts = starting_surfaces(problem, landscape)
             run = climb(problem, landscape, starts, monitor)
     run = map_tensors(torch.clone, run)
     return _finished(problem, run, monitor) if objective.stochastic else run

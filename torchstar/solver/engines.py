@@ -14,7 +14,7 @@ from torchstar.optimizers.run import MAX_ITERATIONS, Run
 from torchstar.optimizers.search import Search
 from torchstar.precoders.budget import rate_of
 from torchstar.progress import Monitor
-from torchstar.solver.parts import OBJECTIVES, OPTIMIZERS
+from torchstar.solver.parts import OPTIMIZERS
 from torchstar.solver.problem import Problem
 from torchstar.tensors import map_tensors
 
@@ -44,10 +44,7 @@ def climb(problem: Problem, landscape: Landscape, starts: Tensor, monitor: Monit
         run = optimise_compiled(copies, allowed.project(starts), limit, options.least_gain, monitor)
     else:
         method = OPTIMIZERS[options.optimizer].make(options.least_gain, options.seed)
-        referee = None
-        tight = options.tolerance is None and not OBJECTIVES[options.objective].tolerance
-        if tight and OPTIMIZERS[options.optimizer].crawls:
-            referee = Referee(copies, 1 if options.starts else count)
+        referee = Referee(copies, 1 if options.starts else count) if options.refereed else None
         search = Search(method, limit, monitor, problem.source.grid, referee)
         run = search.run(copies, allowed, starts)
     if count > 1:

@@ -199,6 +199,12 @@ class Options:
         floor = _KNOWN_TOLERANCE if self.instantaneous else OBJECTIVES[self.objective].tolerance
         return max(OPTIMIZERS[self.optimizer].tolerance, floor)
 
+    @property
+    def refereed(self) -> bool:
+        """Whether runs may end before a tolerance that is tight, and not the user's."""
+        tight = self.tolerance is None and not OBJECTIVES[self.objective].tolerance
+        return tight and OPTIMIZERS[self.optimizer].crawls
+
     def described(self) -> dict[str, Any]:
         """The options as JSON values, enough to repeat the run."""
         checkpoint = None if self.checkpoint is None else os.fspath(self.checkpoint)

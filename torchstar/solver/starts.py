@@ -1,15 +1,20 @@
 """The surfaces that a solve begins with."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchstar.errors import InputError, blaming
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.progress import Monitor
+from torchstar.solver.engines import limits_of
 from torchstar.solver.problem import Problem
 from torchstar.sources.as_rayleigh import as_rayleigh
 from torchstar.sources.source import conform
 from torchstar.tensors import power_of
+from torchstar.warmstart import miniature
 from torchstar.warmstart.checkpoint import load_network
 from torchstar.warmstart.site_network import Users
 from torchstar.warmstart.starts import random_starts, spectral_start
@@ -45,6 +50,23 @@ def _named(problem: Problem, landscape: object) -> Tensor:
     if not isinstance(landscape, GaussianLandscape):
         landscape = GaussianLandscape.of(statistics)
     return (network if options.start == "network" else spectral_start)(statistics, landscape)
+
+
+def grows(problem: Problem) -> bool:
+    """Whether a miniature's design stands in for the random starts."""
+    source, options = problem.source, problem.options
+    free = options.phase_bits is None and options.states is None and not options.coupled
+    large = source.grid is not None and source.elements > miniature.ELEMENTS
+    rivals = options.starts is None and options.start_count > 1
+    return options.refereed and options.protocol in ("es", "ts") and free and large and rivals
+
+
+def grown_starts(problem: Problem, landscape: object, monitor: Monitor) -> Tensor:
+    """[2, B, 2, N]: the named start, then the one from a miniature."""
+    alone = replace(problem, options=replace(problem.options, starts=1))
+    limit = int(torch.as_tensor(limits_of(problem)).max())
+    grown = miniature.grown_start(as_rayleigh(problem.source), problem.options.seed, limit, monitor)
+    return torch.cat([starting_surfaces(alone, landscape), grown.unsqueeze(0)])
 
 
 def starting_surfaces(problem: Problem, landscape: object = None) -> Tensor:

@@ -24,9 +24,13 @@ def random_starts(source: Source, count: int, seed: int) -> Tensor:
 
 @constant
 def _dither(elements: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """An irregular pattern that breaks the grid's mirror symmetry, whose saddles trap ascents."""
     index = torch.arange(2 * elements, dtype=torch.float64, device=device)
     return _DITHER * phasor(index.square() * 2**0.5).view(2, -1).to(dtype)
+
+
+def dithered(surfaces: Tensor) -> Tensor:
+    """Made feasible, and irregular: the grid's mirror symmetry has saddles that trap ascents."""
+    return Sphere().project(surfaces + _dither(surfaces.shape[-1], surfaces.dtype, surfaces.device))
 
 
 def superposed_beams(statistics: Statistics, landscape: GaussianLandscape) -> tuple[Tensor, Tensor]:
@@ -36,11 +40,10 @@ def superposed_beams(statistics: Statistics, landscape: GaussianLandscape) -> tu
     """
     system, beams = landscape.system, statistics.correlation.beams()
     mask = side_mask(statistics.side).mT
-    dither = _dither(statistics.elements, beams.dtype, beams.device)
 
     def superposed(energies: Tensor) -> Tensor:
         amplitudes = (energies / energies.sum(-1, keepdim=True)).sqrt().unsqueeze(-2)
-        return Sphere().project((mask * amplitudes).to(beams.dtype) @ beams + dither)
+        return dithered((mask * amplitudes).to(beams.dtype) @ beams)
 
     # If each gain were proportional to its beam's energy, the best energies would be √(c/slope).
     costs = system.priority * system.weight / system.snr
