@@ -43,7 +43,7 @@ def reads_in_steps(monkeypatch, source, **options):
     reads, steps, last, count = Reads(), [], [False], Monitor.count
 
     def counted(monitor, evaluations):
-        stepping = sys._getframe(1).f_code.co_name in ("climb_round", "slope")
+        stepping = sys._getframe(1).f_code.co_name in ("climb_round", "slope", "climb")
         if stepping and last[0]:
             steps.append(reads.places)
         reads.places, last[0] = [], stepping
@@ -100,10 +100,11 @@ def test_a_step_reads_nothing(options, monkeypatch):
     assert not any(reads_in_steps(monkeypatch, small_street(), **options))
 
 
-def test_nor_does_one_on_links_or_with_scouts(monkeypatch):
+def test_nor_does_one_on_links_or_of_a_rehearsal(monkeypatch):
     large = torchstar.load("street", overrides={"surface.rows": 32, "surface.columns": 32})
     for source in (torchstar.links_from_arrays(**link_arrays()), large):
         assert not any(reads_in_steps(monkeypatch, source))
+    assert not any(reads_in_steps(monkeypatch, large, utility=strength))
 
 
 def test_nor_does_one_of_mmse(monkeypatch):

@@ -21,8 +21,10 @@ from torchstar.solver.problem import Problem
 def test_a_scout_is_in_the_basin_that_random_starts_often_miss():
     # Long runs from random starts end at 9.1 or at 8.75, by which user rides the second mode.
     statistics = scene(0, (32, 32))
-    surfaces, longest = Problem.of(statistics, Options()).landscape().scouted(8)
-    assert longest.isfinite().flatten().tolist() == [True] * 6 + [False] * 2  # 3 users, 2 modes
+    unmoved = random_surface(8, 1, 1024).to(torch.complex64)
+    surfaces = Problem.of(statistics, Options()).landscape().stand_in().scouted(unmoved)
+    moved = (surfaces != unmoved).flatten(1).any(1)
+    assert moved.tolist() == [True] * 6 + [False] * 2  # 3 users, 2 modes
     best = Sphere().project(surfaces[0, 0].to(torch.complex128))
     assert torchstar.evaluate(statistics, best, samples=300).rate > 8.9
 
@@ -44,8 +46,9 @@ def test_a_batch_is_scouted_where_it_has_a_line_of_sight():
         for db in (None, 5)
     ]
     batch = torchstar.Statistics.stack(pair)
-    longest = Problem.of(batch, Options()).landscape().scouted(2)[1]
-    assert longest.isfinite().tolist() == [[False, True]] * 2
+    unmoved = random_surface(2, 2, 1024).to(torch.complex64)
+    surfaces = Problem.of(batch, Options()).landscape().stand_in().scouted(unmoved)
+    assert (surfaces != unmoved).flatten(2).any(2).tolist() == [[False, True]] * 2
     start, solution = (
         torchstar.solve(batch, start="random", starts=2, max_iterations=steps, samples=30)
         for steps in (0, 1)

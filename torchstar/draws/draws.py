@@ -29,7 +29,7 @@ class Scatter:
 
     def channels(self, leaving: Tensor) -> Tensor:
         """[..., S, M, K], for the rows `leaving` [..., S, K, N] of Uᵀ."""
-        return self.mixing @ _root(_gram(self._seen(leaving))).to(self.mixing.dtype)
+        return self.mixing @ gram_root(_gram(self._seen(leaving))).to(self.mixing.dtype)
 
     def traced(self, leaving: Tensor) -> tuple[Tensor, PullBack]:
         """`channels` outside autograd. Its pull-back gives the gradient's conjugate."""
@@ -38,16 +38,10 @@ class Scatter:
         root, failed = torch.linalg.cholesky_ex(gram, upper=True)
         pivots, power = (each.diagonal(dim1=-2, dim2=-1).real for each in (root, gram))
         if not (settled(pivots.square() > _RESOLVED * power) and settled(failed == 0)):
-            root = _root(_gram(seen))
-            pivots = root.diagonal(dim1=-2, dim2=-1).real
+            root = gram_root(_gram(seen))
 
         def pull_back(gradient: Tensor) -> Tensor:
-            # That of Cholesky's factor: C⁻¹·Φ·C⁻ᴴ, with Φ the Hermitian matrix of this triangle.
-            upper = ((self.mixing.mH @ gradient).to(root.dtype) @ root.mH).triu_()
-            upper.diagonal(dim1=-2, dim2=-1).mul_(0.5)
-            solvable = root + torch.diag_embed(pivots == 0)
-            half = torch.linalg.solve_triangular(solvable, upper + upper.mH, upper=True)
-            weights = torch.linalg.solve_triangular(solvable, half.mH, upper=True).to(seen.dtype)
+            weights = root_pull_back(root, self.mixing.mH @ gradient).to(seen.dtype)
             rows = (weights.mT @ seen).conj_physical_().flatten(-3, -2)
             return self.incidence.lift(rows).unflatten(-2, leaving.shape[-3:-1])
 
@@ -58,11 +52,22 @@ class Scatter:
         return self.incidence.project(leaving.flatten(-3, -2)).unflatten(-2, leaving.shape[-3:-1])
 
 
-def _root(gram: Tensor) -> Tensor:
+def gram_root(gram: Tensor, rounding: float = _ROUNDING) -> Tensor:
+    """The upper triangular C [..., K, K] with CᴴC = `gram`."""
     # Narrow scattering makes it singular, so it gets as much as rounding may have taken.
     power = gram.diagonal(dim1=-2, dim2=-1).real.detach()
-    slack = torch.diag_embed(gram.shape[-1] * _ROUNDING * power + (power == 0))
+    slack = torch.diag_embed(gram.shape[-1] * rounding * power + (power == 0))
     return torch.linalg.cholesky_ex(gram + slack, upper=True)[0] * (power > 0).unsqueeze(-2)
+
+
+def root_pull_back(root: Tensor, gradient: Tensor) -> Tensor:
+    """From a `gradient` in C [..., K, K] to W, such that V·W is the one in V if VᴴV = CᴴC."""
+    # That of Cholesky's factor: C⁻¹·Φ·C⁻ᴴ, with Φ the Hermitian matrix of this triangle.
+    upper = (gradient.to(root.dtype) @ root.mH).triu_()
+    upper.diagonal(dim1=-2, dim2=-1).mul_(0.5)
+    solvable = root + torch.diag_embed(root.diagonal(dim1=-2, dim2=-1) == 0)
+    half = torch.linalg.solve_triangular(solvable, upper + upper.mH, upper=True)
+    return torch.linalg.solve_triangular(solvable, half.mH, upper=True)
 
 
 def _gram(rows: Tensor) -> Tensor:

@@ -102,7 +102,14 @@ class Fading(ABC):
         return rays * errors
 
 
-def _precoder_bytes(antennas: int, users: int) -> int:
+def direct_links(sight: Sight, count: int, rng: torch.Generator) -> Tensor:
+    """d_k [..., S, M, K] at unit noise."""
+    *lead, _, inputs = sight.direct_factor.shape
+    spread = sight.direct_factor @ white(rng, sight.direct_factor.dtype, *lead, inputs, count)
+    return (sight.direct_mean.unsqueeze(-1) + spread).transpose(-1, -3)
+
+
+def precoder_bytes(antennas: int, users: int) -> int:
     return 64 * users * (antennas + users) * (users + 2)
 
 
@@ -122,7 +129,7 @@ class RandomFading(Fading):
     def draw_bytes(self) -> int:
         users, inputs = self.mask.shape[-2], max(each.inputs for each in self.users)
         fields = users * (64 * self.elements + 48 * self.incidence.inputs)
-        return fields + 32 * inputs + _precoder_bytes(self.bs_factor.shape[-2], users)
+        return fields + 32 * inputs + precoder_bytes(self.bs_factor.shape[-2], users)
 
     def user_links(self, count: int, rng: torch.Generator) -> tuple[Tensor, Tensor | None]:
         """q_k [..., S, K, N] of unit power, and d_k [..., S, M, K] at unit noise."""
@@ -134,9 +141,7 @@ class RandomFading(Fading):
         if sight is None:
             return rays, None
         scale = sight.user_scatter[..., None, :, None].to(rays.dtype)
-        *lead, _, inputs = sight.direct_factor.shape
-        spread = sight.direct_factor @ white(rng, rays.dtype, *lead, inputs, count)
-        direct = (sight.direct_mean.unsqueeze(-1) + spread).transpose(-1, -3)
+        direct = direct_links(sight, count, rng)
         return torch.addcmul(sight.user_mean.unsqueeze(-3), scale, rays), direct
 
     def draw(self, count: int, rng: torch.Generator) -> Draws:
@@ -183,7 +188,7 @@ class Snapshots(Fading):
     def draw_bytes(self) -> int:
         (*hops, antennas, elements), users = self.first_hop.shape, self.rays.shape[-2]
         arrays = 64 * users * elements + 32 * antennas * elements * (hops != [1, 1])
-        return arrays + _precoder_bytes(antennas, users)
+        return arrays + precoder_bytes(antennas, users)
 
     def known(self, part: slice) -> Draws:
         """These snapshots as they are: a batch [s], with a draw for each subcarrier."""

@@ -56,15 +56,24 @@ def periodic(kernels: Tensor) -> Periodic | None:
     return None
 
 
-def _wrapped(kernels: Tensor, high: int, wide: int) -> Periodic | None:
-    rows, columns = ((size + 1) // 2 for size in kernels.shape[-2:])
-    down, across = (torch.arange(1 - n, n, device=kernels.device) for n in (rows, columns))
+def _offsets(kernels: Tensor) -> list[Tensor]:
+    return [torch.arange(n, device=kernels.device) - n // 2 for n in kernels.shape[-2:]]
+
+
+def wrapped_spectrum(kernels: Tensor, high: int, wide: int) -> Tensor:
+    """[..., high, wide], of `kernels` made periodic on that grid. It is not negative."""
+    down, across = _offsets(kernels)
     near_down, near_across = 2 * down.abs() < high, 2 * across.abs() < wide
     wrapped = kernels.new_zeros(*kernels.shape[:-2], high, wide)
     wrapped[..., down[near_down, None] % high, across[near_across] % wide] = kernels[
         ..., near_down, :
     ][..., near_across]
-    spectrum = torch.fft.fft2(wrapped).real.clamp_min(0)
+    return torch.fft.fft2(wrapped).real.clamp_min(0)
+
+
+def _wrapped(kernels: Tensor, high: int, wide: int) -> Periodic | None:
+    rows, columns = ((size + 1) // 2 for size in kernels.shape[-2:])
+    spectrum, (down, across) = wrapped_spectrum(kernels, high, wide), _offsets(kernels)
     spectrum = spectrum / spectrum.sum((-2, -1), keepdim=True)
 
     got = torch.fft.ifft2(spectrum, norm="forward")[..., down[:, None] % high, across % wide]

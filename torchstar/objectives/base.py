@@ -84,6 +84,22 @@ Optimisers carry it along with its surface, and never look inside.
 """
 
 
+class StandIn(ABC):
+    """A cheap and nearly right model of a noisy landscape, whose draws can be frozen."""
+
+    @abstractmethod
+    def frozen(self, draws: int, rivals: int) -> Landscape:
+        """On so many fresh draws, for entries [rivals, B]. Its scores are multiples of values."""
+
+    @abstractmethod
+    def judged(self, surfaces: Tensor, draws: int) -> Tensor:
+        """The values [C, B] of `surfaces` [C, B, 2, N], on so many fresh draws that they share."""
+
+    @abstractmethod
+    def scouted(self, surfaces: Tensor) -> Tensor:
+        """`surfaces` [C, B, 2, N], the first ones moved to the best basins that it knows."""
+
+
 class NoisyLandscape(ABC):
     """An objective that can only be sampled, for B scenarios with surfaces [C, B, 2, N].
 
@@ -117,12 +133,8 @@ class NoisyLandscape(ABC):
         """The landscape at this share of the power, if that means anything."""
         return None
 
-    def scouted(self, count: int) -> tuple[Tensor, Tensor] | None:
-        """Energy-splitting surfaces [count, B, 2, N] in the most promising basins, if it knows any.
-
-        With them comes the longest step [count, B], in radians, that leaves each in its basin.
-        It is infinite where a scenario has no more basins to offer.
-        """
+    def stand_in(self) -> StandIn | None:
+        """A model of this landscape to rehearse on, if it has one that pays."""
         return None
 
     @abstractmethod

@@ -2,23 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import itemgetter
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchstar.draws.fading import Fading, RandomFading, fading_of
-from torchstar.objectives.base import NoisyLandscape, State, log_score
-from torchstar.objectives.scouting import scout
+from torchstar.draws.fading import Fading, fading_of
+from torchstar.objectives.base import NoisyLandscape, StandIn, State, log_score
+from torchstar.objectives.scouting import Sloped
+from torchstar.objectives.sketched import Sketched
 from torchstar.precoders.budget import Budget, sinr_of
 from torchstar.precoders.scheme import Scheme
 from torchstar.sources.source import Source
-from torchstar.sources.statistics import Statistics
-from torchstar.sources.subsets import singles
 from torchstar.tensors import cast, device_generator, map_tensors
-
-_SCOUTED_ELEMENTS = 1024  # On fewer, random starts find the best basin, and scouts save no time.
 
 
 @dataclass(frozen=True)
@@ -64,21 +60,11 @@ class Delivered(NoisyLandscape):
     def dimmed(self, share: float) -> Self:
         return replace(self, budget=replace(self.budget, power=share * self.budget.power))
 
-    def scouted(self, count: int) -> tuple[Tensor, Tensor] | None:
-        source = self.source
-        if not isinstance(source, Statistics) or source.elements < _SCOUTED_ELEMENTS:
-            return None
-        shape, device = (count, source.batch_shape.numel()), source.device
-        surfaces = torch.ones(*shape, 2, source.elements, dtype=torch.complex64, device=device)
-        longest = torch.full(shape, torch.inf, dtype=source.dtype, device=device)
-        for index, one in enumerate(singles(source)):
-            fading = map_tensors(itemgetter(index if source.batch_shape else ...), self.fading)
-            assert isinstance(fading, RandomFading)
-            found = scout(one, fading, partial(self.scheme.sloped, budget=Budget.of(one)), self.rng)
-            if found is not None:
-                rows = slice(min(count, len(found[0])))
-                surfaces[rows, index], longest[rows, index] = found[0][rows], found[1]
-        return (surfaces, longest) if longest.isfinite().any() else None
+    def stand_in(self) -> StandIn | None:
+        def sloped(source: Source) -> Sloped:
+            return partial(self.scheme.sloped, budget=Budget.of(source))
+
+        return Sketched.of(self.source, self.fading, sloped, self.rng)
 
     def select(self, index: Tensor) -> Self:
         source = self.source[index] if self.source.batch_shape else self.source  # type: ignore[index]

@@ -15,15 +15,14 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.draws import Draws
-from torchstar.draws.fading import Fading, RandomFading, fading_of
+from torchstar.draws.fading import Fading, fading_of
 from torchstar.draws.pilots import Estimator, Moments, PilotNoise
-from torchstar.objectives.base import NoisyLandscape, State
+from torchstar.objectives.base import NoisyLandscape, StandIn, State
 from torchstar.objectives.bound import Bound, Heard
 from torchstar.objectives.first_call import require_climbable
-from torchstar.objectives.scouting import scout
+from torchstar.objectives.sketched import Sketched
 from torchstar.objectives.smoothing import chance_spread, compared, known_spread, slopes_at
 from torchstar.objectives.strides import Adam, Probe, measured_sizes
-from torchstar.sources.statistics import Statistics
 from torchstar.tensors import cast, device_generator, map_tensors
 
 _FIRST_DRAWS = 32
@@ -34,7 +33,6 @@ _FEWEST_DRAWS = 16  # for a step under `overall`, which fewer would bias too muc
 _FIT_STEPS, _FIT_PACES = 16, (0.7, 0.5, 0.25, 0.1, 0.03)  # of parameters that move alone
 _SIZING_COPIES, _SIZING_DRAWS = 8, 8
 _LOGARITHM = 0.4  # the size of the library's own parameters, which begin near their best
-_SCOUTED_ELEMENTS = 1024  # On fewer, random starts find the best basin.
 _MOMENT_DRAWS = 512  # for the pilots' estimator, and fewer while long steps soon outdate it
 _STALE = 1.0  # the steps' summed pace after which it is renewed
 _PATIENCE = 3.0  # Gains count against the run's whole gain, which is worth more than one neper.
@@ -221,24 +219,18 @@ class MeanUtility(NoisyLandscape):
         return values.unflatten(0, surfaces.shape[:2])
 
     def _sloped(self, channels: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
-        """Of `channels` [C, S, M, K] under the first parameters, as scouts need it."""
-        point = self.first.expand(len(channels), -1)
-        _, slope, _, terms = self._differentiated(point, channels.unsqueeze(1), 1.0)
+        """The values [..., 1] of `channels` [..., S, M, K], for a utility without parameters."""
+        flat = channels.flatten(0, -4).unsqueeze(1)
+        point = self.first.expand(len(flat), -1)
+        _, slope, _, terms = self._differentiated(point, flat, 1.0)
         values = self.bound.overall(point, terms.nanmean(1, keepdim=True))
-        return values, lambda: slope / slope.abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-37)
+        return values.view(*channels.shape[:-3], 1), lambda: slope.view(channels.shape)
 
-    def scouted(self, count: int) -> tuple[Tensor, Tensor] | None:
-        source, fading = self.bound.source, self.fading
-        if not isinstance(source, Statistics) or not isinstance(fading, RandomFading):
+    def stand_in(self) -> StandIn | None:
+        # Parameters and estimators belong to one surface, and would change under a line search.
+        if self.fading is None or len(self.first) or self.bound.sounding is not None:
             return None
-        # An estimator belongs to one surface, and scouts try many.
-        if source.elements < _SCOUTED_ELEMENTS or source.pilots is not None:
-            return None
-        if (found := scout(source, fading, self._sloped, self.rng)) is None:
-            return None
-        picks, surfaces = torch.arange(count, device=source.device).unsqueeze(1), found[0]
-        longest = found[1].to(source.dtype).where(picks < len(surfaces), math.inf)
-        return surfaces[picks % len(surfaces)], longest
+        return Sketched.of(self.bound.source, self.fading, lambda _: self._sloped, self.rng)
 
     def rise(self, old: Tensor, new: Tensor, total: Tensor) -> Tensor:
         return _PATIENCE * (new - old) / (total.abs() + self.gained)

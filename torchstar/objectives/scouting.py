@@ -25,7 +25,8 @@ _STEPS, _FIRST_STEP = 18, 0.3  # Amplitudes of about 1 start close to their best
 _JITTER = 0.1  # which leaves no amplitude on a saddle
 
 Sloped = Callable[[Tensor], tuple[Tensor, Callable[[], Tensor]]]
-"""The values [...] of channels [..., M, K], and a function for their gradient."""
+"""From channels [..., S, M, K] to values [..., S or 1], and a function for the gradient of S times
+their mean."""
 
 
 def _tilted(wave: Tensor, grid: tuple[int, int], count: int) -> Tensor:
@@ -100,8 +101,10 @@ class _Model:
         return torch.einsum("cp,smkp->csmk", amplitudes, self.responses[draws]) + self.direct[draws]
 
     def gradient(self, amplitudes: Tensor, draws: slice, sloped: Sloped) -> Tensor:
-        """In `feasible` amplitudes, less the part that only asks for more energy."""
-        slope = sloped(self.channels(amplitudes, draws))[1]().to(amplitudes.dtype)
+        """Its direction in `feasible` amplitudes, less the part that only asks for more energy."""
+        slope = sloped(self.channels(amplitudes, draws))[1]()
+        largest = slope.abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-37)
+        slope = (slope / largest).to(amplitudes.dtype)
         slope = torch.einsum("csmk,smkp->cp", slope, self.responses[draws].conj())
         outwards = torch.linalg.vecdot(amplitudes, slope).real.unsqueeze(-1)
         return slope - outwards * (amplitudes @ self.overlaps)
@@ -127,12 +130,10 @@ def _choices(costs: list[list[float]]) -> list[list[int]]:
 
 def scout(
     statistics: Statistics, fading: RandomFading, sloped: Sloped, rng: torch.Generator
-) -> tuple[Tensor, Tensor] | None:
-    """One scenario's choices, best first; None if it has no modes to choose among.
+) -> Tensor | None:
+    """One scenario's choices [C, 2, N], best first; None if it has no modes to choose among.
 
-    Returns their surfaces [C, 2, N], of unit power only on average over the elements, and the
-    amplitude of the faintest beam that any of them relies on: a step that long can wipe it out, or
-    put one of its like in the way. `fading` is in float32.
+    They have unit power only on average over the elements. `fading` is in float32.
     """
     if (beams := _beams(statistics, fading)) is None:
         return None
@@ -157,6 +158,4 @@ def scout(
     amplitudes = model.feasible(scale * point)
     values = sloped(model.channels(amplitudes, slice(None)))[0].mean(-1)
     order = values.nan_to_num(-math.inf).argsort(descending=True, stable=True)
-    faintest = model.feasible(scale * torch.zeros_like(point).scatter(1, taken, 1))
-    surfaces = (amplitudes[order].unsqueeze(1) * sides.mT) @ beams
-    return surfaces, faintest.abs().gather(1, taken).min()
+    return (amplitudes[order].unsqueeze(1) * sides.mT) @ beams

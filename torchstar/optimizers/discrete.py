@@ -9,7 +9,7 @@ from torchstar.optimizers.annealing import anneal
 from torchstar.optimizers.rounds import Runners
 from torchstar.optimizers.run import Run
 from torchstar.optimizers.schedule import Round
-from torchstar.optimizers.stochastic import Race, Verdict, run_rounds
+from torchstar.optimizers.stochastic import Race, run_rounds
 from torchstar.progress import Monitor
 from torchstar.protocols.base import FeasibleSet
 from torchstar.protocols.choices import Choices
@@ -39,19 +39,11 @@ def _anneal(race: Race, choices: Choices, plan: Round) -> None:
     race.runners = Runners(surfaces, state)
 
 
-def _crown_if_ahead(race: Race, verdict: Verdict) -> None:
-    """An annealed surface is no refinement of the best so far, so it gets no benefit of doubt."""
-    behind = verdict.gain < 0
-    leader = race.best.scenarios(race.live).where(behind, verdict.leader)
-    pair = verdict.pair[0].where(behind.unsqueeze(-1), verdict.pair)
-    race.crown(replace(verdict, leader=leader, pair=pair))
-
-
 def _round(index: int, left: int, warm: bool) -> Round:
-    """A round takes the few steps that would be left over, and a short one takes more draws."""
+    """A round that is cut short takes more draws."""
     kinds = (_WARM,) if warm else _ROUNDS
     kind, extra = kinds[min(index, len(kinds) - 1)], max(0, index + 1 - len(kinds))
-    steps = left if left < 1.5 * kind.steps else kind.steps
+    steps = kind.steps_of(left)
     draws = round(kind.draws * min(4, max(1, kind.steps / steps)))
     return replace(kind, steps=steps, draws=draws, reach=kind.reach * _COOLING**extra)
 
@@ -68,8 +60,8 @@ def _run_annealing(race: Race, choices: Choices, limit: int, tolerance: float, w
         if sampled and last and (left := limit + 1 - len(race.stamps)):
             race.climb(replace(_POLISH, steps=min(left, _POLISH.steps)))
         verdict = race.judge(draws, last)
-        _crown_if_ahead(race, verdict)
-        race.drop(verdict, plan.survivors, False)
+        race.crown(verdict, leeway=0)  # An annealed surface is no refinement of the best so far.
+        race.drop(verdict, plan, False)
         if last:
             race.stop(verdict, tolerance)
 

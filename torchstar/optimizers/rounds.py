@@ -20,7 +20,6 @@ _MOMENTUM, _MEMORY = 0.6, 0.8  # of the gradient and its mean square: short, as 
 _DECAY = 1.5  # the power by which a round's step falls; above 1, its end averages more noise away
 _LONGEST = 2.0  # radians; a step of any length turns an element by less than a quarter turn
 _STEPS_PER_RADIAN = 24  # A round can undo a first step this long, wherever it begins.
-_STEADY_DRAWS = 16  # A scout's steps are in proportion to its draws, which keeps their noise alike.
 _LATITUDE = 2.0  # the factor by which the gradient's noise may change a fine round's draws
 _PULL = 0.7  # the share of the way to a discrete set that a round's last step goes
 _TINY = 1e-30
@@ -32,14 +31,10 @@ class Runners:
 
     surfaces: Tensor  # [C, B, 2, N]
     state: State = ()
-    longest: Tensor | None = None  # [C, B], radians: a longer step would leave a scouted basin
 
     def _paired(self, other: "Runners", join: Callable[[Tensor, Tensor], Tensor]) -> "Runners":
-        longest = None
-        if self.longest is not None and other.longest is not None:
-            longest = join(self.longest, other.longest)
         state = tuple(map(join, self.state, other.state))
-        return Runners(join(self.surfaces, other.surfaces), state, longest)
+        return Runners(join(self.surfaces, other.surfaces), state)
 
     def beside(self, other: "Runners") -> "Runners":
         return self._paired(other, lambda ours, theirs: torch.cat([ours, theirs]))
@@ -99,9 +94,7 @@ def climb_round(
         draws = _draws_for(plan, velocity - other, landscape.usual_noise)
         velocity = (velocity + other) / 2
     square = _mean(power_of(velocity))
-    length = torch.full_like(square, plan.reach * min(_LONGEST, plan.steps / _STEPS_PER_RADIAN))
-    if runners.longest is not None:
-        length = length.minimum(runners.longest[..., None, None] * (draws / _STEADY_DRAWS))
+    length = plan.reach * min(_LONGEST, plan.steps / _STEPS_PER_RADIAN)
     for step in range(plan.steps):
         done = step / plan.steps
         if step:
@@ -118,4 +111,4 @@ def climb_round(
         stamps.append(monitor.count(surfaces.shape[:2].numel()))
         if monitor.stopped:
             break
-    return Runners(surfaces, state, runners.longest), stamps
+    return Runners(surfaces, state), stamps

@@ -16,19 +16,28 @@ class Round:
     judges: int = 0  # the draws for the verdict
     fine: bool = False
 
+    def steps_of(self, left: int) -> int:
+        """A round takes the few steps that would be left over."""
+        return left if left < 1.5 * self.steps else self.steps
+
+    def kept(self, runners: int) -> int:
+        return max(1, int(self.survivors * runners))
+
 
 _FINE = (Round(80, 14, 0.2, 0, 192, True), Round(70, 22, 0.1, 0, 256, True))
 FROM_AFAR = (Round(36, 4, 1, 0.25, 32), Round(32, 8, 0.6, 0.25, 48), *_FINE)
-# Scouts are in different basins, which common draws hardly help to rank. They start near their
-# tops, so the steps that they spare pay for more judges.
-SCOUTED = (
-    Round(32, 4, 1, 0.4, 64),
-    Round(32, 8, 0.8, 0, 256),
-    replace(_FINE[0], steps=60),
-    _FINE[1],
+# L-BFGS fits the draws that it is given, so they grow as the rivals dwindle.
+REHEARSED = (
+    Round(16, 32, 0, 0.4, 256),
+    Round(24, 96, 0, 0, 768),
+    Round(40, 192, 0, 0),
+    Round(20, 768, 0, 0, 768),
 )
+# Steps this short hardly harm a rehearsed surface, and show whether true draws would improve it.
+PROBE = Round(24, 16, 0.1, 0, 96, True)
 WARM = _FINE[-1:]
 
+FEWEST_JUDGES = 32  # Fewer draws would not even show their own error.
 _FINER = 0.7  # The last round repeats with its steps shortened by this factor.
 _CHEAP_ELEMENTS = 256  # Below this a step's time is mostly overhead, so draws and rivals are cheap.
 DEAR_ELEMENTS = 2048  # Above this, time buys more as steps than as draws.
@@ -37,8 +46,7 @@ DEAR_ELEMENTS = 2048  # Above this, time buys more as steps than as draws.
 def planned(rounds: tuple[Round, ...], index: int, left: int, starts: int, elements: int) -> Round:
     """Round `index` of a race that has `left` steps to go."""
     kind, repeats = rounds[min(index, len(rounds) - 1)], max(0, index + 1 - len(rounds))
-    # A round takes the few steps that would be left over, and one cut short makes up in draws.
-    steps = left if left < 1.5 * kind.steps else kind.steps
+    steps = kind.steps_of(left)
     cheapness = max(1, _CHEAP_ELEMENTS / elements)
     draws = round(kind.draws * min(4, max(cheapness, kind.steps / steps)))
     work = min(2, steps * draws / (kind.steps * kind.draws))
@@ -51,5 +59,14 @@ def planned(rounds: tuple[Round, ...], index: int, left: int, starts: int, eleme
         draws=draws,
         reach=kind.reach * _FINER**repeats,
         survivors=kind.survivors * min(2, cheapness),
-        judges=max(32, round(judges)),
+        judges=max(FEWEST_JUDGES, round(judges)),
     )
+
+
+def rehearsed(index: int, left: int, starts: int, elements: int) -> Round:
+    """The same for a rehearsal."""
+    kind = REHEARSED[min(index, len(REHEARSED) - 1)]
+    # Patches of a larger surface take longer to find their places.
+    kind = replace(kind, steps=round(kind.steps * max(1, elements / 1024) ** 0.25))
+    draws = max(kind.draws, REHEARSED[1].draws // starts)
+    return replace(kind, steps=kind.steps_of(left), draws=draws)

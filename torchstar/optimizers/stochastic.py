@@ -10,17 +10,18 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstar.objectives.base import NoisyLandscape
+from torchstar.objectives.base import NoisyLandscape, StandIn
+from torchstar.optimizers.rehearsal import Rehearsal
 from torchstar.optimizers.rounds import Runners, climb_round
 from torchstar.optimizers.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run, rebased
-from torchstar.optimizers.schedule import FROM_AFAR, SCOUTED, WARM, Round, planned
+from torchstar.optimizers.schedule import FEWEST_JUDGES, FROM_AFAR, PROBE, WARM, Round, planned
 from torchstar.progress import Monitor
 from torchstar.protocols.base import FeasibleSet
-from torchstar.protocols.feasible import EnergySplitting
-from torchstar.tensors import map_tensors, power_of
+from torchstar.tensors import map_tensors
 
 _SURE = 2.0  # standard errors by which a surface must beat the start
 _CLOSER = 4  # times the draws, when that is in doubt: it halves the doubt
+_REFUTED = 1.5  # times the doubt, by which a rehearsed surface may seem worse than the start
 _DETOUR = Round(24, 4, 1, 1)
 _DETOUR_POWER = 0.01  # a share of the budget, at which interference seldom counts
 _DETOUR_LIMIT = 150  # A shorter run cannot spare the steps.
@@ -68,26 +69,25 @@ class Race:
         # The value of the best so far at each stamp, [B, stamps].
         self.values = torch.ones_like(self.live, dtype=torch.float64).unsqueeze(-1)
 
-    def scout(self) -> bool:
-        """Up to half of the runners move to the basins that the landscape knows, if any."""
-        surfaces, rivals = self.runners.surfaces, len(self.runners.surfaces) // 2
-        found = self.landscape.scouted(rivals) if rivals and self._unconstrained else None
-        if found is None:
-            return False
-        others = surfaces[:-rivals]
-        longest = torch.cat([found[1].new_full(others.shape[:2], torch.inf), found[1]])
-        scouts = torch.cat([others, self.feasible.project(found[0].to(surfaces.dtype))])
-        surfaces = scouts.where(longest.isfinite()[..., None, None], surfaces)
-        self.runners = Runners(surfaces, self.landscape.begin(surfaces), longest)
-        self.best = replace(self.best, longest=longest[:1])
-        return True
+    def rehearse(self, stand_in: StandIn, limit: int, tolerance: float) -> None:
+        """The winner on a model becomes the best so far, unless true draws plainly refute it."""
+        others = self.runners
+        rehearsal = Rehearsal(stand_in, self.feasible.relaxed(), others.surfaces, self.monitor)
+        winner = rehearsal.run(limit, lambda *values: self.landscape.rise(*values) >= tolerance)
+        self.runners, self.stamps = Runners(winner, self.best.state), self.stamps + rehearsal.stamps
+        self.moved[:] = True
+        self.crown(self.judge(FEWEST_JUDGES, False), _REFUTED)
+        self.moved[:] = False  # Now it is the start, which has the benefit of the doubt.
+        self.runners = others
 
-    @property
-    def _unconstrained(self) -> bool:
-        """Whether the set holds any surface that splits the energy, or any on its one side."""
-        probe = self.runners.surfaces[-1]
-        one_sided = not power_of(probe).sum(-1).all()
-        return not self.feasible.attracts and (one_sided or self.feasible == EnergySplitting(None))
+    def probe(self, plan: Round, tolerance: float) -> None:
+        """End the scenarios whose best so far a round cannot improve. In the rest it races on."""
+        others, self.runners = map_tensors(lambda values: values[1:], self.runners), self.best
+        self.climb(plan)
+        verdict = self.judge(plan.judges, False)
+        self.crown(verdict)
+        self.runners = self.best.beside(others)
+        self.stop(verdict, tolerance)
 
     def detour(self) -> None:
         """Half of the runners first climb at low power, where interference does not count.
@@ -126,10 +126,10 @@ class Race:
             verdict = replace(verdict, pair=torch.cat([verdict.pair, more], -1))
         return verdict
 
-    def crown(self, verdict: Verdict) -> None:
-        """The start has the benefit of the doubt. After that, the later and finer round has it."""
+    def crown(self, verdict: Verdict, leeway: float = 0.5) -> None:
+        """The start has the benefit of the doubt. After that a later round has, times `leeway`."""
         live, (old, new) = self.live, verdict.pair.mean(-1)
-        better = verdict.gain > torch.where(self.moved[live], -verdict.doubt / 2, verdict.doubt)
+        better = verdict.gain > verdict.doubt * torch.where(self.moved[live], -leeway, 1)
         better |= old.isnan() & new.isfinite()
         winner = verdict.leader.where(better, self.best.scenarios(live))
         self.best = self.best.with_scenarios(live, winner)
@@ -142,9 +142,9 @@ class Race:
         self.values[live] = rebased(self.values[live], torch.fmin(old, now))
         self.values[live, -1] = now
 
-    def drop(self, verdict: Verdict, survivors: float, fine: bool) -> None:
+    def drop(self, verdict: Verdict, plan: Round, fine: bool) -> None:
         """Keep the better runners. A `fine` round is not for a leader that is surely worse."""
-        kept = self.runners.picked(verdict.order[: max(1, int(survivors * len(verdict.order)))])
+        kept = self.runners.picked(verdict.order[: plan.kept(len(verdict.order))])
         if fine:
             first, rest = (map_tensors(lambda t: t[p], kept) for p in (slice(1), slice(1, None)))  # noqa: B023
             hopeful = verdict.gain >= -verdict.doubt
@@ -182,16 +182,24 @@ def run_rounds(race: Race, limit: int, tolerance: float, warm: bool = False) -> 
 
     `warm` starts were designed for a problem close to this one, so they take only short steps.
     """
-    rounds = WARM if warm else SCOUTED if race.scout() else FROM_AFAR
-    if rounds is FROM_AFAR and limit >= _DETOUR_LIMIT:
+    starts, _, _, elements = race.runners.surfaces.shape
+
+    def left() -> int:
+        return limit + 1 - len(race.stamps) if len(race.live) and not race.monitor.stopped else 0
+
+    if not warm and not race.feasible.attracts and (stand_in := race.landscape.stand_in()):
+        race.rehearse(stand_in, limit, tolerance)
+        if left():
+            race.probe(replace(PROBE, steps=min(left(), PROBE.steps)), tolerance)
+    if not warm and left() >= _DETOUR_LIMIT:
         race.detour()
-    (starts, _, _, elements), index = race.runners.surfaces.shape, 0
-    while len(race.live) and len(race.stamps) <= limit and not race.monitor.stopped:
-        plan = planned(rounds, index, limit + 1 - len(race.stamps), starts, elements)
+    rounds, index = WARM if warm else FROM_AFAR, 0
+    while left():
+        plan = planned(rounds, index, left(), starts, elements)
         index += 1
         race.climb(plan)
         verdict = race.judge(plan.judges, plan.fine)
         race.crown(verdict)
-        race.drop(verdict, plan.survivors, rounds[min(index, len(rounds) - 1)].fine)
+        race.drop(verdict, plan, rounds[min(index, len(rounds) - 1)].fine)
         if index >= len(rounds):
             race.stop(verdict, tolerance)

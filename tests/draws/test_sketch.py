@@ -1,0 +1,82 @@
+"""The sketch's Gaussian channels, against true draws and finite differences."""
+
+import pytest
+import torch
+
+import torchstar
+from tests.helpers import load, random_surface
+from torchstar.draws.fading import fading_of
+from torchstar.draws.sketch import Sketch
+
+SIZES = {"surface__rows": 12, "surface__columns": 20}
+SOURCES = {
+    "street": lambda: load("street", **SIZES),
+    "phase noise": lambda: load("street", impairments__phase_concentration=2, **SIZES),
+    "mostly sight": lambda: load("street", base_station__rician_db=25, **SIZES),
+    "rayleigh": lambda: load("storefront", base_station__antennas=12, **SIZES),
+}
+
+
+def rng():
+    return torch.Generator().manual_seed(0)
+
+
+def moments(channels):
+    """The mean [MK] and the covariance [MK, MK] of all users' antennas."""
+    flat = channels.flatten(1).to(torch.complex128)
+    return flat.mean(0), flat.T.cov()
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_it_has_the_moments_of_true_draws(name):
+    source = SOURCES[name]()
+    # A designed surface has beams, whose directions a wrong conjugate would mirror.
+    with pytest.warns(torchstar.ConvergenceWarning):
+        surface = torchstar.solve(source, starts=1, max_iterations=8, samples=2).coefficients
+    true = torch.cat([each.channels(surface) for each in fading_of(source).pieces(6000, rng())])
+    ours = Sketch.of(source).draw(30_000, rng()).traced(surface.to(torch.complex64))[0]
+    scale = true.std(0).square().mean(0).sqrt()
+    (mean, covariance), (our_mean, our_covariance) = moments(true / scale), moments(ours / scale)
+    assert (mean - our_mean).abs().max() < 0.06
+    assert (covariance - our_covariance).abs().max() < 0.1
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_its_pull_back_is_the_derivative(name):
+    draws = Sketch.of(SOURCES[name]()).draw(3, rng())
+    surfaces, way = (random_surface(2, 1, 240, seed=seed).to(torch.complex64) for seed in (0, 1))
+    channels, pull_back = draws.traced(surfaces)
+    weights = torch.randn(channels.shape, dtype=channels.dtype, generator=rng())
+    change = (
+        draws.traced(surfaces + 0.01 * way)[0] - draws.traced(surfaces - 0.01 * way)[0]
+    ) / 0.02
+    expected = (weights.conj() * change).real.flatten(1).sum(1)
+    found = (pull_back(weights).conj() * way).real.flatten(1).sum(1)
+    torch.testing.assert_close(found, expected, rtol=5e-3, atol=0)
+
+
+def test_a_batch_has_each_scenarios_own_moments():
+    pair = [SOURCES[name]() for name in ("phase noise", "mostly sight")]
+    surface = random_surface(240).to(torch.complex64)
+    both = Sketch.of(torchstar.Statistics.stack(pair)).draw(8000, rng()).traced(surface)[0]
+    for source, channels in zip(pair, both, strict=True):
+        true = torch.cat(
+            [each.channels(surface.cdouble()) for each in fading_of(source).pieces(3000, rng())]
+        )
+        powers = (each.abs().square().mean((0, 1)).double() for each in (channels, true))
+        torch.testing.assert_close(*powers, rtol=0.06, atol=0)
+
+
+def test_explicit_matrices_and_a_near_array_have_none():
+    matrices = torchstar.Statistics.stack(
+        [load("paper", surface__rows=n, surface__columns=6 // n) for n in (2, 3)]
+    )
+    near = load(
+        "street",
+        base_station__position=[0.4, 0.4, 4],
+        base_station__antennas=32,
+        surface__rows=8,
+        surface__columns=64,
+    )
+    assert Sketch.of(matrices) is None
+    assert Sketch.of(near) is None

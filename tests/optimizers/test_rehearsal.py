@@ -1,0 +1,143 @@
+"""A large surface rehearses on a model, and true draws have the last word."""
+
+from dataclasses import dataclass
+
+import pytest
+import torch
+
+import torchstar
+from benchmarks.scenes import scene
+from tests.helpers import assert_feasible, load, random_surface
+from torchstar.objectives.base import AutogradLandscape, NoisyLandscape, StandIn
+from torchstar.optimizers.discrete import run_race
+from torchstar.optimizers.run import CONVERGED
+from torchstar.progress import Monitor
+from torchstar.protocols.feasible import EnergySplitting
+
+short = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
+AIM, ELSEWHERE = random_surface(8, seed=1), random_surface(8, seed=2)
+
+
+def nearness(surfaces, aim):
+    return (surfaces * aim.conj()).real.sum(-2).mean(-1)
+
+
+@dataclass
+class Model(StandIn, AutogradLandscape):
+    aim: torch.Tensor
+
+    def score(self, surface):
+        return nearness(surface, self.aim)
+
+    def select(self, index):
+        return self
+
+    def frozen(self, draws, rivals):
+        return self
+
+    def judged(self, surfaces, draws):
+        return self.score(surfaces)
+
+    def scouted(self, surfaces):
+        return surfaces
+
+
+@dataclass
+class Truth(NoisyLandscape):
+    """Its top is 1, at `AIM`."""
+
+    model: Model
+    steps: int = 0
+    usual_noise = 1.0
+
+    def gradient(self, surfaces, state, draws, pace):
+        self.steps += 1
+        return AIM.expand_as(surfaces), state
+
+    def judged(self, surfaces, state, draws):
+        return nearness(surfaces, AIM).unsqueeze(-1).expand(-1, -1, draws)
+
+    def rise(self, old, new, total):
+        return new - old
+
+    def select(self, index):
+        return self
+
+    def stand_in(self):
+        return self.model
+
+
+def raced(aim, starts):
+    truth = Truth(Model(aim))
+    run = run_race(truth, EnergySplitting(None), starts, 2000, 1e-3, Monitor())
+    assert run.status.item() == CONVERGED
+    assert nearness(run.surface, AIM).item() == pytest.approx(1, abs=1e-3)
+    assert (run.trace[..., 0].diff() >= 0).all()
+    return truth.steps
+
+
+def test_a_right_model_spares_the_race_and_a_wrong_one_does_no_harm():
+    starts = random_surface(3, 1, 8)
+    assert raced(AIM, starts) < 30
+    assert raced(ELSEWHERE, starts) > 150
+
+
+def test_a_wrong_model_does_not_displace_a_good_start():
+    assert raced(ELSEWHERE, AIM.expand(1, 1, -1, -1)) < 30
+
+
+def test_seeds_agree_on_a_rate_that_noisy_steps_do_not_reach():
+    # No line of sight to the base station. On true draws alone, seeds end between 5.78 and 5.81.
+    source = scene(10, (32, 32))
+    surfaces = (torchstar.solve(source, samples=2, seed=seed).coefficients for seed in (0, 1))
+    rates = [
+        torchstar.evaluate(source.to(torch.float32), each, samples=3000).rate for each in surfaces
+    ]
+    assert min(rates) > 5.84
+    assert abs(rates[0] - rates[1]) < 0.03
+
+
+def street(**overrides):
+    return load("street", surface__rows=32, surface__columns=32, **overrides)
+
+
+@short
+@pytest.mark.parametrize(
+    "options",
+    [{"protocol": "ts"}, {"protocol": "conventional"}, {"coupled": True}, {"utility": "sum_rate"}],
+    ids=str,
+)
+def test_other_parts_rehearse_too(options):
+    start, solution = (
+        torchstar.solve(street(), start="random", starts=1, max_iterations=n, samples=40, **options)
+        for n in (0, 12)
+    )
+    assert solution.iterations == 12
+    assert solution.rate > 1.3 * start.rate
+    assert_feasible(solution.coefficients, **options)
+
+
+@short
+def test_an_own_utilitys_scale_does_not_matter():
+    def designed(scale):
+        def strength(channels, system):
+            return scale * channels.abs().square().sum(-2).log().sum(-1)
+
+        options = {"utility": strength, "starts": 1, "max_iterations": 12, "samples": 40}
+        return torchstar.solve(street(), start="random", **options).value.item() / scale
+
+    assert designed(1e-60) == pytest.approx(designed(1.0), abs=0.01)
+    assert designed(1e60) == pytest.approx(designed(1.0), abs=0.01)
+
+
+def test_a_tighter_tolerance_rehearses_for_longer():
+    usual, tight = (
+        torchstar.solve(street(), starts=1, samples=2, tolerance=t) for t in (None, 1e-4)
+    )
+    assert tight.iterations > usual.iterations
+
+
+def test_a_rehearsal_can_be_interrupted():
+    solution = torchstar.solve(street(), samples=8, callback=lambda _, done, total: done > 30)
+    assert solution.status == "interrupted"
+    assert 0 < solution.iterations < 8

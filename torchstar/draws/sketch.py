@@ -1,0 +1,174 @@
+"""Gaussian channels with the mean and covariance that a surface gives the true ones.
+
+Scattering that a large grid resolves into many directions leaves the channel nearly Gaussian. Its
+moments take a dozen FFTs, and a draw then costs nothing that grows with the surface. So a gradient
+is free of the noise that true draws put on every element. No reported rate uses it.
+
+The channel is d_k + Ḡ·u_k + G̃·u_k, with u_k = φ ∘ e^{jε} ∘ q_k. The line of sight Ḡ has few modes,
+whose parts of u_k are drawn from their covariance. G̃·u_k is drawn as in `Scatter`, but from the
+mean of Uᴴ·R_in·U. Left out are that matrix's fluctuation, and that users share the phase noise.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from torchstar.draws.draws import PullBack, gram_root, root_pull_back
+from torchstar.draws.factors import shared_product
+from torchstar.draws.fading import direct_links, precoder_bytes
+from torchstar.draws.periodic import wrapped_spectrum
+from torchstar.propagation.correlation import GridCorrelation
+from torchstar.propagation.gain import side_mask
+from torchstar.propagation.line_of_sight import Sight, no_sight
+from torchstar.sources.source import coherent_share
+from torchstar.sources.statistics import Statistics
+from torchstar.tensors import cast, map_tensors, power_of, white
+
+_FAINT, _DROWNED = 1e-6, 1e-2  # a mode's power over the strongest's, and over the scattering's
+_LINKED = 0.3  # the correlation up to which an ascent gains nothing from a false neighbour
+_MOST_MODES = 8  # The cost grows with their square.
+_DRAWS_BYTES = 2**30
+_ROUNDING = 2e-6  # of float32's long sums
+
+
+def _padded(kernels: Tensor, grid: tuple[int, int]) -> list[int]:
+    """A grid on which these `kernels`, made periodic, hardly join opposite edges."""
+    strong = (power_of(kernels) > _LINKED**2).flatten(0, -3).any(0)
+    ends = (int(each.nonzero().max()) for each in (strong.any(1), strong.any(0)))
+    return [next_fast_len(min(2 * n - 1, end + 2), True) for n, end in zip(grid, ends, strict=True)]
+
+
+def _modes(sight: Sight) -> tuple[Tensor, Tensor]:
+    """Ḡ as [..., M, R] times [..., R, N], without its faint modes."""
+    mean = sight.bs_mean
+    powers, vectors = torch.linalg.eigh(mean @ mean.mH)
+    scattered = sight.bs_scatter.square().unsqueeze(-1) * mean.shape[-1]
+    least = torch.maximum(_FAINT * powers[..., -1:], _DROWNED * scattered)
+    vectors = vectors.flip(-1)[..., : int((powers > least).sum(-1).max())]
+    return vectors, vectors.mH @ mean
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """For one scenario, or for a batch [...] of them. It is in float32."""
+
+    sight: Sight
+    mask: Tensor  # complex [..., K, 2]
+    amplitude: Tensor  # [..., K]
+    bs_factor: Tensor  # of G̃, [..., M, paths]
+    outlets: Tensor  # of Ḡ's modes at the antennas, [..., M, R]
+    patterns: Tensor  # the mean of each e^{jε} ∘ q_k, then 1 and Ḡ's modes twice, [..., V, N]
+    sides: Tensor  # on which each pattern lies, complex [..., V, 2]
+    # Spectra on the padded grid, with P frequencies.
+    incident: Tensor  # of R_in, [..., 1, P]
+    cascaded: Tensor  # of G̃·u_k's power from the scattering in u_k, [..., K, 2P]
+    leaving: Tensor  # of that scattering itself, complex [..., K, 2P]
+    grid: list[int]
+    padded: list[int]
+
+    @classmethod
+    def of(cls, statistics: Statistics) -> Self | None:
+        """None without a grid, or with a base station so near that it has many modes."""
+        correlation, users = statistics.correlation, statistics.users
+        if not isinstance(correlation, GridCorrelation):
+            return None
+        sight = statistics.sight or map_tensors(
+            lambda values: values.expand(statistics.batch_shape + values.shape),
+            no_sight(statistics.antennas, statistics.elements, users, statistics.bs_factor),
+        )
+        outlets, modes = _modes(sight)
+        if modes.shape[-2] > _MOST_MODES:
+            return None
+        incident, own = correlation.incident.unsqueeze(-3), correlation.users.conj()
+        kernels = torch.cat([incident, incident * own, own], -3).to(torch.complex64)
+        padded = _padded(kernels, correlation.grid)
+        incident, scattered = wrapped_spectrum(kernels, *padded).flatten(-2).tensor_split([1], -2)
+
+        mask, coherent = side_mask(statistics.side), coherent_share(statistics)[..., None, None]
+        shares = coherent * sight.user_scatter.square().unsqueeze(-1)
+        cascaded, leaving = (
+            ((shares * each + (1 - coherent)).unsqueeze(-2) * mask.unsqueeze(-1)).flatten(-2)
+            for each in scattered.split(users, -2)
+        )
+        ones, lead = torch.ones_like(sight.user_mean[..., :1, :]), mask.shape[:-2]
+        patterns = torch.cat([coherent.sqrt() * sight.user_mean, ones, ones, modes, modes], -2)
+        both = torch.eye(2, dtype=torch.bool, device=mask.device).expand(*lead, 2, 2)
+        sides = torch.cat([mask, both, both.repeat_interleave(modes.shape[-2], -2)], -2)
+        sketch = cls(
+            sight, mask.to(patterns.dtype), statistics.path_gain.sqrt(),
+            statistics.bs_factor * sight.bs_scatter[..., None, None], outlets, patterns,
+            sides.to(patterns.dtype), incident, cascaded, leaving.to(patterns.dtype),
+            [*correlation.grid], padded,
+        )  # fmt: skip
+        return map_tensors(lambda values: cast(values.detach(), None, torch.float32), sketch)
+
+    def most_draws(self, surfaces: int) -> int:
+        """That fit the memory. Where that is few, the array is so large that few will do."""
+        each = precoder_bytes(self.bs_factor.shape[-2], self.amplitude.shape[-1])
+        return max(16, _DRAWS_BYTES // (each * surfaces * self.amplitude.shape[:-1].numel()))
+
+    def draw(self, count: int, rng: torch.Generator) -> "SketchedDraws":
+        *batch, users = self.amplitude.shape
+        dtype, paths, modes = self.mask.dtype, self.bs_factor.shape[-1], self.outlets.shape[-1]
+        mixing = self.bs_factor @ white(rng, dtype, *batch, paths, count * users)
+        mixing = mixing.unflatten(-1, (count, users)).transpose(-3, -2).flatten(-3, -2)
+        riding = white(rng, dtype, *batch, users, count, modes)
+        return SketchedDraws(self, mixing, riding, direct_links(self.sight, count, rng))
+
+
+@dataclass(frozen=True)
+class SketchedDraws:
+    """S draws of a `Sketch`, waiting for a surface as `Draws` do."""
+
+    sketch: Sketch
+    mixing: Tensor  # R_BS^½·Z, [..., S·M, K]
+    riding: Tensor  # standard normal, for each user's modes, [..., K, S, R]
+    direct: Tensor  # [..., S, M, K]
+
+    @property
+    def count(self) -> int:
+        return self.riding.shape[-2]
+
+    def traced(self, surface: Tensor) -> tuple[Tensor, PullBack]:
+        """The channels [..., S, M, K] through `surface` [..., 2, N], and their pull-back."""
+        of, (users, count, modes) = self.sketch, self.riding.shape[-3:]
+        fields = (of.sides @ surface).mul_(of.patterns)
+        waves = torch.fft.fft2(fields.unflatten(-1, of.grid), s=of.padded, norm="ortho").flatten(-2)
+        rays, bare, ridden = waves.split([users, 2, 2 * modes], -2)
+        filtered = rays * of.incident
+        spread = shared_product(power_of(bare).flatten(-2).unsqueeze(-2), of.cascaded.mT)
+        gram = (rays @ filtered.mH).mT + torch.diag_embed(spread.squeeze(-2))
+        ridden = ridden.unflatten(-2, (2, modes)).transpose(-3, -2).flatten(-2)
+        pairs = (ridden.conj_physical().unsqueeze(-2) * ridden.unsqueeze(-3)).flatten(-3, -2)
+        grams = shared_product(pairs, of.leaving.mT).mT.unflatten(-1, (modes, modes))
+        root, roots = gram_root(gram, _ROUNDING), gram_root(grams, _ROUNDING)
+
+        mean = shared_product(fields[..., :users, :], of.sight.bs_mean.mT).mT.unsqueeze(-3)
+        by_modes = shared_product((self.riding @ roots).flatten(-3, -2), of.outlets.mT)
+        channels = (self.mixing @ root).unflatten(-2, (count, -1)) + mean
+        channels += by_modes.unflatten(-2, (users, count)).movedim(-3, -1)
+        amplitude = of.amplitude[..., None, None, :]
+
+        def pull_back(gradient: Tensor) -> Tensor:
+            gradient = gradient.to(fields.dtype) * amplitude
+            weights = root_pull_back(root, self.mixing.mH @ gradient.flatten(-3, -2))
+            heard = shared_product(gradient.movedim(-1, -3).flatten(-3, -2), of.outlets.conj())
+            each = root_pull_back(roots, self.riding.mH @ heard.unflatten(-2, (users, count)))
+            by_power = weights.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2)
+            by_power = shared_product(by_power, of.cascaded).view(bare.shape)
+            by_pair = shared_product(each.flatten(-2).mT, of.leaving).unflatten(-2, (modes, modes))
+            by_ridden = (by_pair * ridden.unsqueeze(-2)).sum(-3).unflatten(-1, (2, -1))
+            parts = (
+                weights.mT @ filtered,
+                bare * by_power,
+                by_ridden.transpose(-3, -2).flatten(-3, -2),
+            )
+            back = torch.fft.ifft2(torch.cat(parts, -2).unflatten(-1, of.padded), norm="ortho")
+            back = back[..., : of.grid[0], : of.grid[1]].flatten(-2).conj_physical()
+            back[..., :users, :] += shared_product(gradient.sum(-3).mH, of.sight.bs_mean)
+            return (of.sides.mT @ back.mul_(of.patterns)).conj_physical_()
+
+        return torch.addcmul(self.direct, channels, amplitude), pull_back
