@@ -36,12 +36,6 @@ SHORTFALL = 0.05
 STEPS = (20, 28, 40, 56, 80, 112, 160, 224, 320, 448, 640, 896)
 ADAM = ((8, 0.3), (16, 0.4), (32, 0.3))  # draws and learning rate, tuned on the scenes below
 PATIENCE = 40  # times torchstar's time, after which Adam is given up
-SEEDED = {
-    (32, 32): ("street", 0, 1, 2, 5),
-    (64, 64): ("street", 0, 1),
-    (32, 128): ("street",),
-    (128, 128): ("street", 0),
-}
 Design = Callable[[int], Tensor]
 """The surface after so many steps."""
 Rows = Iterator[list[object]]
@@ -93,31 +87,6 @@ def quality(cache: Path) -> Rows:
         for seed, each in enumerate(map(scene, range(60)))
     ]
     yield [len(gaps), float(np.mean(gaps)), max(gaps)]
-
-
-def seeds(cache: Path) -> Rows:
-    """Six seeds, against the best of them and of a thorough solve."""
-
-    def thorough(statistics: Statistics) -> Tensor:
-        return torchstar.solve(
-            statistics, starts=24, tolerance=0.004, samples=2, seed=77
-        ).coefficients
-
-    for grid, sources in SEEDED.items():
-        for name, statistics in (sized(which, *grid) for which in sources):
-            solutions = [torchstar.solve(statistics, samples=2, seed=seed) for seed in range(6)]
-            rates = [rate(statistics, each.coefficients) for each in solutions]
-            path = cache / f"thorough_{name}_{grid[0]}x{grid[1]}.pt"
-            best = max(best_known(path, statistics, thorough), *rates)
-            seconds = float(np.mean([each.seconds for each in solutions]))
-            yield [
-                name,
-                f"{grid[0]}×{grid[1]}",
-                best,
-                best - max(rates),
-                best - min(rates),
-                seconds,
-            ]
 
 
 def _soonest(
@@ -234,7 +203,6 @@ def main() -> None:
             ["N", "scene", "torchstar, s", "Adam's time over ours", "median"],
             lambda cache: against_adam(cache, arguments.seeds),
         ),
-        "seeds": (["scene", "grid", "best known", "least shortfall", "worst", "seconds"], seeds),
         "scaling": (
             ["source", "N", "steps", "seconds", "with scoring", "rate", "peak MB"],
             scaling,

@@ -8,7 +8,7 @@ import torch
 
 import torchstar
 from benchmarks import wmmse
-from torchstar.precoders import sets
+from torchstar.precoders import sets, sumrate
 from torchstar.tensors import complex_normal
 
 
@@ -44,3 +44,18 @@ def test_elimination_inverts_every_principal_part():
         users = [user for user in range(4) if place >> user & 1]
         wanted = system[:, users][:, :, users].inverse().diagonal(dim1=-2, dim2=-1).real
         torch.testing.assert_close(errors[:, place, users], wanted)
+
+
+@pytest.mark.parametrize("precoder", ["optimal", "rzf", "mrt"])
+def test_users_who_hardly_meet_lose_nothing_without_the_sets(precoder, monkeypatch):
+    rng = np.random.default_rng(0)
+    channels = complex_normal(rng, 80, 8, 4) * torch.logspace(-1.5, 1.5, 80).view(-1, 1, 1)
+    options, ranked = {"priority": np.linspace(1, 2, 4), "precoder": precoder}, []
+    likeliest = sumrate._likeliest
+    monkeypatch.setattr(
+        sumrate, "_likeliest", lambda *args: ranked.append(len(args[1])) or likeliest(*args)
+    )
+    usual = rates(channels, 1, **options)
+    monkeypatch.setattr(sumrate, "_UNHINDERED", 2)
+    torch.testing.assert_close(usual, rates(channels, 1, **options), rtol=1e-6, atol=0)
+    assert sum(ranked[:-1]) < ranked[-1] == 80

@@ -37,10 +37,6 @@ class Criterion(ABC):
         """The downlink's powers [E, K]."""
 
     @abstractmethod
-    def rate(self, sinrs: Tensor, priority: Tensor) -> Tensor:
-        """The utility [...] of the users' `sinrs` [..., K]."""
-
-    @abstractmethod
     def scale(self, priority: Tensor) -> Tensor:
         """[...], for priorities [..., K]."""
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstar.precoders.budget import Budget, balanced_powers, rate_of
+from torchstar.precoders.budget import Budget, balanced_powers
 from torchstar.precoders.criterion import Criterion, Uplink
 from torchstar.precoders.directions import Beams, Directions
 from torchstar.tensors import finished
@@ -45,9 +45,6 @@ class MaxMin(Criterion):
     def powers(self, uplink: Uplink, budget: Budget) -> Tensor:
         assert uplink.powers is not None
         return uplink.powers
-
-    def rate(self, sinrs: Tensor, priority: Tensor) -> Tensor:
-        return rate_of((sinrs / priority).amin(-1))
 
     def scale(self, priority: Tensor) -> Tensor:
         return torch.ones_like(priority[..., 0])

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstar.precoders.budget import Budget, balanced_powers, rate_of
+from torchstar.precoders.budget import Budget, balanced_powers
 from torchstar.precoders.criterion import Criterion, Uplink
 from torchstar.precoders.directions import Beams, Directions
 from torchstar.precoders.sets import POOL, promising_sets
@@ -24,6 +24,7 @@ _SEARCH_TOLERANCE = 1e-5  # the same while sets of users are compared
 _ROUGH_STEPS = 3
 _SETS = 3  # of the most promising ones are climbed, since their ranking is only a guess
 _NEIGHBOURS = 8
+_UNHINDERED = 0.6  # the share of their SINR that all users keep where none is worth dropping
 _TINY = 1e-200
 
 
@@ -125,6 +126,69 @@ def _likeliest(directions: Directions, pool: Tensor) -> Tensor:
     return starts.take_along_dim(values.topk(_SETS, 0)[1], 0)
 
 
+def _hindered(directions: Directions) -> Tensor:
+    """Where [E] the others, at equal powers, cost some user much of the SINR they have alone."""
+    budget, strength = directions.budget, directions.strength
+    duals = (budget.power / strength.shape[-1]).expand_as(strength)
+    beams = directions.beams(duals)
+    kept = budget.weight / _disturbance(beams, duals, budget)
+    if directions.adaptive:
+        kept = kept * beams.signal / strength
+    return ~(kept.amin(-1) > _UNHINDERED)
+
+
+def _served(directions: Directions, rough: bool, guess: Tensor | None) -> Tensor:
+    """ξ [E, K] near the best. Users who hardly meet have one optimum, and need no sets."""
+    antennas, users = directions.channels.shape[-2:]
+    if users > min(antennas, POOL) or rough or not directions.interferes:
+        return _search(directions, users > antennas, rough, guess).duals
+    if not holds_data(directions.strength):
+        return _search(directions, True, rough, guess).duals
+    hindered, duals = _hindered(directions), torch.empty_like(directions.strength)
+    for by_sets in (False, True):
+        if len(index := (hindered == by_sets).nonzero().squeeze(-1)):
+            start = None if guess is None else guess[index]
+            duals[index] = _search(directions.select(index), by_sets, rough, start).duals
+    return duals
+
+
+def _search(directions: Directions, by_sets: bool, rough: bool, guess: Tensor | None) -> _Point:
+    budget, users = directions.budget, directions.strength.shape[-1]
+    steps = _ROUGH_STEPS if rough else _MAX_STEPS
+    equal = (budget.power / users).expand(-1, users)
+    alone = budget.priority * (directions.strength * budget.power / budget.weight).log1p()
+    starts = [equal, (alone == alone.amax(-1, keepdim=True)).to(equal.dtype)]
+    crowded = users > directions.channels.shape[-2]
+    if by_sets:
+        pool = alone.topk(min(users, POOL))[1]
+        starts.extend(
+            promising_sets(directions, pool, 1) if rough else _likeliest(directions, pool)
+        )
+    if not by_sets or users > POOL:
+        starts.extend(_neighbours(directions, equal, 1))
+    starts += [] if guess is None else [guess]
+    best = _best(directions, torch.stack(starts), steps, _SEARCH_TOLERANCE)
+    live = torch.arange(len(equal), device=equal.device)
+    for _ in range(0 if rough or users <= POOL or not holds_data(live) else users - 1):
+        part, duals = directions.select(live), best.duals[live]
+        others = _neighbours(part, duals, _NEIGHBOURS)
+        if crowded:  # The served users meet the rivals who would add most.
+            slope = _visit(part, duals).slope
+            pool = torch.where(duals > 0, torch.inf, slope).topk(POOL)[1]
+            others = torch.cat([others, _likeliest(part, pool)])
+        trial = _best(part, others, steps, _SEARCH_TOLERANCE)
+        better = (trial.value > best.value[live] * (1 + 10 * _SEARCH_TOLERANCE)).squeeze(-1)
+        live = live[better]
+        if not len(live):
+            break
+        best = replace(
+            best,
+            duals=best.duals.index_put((live,), trial.duals[better]),
+            value=best.value.index_put((live,), trial.value[better]),
+        )
+    return best
+
+
 class SumRate(Criterion):
     """Σ a_k·log₂(1 + γ_k). Here δ is the SINR that would give this sum if every user had it."""
 
@@ -132,7 +196,7 @@ class SumRate(Criterion):
 
     def solve(self, directions: Directions, rough: bool, guess: Tensor | None) -> Uplink:
         if guess is None or not rough:
-            guess = self._search(directions, rough, guess).duals
+            guess = _served(directions, rough, guess)
             steps = 0 if rough else _MAX_STEPS
         else:
             steps = _ROUGH_STEPS
@@ -142,44 +206,6 @@ class SumRate(Criterion):
             duals, done = point.duals, converged | rough
         return Uplink(directions.beams(duals), duals, None, done)
 
-    @staticmethod
-    def _search(directions: Directions, rough: bool, guess: Tensor | None) -> _Point:
-        budget, users = directions.budget, directions.strength.shape[-1]
-        steps = _ROUGH_STEPS if rough else _MAX_STEPS
-        equal = (budget.power / users).expand(-1, users)
-        alone = budget.priority * (directions.strength * budget.power / budget.weight).log1p()
-        starts = [equal, (alone == alone.amax(-1, keepdim=True)).to(equal.dtype)]
-        crowded = users > directions.channels.shape[-2]
-        by_sets = crowded or (users <= POOL and directions.interferes and not rough)
-        if by_sets:
-            pool = alone.topk(min(users, POOL))[1]
-            starts.extend(
-                promising_sets(directions, pool, 1) if rough else _likeliest(directions, pool)
-            )
-        if not by_sets or users > POOL:
-            starts.extend(_neighbours(directions, equal, 1))
-        starts += [] if guess is None else [guess]
-        best = _best(directions, torch.stack(starts), steps, _SEARCH_TOLERANCE)
-        live = torch.arange(len(equal), device=equal.device)
-        for _ in range(0 if rough or users <= POOL or not holds_data(live) else users - 1):
-            part, duals = directions.select(live), best.duals[live]
-            others = _neighbours(part, duals, _NEIGHBOURS)
-            if crowded:  # The served users meet the rivals who would add most.
-                slope = _visit(part, duals).slope
-                pool = torch.where(duals > 0, torch.inf, slope).topk(POOL)[1]
-                others = torch.cat([others, _likeliest(part, pool)])
-            trial = _best(part, others, steps, _SEARCH_TOLERANCE)
-            better = (trial.value > best.value[live] * (1 + 10 * _SEARCH_TOLERANCE)).squeeze(-1)
-            live = live[better]
-            if not len(live):
-                break
-            best = replace(
-                best,
-                duals=best.duals.index_put((live,), trial.duals[better]),
-                value=best.value.index_put((live,), trial.value[better]),
-            )
-        return best
-
     def sinr(self, beams: Beams, uplink: Uplink, budget: Budget) -> Tensor:
         sinrs = uplink.duals * beams.signal / _disturbance(beams, uplink.duals, budget)
         return ((budget.priority * sinrs.log1p()).sum(-1) / budget.priority.sum(-1)).expm1()
@@ -187,9 +213,6 @@ class SumRate(Criterion):
     def powers(self, uplink: Uplink, budget: Budget) -> Tensor:
         scale = uplink.duals / _disturbance(uplink.beams, uplink.duals, budget)
         return balanced_powers(scale, uplink.beams.harm, budget)[1]
-
-    def rate(self, sinrs: Tensor, priority: Tensor) -> Tensor:
-        return (priority * rate_of(sinrs)).sum(-1)
 
     def scale(self, priority: Tensor) -> Tensor:
         return priority.sum(-1)
