@@ -129,10 +129,6 @@ class NoisyLandscape(ABC):
     def rise(self, old: Tensor, new: Tensor, total: Tensor) -> Tensor:
         """The relative gain [B] from one value to the next, of a run that has gained `total`."""
 
-    def dimmed(self, share: float) -> "NoisyLandscape | None":
-        """The landscape at this share of the power, if that means anything."""
-        return None
-
     def stand_in(self) -> StandIn | None:
         """A model of this landscape to rehearse on, if it has one that pays."""
         return None

@@ -57,9 +57,6 @@ class Delivered(NoisyLandscape):
     def rise(self, old: Tensor, new: Tensor, total: Tensor) -> Tensor:
         return log_score(sinr_of(new)) - log_score(sinr_of(old))
 
-    def dimmed(self, share: float) -> Self:
-        return replace(self, budget=replace(self.budget, power=share * self.budget.power))
-
     def stand_in(self) -> StandIn | None:
         def sloped(source: Source) -> Sloped:
             return partial(self.scheme.sloped, budget=Budget.of(source))

@@ -21,6 +21,8 @@ _DECAY = 1.5  # the power by which a round's step falls; above 1, its end averag
 _LONGEST = 2.0  # radians; a step of any length turns an element by less than a quarter turn
 _STEPS_PER_RADIAN = 24  # A round can undo a first step this long, wherever it begins.
 _LATITUDE = 2.0  # the factor by which the gradient's noise may change a fine round's draws
+# Below 1/2, so that noisier problems accept a coarser top and not only a longer wait.
+_NOISE_POWER = 0.4
 _PULL = 0.7  # the share of the way to a discrete set that a round's last step goes
 _TINY = 1e-30
 
@@ -67,7 +69,7 @@ def _draws_for(plan: Round, disagreement: Tensor, usual_noise: float) -> int:
     elements = disagreement.shape[-1]
     noise = plan.draws * elements**2 * _mean(power_of(disagreement)).median() / 2
     most = max(1, _LATITUDE * min(1, DEAR_ELEMENTS / elements))
-    factor = (noise / usual_noise).nan_to_num(1).pow(0.4).clamp(1 / _LATITUDE, most)
+    factor = (noise / usual_noise).nan_to_num(1).pow(_NOISE_POWER).clamp(1 / _LATITUDE, most)
     return round(plan.draws * float(factor))
 
 

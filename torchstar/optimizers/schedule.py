@@ -1,7 +1,6 @@
 """The race's rounds: how long they are, on how many draws, and who goes on.
 
-Rough rounds take long steps on few draws to find a basin, and fine rounds climb it. The counts were
-tuned on the scenes of `benchmarks.delivered`.
+The counts were tuned on the scenes of `benchmarks.delivered` and `benchmarks.seeds`.
 """
 
 from dataclasses import dataclass, replace
@@ -11,8 +10,8 @@ from dataclasses import dataclass, replace
 class Round:
     steps: int
     draws: int  # for each step
-    reach: float  # the first step's length, as a share of the longest
-    survivors: float  # the share of the starts that goes on; one always does
+    reach: float = 0  # the first step's length, as a share of the longest; L-BFGS finds its own
+    survivors: float = 0  # the share of the runners that goes on; one always does
     judges: int = 0  # the draws for the verdict
     fine: bool = False
 
@@ -24,22 +23,27 @@ class Round:
         return max(1, int(self.survivors * runners))
 
 
-_FINE = (Round(80, 14, 0.2, 0, 192, True), Round(70, 22, 0.1, 0, 256, True))
-FROM_AFAR = (Round(36, 4, 1, 0.25, 32), Round(32, 8, 0.6, 0.25, 48), *_FINE)
-# L-BFGS fits the draws that it is given, so they grow as the rivals dwindle.
-REHEARSED = (
-    Round(16, 32, 0, 0.4, 256),
-    Round(24, 96, 0, 0, 768),
-    Round(40, 192, 0, 0),
-    Round(20, 768, 0, 0, 768),
+# Rough rounds take long steps on few draws to find a basin, and fine rounds climb it.
+FROM_AFAR = (
+    Round(36, 4, reach=1, survivors=0.25, judges=32),
+    Round(32, 8, reach=0.6, survivors=0.25, judges=48),
+    Round(80, 14, reach=0.2, judges=192, fine=True),
+    Round(70, 22, reach=0.1, judges=256, fine=True),
 )
-# Steps this short hardly harm a rehearsed surface, and show whether true draws would improve it.
-PROBE = Round(24, 16, 0.1, 0, 96, True)
-WARM = _FINE[-1:]
+WARM = FROM_AFAR[-1:]
+# L-BFGS fits the draws that it is given, so they grow as the runners dwindle.
+REHEARSED = (
+    Round(16, 32, survivors=0.4, judges=256),
+    Round(24, 96, judges=768),
+    Round(40, 192),
+    Round(20, 768, judges=768),
+)
+# So short a round hardly harms a rehearsed surface, and shows whether true draws would improve it.
+PROBE = Round(24, 16, reach=0.1, judges=96, fine=True)
 
 FEWEST_JUDGES = 32  # Fewer draws would not even show their own error.
 _FINER = 0.7  # The last round repeats with its steps shortened by this factor.
-_CHEAP_ELEMENTS = 256  # Below this a step's time is mostly overhead, so draws and rivals are cheap.
+_CHEAP_ELEMENTS = 256  # Below this a step's time is mostly overhead, so draws are cheap.
 DEAR_ELEMENTS = 2048  # Above this, time buys more as steps than as draws.
 
 
@@ -47,19 +51,15 @@ def planned(rounds: tuple[Round, ...], index: int, left: int, starts: int, eleme
     """Round `index` of a race that has `left` steps to go."""
     kind, repeats = rounds[min(index, len(rounds) - 1)], max(0, index + 1 - len(rounds))
     steps = kind.steps_of(left)
-    cheapness = max(1, _CHEAP_ELEMENTS / elements)
-    draws = round(kind.draws * min(4, max(cheapness, kind.steps / steps)))
-    work = min(2, steps * draws / (kind.steps * kind.draws))
+    # A round that is cut short makes up in draws.
+    more = min(4, max(1, _CHEAP_ELEMENTS / elements, kind.steps / steps))
     # Few starts may have the 32 draws that the usual eight share in a first round.
-    draws = max(draws, min(16, 32 * _CHEAP_ELEMENTS // (starts * elements)))
-    judges = kind.judges * work * min(1, DEAR_ELEMENTS / elements) ** (0.5 * kind.fine)
+    draws = max(round(kind.draws * more), min(16, 32 // starts))
+    # Judges are in proportion to the round's work.
+    judges = kind.judges * more * steps / kind.steps * min(1, DEAR_ELEMENTS / elements) ** 0.5
+    judges = max(FEWEST_JUDGES, round(judges))
     return replace(
-        kind,
-        steps=steps,
-        draws=draws,
-        reach=kind.reach * _FINER**repeats,
-        survivors=kind.survivors * min(2, cheapness),
-        judges=max(FEWEST_JUDGES, round(judges)),
+        kind, steps=steps, draws=draws, reach=kind.reach * _FINER**repeats, judges=judges
     )
 
 

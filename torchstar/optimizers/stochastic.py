@@ -3,6 +3,9 @@
 Each round has four steps. The runners climb. They are judged on common draws, and the leader
 becomes the best so far unless it is worse. The worse runners are dropped. A scenario stops once a
 fine round gains less than the tolerance.
+
+A landscape that has a stand-in is rehearsed on that first. The race then takes place only where a
+probe on true draws improves on the rehearsal.
 """
 
 from dataclasses import dataclass, replace
@@ -22,9 +25,6 @@ from torchstar.tensors import map_tensors
 _SURE = 2.0  # standard errors by which a surface must beat the start
 _CLOSER = 4  # times the draws, when that is in doubt: it halves the doubt
 _REFUTED = 1.5  # times the doubt, by which a rehearsed surface may seem worse than the start
-_DETOUR = Round(24, 4, 1, 1)
-_DETOUR_POWER = 0.01  # a share of the budget, at which interference seldom counts
-_DETOUR_LIMIT = 150  # A shorter run cannot spare the steps.
 
 
 @dataclass(frozen=True)
@@ -88,18 +88,6 @@ class Race:
         self.crown(verdict)
         self.runners = self.best.beside(others)
         self.stop(verdict, tolerance)
-
-    def detour(self) -> None:
-        """Half of the runners first climb at low power, where interference does not count.
-
-        The way back from there often leads to a basin that no start finds directly.
-        """
-        rivals, dim = len(self.runners.surfaces) // 2, self.landscape.dimmed(_DETOUR_POWER)
-        if rivals and dim is not None:
-            last = map_tensors(lambda values: values[-rivals:], self.runners)
-            last, counts = climb_round(dim, self.feasible.relaxed(), last, _DETOUR, self.monitor)
-            self.runners = map_tensors(lambda values: values[:-rivals], self.runners).beside(last)
-            self.stamps += counts
 
     def climb(self, plan: Round) -> None:
         self.runners, counts = climb_round(
@@ -191,8 +179,6 @@ def run_rounds(race: Race, limit: int, tolerance: float, warm: bool = False) -> 
         race.rehearse(stand_in, limit, tolerance)
         if left():
             race.probe(replace(PROBE, steps=min(left(), PROBE.steps)), tolerance)
-    if not warm and left() >= _DETOUR_LIMIT:
-        race.detour()
     rounds, index = WARM if warm else FROM_AFAR, 0
     while left():
         plan = planned(rounds, index, left(), starts, elements)
