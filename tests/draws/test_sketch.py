@@ -80,3 +80,10 @@ def test_explicit_matrices_and_a_near_array_have_none():
     )
     assert Sketch.of(matrices) is None
     assert Sketch.of(near) is None
+
+
+def test_it_counts_the_directions_that_the_incident_correlation_has():
+    source = SOURCES["street"]()
+    matrix = source.correlation.dense().incident
+    exact = matrix.trace().abs().square() / matrix.abs().square().sum()
+    assert Sketch.of(source).incident_directions.item() == pytest.approx(exact.item(), rel=0.2)

@@ -86,6 +86,20 @@ def test_a_wrong_model_does_not_displace_a_good_start():
     assert raced(ELSEWHERE, AIM.expand(1, 1, -1, -1)) < 30
 
 
+@pytest.mark.parametrize("trusted", [True, False])
+def test_true_draws_rank_the_rivals_of_a_model_that_cannot(trusted):
+    class TwoTops(Model):
+        ranks_basins = trusted
+
+        def score(self, surface):  # It overrates the top at −AIM, which is the truth's bottom.
+            near = nearness(surface, self.aim)
+            return near.square() - 0.1 * near
+
+    starts = torch.stack([-AIM, AIM]).unsqueeze(1)
+    run = run_race(Truth(TwoTops(AIM)), EnergySplitting(None), starts, 10, 1e-3, Monitor())
+    assert nearness(run.surface, AIM).item() == pytest.approx(-1 if trusted else 1, abs=1e-3)
+
+
 def test_seeds_agree_on_a_rate_that_noisy_steps_do_not_reach():
     # No line of sight to the base station. On true draws alone, seeds end between 5.78 and 5.81.
     source = scene(10, (32, 32))

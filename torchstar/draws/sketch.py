@@ -105,6 +105,12 @@ class Sketch:
         )  # fmt: skip
         return map_tensors(lambda values: cast(values.detach(), None, torch.float32), sketch)
 
+    @property
+    def incident_directions(self) -> Tensor:
+        """About how many [...] the grid tells apart in G̃: (tr R_in)² / tr R_in²."""
+        spectrum = self.incident.squeeze(-2)
+        return self.patterns.shape[-1] * spectrum.mean(-1).square() / spectrum.square().mean(-1)
+
     def most_draws(self, surfaces: int) -> int:
         """That fit the memory. Where that is few, the array is so large that few will do."""
         each = precoder_bytes(self.bs_factor.shape[-2], self.amplitude.shape[-1])

@@ -87,6 +87,11 @@ Optimisers carry it along with its surface, and never look inside.
 class StandIn(ABC):
     """A cheap and nearly right model of a noisy landscape, whose draws can be frozen."""
 
+    @property
+    def ranks_basins(self) -> bool:
+        """Whether it errs less between basins than a few hundred true draws would."""
+        return True
+
     @abstractmethod
     def frozen(self, draws: int, rivals: int) -> Landscape:
         """On so many fresh draws, for entries [rivals, B]. Its scores are multiples of values."""

@@ -19,6 +19,9 @@ from torchstar.tensors import map_tensors
 
 _LEAST_ELEMENTS = 1024  # On fewer, true draws are cheap, and random starts find the best basin.
 
+# For each user. With fewer, the fluctuation that a sketch leaves out can mislead it by 0.1 bit/s/Hz.
+_DIRECTIONS = 16
+
 
 @dataclass
 class _Frozen(Landscape):
@@ -69,6 +72,10 @@ class Sketched(StandIn):
         assert isinstance(fading, RandomFading)
         sketch = Sketch.of(source)
         return None if sketch is None else cls(source, sketch, fading, sloped, rng)
+
+    @property
+    def ranks_basins(self) -> bool:
+        return bool((self.sketch.incident_directions > _DIRECTIONS * self.statistics.users).all())
 
     def _drawn(self, count: int, rivals: int) -> SketchedDraws:
         return self.sketch.draw(min(count, self.sketch.most_draws(rivals)), self.rng)

@@ -16,6 +16,8 @@ from torchstar.optimizers.schedule import REHEARSED, Round, rehearsed
 from torchstar.progress import Monitor
 from torchstar.protocols.base import FeasibleSet
 
+Judged = Callable[[Tensor, int], Tensor]
+"""The values [C, B] of surfaces [C, B, 2, N], on so many draws."""
 Rising = Callable[[Tensor, Tensor, Tensor], Tensor]
 """Whether [B] a round from one value to another is worth repeating, after such a total gain."""
 
@@ -48,20 +50,20 @@ class Rehearsal:
                 break
         self.surfaces = chart.surface(state.point).view_as(self.surfaces)
 
-    def drop(self, plan: Round) -> None:
+    def drop(self, plan: Round, judged: Judged) -> None:
         if len(self.surfaces) > 1:
-            values = self.stand_in.judged(self.surfaces, plan.judges)
+            values = judged(self.surfaces, plan.judges)
             order = values.argsort(dim=0, descending=True, stable=True)[: plan.kept(len(values))]
             self.surfaces = self.surfaces.take_along_dim(order[..., None, None], 0)
 
-    def run(self, limit: int, rising: Rising) -> Tensor:
+    def run(self, limit: int, judged: Judged, rising: Rising) -> Tensor:
         """The winner [1, B, 2, N], after at most `limit` steps."""
         count, _, _, elements = self.starts.shape
         for index in itertools.count():
             plan = rehearsed(index, limit - len(self.stamps), count, elements)
             before = self.surfaces
             self.climb(plan)
-            self.drop(plan)
+            self.drop(plan, judged)
             if len(self.stamps) >= limit or self.monitor.stopped:
                 break
             if index + 1 >= len(REHEARSED):

@@ -34,8 +34,8 @@ WARM = FROM_AFAR[-1:]
 # L-BFGS fits the draws that it is given, so they grow as the runners dwindle.
 REHEARSED = (
     Round(16, 32, survivors=0.4, judges=256),
-    Round(24, 96, judges=768),
-    Round(40, 192),
+    Round(24, 96, survivors=0.7, judges=384),
+    Round(40, 192, judges=1024),
     Round(20, 768, judges=768),
 )
 # So short a round hardly harms a rehearsed surface, and shows whether true draws would improve it.

@@ -72,8 +72,17 @@ class Race:
     def rehearse(self, stand_in: StandIn, limit: int, tolerance: float) -> None:
         """The winner on a model becomes the best so far, unless true draws plainly refute it."""
         others = self.runners
+
+        def on_true_draws(surfaces: Tensor, draws: int) -> Tensor:
+            state = tuple(each[: len(surfaces)] for each in others.state)
+            return self.landscape.judged(surfaces, state, draws).mean(-1).nan_to_num(-torch.inf)
+
         rehearsal = Rehearsal(stand_in, self.feasible.relaxed(), others.surfaces, self.monitor)
-        winner = rehearsal.run(limit, lambda *values: self.landscape.rise(*values) >= tolerance)
+        winner = rehearsal.run(
+            limit,
+            stand_in.judged if stand_in.ranks_basins else on_true_draws,
+            lambda *values: self.landscape.rise(*values) >= tolerance,
+        )
         self.runners, self.stamps = Runners(winner, self.best.state), self.stamps + rehearsal.stamps
         self.moved[:] = True
         self.crown(self.judge(FEWEST_JUDGES, False), _REFUTED)
