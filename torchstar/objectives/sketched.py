@@ -19,7 +19,7 @@ from torchstar.tensors import map_tensors
 
 _LEAST_ELEMENTS = 1024  # On fewer, true draws are cheap, and random starts find the best basin.
 
-# For each user. With fewer, the fluctuation that a sketch leaves out can mislead it by 0.1 bit/s/Hz.
+# For each user. With fewer, what a sketch leaves out can mislead it by 0.1 bit/s/Hz.
 _DIRECTIONS = 16
 
 
