@@ -18,7 +18,7 @@ from tests.helpers import (
     small,
     small_street,
 )
-from torchstar.objectives import mean
+from torchstar.objectives import mean, sketched
 from torchstar.objectives.bound import Bound
 from torchstar.solver.options import Options
 from torchstar.solver.own import fitted_parameters
@@ -356,10 +356,10 @@ def test_a_scouted_surface_is_far_better_than_a_random_one(monkeypatch):
             gram = channels.mH @ channels + torch.eye(4)
             return -torch.linalg.inv(gram).diagonal(dim1=-2, dim2=-1).real.log2()
 
-    monkeypatch.setattr(mean, "_SCOUTED_ELEMENTS", 0)
+    monkeypatch.setattr(sketched, "_LEAST_ELEMENTS", 0)
     source = load("street")
     landscape = mean.MeanUtility.of(Bound(Rates(0), source), torch.zeros(0).double(), 0)
-    surface = landscape.scouted(2)[0][0, 0].cdouble()
+    surface = landscape.stand_in().scouted(random_surface(2, 1, 120))[0, 0]
     scouted, plain = (
         torchstar.evaluate(source, each / each.norm(dim=0), utility=Rates(0), samples=100).value
         for each in (surface, random_surface(120))
