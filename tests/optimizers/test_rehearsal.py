@@ -1,6 +1,7 @@
 """A large surface rehearses on a model, and true draws have the last word."""
 
 from dataclasses import dataclass
+from unittest import mock
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from tests.helpers import assert_feasible, load, random_surface
 from torchstar.objectives.base import AutogradLandscape, NoisyLandscape, StandIn
 from torchstar.optimizers.discrete import run_race
 from torchstar.optimizers.run import CONVERGED
+from torchstar.optimizers.stochastic import Race
 from torchstar.progress import Monitor
 from torchstar.protocols.feasible import EnergySplitting
 
@@ -142,6 +144,21 @@ def test_an_own_utilitys_scale_does_not_matter():
 
     assert designed(1e-60) == pytest.approx(designed(1.0), abs=0.01)
     assert designed(1e60) == pytest.approx(designed(1.0), abs=0.01)
+
+
+@short
+@pytest.mark.parametrize(("join", "rehearses"), [(torch.amin, False), (torch.prod, True)])
+def test_a_minimum_is_left_to_the_race(join, rehearses):
+    class Joined(torchstar.Utility):
+        def forward(self, channels, system):
+            return channels.abs().square().sum(-2).log1p()
+
+        def overall(self, means):
+            return join(means, -1)
+
+    with mock.patch.object(Race, "rehearse", autospec=True, side_effect=Race.rehearse) as spy:
+        torchstar.solve(street(), utility=Joined(), starts=1, max_iterations=2, samples=4)
+    assert spy.called == rehearses
 
 
 def test_a_tighter_tolerance_rehearses_for_longer():

@@ -49,6 +49,7 @@ class MeanUtility(NoisyLandscape):
     known: Draws | None = None  # a batch [B], each with its subcarriers as draws
     gained: Tensor | float = 0.0  # by the first start, before this ascent, [B]
     spoilt: bool = False  # whether any draw has had no value
+    kinked: bool = False  # whether `overall` ignores some terms, as a minimum does
     lengths: Tensor | float = _LOGARITHM  # each parameter's size, for each of its numbers, [P]
     _sizes: list[float] | None = None
     _spread: Tensor | None = None  # for known channels
@@ -118,6 +119,7 @@ class MeanUtility(NoisyLandscape):
             (slope,) = bound.gradients(value.where(value.isfinite(), 0).sum(), channels)
         require_climbable(bound, valid, value, slope)
         self.spoilt, self._unit = not bool(valid.all() & slope.isfinite().all()), None
+        self.kinked = bound.combines and not slopes_at(bound, point, means.detach())[0].all()
         if len(surfaces) > 1:  # The others are random.
             values = value.detach().view(lead)
             self.gained = (values[0] - values[1:].nanmedian(0).values).nan_to_num(0, 0, 0).relu()
@@ -227,8 +229,8 @@ class MeanUtility(NoisyLandscape):
         return values.view(*channels.shape[:-3], 1), lambda: slope.view(channels.shape)
 
     def stand_in(self) -> StandIn | None:
-        # Parameters and estimators belong to one surface, and would change under a line search.
-        if self.fading is None or len(self.first) or self.bound.sounding is not None:
+        # A line search stalls at kinks, and parameters and estimators would change under it.
+        if self.fading is None or self.kinked or len(self.first) or self.bound.sounding is not None:
             return None
         return Sketched.of(self.bound.source, self.fading, lambda _: self._sloped, self.rng)
 
