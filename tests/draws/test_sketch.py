@@ -67,6 +67,18 @@ def test_a_batch_has_each_scenarios_own_moments():
         torch.testing.assert_close(*powers, rtol=0.06, atol=0)
 
 
+@pytest.mark.parametrize("names", [["rayleigh"], ["street"], ["street", "mostly sight"]], ids=str)
+def test_rivals_are_dealt_draws_of_their_own(names):
+    sources = [SOURCES[name]() for name in names]
+    source = torchstar.Statistics.stack(sources) if sources[1:] else sources[0]
+    draws = Sketch.of(source).draw(12, rng())
+    surfaces = random_surface(3, len(names), 240).to(torch.complex64)
+    shared, dealt = (each.traced(surfaces)[0] for each in (draws, draws.dealt(3)))
+    for rival in range(3):
+        own = shared[rival, :, 4 * rival : 4 * rival + 4]
+        torch.testing.assert_close(dealt[rival], own, rtol=0, atol=1e-5 * own.abs().max().item())
+
+
 def test_explicit_matrices_and_a_near_array_have_none():
     matrices = torchstar.Statistics.stack(
         [load("paper", surface__rows=n, surface__columns=6 // n) for n in (2, 3)]

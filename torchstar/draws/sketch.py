@@ -138,6 +138,16 @@ class SketchedDraws:
     def count(self) -> int:
         return self.riding.shape[-2]
 
+    def dealt(self, rivals: int) -> "SketchedDraws":
+        """Shared out equally, for surfaces [rivals, B, 2, N]. One scenario has B = 1."""
+
+        def deal(values: Tensor, axis: int) -> Tensor:
+            hands = values.unflatten(axis, (rivals, -1)).movedim(axis - 1, 0).contiguous()
+            return hands if self.sketch.amplitude.dim() > 1 else hands.unsqueeze(1)
+
+        parts = deal(self.mixing, -2), deal(self.riding, -2), deal(self.direct, -3)
+        return SketchedDraws(self.sketch, *parts)
+
     def traced(self, surface: Tensor) -> tuple[Tensor, PullBack]:
         """The channels [..., S, M, K] through `surface` [..., 2, N], and their pull-back."""
         of, (users, count, modes) = self.sketch, self.riding.shape[-3:]

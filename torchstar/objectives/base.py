@@ -94,7 +94,7 @@ class StandIn(ABC):
 
     @abstractmethod
     def frozen(self, draws: int, rivals: int) -> Landscape:
-        """On so many fresh draws, for entries [rivals, B]. Its scores are multiples of values."""
+        """For entries [rivals, B], each on its own fresh draws. Scores are multiples of values."""
 
     @abstractmethod
     def judged(self, surfaces: Tensor, draws: int) -> Tensor:

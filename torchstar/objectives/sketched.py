@@ -77,15 +77,15 @@ class Sketched(StandIn):
     def ranks_basins(self) -> bool:
         return bool((self.sketch.incident_directions > _DIRECTIONS * self.statistics.users).all())
 
-    def _drawn(self, count: int, rivals: int) -> SketchedDraws:
-        return self.sketch.draw(min(count, self.sketch.most_draws(rivals)), self.rng)
-
     def frozen(self, draws: int, rivals: int) -> Landscape:
+        # Rivals that fit the same draws would all drift to the basin that those happen to favour.
+        drawn = self.sketch.draw(rivals * min(draws, self.sketch.most_draws(rivals)), self.rng)
         scenarios = self.statistics.batch_shape.numel()
-        return _Frozen(self._drawn(draws, rivals), self.sloped(self.statistics), scenarios)
+        return _Frozen(drawn.dealt(rivals), self.sloped(self.statistics), scenarios)
 
     def judged(self, surfaces: Tensor, draws: int) -> Tensor:
-        channels = self._drawn(draws, len(surfaces)).traced(surfaces.to(torch.complex64))[0]
+        drawn = self.sketch.draw(min(draws, self.sketch.most_draws(len(surfaces))), self.rng)
+        channels = drawn.traced(surfaces.to(torch.complex64))[0]
         return self.sloped(self.statistics)(channels)[0].mean(-1).nan_to_num(UNKNOWN)
 
     def scouted(self, surfaces: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchstar.objectives.base import StandIn
 from torchstar.optimizers.lbfgs import Lbfgs
+from torchstar.optimizers.rounds import Runners, ranked
 from torchstar.optimizers.schedule import REHEARSED, Round, rehearsed
 from torchstar.progress import Monitor
 from torchstar.protocols.base import FeasibleSet
@@ -52,9 +53,8 @@ class Rehearsal:
 
     def drop(self, plan: Round, judged: Judged) -> None:
         if len(self.surfaces) > 1:
-            values = judged(self.surfaces, plan.judges)
-            order = values.argsort(dim=0, descending=True, stable=True)[: plan.kept(len(values))]
-            self.surfaces = self.surfaces.take_along_dim(order[..., None, None], 0)
+            order = ranked(judged(self.surfaces, plan.judges))
+            self.surfaces = Runners(self.surfaces).picked(order[: plan.kept(len(order))]).surfaces
 
     def run(self, limit: int, judged: Judged, rising: Rising) -> Tensor:
         """The winner [1, B, 2, N], after at most `limit` steps."""

@@ -59,6 +59,11 @@ class Runners:
         )
 
 
+def ranked(values: Tensor) -> Tensor:
+    """The order [C, B] of rivals with these `values` [C, B], best first and NaN last."""
+    return values.nan_to_num(-torch.inf).argsort(dim=0, descending=True, stable=True)
+
+
 def _mean(values: Tensor) -> Tensor:
     """Of each element's total, [C, B, 1, 1]."""
     return values.sum(-2, keepdim=True).mean(-1, keepdim=True)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchstar.objectives.base import NoisyLandscape, StandIn
 from torchstar.optimizers.rehearsal import Rehearsal
-from torchstar.optimizers.rounds import Runners, climb_round
+from torchstar.optimizers.rounds import Runners, climb_round, ranked
 from torchstar.optimizers.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run, rebased
 from torchstar.optimizers.schedule import FEWEST_JUDGES, FROM_AFAR, PROBE, WARM, Round, planned
 from torchstar.progress import Monitor
@@ -45,12 +45,17 @@ class Verdict:
         gains = self.pair[1] - self.pair[0]
         return _SURE * gains.std(-1, correction=0) / gains.shape[-1] ** 0.5
 
+    def beats(self, doubts: Tensor | float) -> Tensor:
+        """Whether the leader gains more than so many `doubts`, or alone has a value."""
+        old, new = self.pair.mean(-1)
+        return (self.gain > doubts * self.doubt) | (old.isnan() & new.isfinite())
+
 
 class Race:
     """B scenarios, from energy-splitting `starts` [C, B, 2, N].
 
-    `landscape` and `runners` hold only the `live` ones, which still race. The result is never worse
-    than the first start, and its trace holds the value of the best surface so far.
+    `landscape` and `runners` hold only the `live` ones, which still race. The first start gives way
+    only on a verdict of true draws, and the trace holds the value of the best surface so far.
     """
 
     def __init__(
@@ -70,12 +75,12 @@ class Race:
         self.values = torch.ones_like(self.live, dtype=torch.float64).unsqueeze(-1)
 
     def rehearse(self, stand_in: StandIn, limit: int, tolerance: float) -> None:
-        """The winner on a model becomes the best so far, unless true draws plainly refute it."""
+        """The winner on a model takes the start's place, unless true draws plainly refute it."""
         others = self.runners
 
         def on_true_draws(surfaces: Tensor, draws: int) -> Tensor:
             state = tuple(each[: len(surfaces)] for each in others.state)
-            return self.landscape.judged(surfaces, state, draws).mean(-1).nan_to_num(-torch.inf)
+            return self.landscape.judged(surfaces, state, draws).mean(-1)
 
         rehearsal = Rehearsal(stand_in, self.feasible.relaxed(), others.surfaces, self.monitor)
         winner = rehearsal.run(
@@ -84,9 +89,8 @@ class Race:
             lambda *values: self.landscape.rise(*values) >= tolerance,
         )
         self.runners, self.stamps = Runners(winner, self.best.state), self.stamps + rehearsal.stamps
-        self.moved[:] = True
-        self.crown(self.judge(FEWEST_JUDGES, False), _REFUTED)
-        self.moved[:] = False  # Now it is the start, which has the benefit of the doubt.
+        verdict = self.judge(FEWEST_JUDGES, False)
+        self._record(verdict, verdict.beats(-_REFUTED))
         self.runners = others
 
     def probe(self, plan: Round, tolerance: float) -> None:
@@ -113,8 +117,7 @@ class Race:
         best = self.best.scenarios(self.live)
         candidates = replace(self.runners, surfaces=self.feasible.project(self.runners.surfaces))
         values = self._judged(best.beside(candidates), draws)
-        means = values[1:].mean(-1).nan_to_num(-torch.inf)
-        order = means.argsort(dim=0, descending=True, stable=True)
+        order = ranked(values[1:].mean(-1))
         leading = values[1:].take_along_dim(order[:1].unsqueeze(-1), 0)
         verdict = Verdict(order, candidates.picked(order[:1]), torch.cat([values[:1], leading]))
         # A good start is hard to beat by much, so a fine round gets a closer look.
@@ -125,12 +128,15 @@ class Race:
 
     def crown(self, verdict: Verdict, leeway: float = 0.5) -> None:
         """The start has the benefit of the doubt. After that a later round has, times `leeway`."""
+        better = verdict.beats(torch.where(self.moved[self.live], -leeway, 1))
+        self.moved[self.live] |= better
+        self._record(verdict, better)
+
+    def _record(self, verdict: Verdict, better: Tensor) -> None:
+        """The leader becomes the best so far where it is `better` [L], and the trace follows."""
         live, (old, new) = self.live, verdict.pair.mean(-1)
-        better = verdict.gain > verdict.doubt * torch.where(self.moved[live], -leeway, 1)
-        better |= old.isnan() & new.isfinite()
         winner = verdict.leader.where(better, self.best.scenarios(live))
         self.best = self.best.with_scenarios(live, winner)
-        self.moved[live] |= better
         self.iterations[live] = len(self.stamps) - 1
         # Common draws measure a gain far better than a level, so the past follows the new level.
         now = torch.where(better, new, old)
