@@ -1,12 +1,13 @@
-"""The sketch's Gaussian channels, against true draws and finite differences."""
+"""The sketch's channels, against true draws and finite differences."""
 
 import pytest
 import torch
 
 import torchstar
+from benchmarks.scenes import scene
 from tests.helpers import load, random_surface
 from torchstar.draws.fading import fading_of
-from torchstar.draws.sketch import Sketch
+from torchstar.draws.sketch import Sketch, _wandering
 
 SIZES = {"surface__rows": 12, "surface__columns": 20}
 SOURCES = {
@@ -39,6 +40,27 @@ def test_it_has_the_moments_of_true_draws(name):
     (mean, covariance), (our_mean, our_covariance) = moments(true / scale), moments(ours / scale)
     assert (mean - our_mean).abs().max() < 0.06
     assert (covariance - our_covariance).abs().max() < 0.1
+
+
+@pytest.mark.parametrize("directions", [8, 20, 500])
+def test_scattering_fluctuates_as_a_wishart_matrix(directions):
+    vectors = _wandering(torch.tensor(float(directions)), 3, 40_000, rng())
+    gram, everywhere = vectors.mH @ vectors, torch.ones(3, 3)
+    torch.testing.assert_close(gram.mean(0), torch.eye(3) + 0j, rtol=0, atol=0.01)
+    torch.testing.assert_close(directions * gram.var(0), everywhere, rtol=0.08, atol=0)
+    torch.testing.assert_close(directions * vectors[:, :3].var(0), everywhere, rtol=0.04, atol=0)
+
+
+def test_it_has_the_rate_of_true_draws_in_narrow_scattering():
+    # Five users in 33 directions. Channels that are quite Gaussian give 0.2 too much.
+    source = scene(2, (32, 32)).to(torch.float32)
+    with pytest.warns(torchstar.ConvergenceWarning):
+        surface = torchstar.solve(source, starts=1, max_iterations=16, samples=2).coefficients
+    channels = Sketch.of(source).draw(4000, rng()).traced(surface)[0]
+    impairments = {"kappa_bs": source.kappa_bs, "kappa_ue": source.kappa_ue}
+    ours = torchstar.optimal_precoder(channels, source.power, **impairments).rate.mean()
+    true = torchstar.evaluate(source, surface, samples=3000).rate
+    assert abs(ours - true) < 0.09
 
 
 @pytest.mark.parametrize("name", SOURCES)

@@ -1,12 +1,13 @@
-"""Gaussian channels with the mean and covariance that a surface gives the true ones.
+"""Nearly Gaussian channels with the mean and covariance that a surface gives the true ones.
 
 Scattering that a large grid resolves into many directions leaves the channel nearly Gaussian. Its
 moments take a dozen FFTs, and a draw then costs nothing that grows with the surface. So a gradient
 is free of the noise that true draws put on every element. No reported rate uses it.
 
 The channel is d_k + Ḡ·u_k + G̃·u_k, with u_k = φ ∘ e^{jε} ∘ q_k. The line of sight Ḡ has few modes,
-whose parts of u_k are drawn from their covariance. G̃·u_k is drawn as in `Scatter`, but from the
-mean of Uᴴ·R_in·U. Left out are that matrix's fluctuation, and that users share the phase noise.
+whose parts of u_k are drawn from their covariance. G̃·u_k is drawn as in `Scatter`, from a root of
+Uᴴ·R_in·U. That matrix fluctuates as if the scattering in U were spread evenly over some directions,
+whatever the surface. Left out is also that users share the phase noise.
 """
 
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ from torchstar.tensors import cast, map_tensors, power_of, white
 _FAINT, _DROWNED = 1e-6, 1e-2  # a mode's power over the strongest's, and over the scattering's
 _LINKED = 0.3  # the correlation up to which an ascent gains nothing from a false neighbour
 _MOST_MODES = 8  # The cost grows with their square.
+_FILLED = 0.5  # the share of the incident directions into which a design sends a user's scattering
 _DRAWS_BYTES = 2**30
 _ROUNDING = 2e-6  # of float32's long sums
 
@@ -49,6 +51,20 @@ def _modes(sight: Sight) -> tuple[Tensor, Tensor]:
     least = torch.maximum(_FAINT * powers[..., -1:], _DROWNED * scattered)
     vectors = vectors.flip(-1)[..., : int((powers > least).sum(-1).max())]
     return vectors, vectors.mH @ mean
+
+
+def _wandering(directions: Tensor, users: int, count: int, rng: torch.Generator) -> Tensor:
+    """K random vectors [..., S, 2K, K] of unit mean power, in so many `directions` [...].
+
+    The first K coordinates are given ones. The others follow the vectors, as in Bartlett's factor
+    of a Wishart matrix, so that 2K will do for any number of directions.
+    """
+    place = torch.arange(2 * users, device=directions.device).unsqueeze(-1)
+    place = place - users - place[:users].mT  # from the vector's own coordinate
+    shares = (1 - place.sign()) / 2 / directions.clamp_min(2 * users)[..., None, None, None]
+    own = (1 - shares.sum(-2, keepdim=True)).sqrt() * (place == 0)
+    noise = white(rng, torch.complex64, *directions.shape, count, 2 * users, users)
+    return own + shares.sqrt() * noise
 
 
 @dataclass(frozen=True)
@@ -119,10 +135,13 @@ class Sketch:
     def draw(self, count: int, rng: torch.Generator) -> "SketchedDraws":
         *batch, users = self.amplitude.shape
         dtype, paths, modes = self.mask.dtype, self.bs_factor.shape[-1], self.outlets.shape[-1]
-        mixing = self.bs_factor @ white(rng, dtype, *batch, paths, count * users)
-        mixing = mixing.unflatten(-1, (count, users)).transpose(-3, -2).flatten(-3, -2)
+        columns = self.bs_factor @ white(rng, dtype, *batch, paths, count * 2 * users)
+        columns = columns.unflatten(-1, (count, 2 * users)).transpose(-3, -2)
+        # Without this fluctuation, a user in few directions would seem to fade less than it does.
+        stray = columns @ _wandering(_FILLED * self.incident_directions, users, count, rng)
+        mixing, stray = (each.flatten(-3, -2) for each in (columns[..., :users], stray))
         riding = white(rng, dtype, *batch, users, count, modes)
-        return SketchedDraws(self, mixing, riding, direct_links(self.sight, count, rng))
+        return SketchedDraws(self, mixing, stray, riding, direct_links(self.sight, count, rng))
 
 
 @dataclass(frozen=True)
@@ -130,7 +149,8 @@ class SketchedDraws:
     """S draws of a `Sketch`, waiting for a surface as `Draws` do."""
 
     sketch: Sketch
-    mixing: Tensor  # R_BS^½·Z, [..., S·M, K]
+    mixing: Tensor  # R_BS^½·Z, for the means of the u_k, [..., S·M, K]
+    stray: Tensor  # the same for their scattering, [..., S·M, K]
     riding: Tensor  # standard normal, for each user's modes, [..., K, S, R]
     direct: Tensor  # [..., S, M, K]
 
@@ -145,8 +165,8 @@ class SketchedDraws:
             hands = values.unflatten(axis, (rivals, -1)).movedim(axis - 1, 0).contiguous()
             return hands if self.sketch.amplitude.dim() > 1 else hands.unsqueeze(1)
 
-        parts = deal(self.mixing, -2), deal(self.riding, -2), deal(self.direct, -3)
-        return SketchedDraws(self.sketch, *parts)
+        mixing, stray, riding = (deal(each, -2) for each in (self.mixing, self.stray, self.riding))
+        return SketchedDraws(self.sketch, mixing, stray, riding, deal(self.direct, -3))
 
     def traced(self, surface: Tensor) -> tuple[Tensor, PullBack]:
         """The channels [..., S, M, K] through `surface` [..., 2, N], and their pull-back."""
@@ -156,7 +176,7 @@ class SketchedDraws:
         rays, bare, ridden = waves.split([users, 2, 2 * modes], -2)
         filtered = rays * of.incident
         spread = shared_product(power_of(bare).flatten(-2).unsqueeze(-2), of.cascaded.mT)
-        gram = (rays @ filtered.mH).mT + torch.diag_embed(spread.squeeze(-2))
+        gram, spread = (rays @ filtered.mH).mT, spread.relu().sqrt()
         ridden = ridden.unflatten(-2, (2, modes)).transpose(-3, -2).flatten(-2)
         pairs = (ridden.conj_physical().unsqueeze(-2) * ridden.unsqueeze(-3)).flatten(-3, -2)
         grams = shared_product(pairs, of.leaving.mT).mT.unflatten(-1, (modes, modes))
@@ -164,7 +184,8 @@ class SketchedDraws:
 
         mean = shared_product(fields[..., :users, :], of.sight.bs_mean.mT).mT.unsqueeze(-3)
         by_modes = shared_product((self.riding @ roots).flatten(-3, -2), of.outlets.mT)
-        channels = (self.mixing @ root).unflatten(-2, (count, -1)) + mean
+        channels = (self.mixing @ root).addcmul_(self.stray, spread.to(root.dtype))
+        channels = channels.unflatten(-2, (count, -1)) + mean
         channels += by_modes.unflatten(-2, (users, count)).movedim(-3, -1)
         amplitude = of.amplitude[..., None, None, :]
 
@@ -173,7 +194,8 @@ class SketchedDraws:
             weights = root_pull_back(root, self.mixing.mH @ gradient.flatten(-3, -2))
             heard = shared_product(gradient.movedim(-1, -3).flatten(-3, -2), of.outlets.conj())
             each = root_pull_back(roots, self.riding.mH @ heard.unflatten(-2, (users, count)))
-            by_power = weights.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2)
+            by_spread = (self.stray.mH @ gradient.flatten(-3, -2)).diagonal(dim1=-2, dim2=-1).real
+            by_power = (by_spread.unsqueeze(-2) / spread).where(spread > 0, 0)
             by_power = shared_product(by_power, of.cascaded).view(bare.shape)
             by_pair = shared_product(each.flatten(-2).mT, of.leaving).unflatten(-2, (modes, modes))
             by_ridden = (by_pair * ridden.unsqueeze(-2)).sum(-3).unflatten(-1, (2, -1))

@@ -36,7 +36,7 @@ REHEARSED = (
     Round(16, 32, survivors=0.4, judges=256),
     Round(24, 96, survivors=0.7, judges=384),
     Round(40, 192, judges=1024),
-    Round(20, 768, judges=768),
+    Round(40, 512, judges=768),
 )
 # So short a round hardly harms a rehearsed surface, and shows whether true draws would improve it.
 PROBE = Round(24, 16, reach=0.1, judges=96, fine=True)
