@@ -156,10 +156,10 @@ def _race(statistics: Statistics, target: float, seed: int, ratio: float) -> tup
     return own, _soonest(peer_ladders, reaches, ratio * own, PATIENCE * own)[0] / own
 
 
-def against_adam(cache: Path, seeds: int) -> Rows:
+def against_adam(cache: Path, seeds: int, edges: list[int]) -> Rows:
     """A ratio of `PATIENCE` means that Adam was given up, and one of 0 that we did not arrive."""
     adam_loop(scene(0), 2, 2, 0.1)  # Its first call imports much of PyTorch.
-    for edge in (16, 32):
+    for edge in edges:
         ratios = [edge / 2]
         for name, statistics in (sized(which, edge, edge) for which in ("street", 0, 1, 2, 3)):
             target = best_known(cache / f"{name}_{edge}x{edge}.pt", statistics) - SHORTFALL
@@ -201,7 +201,7 @@ def main() -> None:
         "quality": (["scenes", "mean shortfall", "worst"], quality),
         "adam": (
             ["N", "scene", "torchstar, s", "Adam's time over ours", "median"],
-            lambda cache: against_adam(cache, arguments.seeds),
+            lambda cache: against_adam(cache, arguments.seeds, arguments.edges),
         ),
         "scaling": (
             ["source", "N", "steps", "seconds", "with scoring", "rate", "peak MB"],
@@ -214,6 +214,7 @@ def main() -> None:
         "--cache", type=Path, default=Path(".delivered_cache"), help="of the best known surfaces"
     )
     parser.add_argument("--seeds", type=int, default=3, help="for each scene, against Adam")
+    parser.add_argument("--edges", type=int, nargs="+", default=[16, 32], help="of those surfaces")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
     print(hardware())

@@ -16,7 +16,7 @@ from torchstar.sources.statistics import Statistics
 
 SEEDS, DRAWS = 6, 3000
 SCENES: dict[str, tuple[str | int, ...]] = {
-    "32x32": ("street", *range(10)),
+    "32x32": ("street", *range(15)),
     "64x64": ("street", 0, 2, 9, 10, 24, 25),
     "32x128": ("street", 7),
     "128x128": ("street", 2, 9, 10, 26),
