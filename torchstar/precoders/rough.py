@@ -26,6 +26,11 @@ def _diagonal(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=-2, dim2=-1)
 
 
+def _weighted(values: Tensor, weights: Tensor) -> Tensor:
+    """The sums [..., M] of `values` [..., M, K]. A product is far faster than so short a `sum`."""
+    return (weights.unsqueeze(-2) @ values.mT).squeeze(-2)
+
+
 def _receivers(channels: Tensor, energy: Tensor | None, budget: Budget) -> tuple[Tensor, ...]:
     """The uplink's MMSE receivers as W·Y, of any norm: W [..., M, K], Y, and HᴴW."""
     whitened, noise = channels, budget.weight[..., :1]
@@ -36,7 +41,7 @@ def _receivers(channels: Tensor, energy: Tensor | None, budget: Budget) -> tuple
     duals = duals * (budget.power / duals.sum(-1, keepdim=True))
     for index in range(_MAX_ROUNDS):
         if energy is not None and index < 2:  # Its pattern over the antennas soon settles.
-            spread = budget.transmit / noise * (energy * duals.unsqueeze(-2)).sum(-1)
+            spread = budget.transmit / noise * _weighted(energy, duals)
             whitened = channels * spread.add_(1).reciprocal_().unsqueeze(-1).to(channels.dtype)
             gram = channels.mH @ whitened
         ridge, system = noise / (1 + budget.receive) / duals, gram.clone()
@@ -93,7 +98,7 @@ def rough_max_min(channels: Tensor, budget: Budget) -> tuple[Tensor, Callable[[]
         mixed = products.mH * weights
         if energy is None:
             return channels @ (inverse @ mixed).to(channels.dtype)
-        leak = (radiated * sent.unsqueeze(-2)).sum(-1, keepdim=True)
+        leak = _weighted(radiated, sent).unsqueeze(-1)
         return (beams @ mixed).addcmul_(exact, leak * (budget.transmit * duals).unsqueeze(-2))
 
     return rate_of(sinr.squeeze(-1)), gradient
