@@ -9,7 +9,9 @@ import torch
 import torchstar
 from benchmarks.scenes import scene
 from tests.helpers import assert_feasible, load, random_surface
+from torchstar.draws.fading import fading_of
 from torchstar.objectives.base import AutogradLandscape, NoisyLandscape, StandIn
+from torchstar.objectives.sketched import Sketched
 from torchstar.optimizers.discrete import run_race
 from torchstar.optimizers.run import CONVERGED
 from torchstar.optimizers.stochastic import Race
@@ -100,6 +102,12 @@ def test_true_draws_rank_the_rivals_of_a_model_that_cannot(trusted):
     starts = torch.stack([-AIM, AIM]).unsqueeze(1)
     run = run_race(Truth(TwoTops(AIM)), EnergySplitting(None), starts, 10, 1e-3, Monitor())
     assert nearness(run.surface, AIM).item() == pytest.approx(-1 if trusted else 1, abs=1e-3)
+
+
+@pytest.mark.parametrize(("which", "trusted"), [(0, True), (2, False), (12, True)])
+def test_only_narrow_scattering_beside_a_line_of_sight_is_distrusted(which, trusted):
+    source = scene(which, (32, 32))
+    assert Sketched.of(source, fading_of(source), None, None).ranks_basins == trusted
 
 
 def test_seeds_agree_on_a_rate_that_noisy_steps_do_not_reach():

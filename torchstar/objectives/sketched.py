@@ -19,7 +19,7 @@ from torchstar.tensors import map_tensors
 
 _LEAST_ELEMENTS = 1024  # On fewer, true draws are cheap, and random starts find the best basin.
 
-# For each user. With fewer, what a sketch leaves out can mislead it by 0.1 bit/s/Hz.
+# For each user. With fewer, what a sketch leaves out can make it prefer the wrong riders.
 _DIRECTIONS = 16
 
 
@@ -75,6 +75,8 @@ class Sketched(StandIn):
 
     @property
     def ranks_basins(self) -> bool:
+        if not self.sketch.outlets.shape[-1]:  # With no mode to ride, it errs alike on all rivals.
+            return True
         return bool((self.sketch.incident_directions > _DIRECTIONS * self.statistics.users).all())
 
     def frozen(self, draws: int, rivals: int) -> Landscape:
