@@ -82,15 +82,17 @@ def _soonest(
     """The least time in which a ladder's design arrives, and how; else `patience` and nothing.
 
     The ladder that has been quickest so far takes √2 times the steps, until all are too slow to
-    win. One whose next run would surely be so is spared it.
+    win. One whose next run would surely be so is spared it, as is one that has converged.
     """
     best, spent = (patience, ""), dict.fromkeys(ladders, 0.0)
-    steps = dict.fromkeys(ladders, FEWEST_STEPS)
+    steps, last = dict.fromkeys(ladders, FEWEST_STEPS), dict.fromkeys(ladders, torch.empty(0))
     while 1.1 * spent[name := min(spent, key=spent.__getitem__)] < best[0]:
         design, spent[name] = ladders[name](steps[name])
         if spent[name] < best[0] and share(design) >= SHARE:
             best = spent[name], f"{steps[name]} steps, {name}"
-        steps[name] = round(steps[name] * 2**0.5)
+        if torch.equal(design[0], last[name].to(design[0].dtype)):
+            spent[name] = math.inf
+        steps[name], last[name] = round(steps[name] * 2**0.5), design[0]
     return best
 
 
