@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 import torch
@@ -21,9 +22,16 @@ SCENES: dict[str, tuple[str | int, ...]] = {
     "32x128": ("street", 7),
     "128x128": ("street", 2, 9, 10, 26),
 }
+# No constant is tuned on these.
+HELD_OUT: dict[str, tuple[str | int, ...]] = {
+    "32x32": (*range(100, 120),),
+    "64x64": (*range(120, 128),),
+    "32x128": (128, 129),
+    "128x128": (*range(130, 134),),
+}
 
 
-def rates(statistics: Statistics, surfaces: list[Tensor]) -> Tensor:
+def rates(statistics: Statistics, surfaces: list[Tensor], utility: str) -> Tensor:
     """As `evaluate` gives them, but the draws are made once for all surfaces."""
     statistics, parts = statistics.to(torch.float32), []
     for draws in scoring_draws(fading_of(statistics), DRAWS, 0):
@@ -32,17 +40,19 @@ def rates(statistics: Statistics, surfaces: list[Tensor]) -> Tensor:
             statistics.power,
             kappa_bs=statistics.kappa_bs,
             kappa_ue=statistics.kappa_ue,
+            utility=utility,
         )
         parts.append(precoding.rate)
     return torch.cat(parts, -1).double().mean(-1)
 
 
-def row(grid: str, which: str | int) -> list[object]:
+def row(grid: str, which: str | int, utility: str) -> list[object]:
     """The seeds against the best of them and of a thorough solve."""
     name, statistics = sized(which, *map(int, grid.split("x")))
-    solutions = [torchstar.solve(statistics, samples=2, seed=seed) for seed in range(SEEDS)]
-    thorough = torchstar.solve(statistics, starts=24, tolerance=0.002, samples=2, seed=77)
-    found = rates(statistics, [each.coefficients for each in (*solutions, thorough)])
+    solve = partial(torchstar.solve, statistics, utility=utility, samples=2)
+    solutions = [solve(seed=seed) for seed in range(SEEDS)]
+    thorough = solve(starts=24, tolerance=0.002, seed=77)
+    found = rates(statistics, [each.coefficients for each in (*solutions, thorough)], utility)
     seconds = float(np.mean([each.seconds for each in solutions]))
     return [grid, name, found.max().item(), (found.max() - found[:SEEDS].min()).item(), seconds]
 
@@ -50,8 +60,11 @@ def row(grid: str, which: str | int) -> list[object]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(SCENES), default=list(SCENES))
-    grids = parser.parse_args().only
+    parser.add_argument("--held-out", action="store_true", help="scenes that no tuning has seen")
+    parser.add_argument("--utility", choices=["max_min", "sum_rate"], default="max_min")
+    arguments = parser.parse_args()
+    scenes = HELD_OUT if arguments.held_out else SCENES
     warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
     print(hardware())
-    rows = (row(grid, which) for grid in grids for which in SCENES[grid])
+    rows = (row(grid, each, arguments.utility) for grid in arguments.only for each in scenes[grid])
     print_table(["grid", "scene", "best known", "worst seed's shortfall", "seconds"], rows)
