@@ -58,9 +58,10 @@ def planned(rounds: tuple[Round, ...], index: int, left: int, starts: int, eleme
     # Judges are in proportion to the round's work.
     judges = kind.judges * more * steps / kind.steps * min(1, DEAR_ELEMENTS / elements) ** 0.5
     judges = max(FEWEST_JUDGES, round(judges))
-    return replace(
-        kind, steps=steps, draws=draws, reach=kind.reach * _FINER**repeats, judges=judges
-    )
+    # Some basins show their worth late, so cheap runners stay longer.
+    survivors = kind.survivors * min(2, max(1, _CHEAP_ELEMENTS / elements))
+    reach = kind.reach * _FINER**repeats
+    return replace(kind, steps=steps, draws=draws, reach=reach, survivors=survivors, judges=judges)
 
 
 def rehearsed(index: int, left: int, starts: int, elements: int) -> Round:
