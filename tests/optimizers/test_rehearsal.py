@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchstar
+from benchmarks.metrics import Least
 from benchmarks.scenes import scene
 from tests.helpers import assert_feasible, load, random_surface
 from torchstar.draws.fading import fading_of
@@ -154,19 +155,35 @@ def test_an_own_utilitys_scale_does_not_matter():
     assert designed(1e60) == pytest.approx(designed(1.0), abs=0.01)
 
 
-@short
-@pytest.mark.parametrize(("join", "rehearses"), [(torch.amin, False), (torch.prod, True)])
-def test_a_minimum_is_left_to_the_race(join, rehearses):
-    class Joined(torchstar.Utility):
-        def forward(self, channels, system):
-            return channels.abs().square().sum(-2).log1p()
+def test_a_line_search_does_not_stall_at_a_minimums_kinks():
+    # On the bare minimum, seeds stall between 5.39 and 5.59.
+    surface = torchstar.solve(street(), utility=Least(), samples=2).coefficients
+    scored = torchstar.evaluate(street().to(torch.float32), surface, utility=Least(), seed=5)
+    assert scored.value > 5.61
 
-        def overall(self, means):
-            return join(means, -1)
+
+@short
+@pytest.mark.parametrize(("limit", "rehearses"), [(20, False), (None, True)])
+def test_parameters_train_with_or_without_a_rehearsal(limit, rehearses):
+    class Aimed(torchstar.Utility):
+        def __init__(self):
+            super().__init__()
+            self.level = torch.nn.Parameter(torch.zeros(()))
+
+        def forward(self, channels, system):
+            return channels.abs().square().sum(-2).log().mean(-1) - (self.level - 1).square()
 
     with mock.patch.object(Race, "rehearse", autospec=True, side_effect=Race.rehearse) as spy:
-        torchstar.solve(street(), utility=Joined(), starts=1, max_iterations=2, samples=4)
+        solution = torchstar.solve(
+            street(), utility=Aimed(), starts=1, max_iterations=limit, samples=4
+        )
     assert spy.called == rehearses
+    assert solution.utility.level.item() == pytest.approx(1, abs=0.05)
+
+
+def test_a_model_that_omits_parameters_never_spares_the_race():
+    with mock.patch.object(Model, "omits_parameters", True):
+        assert raced(AIM, random_surface(3, 1, 8)) > 150
 
 
 def test_a_tighter_tolerance_rehearses_for_longer():

@@ -87,6 +87,8 @@ Optimisers carry it along with its surface, and never look inside.
 class StandIn(ABC):
     """A cheap and nearly right model of a noisy landscape, whose draws can be frozen."""
 
+    omits_parameters: bool = False  # whether it holds still what the landscape trains
+
     @property
     def ranks_basins(self) -> bool:
         """Whether it errs less between basins than a few hundred true draws would."""

@@ -27,7 +27,7 @@ from torchstar.tensors import cast, device_generator, map_tensors
 
 _FIRST_DRAWS = 32
 _SPREAD = 0.4  # in standard errors; so little keeps each point a weighted mean of the draws
-_BLUR = 2.0  # the same, where surfaces are compared
+_BLUR = 2.0  # the same, where surfaces are compared, as a line search does too
 _KNOWN_SPREAD, _KNOWN_POINTS = 0.5, 8  # for known channels, in the terms' units at the full pace
 _FEWEST_DRAWS = 16  # for a step under `overall`, which fewer would bias too much
 _FIT_STEPS, _FIT_PACES = 16, (0.7, 0.5, 0.25, 0.1, 0.03)  # of parameters that move alone
@@ -49,7 +49,6 @@ class MeanUtility(NoisyLandscape):
     known: Draws | None = None  # a batch [B], each with its subcarriers as draws
     gained: Tensor | float = 0.0  # by the first start, before this ascent, [B]
     spoilt: bool = False  # whether any draw has had no value
-    kinked: bool = False  # whether `overall` ignores some terms, as a minimum does
     lengths: Tensor | float = _LOGARITHM  # each parameter's size, for each of its numbers, [P]
     _sizes: list[float] | None = None
     _spread: Tensor | None = None  # for known channels
@@ -119,21 +118,22 @@ class MeanUtility(NoisyLandscape):
             (slope,) = bound.gradients(value.where(value.isfinite(), 0).sum(), channels)
         require_climbable(bound, valid, value, slope)
         self.spoilt, self._unit = not bool(valid.all() & slope.isfinite().all()), None
-        self.kinked = bound.combines and not slopes_at(bound, point, means.detach())[0].all()
         if len(surfaces) > 1:  # The others are random.
             values = value.detach().view(lead)
             self.gained = (values[0] - values[1:].nanmedian(0).values).nan_to_num(0, 0, 0).relu()
         return tuple(each.unflatten(0, lead) for each in Adam.at(point))
 
-    def _slopes(self, point: Tensor, terms: Tensor, pace: float) -> tuple[Tensor, Tensor | float]:
+    def _slopes(
+        self, point: Tensor, terms: Tensor, pace: float, blur: float
+    ) -> tuple[Tensor, Tensor | float]:
         """Of `overall` in the means [E, J] of `terms` [E, S, J], and in the parameters."""
         if not self.bound.combines:
             return torch.ones_like(terms[:, 0]), 0.0
-        spread = _SPREAD * chance_spread(terms) if self._spread is None else pace * self._spread
+        spread = blur * chance_spread(terms) if self._spread is None else pace * self._spread
         return slopes_at(self.bound, point, terms.nanmean(1, keepdim=True) + spread)
 
     def _differentiated(
-        self, point: Tensor, channels: Tensor, pace: float
+        self, point: Tensor, channels: Tensor, pace: float, blur: float = _SPREAD
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Which draws [E, S] count, their summed gradient in the channels and in the point, and
         their terms."""
@@ -146,7 +146,7 @@ class MeanUtility(NoisyLandscape):
             spread = known_spread(bound, point, channels.detach(), _KNOWN_POINTS, self.rng)
             self._spread = _KNOWN_SPREAD * spread
         seen = terms.detach().where(valid, torch.nan)
-        weights, outer = self._slopes(point, seen, pace)
+        weights, outer = self._slopes(point, seen, pace, blur)
         with torch.enable_grad():
             slope, pull = bound.gradients((terms * weights.unsqueeze(1)).sum(), channels, at)
             valid = valid.unsqueeze(-1) & slope.sum((-2, -1), keepdim=True).isfinite()
@@ -221,18 +221,20 @@ class MeanUtility(NoisyLandscape):
         return values.unflatten(0, surfaces.shape[:2])
 
     def _sloped(self, channels: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
-        """The values [..., 1] of `channels` [..., S, M, K], for a utility without parameters."""
+        """The values [..., 1] of `channels` [..., S, M, K], under the first parameters."""
         flat = channels.flatten(0, -4).unsqueeze(1)
         point = self.first.expand(len(flat), -1)
-        _, slope, _, terms = self._differentiated(point, flat, 1.0)
-        values = self.bound.overall(point, terms.nanmean(1, keepdim=True))
+        _, slope, _, terms = self._differentiated(point, flat, 1.0, _BLUR)
+        terms = terms.where(~terms.isnan(), terms.nanmean(1, keepdim=True))
+        values = compared(self.bound, point, terms, _BLUR).mean(-1)
         return values.view(*channels.shape[:-3], 1), lambda: slope.view(channels.shape)
 
     def stand_in(self) -> StandIn | None:
-        # A line search stalls at kinks, and parameters and estimators would change under it.
-        if self.fading is None or self.kinked or len(self.first) or self.bound.sounding is not None:
+        # An estimator belongs to one surface, and would change under a line search.
+        if self.fading is None or self.bound.sounding is not None:
             return None
-        return Sketched.of(self.bound.source, self.fading, lambda _: self._sloped, self.rng)
+        learns = len(self.first) > 0
+        return Sketched.of(self.bound.source, self.fading, lambda _: self._sloped, self.rng, learns)
 
     def rise(self, old: Tensor, new: Tensor, total: Tensor) -> Tensor:
         return _PATIENCE * (new - old) / (total.abs() + self.gained)

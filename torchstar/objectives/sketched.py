@@ -58,6 +58,7 @@ class Sketched(StandIn):
     fading: RandomFading
     sloped: Callable[[Source], Sloped]  # for these statistics, or for one of their scenarios
     rng: torch.Generator
+    omits_parameters: bool = False
 
     @classmethod
     def of(
@@ -66,12 +67,15 @@ class Sketched(StandIn):
         fading: Fading | None,
         sloped: Callable[[Source], Sloped],
         rng: torch.Generator,
+        omits_parameters: bool = False,
     ) -> Self | None:
         if not isinstance(source, Statistics) or source.elements < _LEAST_ELEMENTS:
             return None
         assert isinstance(fading, RandomFading)
         sketch = Sketch.of(source)
-        return None if sketch is None else cls(source, sketch, fading, sloped, rng)
+        if sketch is None:
+            return None
+        return cls(source, sketch, fading, sloped, rng, omits_parameters)
 
     @property
     def ranks_basins(self) -> bool:

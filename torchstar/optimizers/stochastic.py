@@ -5,7 +5,7 @@ becomes the best so far unless it is worse. The worse runners are dropped. A sce
 fine round gains less than the tolerance.
 
 A landscape that has a stand-in is rehearsed on that first. The race then takes place only where a
-probe on true draws improves on the rehearsal.
+probe on true draws improves on the rehearsal, or where there are parameters left to train.
 """
 
 from dataclasses import dataclass, replace
@@ -25,6 +25,7 @@ from torchstar.tensors import map_tensors
 _SURE = 2.0  # standard errors by which a surface must beat the start
 _CLOSER = 4  # times the draws, when that is in doubt: it halves the doubt
 _REFUTED = 1.5  # times the doubt, by which a rehearsed surface may seem worse than the start
+_AMPLE = 600  # steps; a shorter run needs them all to train its parameters
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,8 @@ class Race:
         # The value of the best so far at each stamp, [B, stamps].
         self.values = torch.ones_like(self.live, dtype=torch.float64).unsqueeze(-1)
 
-    def rehearse(self, stand_in: StandIn, limit: int, tolerance: float) -> None:
-        """The winner on a model takes the start's place, unless true draws plainly refute it."""
+    def rehearse(self, stand_in: StandIn, limit: int, tolerance: float) -> Tensor:
+        """Where [B] the winner on a model takes the start's place: unless true draws refute it."""
         others = self.runners
 
         def on_true_draws(surfaces: Tensor, draws: int) -> Tensor:
@@ -90,8 +91,14 @@ class Race:
         )
         self.runners, self.stamps = Runners(winner, self.best.state), self.stamps + rehearsal.stamps
         verdict = self.judge(FEWEST_JUDGES, False)
-        self._record(verdict, verdict.beats(-_REFUTED))
+        self._record(verdict, taken := verdict.beats(-_REFUTED))
         self.runners = others
+        return taken
+
+    def rejoin(self, moved: Tensor) -> None:
+        """The best so far races on in the first start's place, from which it has `moved` [B]."""
+        self.runners = self.best.beside(map_tensors(lambda values: values[1:], self.runners))
+        self.moved |= moved
 
     def probe(self, plan: Round, tolerance: float) -> None:
         """End the scenarios whose best so far a round cannot improve. In the rest it races on."""
@@ -191,9 +198,12 @@ def run_rounds(race: Race, limit: int, tolerance: float, warm: bool = False) -> 
         return limit + 1 - len(race.stamps) if len(race.live) and not race.monitor.stopped else 0
 
     if not warm and not race.feasible.attracts and (stand_in := race.landscape.stand_in()):
-        race.rehearse(stand_in, limit, tolerance)
-        if left():
-            race.probe(replace(PROBE, steps=min(left(), PROBE.steps)), tolerance)
+        if not stand_in.omits_parameters:
+            race.rehearse(stand_in, limit, tolerance)
+            if left():
+                race.probe(replace(PROBE, steps=min(left(), PROBE.steps)), tolerance)
+        elif limit >= _AMPLE:
+            race.rejoin(race.rehearse(stand_in, limit // 2, tolerance))
     rounds, index = WARM if warm else FROM_AFAR, 0
     while left():
         plan = planned(rounds, index, left(), starts, elements)
