@@ -46,10 +46,11 @@ def _padded(kernels: Tensor, grid: tuple[int, int]) -> list[int]:
 def _modes(sight: Sight) -> tuple[Tensor, Tensor]:
     """Ḡ as [..., M, R] times [..., R, N], without its faint modes."""
     mean = sight.bs_mean
-    powers, vectors = torch.linalg.eigh(mean @ mean.mH)
+    exact = mean.to(torch.complex128)  # On CUDA `eigh` can fail on complex64 of low rank.
+    powers, vectors = torch.linalg.eigh(exact @ exact.mH)
     scattered = sight.bs_scatter.square().unsqueeze(-1) * mean.shape[-1]
     least = torch.maximum(_FAINT * powers[..., -1:], _DROWNED * scattered)
-    vectors = vectors.flip(-1)[..., : int((powers > least).sum(-1).max())]
+    vectors = vectors.flip(-1)[..., : int((powers > least).sum(-1).max())].to(mean.dtype)
     return vectors, vectors.mH @ mean
 
 
