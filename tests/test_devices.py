@@ -1,7 +1,6 @@
 """Device and precision are followed, shown without a GPU; the last test needs a real one."""
 
 import random
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -162,14 +161,14 @@ def test_an_accelerators_loops_end_nearly_as_soon_as_the_cpus(make, backward, mo
     torch.testing.assert_close(value, expected)
 
 
-def test_memory_is_checked_against_the_gpus(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(
-        torch.cuda, "get_device_properties", lambda _: SimpleNamespace(total_memory=1e8)
-    )
-    require_memory(1e8, "this", "shrink it", torch.device("cpu"))
-    with pytest.raises(torchstar.InputError, match="the GPU has 0.1 GB"):
-        require_memory(1e8, "this", "shrink it", torch.device("cuda"))
+def test_memory_is_checked_against_what_the_gpu_has_free(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (1e8, 8e10))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 5e8)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 3e8)
+    require_memory(2e8, "this", "shrink it", torch.device("cuda"))
+    require_memory(3e8, "this", "shrink it", torch.device("cpu"))
+    with pytest.raises(torchstar.InputError, match="free memory is 0.3 GB"):
+        require_memory(3e8, "this", "shrink it", torch.device("cuda"))
 
 
 def test_placed_scenes_and_links_ignore_the_default_device():

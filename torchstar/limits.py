@@ -26,6 +26,18 @@ MAX_CASCADED_ELEMENTS = 1_024  # It needs N×N factorisations.
 # Work that can be split is done in pieces of about this size.
 CHUNK_BYTES = 2**27
 _NEGLIGIBLE_BYTES = 2**24
+# In lower case, as said by `require_memory`, Python, the system, PyTorch, C++ and CUDA's libraries.
+_OUT_OF_MEMORY = (
+    "gb of memory",
+    "memoryerror",
+    "cannot allocate memory",
+    "can't allocate memory",
+    "not enough memory",
+    "out of memory",
+    "bad_alloc",
+    "bad allocation",
+    "alloc_failed",
+)
 
 
 def container_limit(membership: Path, mount: Path) -> float:
@@ -72,15 +84,19 @@ def _rooms() -> Iterator[tuple[float, str]]:
 
 
 def require_memory(size: float, what: str, fix: str, device: "torch.device | None" = None) -> None:
-    """Refuse work whose estimated `size` in bytes exceeds three quarters of the device's memory."""
+    """Refuse work whose estimated `size` in bytes exceeds three quarters of the device's memory.
+
+    On a GPU only free memory counts, since other programs often hold much of it.
+    """
     if size < _NEGLIGIBLE_BYTES:
         return
     total, owner = min(_rooms())
     if device is not None and device.type == "cuda":
         import torch
 
-        if torch.cuda.is_available():  # Fake tensors name a GPU that is not there.
-            total, owner = torch.cuda.get_device_properties(device).total_memory, "the GPU has"
+        # The driver counts what PyTorch keeps for reuse as taken.
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        total, owner = torch.cuda.mem_get_info(device)[0] + cached, "the GPU's free memory is"
     if size > 0.75 * total:
         raise InputError(
             f"{what} would need about {size / 1e9:,.1f} GB of memory and {owner} "
@@ -88,10 +104,10 @@ def require_memory(size: float, what: str, fix: str, device: "torch.device | Non
         )
 
 
-def out_of_memory(error: BaseException) -> bool:
-    """Whether an allocation failed. PyTorch says so in a RuntimeError."""
-    words = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
-    return isinstance(error, MemoryError) or any(each in str(error) for each in words)
+def out_of_memory(error: BaseException | str) -> bool:
+    """Whether an error, or its recorded text, says that memory ran short."""
+    text = str(error).lower()
+    return isinstance(error, MemoryError) or any(words in text for words in _OUT_OF_MEMORY)
 
 
 def require_sizes(elements: int, antennas: int, users: int) -> None:

@@ -10,7 +10,7 @@ import torch
 
 from torchstar.api import solve
 from torchstar.errors import InputError
-from torchstar.limits import CHUNK_BYTES
+from torchstar.limits import CHUNK_BYTES, out_of_memory
 from torchstar.optimizers.run import Status
 from torchstar.solver.parts import OBJECTIVES
 from torchstar.sources.source import Source
@@ -19,8 +19,6 @@ from torchstar.studies.grid import COHERENCE, Point, batches
 from torchstar.studies.job import Job, Unpacked, hearing, unpacked
 from torchstar.studies.pilots import net_rate, sub_phases
 from torchstar.studies.points import by_method, figures_of
-
-_OUT_OF_MEMORY = ("GB of memory", "MemoryError", "out of memory", "can't allocate memory")
 
 Row = dict[str, Any]
 
@@ -32,7 +30,7 @@ def failure(index: int, reason: str) -> Row:
 def is_final(row: Row) -> bool:
     """False for a row that resuming solves again: memory ended it, or it holds no number."""
     if row["status"] == "failed":
-        return not any(words in row["error"] for words in _OUT_OF_MEMORY)
+        return not out_of_memory(row["error"])
     return math.isfinite(row["value" if "value" in row else "rate"])
 
 
