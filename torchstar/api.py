@@ -13,7 +13,13 @@ from torchstar.draws.fading import amplitude_of, fading_of
 from torchstar.draws.snapshots import draw_links
 from torchstar.errors import InputError, require_integer
 from torchstar.io.arrays import ARRAY_SUFFIXES
-from torchstar.io.atomic import PICTURE_SUFFIXES, PathLike, require_writable, writable_folder
+from torchstar.io.atomic import (
+    PICTURE_SUFFIXES,
+    PathLike,
+    require_inputs_kept,
+    require_writable,
+    writable_folder,
+)
 from torchstar.io.links import save_links
 from torchstar.io.results import RESULT_SUFFIXES, save_result
 from torchstar.io.sources import load_source
@@ -95,7 +101,8 @@ def draw(
     require_integer("samples", samples, 1, MAX_SAMPLES)
     require_integer("seed", seed, 0, MAX_SEED)
     if out is not None:
-        require_writable(out, ARRAY_SUFFIXES, source)
+        require_writable(out, ARRAY_SUFFIXES)
+    require_inputs_kept([out], [source])
     with _prepared(source, device) as prepared:
         links = draw_links(prepared, samples, seed)
     if out is not None:
@@ -211,8 +218,8 @@ def solve(
         instantaneous=instantaneous, target_rate=target_rate, outage=outage, states=states,
     )  # fmt: skip
     if out is not None:
-        for given in (source, options.states_name):
-            require_writable(out, RESULT_SUFFIXES, given)
+        require_writable(out, RESULT_SUFFIXES)
+    require_inputs_kept([out, plot], [source, options.states_name, *vars(options).values()])
     if logdir is not None:
         writable_folder(logdir)
     with _prepared(source, device) as prepared:
@@ -314,6 +321,7 @@ def evaluate(
         "objective": objective,
     }  # fmt: skip
     given = {name: value for name, value in given.items() if not isinstance(value, _Default | None)}
+    require_inputs_kept([plot], [source, *given.values()])
     with _prepared(source, device) as prepared:
         if isinstance(coefficients, Solution):
             given = options_of(coefficients.settings, prepared, given, coefficients.utility)

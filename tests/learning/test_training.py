@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -11,6 +12,7 @@ from safetensors.torch import load_file
 
 import torchstar
 from tests.helpers import ROOT, events, small
+from torchstar.learning import training
 from torchstar.learning.launch import devices_for
 from torchstar.learning.recipe import Recipe, load_recipe
 from torchstar.learning.tasks import training_batch
@@ -67,6 +69,20 @@ def test_a_killed_run_resumes_to_the_same_weights(cli, tmp_path):
     torch.testing.assert_close(load_file(resumed["checkpoint"]), load_file(whole["checkpoint"]))
 
 
+def test_a_second_run_in_the_folder_is_refused_while_the_first_trains(cli, monkeypatch):
+    seconds = []
+
+    def start_another(*arguments):
+        monkeypatch.setattr(training, "learning_rate", schedule)
+        seconds.append(cli("train recipe.yaml --set steps=2"))
+        return schedule(*arguments)
+
+    schedule = training.learning_rate
+    monkeypatch.setattr(training, "learning_rate", start_another)
+    assert cli("train recipe.yaml --json --set steps=1").json["steps"] == 1
+    seconds[0].refused("another training", "--out")
+
+
 def slurm_job(tasks):
     return {"SLURM_NTASKS": str(tasks), "SLURM_JOB_NAME": "train", "SLURM_JOB_ID": "7"}
 
@@ -101,10 +117,14 @@ def test_two_processes_draw_different_scenarios_from_a_zip_launcher_in_a_slurm_j
 
 def test_fine_tuning_starts_from_the_checkpoint(cli):
     options = "--set steps=2 --set validation_batches=1 --set batch_size=2 --set learning_rate=1e-5"
-    tuned = load_file(cli("train --checkpoint shipped --json", options).json["checkpoint"])
+    path = cli("train --checkpoint shipped --json", options).json["checkpoint"]
+    tuned = load_file(path)
     changes = [(tuned[name] - value).abs().max() for name, value in load_file(SHIPPED).items()]
     assert 0 < max(changes) < 1e-4
     cli("train recipe.yaml --checkpoint shipped --out other").refused("layers is 8")
+    cli("train --checkpoint", path, options).refused("that is the input")
+    shutil.copy(path, SHIPPED.name)
+    cli("train --checkpoint", SHIPPED.name, options).refused("--checkpoint has changed")
 
 
 def test_the_stream_is_seeded_and_covers_its_ranges():

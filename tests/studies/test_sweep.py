@@ -1,15 +1,18 @@
 import csv
+import errno
 import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
 import torchstar
-from tests.helpers import FIXTURES, link_arrays, load
+from tests.helpers import FIXTURES, ROOT, link_arrays, load
+from torchstar.studies import job as jobs
 from torchstar.studies import worker
 from torchstar.studies.grid import parse_axes
 
@@ -128,19 +131,102 @@ def test_a_sweep_that_cannot_work_is_refused_and_leaves_nothing(cli, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("fault", [MemoryError(), torch.OutOfMemoryError("CUDA out of memory")])
-def test_resuming_retries_a_point_that_ran_out_of_memory(fault, cli, monkeypatch):
-    def short_of_memory(batch, **options):
-        if batch.elements > 16:
-            raise fault
+def test_resuming_retries_the_points_that_ran_out_of_memory_and_no_others(cli, monkeypatch):
+    faults = [
+        RuntimeError("the matrix is singular"),
+        MemoryError(),
+        torch.OutOfMemoryError("CUDA out of memory"),
+        RuntimeError("std::bad_alloc"),
+        RuntimeError("DefaultCPUAllocator: not enough memory: you tried to allocate 8 bytes."),
+        RuntimeError("DefaultCPUAllocator: can't allocate memory"),
+        RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`"),
+        RuntimeError("cuFFT error: CUFFT_ALLOC_FAILED"),
+        torchstar.InputError("this solve would need about 9.0 GB of memory"),
+    ]
+
+    def failing(batch, **options):
+        if options["seed"] < len(faults):
+            raise faults[options["seed"]]
         return torchstar.solve(batch, **options)
 
-    grid = "sweep paper --json --vary surface.rows=2,3"
+    grid = f"sweep paper --json --max-iterations 0 --vary seed=0:{len(faults)}"
     with monkeypatch.context() as patch:
-        patch.setattr(worker, "solve", short_of_memory)
-        assert cli(grid).json["failed"] == 1
+        patch.setattr(worker, "solve", failing)
+        assert cli(grid).json["failed"] == len(faults)
     again = cli(grid).json
-    assert (again["resumed"], again["failed"]) == (1, 0)
+    assert (again["resumed"], again["failed"]) == (2, 1)
+
+
+QUICK = "sweep paper --json --max-iterations 0 --vary"
+
+
+def test_a_second_sweep_on_the_same_out_is_refused_while_the_first_runs(cli, tmp_path, monkeypatch):
+    seconds = []
+
+    def solve_and_start_another(batch, **options):
+        monkeypatch.setattr(worker, "solve", torchstar.solve)
+        seconds.append(cli(QUICK, "power_dbm=30 --overwrite --out", tmp_path / "sweep.csv"))
+        return torchstar.solve(batch, **options)
+
+    monkeypatch.setattr(worker, "solve", solve_and_start_another)
+    assert cli(QUICK, "power_dbm=0").json["failed"] == 0
+    seconds[0].refused("sweep.journal", "another sweep")
+    cli(QUICK, "power_dbm=30").refused("a different sweep")
+    assert {each.name for each in tmp_path.iterdir()} == {"sweep.csv", "sweep.journal", "sweep.png"}
+
+
+def test_a_replaced_checkpoint_changes_no_running_sweep_and_is_not_resumed(
+    cli, tmp_path, monkeypatch
+):
+    def replace_and_solve(batch, **options):
+        shutil.copy(FIXTURES / "checkpoint_v1.safetensors", "mine.safetensors")
+        return torchstar.solve(batch, **options)
+
+    shutil.copy(ROOT / "checkpoints/warmstart.safetensors", "mine.safetensors")
+    monkeypatch.setattr(worker, "solve", replace_and_solve)
+    cli(QUICK, "power_dbm=20 --checkpoint mine.safetensors")
+    (row,) = table(tmp_path / "sweep.csv")
+    shipped = torchstar.solve(load("paper", power_dbm=20), max_iterations=0)
+    assert float(row["sinr"]) == pytest.approx(shipped.sinr.item(), rel=1e-9)
+    cli(QUICK, "power_dbm=20 --checkpoint mine.safetensors").refused("mine.safetensors has changed")
+
+
+def test_a_job_carries_and_hashes_a_folder_and_any_options_code(tmp_path, monkeypatch):
+    def job():
+        options = {"states": "cell"}
+        files = jobs.named_files({"method": ["es", "own.py:mine"]}, options)
+        return jobs.Job(".yaml", b"", {}, options, "cpu", 1, files)
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(jobs, "load_states", lambda *_, **__: None)
+    Path("cell").mkdir()
+    hashes = []
+    for name in ("own.py", "cell/on.s2p", "cell/off.S2P", "cell/on.s2p", "own.py", "cell/out.csv"):
+        Path(name).write_text(str(len(hashes)))
+        hashes.append(str(job().identity({})))
+    assert (len(set(hashes)), hashes[-1]) == (5, hashes[-2])
+    sent = job()
+    shutil.rmtree("cell")
+    Path("own.py").unlink()
+    with jobs.unpacked(sent) as files:
+        options = files.options_at({"method": "own.py:mine"})
+        states = {each.name: each.read_text() for each in Path(options["states"]).iterdir()}
+        assert states == {"on.s2p": "3", "off.S2P": "2"}
+        assert Path(options["method"].removesuffix(":mine")).read_text() == "4"
+
+
+def test_a_full_disk_is_an_error_and_the_sweep_resumes(cli, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def solve_and_fill(batch, **options):
+        patch.setattr(Path, "write_bytes", full)
+        return torchstar.solve(batch, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(worker, "solve", solve_and_fill)
+        cli(QUICK, "seed=0,1").refused("No space left", "TMPDIR")
+    assert cli(QUICK, "seed=0,1").json["resumed"] == 1
 
 
 def test_a_link_file_is_swept_over_utilities_and_its_warnings_are_told(cli, tmp_path):

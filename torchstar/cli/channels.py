@@ -27,7 +27,7 @@ def precode(
     """Compute the precoder and the powers for given channels."""
     import torchstar
     from torchstar.io.arrays import ARRAY_SUFFIXES
-    from torchstar.io.atomic import require_writable, writable_folder
+    from torchstar.io.atomic import require_inputs_kept, require_writable, writable_folder
     from torchstar.io.overrides import parse_assignments
     from torchstar.io.results import save_precoding
     from torchstar.io.sources import load_channels
@@ -35,7 +35,8 @@ def precode(
     from torchstar.tensors import resolve_device
 
     if out is not None:
-        require_writable(out, ARRAY_SUFFIXES, channels)
+        require_writable(out, ARRAY_SUFFIXES)
+    require_inputs_kept([out], [channels])
     if logdir is not None:
         writable_folder(logdir)
     target = resolve_device(device)
@@ -76,9 +77,10 @@ def draw(
     """Draw snapshots of a source's links into a link file."""
     import torchstar
     from torchstar.io.arrays import ARRAY_SUFFIXES
-    from torchstar.io.atomic import require_writable
+    from torchstar.io.atomic import require_inputs_kept, require_writable
 
-    require_writable(out, ARRAY_SUFFIXES, source)
+    require_writable(out, ARRAY_SUFFIXES)
+    require_inputs_kept([out], [source])
     links = torchstar.draw(
         common.load_source(source, assignments, device), samples, seed=seed, out=out
     )

@@ -51,11 +51,12 @@ def solve(
 ) -> None:
     """Optimise a surface, and print what it delivers to each user."""
     import torchstar
-    from torchstar.io.atomic import require_writable
+    from torchstar.io.atomic import require_inputs_kept, require_writable
     from torchstar.io.results import RESULT_SUFFIXES
 
     if out is not None:
-        require_writable(out, RESULT_SUFFIXES, source)
+        require_writable(out, RESULT_SUFFIXES)
+    require_inputs_kept([out, plot], [source])
     loaded = common.load_source(source, assignments, device)
     samples = default_samples(loaded.elements) if samples is None else samples
     with deferred_interrupt() as stop, progress_bar(stop) as callback:
@@ -149,13 +150,14 @@ def evaluate(
 ) -> None:
     """Print what a saved surface delivers to each user."""
     from torchstar.api import evaluated
-    from torchstar.io.atomic import writable_folder
+    from torchstar.io.atomic import require_inputs_kept, writable_folder
     from torchstar.io.overrides import key_path, parse_assignments
     from torchstar.io.results import load_result, load_surface
     from torchstar.solver.problem import Problem
     from torchstar.solver.simulation import Design
     from torchstar.solver.stored import design_of, options_of
 
+    require_inputs_kept([plot], [source, surface, utility])
     if logdir is not None:
         writable_folder(logdir)
     loaded = common.load_source(source, assignments, device)

@@ -83,10 +83,15 @@ def sweep(
     as_json: common.AsJson = False,
 ) -> None:
     """Solve every point of a grid into one CSV file and a plot. Run it again to resume."""
-    from torchstar.io.atomic import PICTURE_SUFFIXES, require_writable, writable_folder
+    from torchstar.io.atomic import (
+        PICTURE_SUFFIXES,
+        require_inputs_kept,
+        require_writable,
+        writable_folder,
+    )
     from torchstar.io.overrides import parse_assignments
     from torchstar.io.sources import read_source
-    from torchstar.studies.grid import parse_axes, require_apart
+    from torchstar.studies.grid import option_values, parse_axes, require_apart
     from torchstar.studies.job import Job, named_files
     from torchstar.studies.sweep import column_of, journal_of, run_sweep
     from torchstar.tensors import resolve_device
@@ -107,6 +112,8 @@ def sweep(
         "states": states and str(states),
     }  # fmt: skip
     require_apart(axes, options, overrides)
+    given = [value for _, value in option_values(axes, options)]
+    require_inputs_kept([out, journal_of(out), plot], [source, *given])
     if ray in (None, "local"):  # A cluster's devices are its own.
         device = str(resolve_device(device))
     job = Job(*read_source(source), overrides, options, device, threads, named_files(axes, options))

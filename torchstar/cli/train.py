@@ -52,7 +52,7 @@ def train(
         summary = training.train(
             settings, out, initial=checkpoint and checkpoint_path(checkpoint),
             logdir=logdir, device=target, processes=processes, nodes=nodes,
-            monitor=Monitor(callback),
+            monitor=Monitor(callback), recipe_file=recipe,
         )  # fmt: skip
     if summary is None:
         return

@@ -57,7 +57,7 @@ def _changes(recorded: dict[str, Any], job: dict[str, Any]) -> list[str]:
 def open_journal(path: Path, job: Any, overwrite: bool) -> tuple[list[dict[str, Any]], bool]:
     """The rows recorded so far for `job`, which is JSON, and whether an earlier release began them.
 
-    If there is no journal, a new one is made.
+    If there is no journal, a new one is made. The caller holds its lock.
     """
     header = json.dumps({"format_version": FORMAT_VERSION, "job": job})
     if overwrite or not path.exists():
@@ -81,7 +81,9 @@ def open_journal(path: Path, job: Any, overwrite: bool) -> tuple[list[dict[str, 
                 f"resume it, or {_AFRESH}"
             )
         os.truncate(path, len(whole))
-    return [row for rows in tasks for row in rows], "files" not in first["job"]
+    digests = first["job"].get("files")  # Release 0.3 has none of a checkpoint.
+    inherited = digests is None or not job["files"].keys() <= digests.keys()
+    return [row for rows in tasks for row in rows], inherited
 
 
 def append_to_journal(path: Path, rows: list[dict[str, Any]]) -> None:

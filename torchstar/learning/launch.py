@@ -3,7 +3,6 @@
 import logging
 import os
 import sys
-import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 
 from torchstar.errors import InputError
+from torchstar.io.atomic import scratch_folder
 
 
 def devices_for(device: torch.device, processes: int) -> int | list[int]:
@@ -56,7 +56,7 @@ def trainer_for(
         patch.object(sys.modules["__main__"], "__spec__", entry, create=True),
         warnings.catch_warnings(),
         # In a SLURM job it unpickles any hpc_ckpt_*.ckpt in its root, so it gets an empty one.
-        tempfile.TemporaryDirectory() as root,
+        scratch_folder() as root,
     ):
         warnings.filterwarnings("ignore", module="lightning")  # advice on its own internals
         trainer = lightning.Trainer(

@@ -4,10 +4,11 @@ A batch and the learning rate are functions of the step, and the saved state is 
 So a resumed run continues exactly where it stopped, and no pickle is ever written or read.
 """
 
+import hashlib
 import itertools
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from torchstar.errors import InputError, blaming
-from torchstar.io.atomic import writable_folder
+from torchstar.io.atomic import locked, require_inputs_kept, writable_folder
 from torchstar.io.figures import pixels
 from torchstar.learning.launch import trainer_for
 from torchstar.learning.recipe import Recipe, Schedule, SiteRecipe
@@ -29,6 +30,7 @@ from torchstar.tensors import own_precision
 from torchstar.warmstart.checkpoint import Network, read_checkpoint, save_checkpoint
 
 WEIGHTS, STATE = "warmstart.safetensors", "resume.safetensors"
+_INITIAL_DIGEST = "fine_tuned_from_sha256"  # Release 0.3 did not record it.
 _WARM_UP = 0.03
 _LOG_EVERY = 20
 
@@ -69,8 +71,13 @@ class Training(lightning.LightningModule):
         self.monitor, self.network = monitor, self._first_network(initial)
         self.about: dict[str, Any] = task.about()
         self.about |= {"fine_tuned_from": None if initial is None else initial.name}
+        if initial is not None:
+            self.about[_INITIAL_DIGEST] = hashlib.sha256(initial.read_bytes()).hexdigest()
         self.about["recipe"].update(layers=len(self.network.layers), width=self.network.width)
-        self.first_step, self.moments = self._resumed()
+        self.first_step, self.moments = 0, dict[str, Tensor]()
+        if stored := self.stored_run():
+            self.network, about, self.moments = stored
+            self.first_step = about["steps_done"]
         self.done = self.first_step
         self.figures: dict[str, float] = {}
 
@@ -88,21 +95,24 @@ class Training(lightning.LightningModule):
                     raise InputError(f"{name} is {size} here; remove it from the recipe")
         return network
 
-    def _resumed(self) -> tuple[int, dict[str, Tensor]]:
-        """The steps done and the optimiser's state, with the weights, of the run in `out`."""
+    def stored_run(self) -> tuple[Network, dict[str, Any], dict[str, Tensor]] | None:
+        """The last saved state in `out`, as `read_checkpoint` gives it. Another run is refused."""
         if not (self.out / STATE).exists():
             if (self.out / WEIGHTS).exists():
                 raise InputError(
                     f"{self.out / WEIGHTS}: it would be overwritten; choose another --out"
                 )
-            return 0, {}
-        self.network, about, moments = read_checkpoint(self.out / STATE)
-        if changed := _changes(about, self.about):
+            return None
+        network, about, moments = read_checkpoint(self.out / STATE)
+        wanted = dict(self.about)
+        digest = wanted.pop(_INITIAL_DIGEST, None)
+        replaced = about.get(_INITIAL_DIGEST, digest) != digest
+        if changed := _changes(about, wanted) or ["--checkpoint has changed"] * replaced:
             raise InputError(
                 f"{self.out}: it holds a different run ({'; '.join(changed[:4])}); repeat that "
                 "run's command to resume it, or choose another --out"
             )
-        return about["steps_done"], moments
+        return network, about, moments
 
     def train_dataloader(self) -> Iterator[int]:
         # Each process draws its own scenarios from the step's number, so only that is passed.
@@ -189,8 +199,11 @@ def train(
     processes: int,
     nodes: int,
     monitor: Monitor,
+    recipe_file: Path | None = None,
 ) -> dict[str, Any] | None:
     """Train, or resume the run in `out`. Returns a summary in the first process only."""
+    inputs = [recipe_file, initial, getattr(recipe, "site", None)]
+    require_inputs_kept([out / WEIGHTS, out / STATE], inputs)
     task = task_of(recipe)
     size = task.scenario_bytes() * recipe.batch_size
     require_memory(size, "batch_size: this batch", "use a smaller one", device)
@@ -198,8 +211,11 @@ def train(
     if module.first_step < recipe.steps:
         with trainer_for(device, processes, nodes, recipe.steps - module.first_step) as trainer:
             writable_folder(out)
-            writable_folder(module.logdir)
-            trainer.fit(module)
+            # Only the first process writes.
+            with locked(out / STATE, "training") if trainer.is_global_zero else nullcontext():
+                module.stored_run()  # Another run may have saved since the first look.
+                writable_folder(module.logdir)
+                trainer.fit(module)
         if not trainer.is_global_zero:
             return None
     about = read_checkpoint(out / WEIGHTS)[1]

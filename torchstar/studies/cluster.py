@@ -5,34 +5,34 @@ import logging
 import os
 import site
 import socket
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 from urllib.parse import urlsplit
 
 from torchstar.errors import InputError
+from torchstar.io.atomic import scratch_folder
 from torchstar.studies.grid import Point
 from torchstar.studies.job import Job
 from torchstar.studies.worker import Row, failure, run_task
 
 
-def _local_environment(home: str) -> dict[str, str]:
+@contextmanager
+def _local_environment() -> Iterator[dict[str, str]]:
     """Keeps a local Ray on the loopback interface.
 
     Even with usage reporting off, Ray asks the clouds' metadata servers where it runs, unless the
     home folder holds a cluster's configuration. So it gets a home with an empty one.
     """
-    Path(home, "ray_bootstrap_config.yaml").write_text("{}")
-    return {
-        "HOME": home,
-        "USERPROFILE": home,
-        "PYTHONUSERBASE": site.getuserbase(),
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-    }
+    with scratch_folder([("ray_bootstrap_config.yaml", b"{}")]) as home:
+        yield {
+            "HOME": str(home),
+            "USERPROFILE": str(home),
+            "PYTHONUSERBASE": site.getuserbase(),
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        }
 
 
 def _require_listening(address: str) -> None:
@@ -49,7 +49,7 @@ def _connected(address: str, gpu: str | None) -> Iterator[Any]:
         environment = {"RAY_USAGE_STATS_ENABLED": "0"}
         options: dict[str, Any] = {}
         if address == "local":
-            environment |= _local_environment(stack.enter_context(tempfile.TemporaryDirectory()))
+            environment |= stack.enter_context(_local_environment())
             options = {"include_dashboard": False}
             if gpu is not None:  # Ray shows a task its GPU as the first, so it gets only this one.
                 visible = os.environ.get("CUDA_VISIBLE_DEVICES")
@@ -109,4 +109,6 @@ def run_on_ray(
                 yield ray.get(ready), True
             except ray.exceptions.RayError as error:
                 reason = f"{type(error).__name__}: the worker was lost; run the sweep again"
+                if isinstance(cause := getattr(error, "cause", None), InputError):
+                    reason = f"on a worker: {cause}"
                 yield [failure(index, reason) for index, _ in points], False

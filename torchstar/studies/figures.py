@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from torchstar.api import load, solve
 from torchstar.errors import ConvergenceWarning, InputError
+from torchstar.io.atomic import require_inputs_kept
 from torchstar.io.figures import pixels, save_figure
 from torchstar.io.overrides import merged
 from torchstar.io.tables import write_csv
@@ -160,10 +161,11 @@ def draw_figures(
     study: Study, numbers: Sequence[int], out: Path, suffix: str, logdir: Path | None
 ) -> list[Path]:
     """Write each figure and its data into the folder `out`; returns the files."""
-    written, images = [], {}
-    for number in numbers:
+    written = [out / f"figure{number}.{end}" for number in numbers for end in (suffix, "csv")]
+    require_inputs_kept(written, [study.source])
+    images = {}
+    for number, picture, table in zip(numbers, written[::2], written[1::2], strict=True):
         axis, rows = study.data(number)
-        picture, table = (out / f"figure{number}.{ending}" for ending in (suffix, "csv"))
         figure = paper_figure(number, axis, rows)
         save_figure(figure, picture)
         write_csv(
@@ -171,7 +173,6 @@ def draw_figures(
             ["series", axis, "rate", "simulated_rate", "simulated_rate_error", "status"],
             rows,
         )
-        written += [picture, table]
         if logdir is not None:
             images[f"figures/{number}"] = pixels(figure)
     if logdir is not None:

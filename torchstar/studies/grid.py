@@ -9,10 +9,11 @@ from decimal import Decimal
 from typing import Any
 
 from torchstar.errors import InputError, blaming, require_choice, require_integer
+from torchstar.io.atomic import code_file
 from torchstar.io.overrides import key_path
 from torchstar.io.text import parse_text
 from torchstar.limits import MAX_ELEMENTS
-from torchstar.solver.options import AUTO, default_objective, is_own
+from torchstar.solver.options import AUTO, default_objective
 from torchstar.solver.parts import PARTS
 from torchstar.studies.methods import METHODS
 
@@ -23,6 +24,8 @@ _COUNTED = ("starts", "max_iterations", "phase_bits", "seed")
 _SWITCHES = ("coupled", "instantaneous")
 _RATES = ("target_rate", "outage")
 OPTION_KEYS = (*PARTS, *_COUNTED, *_SWITCHES, *_RATES, "states", "method")
+_PATH_OPTIONS = ("states", "checkpoint")  # Any other option names a file only as FILE.py:NAME.
+_FILE_AXES = ("states", "utility")  # whose values may name files
 COHERENCE = "coherence_symbols"  # It changes the net rate alone, so its points are solved once.
 # Points that agree in these can share a batch.
 _SHAPE_KEYS = (
@@ -54,15 +57,21 @@ def _values(text: str) -> list[Any]:
 
 
 def file_in(key: str, value: Any) -> str | None:
-    """The file that an option's value names, if any."""
-    if key == "utility" and is_own(value):
-        return value.rpartition(":")[0]
-    return value if key == "states" else None
+    """The file or folder that an option's value names, if any."""
+    return value if key in _PATH_OPTIONS else code_file(value)
+
+
+def option_values(
+    axes: Mapping[str, list[Any]], options: Mapping[str, Any]
+) -> list[tuple[str, Any]]:
+    """Each option with each value that it is given, for all points or along an axis."""
+    varied = [(key, each) for key in axes if key in OPTION_KEYS for each in axes[key]]
+    return [*options.items(), *varied]
 
 
 def _axis_value(key: str, value: Any) -> Any:
     word = str(value).lower()
-    if key in ("states", "utility") and word != "none" and file_in(key, value):
+    if key in _FILE_AXES and word != "none" and file_in(key, value):
         return value
     if key in PARTS or key == "method":
         names = PARTS.get(key, METHODS)
@@ -96,7 +105,7 @@ def parse_axes(texts: Sequence[str]) -> dict[str, list[Any]]:
         with blaming(f"--vary {text}"):
             if not (key and equals) or key in axes:
                 raise InputError("give each key once, as key=a,b,c")
-            named = key in ("states", "utility")  # A path is not YAML.
+            named = key in _FILE_AXES  # A path is not YAML.
             values = [each.strip() for each in listed.split(",")] if named else _values(listed)
             if "" in values and named:
                 raise InputError("a name is missing; give them as a,b,c")

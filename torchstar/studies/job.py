@@ -1,8 +1,9 @@
 """What the points of a sweep share. It holds its files' bytes, so it can run on any machine."""
 
 import hashlib
+import json
 import math
-import tempfile
+import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -13,12 +14,23 @@ from typing import Any
 from torchstar.api import load
 from torchstar.errors import InputError
 from torchstar.io.arrays import ARRAY_SUFFIXES
+from torchstar.io.atomic import folder_files, scratch_folder
 from torchstar.io.overrides import merged
 from torchstar.io.states import load_states
 from torchstar.sources.source import Source
-from torchstar.studies.grid import OPTION_KEYS, file_in
+from torchstar.studies.grid import OPTION_KEYS, file_in, option_values
+from torchstar.warmstart.checkpoint import checkpoint_path, read_checkpoint
 
 _OBLONG = 4  # columns for each row, above which a grid is no longer what `elements` suggests
+
+Contents = bytes | dict[str, bytes]
+"""A file's bytes, or those of a folder's files by their names."""
+
+
+def _digest(contents: Contents) -> str:
+    if isinstance(contents, dict):
+        contents = json.dumps({name: _digest(data) for name, data in contents.items()}).encode()
+    return hashlib.sha256(contents).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -29,26 +41,36 @@ class Job:
     options: dict[str, Any]
     device: str
     threads: int
-    files: dict[str, bytes] = field(default_factory=dict)  # utilities and tables, by their names
+    files: dict[str, Contents] = field(default_factory=dict)  # that the options name
 
     def identity(self, axes: Mapping[str, list[Any]]) -> dict[str, Any]:
         """All that the results depend on, as JSON."""
         return {
-            "source_sha256": hashlib.sha256(self.content).hexdigest(),
-            "files": {name: hashlib.sha256(data).hexdigest() for name, data in self.files.items()},
+            "source_sha256": _digest(self.content),
+            "files": {name: _digest(contents) for name, contents in self.files.items()},
             "overrides": list(self.overrides.items()),
             "options": self.options,
             "axes": list(axes.items()),
         }
 
 
-def named_files(axes: Mapping[str, list[Any]], options: Mapping[str, Any]) -> dict[str, bytes]:
-    """Those that the options and the axes name. They are read, and not run."""
-    names = [file_in(key, each) for key in options for each in axes.get(key, [options[key]])]
+def _read(path: Path) -> Contents:
+    if path.is_dir():
+        return {each.name: each.read_bytes() for each in folder_files(path)}
+    return path.read_bytes()
+
+
+def named_files(axes: Mapping[str, list[Any]], options: Mapping[str, Any]) -> dict[str, Contents]:
+    """The files and folders that the points' options name. They are read, and not run."""
     files = {}
-    for name in filter(None, names):
+    for key, value in option_values(axes, {k: v for k, v in options.items() if k not in axes}):
+        if not (name := file_in(key, value)):
+            continue
+        path = Path(name)
+        if key == "checkpoint":
+            read_checkpoint(path := checkpoint_path(name))
         try:
-            files[name] = Path(name).read_bytes()
+            files[name] = _read(path)
         except OSError as error:
             raise InputError(f"{name}: cannot be read ({error.strerror}); check the path") from None
     with hearing():  # A slip in one table must not cost the points of the others.
@@ -77,23 +99,13 @@ def grid_for(elements: int) -> dict[str, int]:
     return {"surface.rows": rows, "surface.columns": elements // rows}
 
 
+@dataclass(frozen=True)
 class Unpacked:
-    """A job whose files are in `folder`."""
+    """A job whose files are on this machine's disk."""
 
-    def __init__(self, job: Job, folder: Path) -> None:
-        self._job, self._source = job, folder / f"source{job.suffix}"
-        self._source.write_bytes(job.content)
-        self._copies: dict[str, str] = {}
-        for index, (name, data) in enumerate(job.files.items()):
-            with suppress(
-                OSError
-            ):  # Where it was written, a utility can still find its neighbours.
-                if Path(name).read_bytes() == data:
-                    continue
-            copy = folder / str(index) / Path(name).name
-            copy.parent.mkdir()
-            copy.write_bytes(data)
-            self._copies[name] = str(copy)
+    _job: Job
+    _source: Path
+    _copies: dict[str, str]  # by the names that the user gave
 
     def source_at(self, point: Mapping[str, Any]) -> Source:
         keys = {key: value for key, value in point.items() if key not in OPTION_KEYS}
@@ -119,7 +131,25 @@ class Unpacked:
         return message.removeprefix(f"{self._source}: ")
 
 
+def _is_code_in_place(name: str, contents: Contents) -> bool:
+    with suppress(OSError):
+        return name.lower().endswith(".py") and _read(Path(name)) == contents
+    return False
+
+
 @contextmanager
 def unpacked(job: Job) -> Iterator[Unpacked]:
-    with tempfile.TemporaryDirectory() as folder:
-        yield Unpacked(job, Path(folder))
+    """Points read copies, so a file that is replaced during a sweep changes none of them."""
+    source = f"source{job.suffix}"
+    files, places = {source: job.content}, {}
+    for index, (name, contents) in enumerate(job.files.items()):
+        if _is_code_in_place(name, contents):  # There it can still import its neighbours.
+            continue
+        places[name] = place = f"{index}/{Path(os.path.abspath(name)).name}"
+        if isinstance(contents, dict):
+            files |= {f"{place}/{each}": data for each, data in contents.items()}
+        else:
+            files[place] = contents
+    with scratch_folder(files.items()) as folder:
+        copies = {name: str(folder / place) for name, place in places.items()}
+        yield Unpacked(job, folder / source, copies)

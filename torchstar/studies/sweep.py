@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchstar.errors import InputError
+from torchstar.io.atomic import locked
 from torchstar.io.figures import save_figure
 from torchstar.io.journal import append_to_journal, open_journal
 from torchstar.io.tables import write_csv
@@ -97,30 +98,33 @@ def run_sweep(
     journal, identity = journal_of(out), job.identity(axes)
     tasks = plan_tasks(axes, job.options, _starts_classic(job, axes))
     points = {index: point for task in tasks for index, point in task}
-    recorded, inherited = open_journal(journal, identity, overwrite)
-    finished = {row["point"]: row for row in recorded if is_final(row)}
-    resumed = len(finished)
-    left = [rest for task in tasks if (rest := [each for each in task if each[0] not in finished])]
-    results: Iterable[tuple[list[Row], bool]] = (
-        run_on_ray(ray, job, left)
-        if ray and left
-        else ((run_task(job, task), True) for task in left)
-    )
-    try:
-        monitor.tell("sweeping", len(finished), len(points))
-        for new, final in results:
-            if final:
-                append_to_journal(journal, new)
-            finished |= {row["point"]: row for row in new}
+    with locked(journal, "sweep"):
+        recorded, inherited = open_journal(journal, identity, overwrite)
+        finished = {row["point"]: row for row in recorded if is_final(row)}
+        resumed = len(finished)
+        left = [
+            rest for task in tasks if (rest := [each for each in task if each[0] not in finished])
+        ]
+        results: Iterable[tuple[list[Row], bool]] = (
+            run_on_ray(ray, job, left)
+            if ray and left
+            else ((run_task(job, task), True) for task in left)
+        )
+        try:
             monitor.tell("sweeping", len(finished), len(points))
-    finally:  # Ctrl-C still leaves a table of what is done.
-        rows = [_completed(job, points[index], finished[index]) for index in sorted(finished)]
-        useful = any(row["status"] != "failed" for row in rows)
-        if useful:
-            _write_table(out, axes, rows)
-            _write_plot(plot, axes, rows, job.options["utility"])
-        else:  # Nothing to resume, and it would block the corrected command.
-            journal.unlink()
+            for new, final in results:
+                if final:
+                    append_to_journal(journal, new)
+                finished |= {row["point"]: row for row in new}
+                monitor.tell("sweeping", len(finished), len(points))
+        finally:  # Ctrl-C still leaves a table of what is done.
+            rows = [_completed(job, points[index], finished[index]) for index in sorted(finished)]
+            useful = any(row["status"] != "failed" for row in rows)
+            if useful:
+                _write_table(out, axes, rows)
+                _write_plot(plot, axes, rows, job.options["utility"])
+            else:  # Nothing to resume, and it would block the corrected command.
+                journal.unlink()
     if not useful:
         raise InputError(f"every point failed; the first with: {rows[0]['error']}")
     return rows, resumed, inherited and resumed > 0
