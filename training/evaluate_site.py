@@ -12,8 +12,8 @@ import torch
 
 import torchstar
 from benchmarks.common import hardware, print_table
-from torchstar.learning.visitors import Visitors
 from torchstar.solver.parts import STARTS
+from torchstar.sources.from_scenario import Scene
 from torchstar.tensors import generator
 from torchstar.warmstart.checkpoint import checkpoint_path, read_checkpoint
 from torchstar.warmstart.site import Site
@@ -28,9 +28,11 @@ def main() -> None:
     checkpoint = parser.parse_args().checkpoint
     warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
     site = Site(read_checkpoint(checkpoint_path(checkpoint))[1])
-    visitors, rng = Visitors(site.scenario, site.ranges), generator(0, "scenarios", HELD_OUT)
+    scene, rng = Scene(site.scenario), generator(0, "scenarios", HELD_OUT)
     counts = range(site.ranges.count[0], site.ranges.count[1] + 1)
-    batches = [visitors.scenarios(SETS // len(counts), rng, count) for count in counts]
+    populations = [site.ranges.population(scene.layout, count) for count in counts]
+    drops = [each.drops(int(rng.integers(2**63)), 0, SETS // len(counts)) for each in populations]
+    batches = [scene.statistics(each) for each in drops]
     scheme = {name: site.recipe[name] for name in ("utility", "precoder")}
 
     def run(**options: Any) -> tuple[float, float]:

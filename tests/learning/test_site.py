@@ -22,7 +22,7 @@ def one_pass(source, checkpoint="street", **options):
 
 @pytest.mark.parametrize("count", [2, 6])
 def test_one_pass_delivers_95_percent_of_a_solve_on_unseen_users(count):
-    batch = TASK.visitors.scenarios(6, np.random.default_rng(count), count)
+    batch = TASK.scene.statistics(TASK.drops(6, np.random.default_rng(count), count))
     first = one_pass(batch, samples=100)
     assert_feasible(first.coefficients)
     assert first.rate.mean() > 0.95 * torchstar.solve(batch, starts=1, samples=100).rate.mean()
@@ -36,8 +36,8 @@ def test_the_users_order_and_the_batch_do_not_matter():
 
 
 def test_training_sees_the_users_and_the_rates_of_whole_scenarios():
-    users, fading = TASK.visitors.batch(2, np.random.default_rng(5), CPU)
-    batch = TASK.visitors.scenarios(2, np.random.default_rng(5))
+    drops = TASK.drops(2, np.random.default_rng(5))
+    (users, fading), batch = TASK.batch(drops, CPU), TASK.scene.statistics(drops)
     for ours, theirs in zip(
         list(tensors_in(users))[:-1], tensors_in(Users.at(batch)), strict=False
     ):

@@ -6,12 +6,12 @@ from scipy.spatial.transform import Rotation
 import torchstar
 from tests.helpers import FIXTURES, load, random_surface, small, small_street, street_keys
 from torchstar.draws.factors import plane_waves
-from torchstar.learning.visitors import Visitors
+from torchstar.draws.fading import fading_of
 from torchstar.pictures.beams import beam_pattern
 from torchstar.scenario.schema import Scenario
-from torchstar.tensors import CPU, device_generator, tensors_in
+from torchstar.sources.from_scenario import Scene
+from torchstar.tensors import CPU, device_generator
 from torchstar.warmstart.site import Site, UserRanges
-from torchstar.warmstart.site_network import Users
 
 MOUNTED = {"surface__tilt_deg": -25, "surface__spacing": [0.5, 0.3], "surface__pattern_exponent": 1}
 
@@ -113,11 +113,10 @@ def test_another_mounting_is_another_site(key, value):
 def test_a_mounted_site_trains_on_the_users_that_it_will_serve(tilt):
     station = {"base_station__position": [-25, 40, 2]}
     keys = small_street(**MOUNTED | {"surface__tilt_deg": tilt}, **station).origin["scenario"]
-    visitors = Visitors(Scenario.parse(keys), UserRanges())
-    users, fading = visitors.batch(3, np.random.default_rng(5), CPU)
-    batch = visitors.scenarios(3, np.random.default_rng(5))
-    for ours, theirs in list(zip(tensors_in(users), tensors_in(Users.at(batch)), strict=True))[:-1]:
-        torch.testing.assert_close(ours, theirs)
+    scene = Scene(Scenario.parse(keys))
+    drops = UserRanges().population(scene.layout, 4).drops(5, 0, 3)
+    batch = scene.statistics(drops)
+    fading = fading_of(scene.example()).with_users(scene.links(drops), scene.grid, coarse=True)
     rays = fading.users[0].draw(2000, device_generator(CPU, 0, "ascent"))[0, :, 0]
     assert (rays.mT @ rays.conj() / 2000 - batch.correlation.dense().users[0, 0]).abs().max() < 0.1
 

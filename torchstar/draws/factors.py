@@ -21,9 +21,9 @@ from torchstar.propagation.correlation import (
     eigenpairs,
     hermitian_root,
 )
-from torchstar.propagation.scattering import DIRECTIONAL, ISOTROPIC
+from torchstar.propagation.scattering import DIRECTIONAL, ISOTROPIC, UNCORRELATED, phasor
 from torchstar.sources.statistics import Statistics, incident_eigenpairs
-from torchstar.tensors import white
+from torchstar.tensors import surely, white
 
 _TAIL = 4.3  # standard deviations; the Gaussian's mass beyond is 2e-5
 _COARSE_TAIL = 3.0  # 3e-3 beyond
@@ -31,6 +31,7 @@ _ROUNDING = 1e-13
 _DENSE_ELEMENTS = 320  # Up to here R_in's dominant eigenvectors are the faster factor.
 _COARSE_DENSE_ELEMENTS = 150
 _FFT_PRODUCTS = 64  # An FFT takes as long as so many multiplications for each element.
+_RAYS = 24
 _SHARED_TABLE = 2**20  # Up to this many numbers, all users' waves are one tensor.
 
 
@@ -106,7 +107,59 @@ class Roots:
         return shared_product(weights, self.roots.squeeze(-3).mT)
 
 
-Factor = PlaneWaves | Periodic | Roots
+@dataclass(frozen=True)
+class Uncorrelated:
+    """The identity, for L links."""
+
+    ones: Tensor  # complex [..., L, 1], which gives draws their batch, precision and device
+    elements: int
+
+    @property
+    def inputs(self) -> int:
+        return self.ones.shape[-2] * self.elements
+
+    def draw(self, count: int, rng: torch.Generator) -> Tensor:
+        *lead, links, _ = self.ones.shape
+        return white(rng, self.ones.dtype, *lead, count, links, self.elements)
+
+    def project(self, vectors: Tensor) -> Tensor:
+        return vectors
+
+    def lift(self, weights: Tensor) -> Tensor:
+        return weights
+
+
+Factor = PlaneWaves | Periodic | Roots | Uncorrelated
+
+
+@dataclass(frozen=True)
+class Rays:
+    """Directional scattering as a few plane waves, whose directions are drawn too.
+
+    Its correlation is exact, but it is only nearly Gaussian, so no reported rate uses it. It needs
+    no quadrature, which would cost more than the few draws that training takes of each drop.
+    """
+
+    scattering: Tensor  # [..., L, 6]
+    rows: int
+    columns: int
+
+    @property
+    def inputs(self) -> int:
+        return 2 * _RAYS * self.scattering.shape[-2]
+
+    def draw(self, count: int, rng: torch.Generator) -> Tensor:
+        *lead, links, _ = self.scattering.shape
+        _, azimuth, elevation, spread, dx, dy = self.scattering[..., None, :, None, :].unbind(-1)
+        gains, offsets = white(rng, spread.dtype.to_complex(), 2, *lead, count, links, _RAYS)
+        azimuth = azimuth + 2**0.5 * spread * offsets.real
+        elevation = elevation + 2**0.5 * spread * offsets.imag
+
+        def waves(step: Tensor, size: int) -> Tensor:
+            return phasor(2 * math.pi * step.unsqueeze(-1) * torch.arange(size, device=rng.device))
+
+        down = waves(dy * elevation.sin(), self.rows) * (gains / _RAYS**0.5).unsqueeze(-1)
+        return (down.mT @ waves(dx * azimuth.sin() * elevation.cos(), self.columns)).flatten(-2)
 
 
 def _nodes(scattering: Tensor, grid: tuple[int, int], coarse: bool) -> list[tuple[int, Tensor]]:
@@ -202,16 +255,40 @@ def _roots(matrices: Tensor) -> Roots:
     return Roots(hermitian_root(*eigenpairs(matrices)).to(matrices.dtype))
 
 
+def _uncorrelated(scattering: Tensor, grid: tuple[int, int]) -> Uncorrelated | None:
+    if not surely(scattering[..., 0] == UNCORRELATED):
+        return None
+    ones = torch.ones_like(scattering[..., :1], dtype=scattering.dtype.to_complex())
+    return Uncorrelated(ones, math.prod(grid))
+
+
+def drop_factor(scattering: Tensor, grid: tuple[int, int], coarse: bool) -> Factor | Rays:
+    """The factor of `scattering` [..., L, 6] that is cheapest to make, for a few draws."""
+    if coarse and surely(scattering[..., 0] == DIRECTIONAL):
+        return Rays(scattering, *grid)
+    return _uncorrelated(scattering, grid) or plane_waves(scattering, grid, coarse)
+
+
+def table_bytes(scattering: Tensor, grid: tuple[int, int]) -> int:
+    """Working memory for making the `drop_factor` of `scattering` [..., L, 6]."""
+    if _uncorrelated(scattering, grid) is not None:
+        return 0
+    nodes = math.prod(count for count, _ in _nodes(scattering, grid, False))
+    return 40 * scattering.shape[:-1].numel() * nodes * grid[1]
+
+
 def _grid_factor(
     scattering: Tensor, kernels: Tensor, grid: tuple[int, int], coarse: bool, drawn: bool
 ) -> Factor:
     """The cheaper kind. One that is `drawn` from also pays for a random number for each input."""
+    if (factor := _uncorrelated(scattering, grid)) is not None:
+        return factor
     if coarse:
         (high, _), (wide, _) = _nodes(scattering, grid, coarse)
         share = min(1, wide / grid[1])
         cheaper = high * (1 + share) > _FFT_PRODUCTS and (not drawn or high * share > grid[0] / 2)
-        if cheaper and (factor := periodic(kernels)) is not None:
-            return factor
+        if cheaper and (wrapped := periodic(kernels)) is not None:
+            return wrapped
     return plane_waves(scattering, grid, coarse)
 
 
@@ -230,9 +307,10 @@ def first_hop_factor(statistics: Statistics, coarse: bool) -> Factor:
     """The factor of a row of G, whose correlation is the conjugate of R_in."""
     correlation = statistics.correlation
     most = _COARSE_DENSE_ELEMENTS if coarse else _DENSE_ELEMENTS
-    if isinstance(correlation, GridCorrelation) and statistics.elements > most:
+    if isinstance(correlation, GridCorrelation):
         link = correlation.scattering[..., :1, :], correlation.incident.conj().unsqueeze(-3)
-        return _grid_factor(*link, correlation.grid, coarse, drawn=False)
+        if statistics.elements > most or surely(link[0][..., 0] == UNCORRELATED):
+            return _grid_factor(*link, correlation.grid, coarse, drawn=False)
     matrix = correlation.pick_users(statistics.side.new_zeros(0)).dense().incident
     values, vectors = incident_eigenpairs(statistics, matrix)
     rank = int((values > 0).sum(-1).max())

@@ -10,9 +10,21 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.draws import Draws, Scatter
-from torchstar.draws.factors import Factor, Roots, first_hop_factor, user_factors
+from torchstar.draws.factors import (
+    Factor,
+    Rays,
+    Roots,
+    drop_factor,
+    first_hop_factor,
+    table_bytes,
+    user_factors,
+)
+from torchstar.propagation.correlation import GridCorrelation
 from torchstar.propagation.gain import side_mask
 from torchstar.propagation.line_of_sight import Sight
+from torchstar.scenario.population import Population
+from torchstar.sources.drops import RandomUsers
+from torchstar.sources.from_scenario import Scene, UserLinks
 from torchstar.sources.links import LinkSet, at_pairs
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
@@ -62,11 +74,9 @@ class Fading(ABC):
     def draw(self, count: int, rng: torch.Generator) -> Draws:
         """`count` draws, made on the generator's device; fewer if there are no more snapshots."""
 
+    @abstractmethod
     def pieces(self, count: int, rng: torch.Generator, surfaces: int = 1) -> Iterator[Draws]:
         """`draw`, in pieces that leave room to try so many surfaces at once."""
-        size = max(1, self.piece_size // surfaces)
-        for first in range(0, count, size):
-            yield self.draw(min(size, count - first), rng)
 
     def paired(self) -> "Fading":
         """The same, but its draws may depend on each other, where that makes them cheaper."""
@@ -115,7 +125,7 @@ def precoder_bytes(antennas: int, users: int) -> int:
 
 @dataclass(frozen=True)
 class RandomFading(Fading):
-    users: tuple[Factor, ...]
+    users: tuple[Factor | Rays, ...]
     bs_factor: Tensor  # [..., M, paths]
     incidence: Factor
     sight: Sight | None
@@ -156,6 +166,30 @@ class RandomFading(Fading):
         rays = self._disturbed(rays, rng, self.mirrored and self.elements >= _SLIDING_ELEMENTS)
         return Draws(rays, self.mask, self.amplitude, mean, scatter, direct)
 
+    def parts(
+        self, count: int, size: int, rng: torch.Generator
+    ) -> Iterator[tuple["RandomFading", int]]:
+        """`count` draws in pieces of `size`: what each piece is drawn from, and its count."""
+        return ((self, min(size, count - first)) for first in range(0, count, size))
+
+    def pieces(self, count: int, rng: torch.Generator, surfaces: int = 1) -> Iterator[Draws]:
+        for fading, size in self.parts(count, max(1, self.piece_size // surfaces), rng):
+            yield fading.draw(size, rng)
+
+    def with_users(self, links: UserLinks, grid: tuple[int, int], coarse: bool) -> "RandomFading":
+        """A batch [D] of drops at this single scenario's base station, for a few draws of each."""
+        links = map_tensors(lambda t: cast(t, self.mask.device, self.amplitude.dtype), links)
+        return RandomFading(
+            mask=side_mask(links.side).to(self.mask.dtype),
+            amplitude=links.path_gain.sqrt(),
+            errors=self.errors,
+            users=(drop_factor(links.scattering, grid, coarse),),
+            bs_factor=self.bs_factor,
+            incidence=self.incidence,
+            sight=links.sight,
+            elements=self.elements,
+        )
+
     def first_hops(self, count: int, rng: torch.Generator) -> Tensor:
         """The whole G [S, M, N] of one scenario, of unit power."""
         paths, hops = self.bs_factor.shape[-1], []
@@ -168,6 +202,49 @@ class RandomFading(Fading):
 
     def revealed(self, draws: Draws, rng: torch.Generator) -> Draws:
         return replace(draws, first_hop=self.first_hops(draws.count, rng), scatter=None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DropFading(RandomFading):
+    """Random users, of whom every draw is a new drop. The other fields are one example drop's.
+
+    A drop's gain over the example's is part of its `rays`, whose power is therefore not 1.
+    """
+
+    scene: Scene
+    population: Population
+    example_amplitude: Tensor  # [K]
+    factor_bytes: int  # for making one drop's factors
+    coarse: bool
+    key: int | None = None  # of the drops; without one, each call takes a new one from `rng`
+    first: int = 0  # the first draw's drop
+
+    def paired(self) -> "DropFading":
+        return self
+
+    @property
+    def draw_bytes(self) -> int:
+        return super().draw_bytes + self.factor_bytes
+
+    def _key(self, rng: torch.Generator) -> int:
+        if self.key is not None:
+            return self.key
+        return int(torch.randint(2**62, (), generator=rng, device=rng.device))
+
+    def parts(
+        self, count: int, size: int, rng: torch.Generator
+    ) -> Iterator[tuple[RandomFading, int]]:
+        # With one key for all pieces, the drops do not depend on the pieces' size, and so on N.
+        key = self._key(rng)
+        for first in range(0, count, size):
+            yield replace(self, key=key, first=self.first + first), min(size, count - first)
+
+    def user_links(self, count: int, rng: torch.Generator) -> tuple[Tensor, Tensor | None]:
+        links = self.scene.links(self.population.drops(self._key(rng), self.first, count))
+        batch = self.with_users(links, self.scene.grid, self.coarse)
+        rays, direct = batch.user_links(1, rng)
+        relative = (batch.amplitude / self.example_amplitude).unsqueeze(-1)
+        return rays.squeeze(1) * relative, None if direct is None else direct.squeeze(1)
 
 
 @dataclass(frozen=True)
@@ -248,21 +325,38 @@ class Snapshots(Fading):
 
 def amplitude_of(source: Source) -> Tensor:
     """As `Draws` holds it. It carries the gradient in the path gains."""
+    if isinstance(source, RandomUsers):
+        return amplitude_of(source.example)
     if isinstance(source, Statistics):
         return source.path_gain.sqrt()
     assert isinstance(source, LinkSet)
     return torch.full_like(source.priority, source.noise_watts**-0.5)
 
 
+def _drop_fading(source: RandomUsers, coarse: bool) -> DropFading:
+    example = fading_of(source.example, coarse)
+    assert isinstance(source.example.correlation, GridCorrelation)
+    widest = source.example.correlation.scattering[1:].clone()
+    widest[:, 3] = source.population.widest_spread
+    return DropFading(
+        **vars(replace(example, errors=phase_errors(source))),
+        scene=source.scene,
+        population=source.population,
+        example_amplitude=example.amplitude,
+        factor_bytes=table_bytes(widest, source.grid),
+        coarse=coarse,
+    )
+
+
 def fading_of(source: Source, coarse: bool = False) -> Fading:
     """`coarse` draws are cheaper, and near enough for an ascent: never for a reported rate."""
+    if isinstance(source, RandomUsers):
+        return _drop_fading(source, coarse)
     mask = side_mask(source.side).to(source.dtype.to_complex())
     shared = mask, amplitude_of(source).detach(), phase_errors(source)
     if isinstance(source, Statistics):
-        users, incidence = (
-            user_factors(source.correlation, coarse),
-            first_hop_factor(source, coarse),
-        )
+        users = user_factors(source.correlation, coarse)
+        incidence = first_hop_factor(source, coarse)
         return RandomFading(
             *shared, users, source.bs_factor, incidence, source.sight, source.elements
         )

@@ -7,6 +7,7 @@ import torch
 from torchstar.draws.fading import RandomFading, fading_of
 from torchstar.errors import InputError
 from torchstar.limits import require_memory
+from torchstar.sources.drops import RandomUsers
 from torchstar.sources.links import LinkSet, snapshots_of
 from torchstar.sources.source import Source, common_fields
 from torchstar.sources.statistics import Statistics
@@ -15,12 +16,13 @@ from torchstar.tensors import device_generator
 
 
 def draw_links(source: Source, samples: int, seed: int) -> LinkSet:
-    """`samples` snapshots of one scenario; of a link set, its first ones."""
+    """`samples` snapshots of one scenario, each a new drop of random users; a link set's first."""
     if isinstance(source, LinkSet):
         if samples > source.snapshots:
             raise InputError(f"samples: these links have {source.snapshots} snapshots; ask no more")
         return snapshots_of(source, slice(samples))
-    assert isinstance(source, Statistics)
+    example = source.example if isinstance(source, RandomUsers) else source
+    assert isinstance(example, Statistics)
     if source.batch_shape:
         raise InputError("source: a link set holds one scenario; pick one from the batch")
     values = source.elements * (source.antennas + source.users) + source.antennas * source.users
@@ -28,14 +30,14 @@ def draw_links(source: Source, samples: int, seed: int) -> LinkSet:
     require_memory(size, "samples: these snapshots", "draw fewer", source.device)
     fading, rng = fading_of(source), device_generator(source.device, seed, "links")
     assert isinstance(fading, RandomFading)
-    step = fading.piece_size
-    pieces = [fading.user_links(min(step, samples - at), rng) for at in range(0, samples, step)]
-    first_db, noise_dbm = source.levels_db.tolist()
+    parts = fading.parts(samples, fading.piece_size, rng)
+    pieces = [part.user_links(count, rng) for part, count in parts]
+    first_db, noise_dbm = example.levels_db.tolist()
     first, noise = 10 ** (first_db / 20), math.sqrt(watts(noise_dbm))
     direct = None
     if source.has_direct_links:
         direct = noise * torch.cat([each.mT for _, each in pieces if each is not None]).unsqueeze(1)
-    steady = source.sight is not None and not source.sight.bs_scatter
+    steady = example.sight is not None and not example.sight.bs_scatter
     second = torch.cat([rays for rays, _ in pieces]).mul_(noise / first * fading.amplitude[:, None])
     return LinkSet(
         first_hop=fading.first_hops(1 if steady else samples, rng).mul_(first).unsqueeze(1),

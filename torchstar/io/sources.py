@@ -22,13 +22,13 @@ from torchstar.limits import require_memory
 from torchstar.scenario.layout import value_in_use, warn_of_unused_keys
 from torchstar.scenario.schema import Impairments, PilotKeys, Scenario
 from torchstar.sources.arrays import numeric, per_user
+from torchstar.sources.drops import source_from_scenario
 from torchstar.sources.from_links import links_from_arrays
 from torchstar.sources.from_matrices import (
     parse_impairments,
     parse_levels,
     statistics_from_matrices,
 )
-from torchstar.sources.from_scenario import statistics_from_scenario
 from torchstar.sources.layouts import AXES
 from torchstar.sources.links import LinkSet
 from torchstar.sources.source import Source, with_origin
@@ -84,12 +84,12 @@ def _from_scenario(source: PathLike, path: Path, overrides: Mapping[str, Any]) -
         raise InputError("it holds no keys; give a scenario with at least a list of users")
     data, empties = without_empties(whole := apply_overrides(written, overrides))
     scenario = Scenario.parse(data)
-    statistics = statistics_from_scenario(scenario)
+    loaded = source_from_scenario(scenario)
     for key in (*empties, *_doubtful_nulls(scenario, written, whole)):
         used = value_in_use(scenario, key)
         warnings.warn(f"{source}: {key} is empty, so {used} is used", stacklevel=2)
     warn_of_unused_keys(scenario)
-    return statistics
+    return loaded
 
 
 def _doubtful_nulls(scenario: Scenario, written: Any, whole: Any) -> list[str]:

@@ -4,21 +4,25 @@ import warnings
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchstar.api import evaluate, load, solve
+from torchstar.draws.fading import Fading, RandomFading, fading_of
 from torchstar.errors import InputError, blaming
 from torchstar.learning.recipe import Recipe, Schedule, SiteRecipe
 from torchstar.learning.stream import draw_batch
 from torchstar.learning.validation import best_known_sinr, gap_db
-from torchstar.learning.visitors import Visitors
 from torchstar.objectives.gaussian import DeterministicEquivalent
 from torchstar.precoders.budget import Budget, rate_of
+from torchstar.scenario.population import Drops
 from torchstar.scenario.schema import PilotKeys, Scenario
 from torchstar.solver.precoding import scheme_of
+from torchstar.sources.drops import RandomUsers
+from torchstar.sources.from_scenario import Scene
 from torchstar.sources.statistics import Statistics
-from torchstar.tensors import device_generator, generator, map_tensors
+from torchstar.tensors import cast, device_generator, generator, map_tensors
 from torchstar.warmstart.checkpoint import Network
 from torchstar.warmstart.network import WarmStartNetwork
 from torchstar.warmstart.site import Site
@@ -128,40 +132,62 @@ class OneSite(Task):
                 raise InputError(
                     f"it has {source.elements:,} elements; use at most {MAX_ELEMENTS:,}"
                 )
+            if isinstance(source, RandomUsers):
+                raise InputError(
+                    f"{recipe.site} has random users; give it fixed ones, and the ranges as the "
+                    "recipe's users"
+                )
         if source.pilots is not None:
             warnings.warn(
                 f"{recipe.site}: pilot_dbm is ignored; the network learns on known channels",
                 stacklevel=2,
             )
         keys = {key: value for key, value in keys.items() if key not in PilotKeys.model_fields}
-        self.visitors = Visitors(Scenario.parse(keys), recipe.users)
+        self.scene = Scene(Scenario.parse(keys))
+        self.site = self.scene.example()
+        self._fading = fading_of(self.site)
         self.scheme = scheme_of(
             recipe.utility, recipe.precoder, source.antennas, recipe.users.count[1]
         )
 
+    def drops(self, size: int, rng: np.random.Generator, users: int | None = None) -> Drops:
+        """`size` drops of so many `users`, or of a random number."""
+        ranges = self.recipe.users
+        users = users or int(rng.integers(*ranges.count, endpoint=True))
+        return ranges.population(self.scene.layout, users).drops(int(rng.integers(2**63)), 0, size)
+
+    def batch(self, drops: Drops, device: torch.device) -> tuple[Users, Fading]:
+        """What the network is told of `drops`, and their fading, in float32."""
+        links, power = self.scene.links(drops), self.site.power.expand(len(drops.side))
+        assert isinstance(self._fading, RandomFading)
+        assert links.sight is not None
+        users = Users.of(links.side, power, links.path_gain, links.scattering, links.sight)
+        fading = self._fading.with_users(links, self.scene.grid, coarse=True)
+        return map_tensors(lambda each: cast(each, device, torch.float32), (users, fading))
+
     def about(self) -> dict[str, Any]:
-        return super().about() | {"site": self.visitors.site.described()}
+        return super().about() | {"site": self.scene.scenario.described()}
 
     def network(self) -> Network:
-        recipe, site = self.recipe, self.visitors.statistics
+        recipe, site = self.recipe, self.site
         return SiteNetwork(recipe.layers, recipe.width, site.elements, site.antennas).settle(site)
 
     def require_fit(self, network: Network, about: dict[str, Any]) -> None:
         if not isinstance(network, SiteNetwork):
             raise InputError("it is no site's network; leave --checkpoint out")
-        Site(about).require_same(self.visitors.statistics, network.known)
+        Site(about).require_same(self.site, network.known)
 
     def scenario_bytes(self) -> int:
         recipe, users = self.recipe, self.recipe.users.count[1]
-        fields = self.visitors.statistics.elements * (200 * recipe.draws + 100 * recipe.layers)
+        fields = self.site.elements * (200 * recipe.draws + 100 * recipe.layers)
         return users * (fields + 20 * recipe.layers * recipe.width * (users + 4))
 
     def loss(self, network: Any, step: int, rank: int, device: torch.device) -> Tensor:
         recipe, key = self.recipe, (_TRAINING, step, rank)
         rng = generator(recipe.seed, "scenarios", *key)
-        users, fading = self.visitors.batch(recipe.batch_size, rng, device)
+        users, fading = self.batch(self.drops(recipe.batch_size, rng), device)
         draws = fading.draw(recipe.draws, device_generator(device, recipe.seed, "ascent", *key))
-        site, ones = Budget.of(self.visitors.statistics), torch.ones_like(users.snr[0]).double()
+        site, ones = Budget.of(self.site), torch.ones_like(users.snr[0]).double()
         budget = Budget(site.power, ones, ones, site.transmit, site.receive)
         budget = map_tensors(lambda values: values.to(device), budget)
         sinr = self.scheme.sinr(draws.channels(network(users)), budget, rough=True)[0]
@@ -178,7 +204,7 @@ class OneSite(Task):
         )
         fewest, most = self.recipe.users.count
         sizes = [round(fewest + (most - fewest) * (index + 0.5) / count) for index in range(count)]
-        batches = [self.visitors.scenarios(_HELD_OUT, rng, size).to(device) for size in sizes]
+        batches = [self.scene.statistics(self.drops(_HELD_OUT, rng, n)).to(device) for n in sizes]
         self.held_out = [(each, solve(each, **self._options()).rate) for each in batches]
 
     def validate(self, network: Any) -> tuple[dict[str, float], Tensor]:

@@ -30,6 +30,11 @@ class Sight:
             direct_factor=self.direct_factor[..., index, :, :],
         )
 
+    def widened(self, paths: int) -> "Sight":
+        """The same, with so many `paths` in the direct links' factors."""
+        more = paths - self.direct_factor.shape[-1]
+        return replace(self, direct_factor=torch.nn.functional.pad(self.direct_factor, (0, more)))
+
     def direct_power(self) -> Tensor:
         """[..., K], at each antenna and over the noise."""
         return (power_of(self.direct_mean) + power_of(self.direct_factor).sum(-1)).mean(-1)

@@ -101,6 +101,17 @@ def directional_kernel(
     return torch.cat([right[..., 1:].flip(-2, -1).conj(), right], -1)
 
 
+def kernels(scattering: Tensor, grid: tuple[int, int]) -> Tensor:
+    """Of L links' `scattering` [L, 6] on one grid, [L, 2·rows−1, 2·columns−1]."""
+    kind, spacing = scattering[:, 0], scattering[:, 4:]
+    result = uncorrelated_kernel(*grid).repeat(len(scattering), 1, 1)
+    if (own := kind == ISOTROPIC).any():
+        result[own] = isotropic_kernel(*grid, spacing[0])
+    if (own := kind == DIRECTIONAL).any():
+        result[own] = directional_kernel(*grid, spacing[own], *scattering[own, 1:4].unbind(-1))
+    return result
+
+
 def departure_factor(antennas: int, spacing: float, azimuth: Tensor, spread: Tensor) -> Tensor:
     """A [..., M, nodes] with A·Aᴴ = E exp(j2π·spacing·(m − l)·sin az); angles [...] in radians."""
     nodes, weights = _gaussian_rule(

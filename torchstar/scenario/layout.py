@@ -8,6 +8,7 @@ import numpy as np
 
 from torchstar.errors import InputError
 from torchstar.scenario.geometry import Array, point
+from torchstar.scenario.regions import Box, Region, Ring
 from torchstar.scenario.schema import (
     LIGHT_SPEED,
     SIDES,
@@ -34,10 +35,12 @@ _STAND_INS = {
     "coherence_symbols": "no coherence block",
     "spacing": str(PAPER_SPACING),
     "departure": "paper",
+    "z": "0",
     "side": "the side of the position",
     "azimuth_deg": "the node's direction",
     "elevation_deg": "the node's direction (0 if it is not placed)",
 }
+_LEAST_SHARE = 0.01  # of a region, that `side` must leave
 _PLACE = "add surface.facing_deg, which places the scenario"
 
 
@@ -59,10 +62,15 @@ class Layout:
         self.station_spacing = station.spacing or PAPER_SPACING
         pitch = self.station_spacing * wavelength, 0
         self.station = Array(point(station.position), facing, 1, station.antennas, pitch)
-        self.users = np.stack([point(user.position) for user in scenario.users])
         if not self.placed:
             self._require_stated()
         _, *self.sides = (self._side(key, node) for key, node in scenario.nodes().items())
+
+    @property
+    def users(self) -> np.ndarray:
+        """The position [entries, 3] of each entry of the users' list; a region's is NaN."""
+        places = (user.position for user in self.scenario.users)
+        return np.stack([point([math.nan] * 3 if isinstance(p, Region) else p) for p in places])
 
     def _require_stated(self) -> None:
         for name in ("tilt_deg", "pattern_exponent"):
@@ -80,6 +88,9 @@ class Layout:
                 raise InputError(f"{key}.side: this key is missing; add it, or {_PLACE}")
 
     def _side(self, key: str, node: BaseStation | User) -> int:
+        if isinstance(node.position, Region):
+            assert isinstance(node, User)
+            return self._region_side(key, node)
         place, where = point(node.position), f"{key}.position: {list(node.position)}"
         distance, wavelength = math.dist(place, self.surface.centre), self.scenario.wavelength
         if distance < wavelength:
@@ -113,24 +124,78 @@ class Layout:
             raise InputError(f"{where} is on top of the base station; move it away")
         return side
 
-    def direction(self, node: BaseStation | User) -> tuple[float, float]:
-        """Azimuth and elevation of a node's scattering at the surface, in radians."""
-        angles: Any = self.surface.direction(point(node.position)) if self.placed else (0, 0)
-        if isinstance(kind := node.scattering, Direction):
-            stated = (kind.azimuth_deg, kind.elevation_deg)
-            pairs = zip(angles, stated, strict=True)
-            angles = [seen if given is None else math.radians(given) for seen, given in pairs]
-        return float(angles[0]), float(angles[1])
+    def _region_side(self, key: str, user: User) -> int:
+        region, wavelength = user.position, self.scenario.wavelength
+        assert isinstance(region, Box | Ring)
+        side = SIDES.index(user.side) if user.side else 0
+        if self.placed:
+            side = self._placed_side(key, region, side if user.side else None)
+        nodes = {"surface": self.surface}
+        if side or not self.placed:  # The base station is on the reflection side.
+            nodes["base station"] = self.station
+        for name, node in nodes.items():
+            if region.distance(node.centre) < wavelength:
+                fix = "give radius_m as [inner, outer]" if isinstance(region, Ring) else "shrink it"
+                raise InputError(
+                    f"{key}.position: the region comes within a wavelength of the {name}; {fix}, "
+                    f"or move it, so that it stays {wavelength:.3g} m away"
+                )
+        return side
+
+    def _placed_side(self, key: str, region: Box | Ring, stated: int | None) -> int:
+        normal = self.surface.axes[2]
+        least, most = np.array(region.extent(normal)) - self.surface.centre @ normal
+        slack = 1e-9 * max(most - least, region.distance(self.surface.centre))
+        reached = [side for side, depth in enumerate((-least, most)) if depth > slack]
+        if not reached:
+            raise InputError(
+                f"{key}.position: the region lies in the surface's plane; move it to one side, or "
+                f"change surface.facing_deg{' or tilt_deg' * bool(self.surface.tilt_deg)}"
+            )
+        if stated is None:
+            if len(reached) == 2:
+                raise InputError(
+                    f"{key}.position: the region crosses the surface's plane; add {key}.side, "
+                    "which cuts it to that half, or keep it on one side"
+                )
+            return reached[0]
+        if stated not in reached:
+            raise InputError(
+                f"{key}.side: it says {SIDES[stated]}, but the region is on the "
+                f"{SIDES[1 - stated]} side, which leaves it empty; remove side, or move the region"
+            )
+        places = region.points(np.random.default_rng(0).random((4096, 3)))
+        if ((self.surface.local(places)[:, 2] > 0) == stated).mean() < _LEAST_SHARE:
+            raise InputError(
+                f"{key}.position: less than {_LEAST_SHARE:.0%} of the region is on the "
+                f"{SIDES[stated]} side; shrink it to about that part"
+            )
+        return stated
+
+    def side_at(self, places: np.ndarray, user: User) -> np.ndarray:
+        """The side [...] of a `user` at `places` [..., 3]."""
+        if self.placed:
+            return (self.surface.local(places)[..., 2] > 0).astype(np.int64)
+        return np.full(places.shape[:-1], SIDES.index(user.side))
+
+    def direction(self, kind: Direction | str, places: np.ndarray) -> np.ndarray:
+        """Azimuth and elevation [..., 2] in radians of the scattering of nodes at `places`."""
+        angles = self.surface.direction(places) if self.placed else np.zeros_like(places[..., :2])
+        if isinstance(kind, Direction):
+            for axis, stated in enumerate((kind.azimuth_deg, kind.elevation_deg)):
+                if stated is not None:
+                    angles[..., axis] = math.radians(stated)
+        return angles
 
     def pattern(self, places: np.ndarray) -> np.ndarray:
         """An element's power gain [...] towards `places` [..., 3], over that along its normal."""
         return self.surface.cosine(places) ** (self.scenario.surface.pattern_exponent or 0)
 
-    def departure(self, kind: Departure, towards: np.ndarray) -> float:
-        """The centre of a scattering at the base station, in radians."""
+    def departure(self, kind: Departure, towards: np.ndarray) -> np.ndarray:
+        """The centre [...] of a scattering at the base station, in radians."""
         if kind.azimuth_deg is None:
-            return float(self.station.departure(towards))
-        return math.radians(kind.azimuth_deg)
+            return self.station.departure(towards)
+        return np.full(towards.shape[:-1], math.radians(kind.azimuth_deg))
 
 
 def warn_of_unused_keys(scenario: Scenario) -> None:
@@ -168,4 +233,6 @@ def value_in_use(scenario: Scenario, key: str) -> str:
         side = Layout(scenario).sides[int(path[1])] if isinstance(owner, User) else 1
         return f"{DIRECT_EXPONENT if isinstance(owner, Direct) else EXPONENTS[side]:g}"
     value = getattr(owner, name.strip())
+    if isinstance(value, int | float):
+        return f"{value:g}"
     return _STAND_INS.get(name) or (str(value.model_dump(exclude_none=True)) if value else "none")

@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter
 
 from torchstar.scenario.section import COMMA_ADVICE, Uneven, lowered
@@ -47,6 +48,37 @@ def _number(value: Any) -> Any:
     return value
 
 
+def or_range(number: Any) -> BeforeValidator:
+    """Accepts such a `number`, or a finite range [low, high] of them."""
+    adapter: TypeAdapter[float] = TypeAdapter(number, config={"allow_inf_nan": False})
+
+    def validate(value: Any) -> float | tuple[float, float]:
+        if not isinstance(value, list | tuple):
+            return adapter.validate_python(value)
+        if len(value) != 2 or any(isinstance(each, bool) for each in value):
+            comma = f"; beware of a decimal comma: {COMMA_ADVICE}" * (len(value) > 2)
+            raise ValueError(f"give one number, or a range [low, high] with a comma{comma}")
+        low, high = map(adapter.validate_python, value)
+        if math.isinf(low) or math.isinf(high):
+            raise ValueError("a range is drawn uniformly, so give finite ends")
+        if low > high:
+            raise ValueError(f"the range [{low:g}, {high:g}] is empty; give [{high:g}, {low:g}]")
+        return low, high
+
+    return BeforeValidator(validate)
+
+
+def ends(value: float | tuple[float, float]) -> tuple[float, float]:
+    return value if isinstance(value, tuple) else (value, value)
+
+
+def within(value: float | tuple[float, float], quantile: np.ndarray) -> np.ndarray:
+    """A range's values [...] at `quantile` [...]. A single number is fixed."""
+    if isinstance(value, tuple):
+        return value[0] + (value[1] - value[0]) * quantile
+    return np.full(quantile.shape, float(value))
+
+
 Position = Annotated[tuple[float, ...], BeforeValidator(_position)]
 Exponent = Annotated[float, Field(ge=0, le=10)]
 Share = Annotated[float, Field(ge=1e-6, le=1e6)]
@@ -56,6 +88,9 @@ Symbols = Annotated[int, Field(ge=1, le=10**9), BeforeValidator(_number)]
 
 Decibels = Annotated[float, Field(allow_inf_nan=True, ge=-math.inf), BeforeValidator(_extended)]
 Gain = Annotated[Decibels, AfterValidator(_gain)]
+DecibelRange = Annotated[Decibels | tuple[float, float], or_range(Decibels)]
+GainRange = Annotated[Decibels | tuple[float, float], or_range(Gain)]
+Spread = Annotated[float | tuple[float, float], or_range(Annotated[float, Field(ge=0, le=180)])]
 Facing = Annotated[float, Field(ge=-360, le=360)]
 Spacing = Annotated[float, Field(ge=1e-4, le=100)]
 _ONE_SPACING: TypeAdapter[float] = TypeAdapter(Spacing)

@@ -3,6 +3,7 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import (
     BeforeValidator,
     Field,
@@ -15,16 +16,20 @@ from torchstar.limits import MAX_ANTENNAS, MAX_ELEMENTS, MAX_USERS
 from torchstar.scenario.quantities import (
     Concentration,
     Dbm,
-    Decibels,
+    DecibelRange,
     Exponent,
     Facing,
     Gain,
+    GainRange,
     Position,
     Share,
     Spacing,
     Spacings,
+    Spread,
     Symbols,
+    within,
 )
+from torchstar.scenario.regions import Box, Place, Region, Ring, region_of
 from torchstar.scenario.section import Section, lowered
 
 SIDES = ("transmission", "reflection")
@@ -59,7 +64,7 @@ class Departure(Section):
     """Gaussian scattering around one direction; in a placed scenario, by default the node's."""
 
     azimuth_deg: float | None = Field(default=None, ge=-180, le=180)
-    spread_deg: float = Field(ge=0, le=180)
+    spread_deg: Spread
 
 
 class Direction(Departure):
@@ -88,14 +93,25 @@ class Link(Section):
     """The strength of one link, and how much of it is a line of sight."""
 
     path_loss_exponent: Exponent | None = None
-    path_gain_db: Gain | None = None
+    path_gain_db: GainRange | None = None
     gain_at_1m_db: Gain | None = None
-    rician_db: Decibels | None = None
+    rician_db: DecibelRange | None = None
 
-    def gain(self, distance: float, at_1m: float, exponent: float) -> float:
-        """The linear power gain; `at_1m` and `exponent` stand in for keys that are not given."""
+    def ranged_keys(self) -> list[str]:
+        """Those that hold a range [low, high]."""
+        values = {"path_gain_db": self.path_gain_db, "rician_db": self.rician_db}
+        for name in ("scattering", "departure"):
+            if isinstance(kind := getattr(self, name, None), Departure):
+                values[f"{name}.spread_deg"] = kind.spread_deg
+        return [key for key, value in values.items() if isinstance(value, tuple)]
+
+    def gain(
+        self, distance: np.ndarray, at_1m: float, exponent: float | np.ndarray, quantile: np.ndarray
+    ) -> np.ndarray:
+        """The linear power gain [...]. `at_1m` and `exponent` stand in for keys that are not given,
+        and `quantile` [...] picks from a range."""
         if self.path_gain_db is not None:
-            return 10 ** (self.path_gain_db / 10)
+            return 10 ** (within(self.path_gain_db, quantile) / 10)
         if self.gain_at_1m_db is not None:
             at_1m = 10 ** (self.gain_at_1m_db / 10)
         stated = self.path_loss_exponent
@@ -114,11 +130,18 @@ class BaseStation(Link):
     spacing: Spacing | None = None
     departure: AtStation | None = None
 
+    @model_validator(mode="after")
+    def _fixed(self) -> Self:
+        if keys := self.ranged_keys():
+            raise ValueError(f"{keys[0]}: only a user's may be a range; give one number")
+        return self
+
 
 class User(Link):
     scattering: Scattering = "isotropic"
     side: Annotated[str, BeforeValidator(_worded_side)] | None = None
-    position: Position
+    position: Place
+    count: int = Field(default=1, ge=1, le=MAX_USERS)
     priority: Share = 1
     weight: Share = 1
     direct: Direct | None = None
@@ -204,7 +227,15 @@ class Scenario(PilotKeys):
             raise ValueError("wavelength_m and carrier_ghz say the same thing; keep one")
         if self.noise_dbm is not None and self.noise_figure_db is not None:
             raise ValueError("noise_dbm already includes noise_figure_db; keep one")
+        if (users := sum(user.count for user in self.users)) > MAX_USERS:
+            raise ValueError(f"users: their counts add up to {users}; use at most {MAX_USERS}")
         return self
+
+    @property
+    def random(self) -> bool:
+        """Whether any user has a region or a range."""
+        regions = any(isinstance(user.position, Region) for user in self.users)
+        return regions or any(link.ranged_keys() for link in self.links().values())
 
     def nodes(self) -> dict[str, BaseStation | User]:
         """Both ends of the surface's links, by key."""
@@ -233,10 +264,11 @@ class Scenario(PilotKeys):
     def classic(self) -> bool:
         """Whether it keeps to the keys of the paper's model, whose default is `gaussian`."""
         parts = (self, self.surface, *self.nodes().values())
-        return self.base_station.spacing is None and all(
-            len(getattr(part, "position", ())) < 3
-            and all(getattr(part, key, None) is None for key in _BEYOND_THE_PAPER)
-            for part in parts
+        places = (region_of(part.position) for part in (self.surface, *self.nodes().values()))
+        return (
+            self.base_station.spacing is None
+            and all(isinstance(each, Box | Ring) and not each.has_height for each in places)
+            and all(getattr(part, key, None) is None for part in parts for key in _BEYOND_THE_PAPER)
         )
 
     def described(self) -> dict[str, Any]:
@@ -247,8 +279,8 @@ class Scenario(PilotKeys):
 
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
-        optional = (*_BEYOND_THE_PAPER, *_PILOT_LENGTHS)
-        used = (key for key, each in value.items() if each is not None or key not in optional)
+        unsaid = dict.fromkeys((*_BEYOND_THE_PAPER, *_PILOT_LENGTHS, "z")) | {"count": 1}
+        used = (key for key, each in value.items() if key not in unsaid or each != unsaid[key])
         return {key: _plain(value[key]) for key in used}
     if isinstance(value, list | tuple):
         return [_plain(each) for each in value]

@@ -2,8 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,14 @@ from torchstar.limits import require_memory
 from torchstar.propagation import scattering
 from torchstar.propagation.correlation import GridCorrelation, eigenpairs, hermitian_root
 from torchstar.propagation.line_of_sight import Sight
-from torchstar.scenario.geometry import Array, point
+from torchstar.scenario.geometry import Array
 from torchstar.scenario.layout import DIRECT_EXPONENT, EXPONENTS, Layout
+from torchstar.scenario.population import Drops, Population
+from torchstar.scenario.quantities import within
 from torchstar.scenario.schema import (
     BaseStation,
     Departure,
+    Direct,
     Direction,
     Impairments,
     Link,
@@ -30,9 +34,11 @@ from torchstar.scenario.schema import (
 from torchstar.sources.source import Pilots, require_valid, user_name, with_origin
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.units import check_snr, watts
-from torchstar.tensors import CPU
+from torchstar.tensors import CPU, map_tensors
 
 _NO_PATH = 1e-20  # P·ρ that stands for a blocked path through the surface
+_GAIN, _RICIAN, _SPREAD = range(3)  # the order of a link's quantiles
+_KINDS = {"isotropic": scattering.ISOTROPIC, "uncorrelated": scattering.UNCORRELATED}
 
 
 def real(values: float | Sequence[Any] | np.ndarray | Tensor) -> Tensor:
@@ -92,128 +98,223 @@ def rician_amplitudes(factor_db: Tensor) -> tuple[Tensor, Tensor]:
 
 def line_of_sight(ends: np.ndarray, array: Array, wavelength: float) -> Tensor:
     """exp(−j2π·distance/λ) [..., elements] from `ends` [..., 3], by exact distances."""
-    distances = np.linalg.norm(ends[..., None, :] - array.points(), axis=-1)
-    return scattering.phasor(torch.from_numpy(distances) * (-2 * math.pi / wavelength))
+    pairs = real(ends).reshape(-1, 3), real(array.points())
+    distances = torch.cdist(*pairs, compute_mode="donot_use_mm_for_euclid_dist")
+    return scattering.phasor(distances.view(*ends.shape[:-1], -1) * (-2 * math.pi / wavelength))
 
 
-def _at_station(
-    layout: Layout, kind: Departure | str, towards: np.ndarray
-) -> tuple[Tensor, Tensor]:
-    """A factor [M, paths] of a correlation at the base station, and its eigenvalues [M]."""
-    antennas = layout.station.columns
-    if isinstance(kind, Departure):
-        angles = real([layout.departure(kind, towards), math.radians(kind.spread_deg)])
-        waves = scattering.departure_factor(antennas, layout.station_spacing, *angles)
-        values, vectors = eigenpairs(waves @ waves.mH)
-        return hermitian_root(values, vectors), values.flip(0)
-    if kind == "uncorrelated":
-        return torch.eye(antennas, dtype=torch.complex128, device=CPU), real([1] * antennas)
-    factor, values = scattering.base_station_array(antennas)
-    return factor.clone(), values.clone()
+def _amplitudes(link: Link, quantile: np.ndarray) -> tuple[Tensor, Tensor]:
+    factor_db = -math.inf if link.rician_db is None else link.rician_db
+    return rician_amplitudes(real(within(factor_db, quantile)))
 
 
-def _correlation(layout: Layout) -> GridCorrelation:
-    surface, links = layout.scenario.surface, []
-    for node in layout.scenario.nodes().values():
-        if isinstance(node.scattering, Direction):
-            spread = math.radians(node.scattering.spread_deg)
-            links.append(
-                (scattering.DIRECTIONAL, *layout.direction(node), spread, *surface.spacings)
-            )
-        else:
-            kind = (
-                scattering.ISOTROPIC if node.scattering == "isotropic" else scattering.UNCORRELATED
-            )
-            links.append((kind, *layout.direction(node), 0, *surface.spacings))
-
-    @cache
-    def kernel(kind: int, *numbers: float) -> Tensor:
-        angles, spacing = real(numbers).split([3, 2])
-        if kind == scattering.DIRECTIONAL:
-            return scattering.directional_kernel(surface.rows, surface.columns, spacing, *angles)
-        if kind == scattering.ISOTROPIC:
-            return scattering.isotropic_kernel(surface.rows, surface.columns, spacing)
-        return scattering.uncorrelated_kernel(surface.rows, surface.columns)
-
-    station, *users = (kernel(*link) for link in links)
-    described = torch.stack([real(link) for link in links])
-    return GridCorrelation.from_kernels(
-        station.conj().resolve_conj(), torch.stack(users), described
-    )
+def _has_sight(link: Link) -> bool:
+    return link.rician_db not in (None, -math.inf)
 
 
-def _sight(layout: Layout) -> Sight | None:
-    scenario, wavelength = layout.scenario, layout.scenario.wavelength
-    (users, _), antennas = layout.users.shape, layout.station.columns
+def _hermitian(factor: Tensor) -> tuple[Tensor, Tensor]:
+    """The square root [..., M, M] of factor·factorᴴ, and its falling eigenvalues [..., M]."""
+    values, vectors = eigenpairs(factor @ factor.mH)
+    return hermitian_root(values, vectors), values.flip(-1)
 
-    def amplitudes(*links: Link) -> tuple[Tensor, Tensor]:
-        factors = [-math.inf if link.rician_db is None else link.rician_db for link in links]
-        return rician_amplitudes(real(factors))
 
-    steady, scattered = amplitudes(*scenario.nodes().values())
-    if not steady.any() and not any(user.direct for user in scenario.users):
-        return None
-    size = 64 * antennas * (scenario.surface.rows * scenario.surface.columns + users * antennas)
-    require_memory(size, "the lines of sight", "use fewer antennas or elements")
-    means = line_of_sight(layout.users, layout.station, wavelength)
-    factors = means.new_zeros(users, antennas, antennas)
-    for index, (user, place) in enumerate(zip(scenario.users, layout.users, strict=True)):
-        if user.direct is None:
-            means[index] = 0
-            continue
-        distance = math.dist(place, layout.station.centre)
-        gain = user.direct.gain(distance, (wavelength / (4 * math.pi)) ** 2, DIRECT_EXPONENT)
-        fixed, random = (
-            (gain / watts(scenario.noise_level)) ** 0.5 * each for each in amplitudes(user.direct)
+@dataclass(frozen=True)
+class UserLinks:
+    """What differs among D drops of K users, short of their correlations."""
+
+    side: Tensor  # [D, K]
+    path_gain: Tensor  # [D, K], as in `Statistics`, but 0 for a blocked path
+    scattering: Tensor  # [D, K, 6]
+    sight: Sight | None  # Its base station's part is that of all drops, with no batch axis.
+
+
+class Scene:
+    """A scenario's base station and surface, which give any drops of users their statistics."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.layout = scenario, Layout(scenario)
+        self.population = Population.of(self.layout)
+        surface, station = scenario.surface, scenario.base_station
+        self.grid, self.elements = (surface.rows, surface.columns), surface.rows * surface.columns
+        counts = [user.count for user in scenario.users]
+        require_memory(
+            400 * (sum(counts) + 1) * self.elements,
+            "surface: this grid",
+            "use fewer elements or users",
         )
-        factor = _at_station(layout, user.direct.departure, place)[0]
-        means[index] *= fixed
-        factors[index, :, : factor.shape[1]] = random * factor
-    return Sight(
-        steady[0] * line_of_sight(layout.station.points(), layout.surface, wavelength),
-        scattered[0],
-        steady[1:, None] * line_of_sight(layout.users, layout.surface, wavelength),
-        scattered[1:],
-        means,
-        factors,
-    )
+        shares = np.repeat([[user.priority, user.weight] for user in scenario.users], counts, 0)
+        sides = np.repeat(self.layout.sides, counts).tolist()
+        priority, weight = real(shares).T.contiguous()
+        self.common = shared_fields(
+            sides, scenario.power_dbm, priority, weight, scenario.impairments, scenario
+        )
+        place, fixed = self.layout.station.centre, np.zeros(())
+        self.first_gain = float(self._gain(station, place, np.array(1), fixed))
+        self._incident = self._scattering(station, place, fixed)
+
+    def _gain(
+        self, link: Link, places: np.ndarray, side: np.ndarray, quantile: np.ndarray
+    ) -> np.ndarray:
+        surface = self.layout.surface
+        distance, area = np.linalg.norm(places - surface.centre, axis=-1), math.prod(surface.pitch)
+        gain = link.gain(distance, area, np.take(EXPONENTS, side), quantile)
+        return gain * self.layout.pattern(places)
+
+    def _scattering(
+        self, node: BaseStation | User, places: np.ndarray, quantile: np.ndarray
+    ) -> Tensor:
+        """The six numbers [..., 6] of `scattering.py`."""
+        numbers, kind = np.zeros((*quantile.shape, 6)), node.scattering
+        numbers[..., 1:3] = self.layout.direction(kind, places)
+        numbers[..., 4:] = self.scenario.surface.spacings
+        if isinstance(kind, Direction):
+            numbers[..., 0] = scattering.DIRECTIONAL
+            numbers[..., 3] = np.radians(within(kind.spread_deg, quantile))
+        else:
+            numbers[..., 0] = _KINDS[kind]
+        return real(numbers)
+
+    def _departure(
+        self, kind: Departure | str, towards: np.ndarray, quantile: np.ndarray
+    ) -> Tensor:
+        """A factor [..., M, paths] of a correlation at the base station."""
+        layout, antennas = self.layout, self.scenario.base_station.antennas
+        if isinstance(kind, Departure):
+            angles = layout.departure(kind, towards), np.radians(within(kind.spread_deg, quantile))
+            return scattering.departure_factor(antennas, layout.station_spacing, *map(real, angles))
+        if kind == "uncorrelated":
+            return torch.eye(antennas, dtype=torch.complex128, device=CPU)
+        return scattering.base_station_array(antennas)[0].clone()
+
+    @cached_property
+    def _station_array(self) -> tuple[Tensor, Tensor]:
+        """A factor [M, paths] of R_BS, and its eigenvalues [M]."""
+        kind = self.scenario.base_station.departure or "paper"
+        factor = self._departure(kind, self.layout.surface.centre, np.zeros(()))
+        if isinstance(kind, Departure):
+            return _hermitian(factor)
+        if kind == "uncorrelated":
+            return factor, real([1] * len(factor))
+        return factor, scattering.base_station_array(len(factor))[1].clone()
+
+    @cached_property
+    def _station_sight(self) -> tuple[Tensor, Tensor]:
+        """G's mean [M, N], and the amplitude of its scattering."""
+        steady, scattered = _amplitudes(self.scenario.base_station, np.zeros(()))
+        ends = self.layout.station.points(), self.layout.surface
+        return steady * line_of_sight(*ends, self.scenario.wavelength), scattered
+
+    def _direct(
+        self, link: Direct, places: np.ndarray, quantiles: np.ndarray, square: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The mean [n, M] and a factor [n, M, paths] of direct links, over the noise."""
+        station, wavelength = self.layout.station, self.scenario.wavelength
+        distance = np.linalg.norm(places - station.centre, axis=-1)
+        free_space = (wavelength / (4 * math.pi)) ** 2
+        gain = link.gain(distance, free_space, DIRECT_EXPONENT, quantiles[:, _GAIN])
+        level = real(gain / watts(self.scenario.noise_level)).sqrt()
+        steady, scattered = (level * each for each in _amplitudes(link, quantiles[:, _RICIAN]))
+        factor = self._departure(link.departure, places, quantiles[:, _SPREAD])
+        if square and isinstance(link.departure, Departure):
+            factor = _hermitian(factor)[0]
+        mean = steady[:, None] * line_of_sight(places, station, wavelength)
+        return mean, scattered[:, None, None] * factor
+
+    def _sight(self, drops: Drops, square: bool) -> Sight | None:
+        station, shape = self.scenario.base_station, drops.entry.shape
+        direct = any(user.direct for user in drops.entries)
+        if not direct and not any(map(_has_sight, (station, *drops.entries))):
+            return None
+        antennas, users = station.antennas, drops.entry.size
+        size = 64 * ((antennas + users) * self.elements + direct * users * antennas**2)
+        require_memory(size, "the lines of sight", "use fewer antennas or elements")
+        steady, scattered = real(np.zeros((2, *shape)))
+        directs = []
+        for user, own in _by_entry(drops):
+            steady[own], scattered[own] = _amplitudes(user, drops.quantiles[own][:, 0, _RICIAN])
+            if user.direct is not None:
+                where = drops.position[own], drops.quantiles[own][:, 1]
+                directs.append((own, *self._direct(user.direct, *where, square)))
+        rays = line_of_sight(drops.position, self.layout.surface, self.scenario.wavelength)
+        paths = max((factor.shape[-1] for *_, factor in directs), default=1)
+        paths = antennas if square and direct else paths
+        means, factors = rays.new_zeros(*shape, antennas), rays.new_zeros(*shape, antennas, paths)
+        for own, mean, factor in directs:
+            means[own] = mean
+            factors[own] = torch.nn.functional.pad(factor, (0, paths - factor.shape[-1]))
+        return Sight(*self._station_sight, steady[..., None] * rays, scattered, means, factors)
+
+    def links(self, drops: Drops, square: bool = False) -> UserLinks:
+        """All that drawing the channels needs. `square` makes the direct links' factors M×M."""
+        second, numbers = np.zeros(drops.entry.shape), real(np.zeros((*drops.entry.shape, 6)))
+        for user, own in _by_entry(drops):
+            places, quantiles = drops.position[own], drops.quantiles[own][:, 0]
+            second[own] = self._gain(user, places, drops.side[own], quantiles[:, _GAIN])
+            numbers[own] = self._scattering(user, places, quantiles[:, _SPREAD])
+        path_gain = self.first_gain / watts(self.scenario.noise_level) * real(second)
+        sight = self._sight(drops, square)
+        return UserLinks(torch.as_tensor(drops.side, device=CPU), path_gain, numbers, sight)
+
+    def statistics(self, drops: Drops) -> Statistics:
+        """The batch [D] of `drops`."""
+        return self._assembled(drops, self.links(drops, square=True))
+
+    def _assembled(self, drops: Drops, links: UserLinks) -> Statistics:
+        def shared(values: Tensor) -> Tensor:
+            return values.expand(len(drops.entry), *values.shape)
+
+        incident = scattering.kernels(self._incident[None], self.grid)[0].conj().resolve_conj()
+        # One user's drops have similar spreads, and so share a quadrature.
+        users = [scattering.kernels(each, self.grid) for each in links.scattering.unbind(1)]
+        described = torch.cat([shared(self._incident[None]), links.scattering], 1)
+        factor, eigenvalues = map(shared, self._station_array)
+        sight = links.sight
+        if sight is not None:
+            sight = replace(
+                sight, bs_mean=shared(sight.bs_mean), bs_scatter=shared(sight.bs_scatter)
+            )
+        own: dict[str, Any] = {"side": links.side} | {
+            name: real(np.take([getattr(user, name) for user in drops.entries], drops.entry))
+            for name in ("priority", "weight")
+        }
+        levels = [10 * math.log10(self.first_gain or 1), self.scenario.noise_level]
+        return Statistics(
+            correlation=GridCorrelation.from_kernels(
+                shared(incident), torch.stack(users, 1), described
+            ),
+            bs_factor=factor,
+            bs_eigenvalues=eigenvalues,
+            path_gain=links.path_gain.clamp_min(_NO_PATH / watts(self.scenario.power_dbm)),
+            levels_db=shared(real(levels)),
+            classic=shared(torch.tensor(self.scenario.classic, device=CPU)),
+            sight=sight,
+            **{name: map_tensors(shared, value) for name, value in self.common.items()} | own,
+        )
+
+    def example(self) -> Statistics:
+        """One drop of the scenario's users, with its levels checked: fixed users' only one."""
+        scenario, drops = self.scenario, self.population.drops(0, 0, 1)
+        links, antennas = self.links(drops, square=True), scenario.base_station.antennas
+        reach = links.path_gain[0]
+        if links.sight is not None:
+            reach = reach + links.sight.direct_power()[0] / self.elements
+        if not reach.all():
+            raise InputError(
+                f"{user_name(int(reach.argmin()))} has no path at all; give it a finite "
+                "path_gain_db or a direct link, or remove it"
+            )
+        check_snr(reach, scenario.noise_level, scenario.power_dbm, antennas, self.elements)
+        statistics = self._assembled(drops, links)[0]
+        return replace(statistics, sight=statistics.sight and statistics.sight.widened(antennas))
+
+
+def _by_entry(drops: Drops) -> Iterator[tuple[User, np.ndarray]]:
+    """Each entry that occurs, with a mask [D, K] of its users."""
+    for index in np.unique(drops.entry).tolist():
+        yield drops.entries[index], drops.entry == index
 
 
 def statistics_from_scenario(scenario: Scenario) -> Statistics:
-    """The statistics of a scenario, on its grid."""
-    layout, station, users = Layout(scenario), scenario.base_station, scenario.users
-    elements = scenario.surface.rows * scenario.surface.columns
-    require_memory(
-        400 * (len(users) + 1) * elements, "surface: this grid", "use fewer elements or users"
-    )
-
-    def gain(node: BaseStation | User, side: int) -> float:
-        place, area = point(node.position), math.prod(layout.surface.pitch)
-        distance = math.dist(place, layout.surface.centre)
-        return node.gain(distance, area, EXPONENTS[side]) * float(layout.pattern(place))
-
-    first, sight = gain(station, 1), _sight(layout)
-    second = real([gain(*pair) for pair in zip(users, layout.sides, strict=True)])
-    path_gain = first / watts(scenario.noise_level) * second
-    reach = path_gain if sight is None else path_gain + sight.direct_power() / elements
-    if not reach.all():
-        raise InputError(
-            f"{user_name(int(reach.argmin()))} has no path at all; give it a finite path_gain_db "
-            "or a direct link, or remove it"
-        )
-    check_snr(reach, scenario.noise_level, scenario.power_dbm, station.antennas, elements)
-    factor, eigenvalues = _at_station(layout, station.departure or "paper", layout.surface.centre)
-    priority, weight = real([[user.priority, user.weight] for user in users]).T.contiguous()
-    statistics = Statistics(
-        correlation=_correlation(layout),
-        bs_factor=factor,
-        bs_eigenvalues=eigenvalues,
-        path_gain=path_gain.clamp_min(_NO_PATH / watts(scenario.power_dbm)),
-        levels_db=real([10 * math.log10(first or 1), scenario.noise_level]),
-        classic=torch.tensor(scenario.classic, device=CPU),
-        sight=sight,
-        **shared_fields(
-            layout.sides, scenario.power_dbm, priority, weight, scenario.impairments, scenario
-        ),
-    )
-    return with_origin(statistics, {"scenario": scenario.described()})
+    """The statistics of a scenario with fixed users, on its grid."""
+    assert not scenario.random
+    return with_origin(Scene(scenario).example(), {"scenario": scenario.described()})

@@ -134,9 +134,8 @@ class Statistics(Source):
         sight = None
         if any(each.sight for each in scenarios):
             sizes = (scenarios[0].antennas, scenarios[0].elements, scenarios[0].users)
-            sight = stack_records(
-                [each.sight or no_sight(*sizes, factors[0]) for each in scenarios]
-            )
+            sights = [each.sight or no_sight(*sizes, factors[0]) for each in scenarios]
+            sight = stack_records([each.widened(sizes[0]) for each in sights])
         batch = stack_records(
             scenarios,
             correlation=stack_records(correlations),

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from pydantic import Field
+from pydantic import Field, InstanceOf
 from torch import Tensor
 
 from torchstar.errors import InputError
@@ -16,7 +16,10 @@ from torchstar.limits import MAX_USERS
 from torchstar.propagation.scattering import DIRECTIONAL
 from torchstar.scenario.geometry import Array
 from torchstar.scenario.layout import Layout
-from torchstar.scenario.schema import Scenario
+from torchstar.scenario.population import Population
+from torchstar.scenario.quantities import within
+from torchstar.scenario.regions import Region
+from torchstar.scenario.schema import Departure, Direct, Direction, Scenario, User
 from torchstar.scenario.section import Intervals
 from torchstar.sources.source import Source, user_name
 from torchstar.sources.statistics import Statistics
@@ -24,6 +27,22 @@ from torchstar.sources.units import watts
 
 _FIXED = ("wavelength_m", "carrier_ghz", "surface", "base_station")
 _SLACK = 0.05  # of a range's width, by which a user may lie outside it unremarked
+
+
+class Sector(Region):
+    """The ground on one side of a surface, were it upright: uniform in distance and azimuth."""
+
+    surface: InstanceOf[Array]
+    front: int  # 1 for the side that it faces
+    distance_m: tuple[float, float]
+    azimuth_deg: tuple[float, float]
+    height_m: tuple[float, float]
+
+    def points(self, quantiles: np.ndarray) -> np.ndarray:
+        distance = within(self.distance_m, quantiles[..., 0])
+        azimuth = np.radians(within(self.azimuth_deg, quantiles[..., 1]))
+        height = within(self.height_m, quantiles[..., 2])
+        return places_at(self.surface, distance, azimuth, height, np.array(self.front))
 
 
 class UserRanges(Intervals):
@@ -55,6 +74,29 @@ class UserRanges(Intervals):
         "direct_gain_db": (-250, 0),
         "direct_spread_deg": (0, 180),
     }
+
+    def population(self, layout: Layout, users: int) -> Population:
+        """So many `users`, each on either side, with a direct link or without."""
+        direct = Direct(
+            path_gain_db=self.direct_gain_db, departure=Departure(spread_deg=self.direct_spread_deg)
+        )
+        ground = {name: getattr(self, name) for name in ("distance_m", "azimuth_deg", "height_m")}
+        entries = [
+            User(
+                position=Sector(surface=layout.surface, front=front, **ground),
+                path_gain_db=self.path_gain_db,
+                rician_db=self.rician_db,
+                scattering=Direction(spread_deg=self.spread_deg),
+                direct=link,
+            )
+            for front in (0, 1)
+            for link in (direct, None)
+        ]
+        sides, links = (
+            [share, 1 - share] for share in (self.transmission_share, self.direct_share)
+        )
+        shares = np.tile(np.outer(sides, links).ravel(), (users, 1))
+        return Population(layout, entries, shares, np.arange(users))
 
     def seen_from(self, surface: Array) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest azimuth and elevation in degrees, with a margin in distance."""
