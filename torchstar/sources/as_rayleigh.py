@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstar.propagation.gain import Field, side_mask
 from torchstar.propagation.scattering import phasor
+from torchstar.sources.drops import RandomUsers
 from torchstar.sources.links import LinkSet, at_pairs, spaced_pairs
 from torchstar.sources.source import Source, common_fields
 from torchstar.sources.statistics import Statistics
@@ -85,6 +86,8 @@ def as_rayleigh(source: Source) -> Statistics:
     """The source itself, if it has the paper's form."""
     if isinstance(source, LinkSet):
         return _from_links(source)
+    if isinstance(source, RandomUsers):
+        source = replace(source.example, **common_fields(source))
     assert isinstance(source, Statistics)
     if source.sight is None:
         return source

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstar.propagation.correlation import eigenpairs
+from torchstar.sources.drops import RandomUsers
 from torchstar.sources.links import LinkSet, at_pairs, spaced_pairs
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
@@ -132,6 +133,8 @@ def dimensions(source: Source) -> Dimensions:
         return Dimensions(source.users)
     if isinstance(source, LinkSet):
         return _of_links(source)
+    if isinstance(source, RandomUsers):
+        return dimensions(source.example)
     assert isinstance(source, Statistics)
     return _of_statistics(source)
 
