@@ -17,8 +17,8 @@ from torchstar.cli.main import app
 from torchstar.solver import parts
 from torchstar.studies.compare import METHOD_NAMES
 
-LAYERS = ["version", "errors", "limits", "progress", "tensors", "scenario", "propagation"]
-LAYERS += ["sources", "draws", "precoders"]
+LAYERS = ["version", "errors", "limits", "progress", "tensors", "threads", "scenario"]
+LAYERS += ["propagation", "sources", "draws", "precoders"]
 LAYERS += ["objectives", "protocols", "optimizers", "io", "warmstart", "solver", "pictures"]
 LAYERS += ["api", "learning", "studies", "cli"]
 INTERNAL_FIELDS = ("correlation", "bs_factor", "bs_eigenvalues", "aggregate", "origin")

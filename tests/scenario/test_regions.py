@@ -19,10 +19,10 @@ def street(*users, **keys):
     return load("street", users=list(users), **SMALL | keys)
 
 
-def moving_street(**keys):
-    first, second, third, fourth = street_keys()["users"]
+def moving_street():
+    first, second, third, _ = street_keys()["users"]
     behind = {"position": {"around": [0, 0, 1.5], "radius_m": [5, 12]}, "side": "t"}
-    return street(first | behind, second, third | {"position": BOX}, fourth, **keys)
+    return street(first | behind, second, third | {"position": BOX})
 
 
 def assert_uniform(values, low, high):
