@@ -8,6 +8,8 @@ spread in radians; and the grid's spacing in wavelengths, between columns and be
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -21,6 +23,9 @@ DIRECTIONAL, ISOTROPIC, UNCORRELATED = range(3)
 _TAIL = 5.8  # standard deviations; the Gaussian's mass beyond is 7e-9
 _MAX_TERMS = 2e9
 _CHUNK_TERMS = 2**20
+_DIRECT_TERMS = 5e7  # With more, the mean over the azimuth is interpolated.
+_SPLINE_STEP, _SPLINE_DEGREE = 0.5, 7  # in radians of phase; the error stays under 1e-8
+_SPLINE_TERMS = 20  # what one interpolated value costs
 
 
 def _steps(low: int, high: int) -> Tensor:
@@ -70,6 +75,23 @@ def _gaussian_rule(half: int) -> tuple[Tensor, Tensor]:
     return nodes, torch.softmax(-0.5 * nodes.square(), 0)
 
 
+def _azimuth_mean(sines: Tensor, weights: Tensor, phase: Tensor) -> Tensor:
+    """E exp(j·phase·sin az) [..., I, J], for the nodes' `sines` [..., nodes]."""
+    angles = phase[..., None] * sines[..., None, None, :]
+    return torch.complex(angles.cos() @ weights, angles.sin() @ weights)
+
+
+def _interpolated(mean: Callable[[Tensor], Tensor], largest: float) -> Callable[[Tensor], Tensor]:
+    """`mean` for phases up to ±`largest`. It is band-limited, since |sin az| ≤ 1."""
+    from scipy.interpolate import make_interp_spline  # slow to import
+
+    half = math.ceil(largest / _SPLINE_STEP) + _SPLINE_DEGREE
+    phases = _steps(-half, half + 1) * _SPLINE_STEP
+    values = torch.cat([mean(piece[None])[0] for piece in phases.split(256)])
+    spline = make_interp_spline(phases.numpy(), values.numpy(), _SPLINE_DEGREE)
+    return lambda phase: torch.from_numpy(spline(phase.numpy()))
+
+
 def directional_kernel(
     rows: int, columns: int, spacing: Tensor, azimuth: Tensor, elevation: Tensor, spread: Tensor
 ) -> Tensor:
@@ -80,7 +102,11 @@ def directional_kernel(
     across, down = spacing.unbind(-1)
     half_az = _half_nodes(spread, across * (columns - 1))
     half_el = _half_nodes(spread, torch.hypot(down * (rows - 1), across * (columns - 1)))
-    if (2 * half_el + 1) * columns * (2 * half_az + 1 + rows / 8) > _MAX_TERMS:
+    values, largest = (2 * half_el + 1) * columns, 2 * math.pi * float(across.max()) * columns
+    direct = spread.ndim > 0 or values * (2 * half_az + 1) <= _DIRECT_TERMS
+    each = 2 * half_az + 1 if direct else _SPLINE_TERMS
+    table = 0 if direct else 2 * largest / _SPLINE_STEP * (2 * half_az + 1)
+    if values * (each + rows / 8) + table > _MAX_TERMS:
         raise InputError(
             "scattering: the aperture is too long to integrate over this spread_deg; "
             "use a squarer or smaller surface, a smaller spread, or isotropic"
@@ -90,13 +116,13 @@ def directional_kernel(
     sin_az = (azimuth[..., None] + spread[..., None] * az_nodes).sin()
     x = 2 * math.pi * across[..., None] * _steps(0, columns)
     y = 2 * math.pi * down[..., None] * _steps(1 - rows, rows)
-    along = (x[..., None] * sin_az[..., None, :]).unsqueeze(-3)
+    exact = partial(_azimuth_mean, sin_az, az_weights)
+    mean = exact if direct else _interpolated(exact, largest)
     right = torch.zeros(*spread.shape, 2 * rows - 1, columns, dtype=torch.complex128, device=CPU)
-    chunk = max(1, _CHUNK_TERMS // max(along.numel(), y.numel()))
+    chunk = max(1, _CHUNK_TERMS // max(x.numel() * each, y.numel()))
     for nodes, weights in zip(el_nodes.split(chunk), el_weights.split(chunk), strict=True):
         el = elevation[..., None] + spread[..., None] * nodes
-        phase = along * el.cos()[..., None, None]
-        horizontal = torch.complex(phase.cos() @ az_weights, phase.sin() @ az_weights)
+        horizontal = mean(el.cos()[..., None] * x[..., None, :])
         right += (phasor(y[..., None] * el.sin()[..., None, :]) * weights) @ horizontal
     return torch.cat([right[..., 1:].flip(-2, -1).conj(), right], -1)
 
