@@ -100,12 +100,19 @@ def test_a_doubtful_guess_is_warned_of_with_the_options_that_settle_it(sizes, le
     assert_read_as(torchstar.load(path, overrides=settings(advice)), arrays)
 
 
-def test_two_columns_are_refused_with_the_options_for_one_channel():
+def test_two_columns_are_refused_and_no_order_is_suggested():
     arrays = without(link_arrays(1, 1, 6, 1), "direct_link")
     columns = laid_out(arrays, bs_link="NM", user_link="NK")
-    with pytest.raises(torchstar.InputError, match="ambiguous") as caught:
+    with pytest.raises(torchstar.InputError, match="ambiguous.*bs_link_axes=___.*N for elements"):
         torchstar.links_from_arrays(**columns)
-    assert_read_as(torchstar.links_from_arrays(**columns, **settings(caught.value)), arrays)
+    named = torchstar.links_from_arrays(**columns, bs_link_axes="N", user_link_axes="N")
+    assert_read_as(named, arrays)
+
+
+def test_matrices_with_the_elements_first_are_not_silently_one_element():
+    arrays = without(link_arrays(1, 4, 6, 3), "direct_link")
+    with pytest.warns(UserWarning, match="surface of one element; name the axes"):
+        torchstar.links_from_arrays(**laid_out(arrays, bs_link="NM", user_link="NK"))
 
 
 def test_fading_links_from_matlab_with_a_long_last_axis_are_warned_of(tmp_path):
@@ -120,14 +127,24 @@ def test_fading_links_from_matlab_with_a_long_last_axis_are_warned_of(tmp_path):
     assert load(path, snapshot_axis="first").elements == 40
 
 
-def test_an_export_with_other_names_is_refused_with_the_command_that_reads_it(cli):
+def test_an_export_with_other_names_gets_a_command_with_blanks(cli):
     arrays = link_arrays(40, 2, 16, 1) | {"side": "r", "noise_dbm": -95}
     moved = laid_out(arrays, bs_link="NMS", user_link="KNS", direct_link="KMS")
-    scipy.io.savemat("export.mat", {"sim": dict(zip("HGD", map(moved.get, LINKS), strict=True))})
-    refusal = cli("solve export.mat")
-    refusal.refused("sim.H (16×2×40), sim.G (1×16×40), sim.D (1×2×40)")
-    cli(refusal.err.split("torchstar ")[1].replace("solve", "draw --samples 40 --out read.npz"))
+    export = {"sim": dict(zip("HGD", map(moved.get, LINKS), strict=True))}
+    scipy.io.savemat("export.mat", export)
+    refusal = cli("solve export.mat --set power_dbm=30")
+    assert refusal.code == 2
+    assert "sim.H (16×2×40), sim.G (1×16×40), sim.D (1×2×40)" in refusal.err
+    assert all(f"\n  {letter}  " in refusal.err for letter in "SFMNK")
+    command = re.search("torchstar solve (.*)", refusal.err)[1]
+    for value in ("H", "NMS", "G", "KNS", "D", "KMS", "r", "-95"):
+        command = command.replace("___", value, 1)
+    cli(f"draw {command} --samples 40 --out read.npz")
     assert_read_as(torchstar.load("read.npz"), arrays)
+
+    scipy.io.savemat("my export.mat", export)
+    with pytest.raises(torchstar.InputError, match="solve ['\"]my export.mat['\"] --set"):
+        torchstar.load("my export.mat")
 
 
 def test_any_variable_can_stand_for_a_key(cli):

@@ -56,7 +56,11 @@ Starts = Annotated[
 MaxIterations = Annotated[int | None, Option(help="0 returns the start itself.")]
 PhaseBits = Annotated[int | None, Option(help="Quantise phases to this many bits.")]
 States = Annotated[
-    Path | None, Option(help="A table of an element's states: CSV, .npz or .mat.", metavar="FILE")
+    Path | None,
+    Option(
+        help="A table of an element's states: CSV, .npz, .mat, or a folder of Touchstone files.",
+        metavar="FILE",
+    ),
 ]
 Coupled = Annotated[bool, Option("--coupled", help="Keep each element's phases 90° apart.")]
 Checkpoint = Annotated[

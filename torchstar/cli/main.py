@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from torchstar.cli import channels, studies, surfaces, sweep, train
-from torchstar.cli.output import tell
+from torchstar.cli.output import plain, tell
 from torchstar.errors import InputError
 from torchstar.limits import out_of_memory
 from torchstar.version import __version__
@@ -59,6 +59,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             app(arguments, prog_name="torchstar")
         except InputError as error:
             tell("error", error)
+            for line in getattr(error, "__notes__", ()):
+                print(plain(line), file=sys.stderr)
             sys.exit(2)
         except (MemoryError, RuntimeError) as error:
             if not out_of_memory(error):

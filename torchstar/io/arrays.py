@@ -13,7 +13,7 @@ import scipy.io
 from torchstar.errors import InputError, require_choice
 from torchstar.io.atomic import PathLike, atomic_write
 from torchstar.io.containers import open_tree
-from torchstar.io.listing import contents
+from torchstar.io.listing import contents, with_fields
 from torchstar.io.variables import Tree, Variable, require_room
 from torchstar.scenario.schema import Impairments
 
@@ -168,9 +168,10 @@ def read_arrays(
             *(name.split(".")[-1].lower() for name in renamed.values()),
         }
         strangers = [name for name in found if name not in taken]
+        known = every if every.keys() >= {*renamed.values()} else with_fields(every)
         for key, name in renamed.items():
-            require_room(key, every[name].shape)
-            values[key] = every[name].read()
+            require_room(key, known[name].shape)
+            values[key] = known[name].read()
         for key in keys:
             parts = _parts(found, key)
             for part in parts:

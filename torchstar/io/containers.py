@@ -18,6 +18,7 @@ import scipy.io
 from scipy.io.matlab import MatlabOpaque, MatReadError, matfile_version, varmats_from_mat
 
 from torchstar.errors import InputError
+from torchstar.io.foreign import HDF5, refuse_foreign_arrays
 from torchstar.io.variables import (
     MAX_DEPTH,
     SEALED_CLASSES,
@@ -27,8 +28,6 @@ from torchstar.io.variables import (
     require_room,
 )
 from torchstar.limits import require_memory
-
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def _dtype_fields(dtype: np.dtype) -> tuple[str, ...]:
@@ -96,7 +95,15 @@ def _classic_entry(name: str, value: Any, depth: int) -> "Variable | Tree":
             key: _classic_entry(key, value[key].flat[0], depth + 1) for key in value.dtype.names
         }
     shape, inside = tuple(getattr(value, "shape", ())), tuple(sorted(_classic_fields(value)))
-    return Variable(shape, partial(_classic_value, name, value), inside)
+    nests = plain and (value.dtype.names or value.dtype.kind == "O") and depth < MAX_DEPTH
+    entries = partial(_classic_entries, name, value, depth + 1) if nests else None
+    return Variable(shape, partial(_classic_value, name, value), inside, entries=entries)
+
+
+def _classic_entries(name: str, array: np.ndarray, depth: int) -> list["Variable | Tree"]:
+    flat = array.ravel(order="F")
+    parts = flat.reshape(-1, 1) if array.dtype.names else flat
+    return [_classic_entry(name, each, depth) for each in parts]
 
 
 def _classic_variable(name: str, stream: io.BytesIO) -> Any:
@@ -147,10 +154,11 @@ def open_tree(path: Path) -> Iterator[Tree]:
     try:
         with path.open("rb") as file:
             head = file.read(520)
+        refuse_foreign_arrays(path, head)
         if head.startswith(b"PK"):
             with zipfile.ZipFile(path) as archive:
                 yield _npz_tree(archive)
-        elif head.startswith(_HDF5) or head[512:] == _HDF5:
+        elif head.startswith(HDF5) or head[512:] == HDF5:
             from torchstar.io.hdf5 import open_hdf5  # h5py is slow to import
 
             with open_hdf5(path) as tree:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchstar.errors import InputError
 from torchstar.io.atomic import PathLike
-from torchstar.io.states import COLUMNS, coefficients_in
+from torchstar.io.coefficients import COLUMNS, coefficients_in
 from torchstar.io.tables import Row, as_text, read_csv, write_csv
 from torchstar.limits import MAX_ELEMENTS
 from torchstar.optimizers.solution import Solution

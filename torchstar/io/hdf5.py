@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import h5py
 import numpy as np
@@ -105,20 +105,73 @@ def _fields(node: Any, seen: set[Any]) -> set[str]:
     return set().union(*(_fields(node.file[each], seen) for each in _numbers(node).flat if each))
 
 
+def _is_cells(node: Any) -> bool:
+    if _octave_kind(node):
+        return _octave_kind(node) == "cell"
+    return isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) is not None
+
+
+def _cells(node: Any) -> list[Any]:
+    if _octave_kind(node):
+        return [node["value"][key] for key in sorted(node["value"]) if key.startswith("_")]
+    return [node.file[each] if each else None for each in _numbers(node).ravel(order="F")]
+
+
+def _shape(node: Any) -> tuple[int, ...]:
+    body = node["value"] if _octave_kind(node) else node
+    if _octave_kind(node) == "cell" and "dims" in body:
+        return tuple(body["dims"][()].tolist())[::-1]
+    return (0, 0) if node.attrs.get("MATLAB_empty") else tuple(getattr(body, "shape", ()))[::-1]
+
+
+def _columns(node: Any) -> dict[str, Any]:
+    """The fields of a struct array, each stored like a cell array. Empty for anything else."""
+    if _octave_kind(node) == "struct":
+        return _children(node["value"])
+    if not isinstance(node, h5py.Group) or _label(node, "MATLAB_class") != "struct":
+        return {}
+    fields = _children(node)
+    bare = all(_is_cells(each) and "MATLAB_class" not in each.attrs for each in fields.values())
+    return fields if bare else {}
+
+
+def _entries(node: Any, depth: int, around: set[Any]) -> list["Variable | Tree"]:
+    """Of a cell or struct array."""
+    if not (columns := _columns(node)):
+        return [_entry(each, depth, {*around}) for each in _cells(node)]
+    rows = zip(*map(_cells, columns.values()), strict=True)
+    return [
+        {name: _entry(each, depth, {*around}) for name, each in zip(columns, row, strict=True)}
+        for row in rows
+    ]
+
+
+def _refuse_structs(name: str) -> NoReturn:
+    raise InputError(f"{name}: it is a struct array; name one of its fields, as in {name}.FIELD")
+
+
+def _entry(node: Any, depth: int, seen: set[Any]) -> "Variable | Tree":
+    if node is None:  # a cell that was never filled
+        return Variable((0, 0), partial(np.zeros, (0, 0)))
+    kind, columns = _octave_kind(node), _columns(node)
+    body = node["value"] if kind else node
+    opens = depth < MAX_DEPTH and body.id not in seen  # Links may run in circles.
+    plain = not kind and isinstance(node, h5py.Group) and "MATLAB_sparse" not in node.attrs
+    if (plain or kind == "scalar struct") and opens and not columns:
+        return _tree(body, depth + 1, seen)
+    nests = opens and (columns or _is_cells(node))
+    return Variable(
+        _shape(next(iter(columns.values()), node)),
+        partial(_refuse_structs, node.name[1:]) if columns else partial(_value, node),
+        tuple(sorted(_fields(body, set()))),
+        _label(node, "MATLAB_class") in SEALED_CLASSES,
+        partial(_entries, node, depth + 1, {*seen, body.id}) if nests else None,
+    )
+
+
 def _tree(group: h5py.Group, depth: int, seen: set[Any]) -> Tree:
-    tree: Tree = {}
-    seen.add(group.id)  # Links may run in circles.
-    for name, node in _children(group).items():
-        kind = _octave_kind(node)
-        body = node["value"] if kind else node
-        plain = not kind and isinstance(node, h5py.Group) and "MATLAB_sparse" not in node.attrs
-        if (plain or kind == "scalar struct") and depth < MAX_DEPTH and body.id not in seen:
-            tree[name] = _tree(body, depth + 1, seen)
-        else:
-            shape, inside = tuple(getattr(body, "shape", ()))[::-1], sorted(_fields(body, set()))
-            sealed = _label(node, "MATLAB_class") in SEALED_CLASSES
-            tree[name] = Variable(shape, partial(_value, node), tuple(inside), sealed)
-    return tree
+    seen.add(group.id)
+    return {name: _entry(node, depth, seen) for name, node in _children(group).items()}
 
 
 @contextmanager

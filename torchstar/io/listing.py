@@ -1,7 +1,9 @@
 """What an array file holds beside our variables: finding one by name, and advice on the rest."""
 
-import itertools
 import math
+import os
+import shlex
+import subprocess
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from difflib import get_close_matches
@@ -9,26 +11,43 @@ from difflib import get_close_matches
 import numpy as np
 
 from torchstar.errors import InputError
-from torchstar.io.variables import Variable
-from torchstar.sources.layouts import AXES, Reading, possible_readings
+from torchstar.io.gathering import gathered, shape_as_read
+from torchstar.io.variables import Variable, shape_of
+from torchstar.sources.layouts import AXES, MEANINGS
 from torchstar.sources.links import LinkSet
 
 Variables = Mapping[str, Variable]
 """By full name, as in `sim.H`."""
 
 _LISTED = 12
-_TRIED = 5  # of the largest arrays, as links
-_EXAMPLES = {"noise_dbm": -95, "power_dbm": 30}
+_BLANK = "___"
+_LINKS = {
+    "bs_link": "the array between the base station and the surface",
+    "user_link": "the array between the surface and the users",
+    "direct_link": "the array between the base station and the users; omit it if there is none",
+}
+_LEVELS = {
+    "side": "t (transmission) or r (reflection) for each user, as in ttr",
+    "noise_dbm": "the noise power",
+    "power_dbm": "the base station's power",
+}
 
 
-def shape_of(shape: Iterable[int]) -> str:
-    return "×".join(map(str, shape)) or "1"
+def with_fields(variables: Variables) -> dict[str, Variable]:
+    """The variables, and the fields of the struct arrays and cells among them."""
+    return gathered(variables) | dict(variables)
 
 
 def contents(variables: Variables) -> str:
-    """The largest variables, with their shapes."""
-    names = sorted(variables, key=lambda name: -math.prod(variables[name].shape))
-    shown = [f"{name} ({shape_of(variables[name].shape)})" for name in names[:_LISTED]]
+    """The largest variables, with their shapes. A struct array is shown by its fields."""
+    fields = gathered(variables)
+    shapes = {
+        name: shape_as_read(variable)
+        for name, variable in (fields | dict(variables)).items()
+        if not any(field.startswith(f"{name}.") for field in fields)
+    }
+    names = sorted(shapes, key=lambda name: -math.prod(shapes[name]))
+    shown = [f"{name} ({shape_of(shapes[name])})" for name in names[:_LISTED]]
     more = f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
     return f"the file holds {', '.join(shown) or 'no variables'}{more}"
 
@@ -47,51 +66,35 @@ def find(variables: Variables, key: str, name: str) -> str | None:
 
 
 def unknown(variables: Variables, key: str, name: str) -> InputError:
-    near = get_close_matches(name, variables, n=1)
+    near = get_close_matches(name, with_fields(variables), n=1)
     fix = f"did you mean '{near[0]}'?" if near else contents(variables)
     return InputError(f"{key}: got {name!r}, which is neither a number nor a variable; {fix}")
 
 
-def _best_roles(
-    variables: Variables, known: Mapping[str, str]
-) -> tuple[dict[str, str], Reading] | None:
-    """The likeliest variables for the links, beside those that are `known`, and their axes."""
-    arrays = [
-        name
-        for name, each in variables.items()
-        if math.prod(each.shape) > 1 and len(each.shape) <= 4 and name not in known.values()
+def _quoted(word: str) -> str:
+    return subprocess.list2cmdline([word]) if os.name == "nt" else shlex.quote(word)
+
+
+def link_form(source: object, settings: Mapping[str, object], given: Collection[str]) -> list[str]:
+    """The lines of a command that reads the file as links, with blanks for the user to fill.
+
+    Shapes cannot tell which array is which link, so nothing is guessed. The user's own `settings`
+    are kept, and the keys that are `given` by those or by the file need no blank.
+    """
+    keys = [*(key for link in AXES for key in (link, f"{link}_axes")), *_LEVELS]
+    blanks = [key for key in keys if key not in given]
+    options = [_quoted(f"{key}={value}") for key, value in settings.items()]
+    options += [f"{key}={_BLANK}" for key in blanks]
+    words = ["torchstar solve", _quoted(str(source)), *(f"--set {each}" for each in options)]
+    return [
+        f"If the file holds links, fill in each {_BLANK} in this command:",
+        "  " + " ".join(words),
+        *(f"{key}: {words}." for key, words in (_LINKS | _LEVELS).items() if key in blanks),
+        "The axes take a letter for each axis of that array, in its order, as in NMS:",
+        *(f"  {letter}  {meaning}" for letter, meaning in MEANINGS.items()),
+        "bs_link has M and N, user_link K and N, and direct_link K and M. Each may have S and F.",
+        "An axis of length 1 needs no letter.",
     ]
-    arrays = sorted(arrays, key=lambda name: -math.prod(variables[name].shape))[:_TRIED]
-    found = []
-    for count in (2, 3):
-        vacant = [link for link in list(AXES)[:count] if link not in known]
-        for names in itertools.permutations(arrays, len(vacant)):
-            given = {**known, **dict(zip(vacant, names, strict=True))}
-            roles = {link: given[link] for link in AXES if link in given}
-            shapes = {link: variables[name].shape for link, name in roles.items()}
-            readings = [each for each in possible_readings(shapes, {}) if each.size("N") > 1]
-            if readings:
-                size = sum(map(math.prod, shapes.values()))
-                found.append(((size, readings[0].plausibility()), roles, readings[0]))
-    return max(found, key=lambda each: each[0])[1:] if found else None
-
-
-def link_advice(
-    source: object, variables: Variables, known: Mapping[str, str], given: Collection[str]
-) -> str:
-    """A command that reads the file as links, if its arrays could be; `given` keys are at hand."""
-    if (best := _best_roles(variables, known)) is None:
-        return ""
-    roles, reading = best
-    examples = {"side": "r" * reading.size("K"), **_EXAMPLES}
-    lacking = {key: value for key, value in examples.items() if key not in given}
-    keys = {link: name for link, name in roles.items() if link != name} | lacking
-    options = " ".join(f"--set {key}={value}" for key, value in keys.items())
-    own = f", with your own {', '.join(lacking)}" * bool(lacking)
-    return (
-        f". If they are links with {reading.sizes()}, try this{own}: "
-        f"torchstar solve {source} {options} {reading.settings()}"
-    )
 
 
 def _long(sizes: Iterable[int]) -> list[int]:

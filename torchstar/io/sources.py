@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
@@ -14,7 +15,8 @@ from torchstar.errors import InputError, blaming, suggestion
 from torchstar.io.arrays import ARRAY_SUFFIXES, flattened
 from torchstar.io.atomic import PathLike
 from torchstar.io.containers import open_tree
-from torchstar.io.listing import Variables, contents, link_advice, warn_of_unused_links
+from torchstar.io.gathering import expanded
+from torchstar.io.listing import Variables, contents, link_form, warn_of_unused_links
 from torchstar.io.overrides import apply_overrides
 from torchstar.io.text import null_keys, read_text, without_empties
 from torchstar.io.values import Values, changes_of, read_values, renamings
@@ -23,7 +25,7 @@ from torchstar.scenario.layout import value_in_use, warn_of_unused_keys
 from torchstar.scenario.schema import Impairments, PilotKeys, Scenario
 from torchstar.sources.arrays import numeric, per_user
 from torchstar.sources.drops import source_from_scenario
-from torchstar.sources.from_links import links_from_arrays
+from torchstar.sources.from_links import links_from_arrays, parse_carrier
 from torchstar.sources.from_matrices import (
     parse_impairments,
     parse_levels,
@@ -45,6 +47,7 @@ _MATRICES = ("bs_correlation", "incident_correlation", "user_correlation", "path
 _LINKS = ("bs_link", "user_link", "side")
 _OPTIONAL = ("priority", "weight", *Impairments.model_fields)
 _CARRIER = ("wavelength_m", "carrier_ghz")
+_CASCADED = re.compile("cascad|product")
 # Keys that would change the channel, in a kind of file that does not read them.
 _FOREIGN = (*_LINKS[:2], "direct_link", "path_gain", "path_gain_db", "rician_db", "noise_figure_db")
 
@@ -123,10 +126,17 @@ def _require_a_kind(source: PathLike, variables: Variables, changes: Mapping[str
             f"its variables are missing: a link file has {' and '.join(_LINKS[:2])}, and a "
             f"statistics file {', '.join(_MATRICES[:4])}; name yours as in --set bs_link=NAME"
         )
-    known = {_leaf(name): name for name in variables} | renamings(changes, variables)
-    known = {link: known[link] for link in AXES if link in known}
-    advice = link_advice(source, variables, known, names)
-    raise InputError(f"{fault}; {contents(variables)}{advice}")
+    if products := [name for name in variables if _CASCADED.search(_leaf(name))]:
+        fault = (
+            f"{products[0]} seems to hold cascaded channels, the products of the two links; "
+            "they are needed apart, so save them as bs_link and user_link"
+        )
+    with blaming(source):
+        renamings(changes, variables)  # A misspelt name is the first thing to mend.
+    error = InputError(f"{source}: {fault}; {contents(variables)}")
+    for line in () if products else link_form(source, changes, names):
+        error.add_note(line)
+    raise error
 
 
 def _warn_of_links(
@@ -151,19 +161,24 @@ def _warn_of_links(
 def _listed(path: Path) -> Variables:
     """For their names and shapes."""
     with open_tree(path) as tree:
-        return flattened(tree)
+        return {name: expanded(each) for name, each in flattened(tree).items()}
 
 
-def _from_arrays(source: PathLike, path: Path, overrides: Mapping[str, Any]) -> Source:
-    variables, changes = _listed(path), changes_of(overrides)
+def _from_arrays(
+    source: PathLike, path: Path, overrides: Mapping[str, Any], variables: Variables, links: bool
+) -> Source:
+    changes = changes_of(overrides)
     make: Callable[..., Source] = statistics_from_matrices
     required: tuple[str, ...] = (*_MATRICES, *_LEVELS)
-    optional = (*_OPTIONAL, *PilotKeys.model_fields)
-    if _require_a_kind(source, variables, changes):
+    optional = (*_OPTIONAL, *PilotKeys.model_fields, "carrier_ghz")
+    if links:
         make, required = links_from_arrays, (*_LINKS, *_LEVELS)
         optional = ("direct_link", "snapshot_axis", *(f"{link}_axes" for link in AXES), *optional)
     values = read_values(path, required, optional, changes, variables)
-    loaded = make(**values.by_key)
+    keys = dict(values.by_key)
+    # Statistics keep their carrier in their origin, as a scenario's do.
+    carrier = None if links else parse_carrier(keys.pop("carrier_ghz", None))
+    loaded = make(**keys)
     names = {_leaf(name) for name in variables if name not in values.renamed.values()}
     for key in sorted(names.intersection(_FOREIGN).difference(required, optional)):
         kind = "link" if isinstance(loaded, LinkSet) else "statistics"
@@ -172,7 +187,8 @@ def _from_arrays(source: PathLike, path: Path, overrides: Mapping[str, Any]) -> 
         _warn_of_links(source, path, loaded, values, changes)
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
-    origin = {"file": str(source), "sha256": digest, "overrides": dict(overrides)}
+    origin: dict[str, Any] = {"file": str(source), "sha256": digest, "overrides": dict(overrides)}
+    origin |= {} if carrier is None else {"carrier_ghz": carrier}
     return with_origin(loaded, origin | {"variables": values.listing()})
 
 
@@ -182,8 +198,13 @@ def load_source(source: PathLike, overrides: Mapping[str, Any]) -> Source:
         raise InputError(f"source: got {type(source).__name__}; give a preset's name or a path")
     with blaming(source):
         path = _locate(source)
-        reader = _from_arrays if path.suffix.lower() in ARRAY_SUFFIXES else _from_scenario
-        return reader(source, path, {key: _plain(value) for key, value in overrides.items()})
+        overrides = {key: _plain(value) for key, value in overrides.items()}
+        if path.suffix.lower() not in ARRAY_SUFFIXES:
+            return _from_scenario(source, path, overrides)
+        variables = _listed(path)
+    links = _require_a_kind(source, variables, changes_of(overrides))  # Its error has notes.
+    with blaming(source):
+        return _from_arrays(source, path, overrides, variables, links)
 
 
 def load_channels(

@@ -1,10 +1,10 @@
-"""Tables of an element's states, from CSV, array files or Python."""
+"""Tables of an element's states, from CSV, array files, Touchstone files or Python."""
 
-import math
 import os
+import re
 import warnings
+from collections import Counter
 from collections.abc import Sequence
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -13,107 +13,35 @@ import torch
 
 from torchstar.errors import InputError, blaming
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, variable_names
+from torchstar.io.coefficients import CARTESIAN, COLUMNS, coefficients_in, is_coefficient, own_names
+from torchstar.io.frequencies import at_carrier, carriers_of, frequencies_in, frequency_name, in_ghz
 from torchstar.io.tables import Row, read_csv
+from torchstar.io.touchstone import is_touchstone, read_touchstone, touchstone_files
 from torchstar.protocols.table import MAX_STATES, MOST_POWER, StateTable
 from torchstar.scenario.schema import SIDES
-from torchstar.sources.arrays import flattened, numeric
+from torchstar.sources.arrays import flattened, numeric, vector
+from torchstar.sources.source import Source
 
-COLUMNS = tuple(f"{side}_{part}" for side in SIDES for part in ("amplitude", "db", "deg"))
 STORED = ("states", "state_labels")  # a result's variables for its table
-_FEWER = "keep one frequency, and fewer of the states"
-_RADIANS = 6.3  # Angles that all stay below this are hardly degrees.
+_MAX_ROWS = 200_000  # at all frequencies together
+# Columns that describe the measurement, and not the state.
+_CONDITION = re.compile(r"(.*_)?(inciden[a-z]*|theta|aoi|wavelength|lambda|polari[sz]ation)(_.*)?")
 
-
-def _amplitude(row: Row, side: str) -> float:
-    linear, decibels, found = f"{side}_amplitude", f"{side}_db", []
-    if linear in row.cells:
-        found.append(row.number(linear))
-        if not 0 <= found[0] < math.inf:
-            raise InputError(
-                f"row {row.line}: {linear} is {found[0]:g}; give an amplitude from 0 to 1, or "
-                f"name the column {decibels} if it holds decibels"
-            )
-    if decibels in row.cells:
-        level = row.number(decibels, "db")
-        if level > 10 * math.log10(MOST_POWER):
-            raise InputError(
-                f"row {row.line}: {decibels} is {level:+g}, which is a gain; a loss is negative, "
-                f"so change the column's sign, or name it {linear} if it holds amplitudes"
-            )
-        found.append(10 ** (level / 20))
-    if abs(found[0] - found[-1]) > 0.01:
-        raise InputError(f"row {row.line}: {linear} and {decibels} disagree; keep one column")
-    return found[0]
-
-
-def _angle(row: Row, column: str) -> float:
-    angle = row.number(column, "°|º|deg|degrees")
-    if not math.isfinite(angle):
-        raise InputError(f"row {row.line}: {column} is infinite; give an angle in degrees")
-    return angle
-
-
-def _given_sides(names: Sequence[str]) -> list[str]:
-    """The sides that have columns. A side with a misspelt or a missing one must not become 0."""
-    strangers, given = [name for name in names if name not in COLUMNS], []
-    for side in SIDES:
-        needs = [(f"{side}_amplitude", f"{side}_db"), (f"{side}_deg",)]
-        missing = [each for each in needs if not {*each} & {*names}]
-        if not missing:
-            given.append(side)
-            continue
-        near = [
-            match
-            for column in missing[0]
-            for match in get_close_matches(column, strangers, 1, 0.7 if missing != needs else 0.8)
-        ]
-        if near or missing != needs:
-            fix = f"rename '{near[0]}' if it holds that" if near else "add it"
-            raise InputError(f"the header has no column {' or '.join(missing[0])}; {fix}")
-    if not given:
-        raise InputError(f"the header has no coefficients; name columns {', '.join(COLUMNS)}")
-    return given
-
-
-def _require_degrees(rows: Sequence[Row], angles: dict[str, np.ndarray]) -> None:
-    largest = {column: np.abs(values).max() for column, values in angles.items()}
-    for column, values in angles.items():
-        place = int(np.abs(values).argmax())
-        doubt = (
-            f"row {rows[place].line}: {column} is {values[place]:g} and goes no further, which "
-            "looks like radians; multiply by 180/π, or add 360 to one angle if they are degrees"
-        )
-        if largest[column] > 0.1 and max(largest.values()) < _RADIANS:
-            raise InputError(doubt)
-        if largest[column] < _RADIANS and np.ptp(values) > 1.5:
-            warnings.warn(doubt, stacklevel=2)
-
-
-def coefficients_in(rows: Sequence[Row], trusted: bool = False) -> np.ndarray:
-    """Complex [rows, 2] from the columns of amplitudes and angles. A side without any is 0.
-
-    Small angles are taken for a mistake, unless the file is `trusted` to be in degrees.
-    """
-    values, angles = np.zeros((len(rows), 2), complex), {}
-    for side in _given_sides(list(rows[0].cells)):
-        amplitudes = np.array([_amplitude(row, side) for row in rows])
-        angles[f"{side}_deg"] = degrees = np.array([_angle(row, f"{side}_deg") for row in rows])
-        # Rounded, so that 300° and −60° give the same bits, and so the same design.
-        turned = np.deg2rad(180 - ((180 - degrees) % 360).round(10))
-        values[:, SIDES.index(side)] = amplitudes * np.exp(1j * turned)
-    if not trusted:
-        _require_degrees(rows, angles)
-    return values
+Carriers = Sequence[float] | None
+"""A source's carriers in GHz, or None if the table is only being checked."""
 
 
 def _table(
-    values: Any, labels: Sequence[str] | None, name: str = "", lines: Sequence[int] = ()
+    values: Any, labels: Sequence[str] | None, name: str = "", places: Sequence[str] = ()
 ) -> StateTable:
     array = numeric("the table", values)
     if array.ndim != 2 or array.shape[1] != 2:
         raise InputError(f"got shape {array.shape}; give complex [states, 2], transmission first")
     if len(array) > MAX_STATES:
-        raise InputError(f"there are {len(array):,} states, more than {MAX_STATES:,}; {_FEWER}")
+        raise InputError(
+            f"{f'{places[MAX_STATES]}: ' if places else ''}there are {len(array):,} states, more "
+            f"than {MAX_STATES:,}; keep fewer"
+        )
     labels = [""] * len(array) if labels is None else labels
     if len(labels) != len(array):
         raise InputError(f"label: got {len(labels)} for {len(array)} states; give one each")
@@ -121,7 +49,7 @@ def _table(
     powers = coefficients.abs().square().sum(-1)
     if (powers > MOST_POWER + 1e-9).any():
         state = int((powers > MOST_POWER + 1e-9).nonzero()[0])
-        place = f"row {lines[state]}" if lines else f"row {state} (counted from 0)"
+        place = places[state] if places else f"row {state} (counted from 0)"
         raise InputError(
             f"{place}: this state gives out {float(powers[state]):.3g} times the power that it "
             f"receives; keep |transmission|² + |reflection|² within {MOST_POWER:g}, with "
@@ -150,14 +78,37 @@ def stored_table(values: dict[str, Any], name: str) -> StateTable:
     return _table(values[STORED[0]], labels if labels and any(labels) else None, name)
 
 
-def _from_arrays(path: Path) -> StateTable:
+def _chosen(
+    path: Path, count: int, frequencies: np.ndarray | None, carriers: Carriers
+) -> list[int]:
+    """Which of `count` rows are at the carrier."""
+    if frequencies is None:
+        return list(range(count))
+    counts = Counter(frequencies.round(9).tolist())
+    ((commonest, most),) = counts.most_common(1)
+    rows = at_carrier(frequencies, [commonest] if carriers is None else carriers).tolist()
+    if len(rows) == count:
+        return rows
+    where = f"{frequencies[rows[0]]:g} GHz"
+    if len(rows) == 1:
+        raise InputError(f"only one state is at {where}; give all states at the same frequencies")
+    if carriers is not None:
+        fewer = f", though {commonest:g} GHz has {most}" * (len(rows) < most)
+        message = f"{path}: the {len(rows)} rows at {where} are used, for the source's carrier"
+        warnings.warn(message + fewer, stacklevel=2)
+    return rows
+
+
+def _from_arrays(path: Path, carriers: Carriers) -> StateTable:
     names = variable_names(path)
     if {"format_version", "sinr"} <= names:  # Its `transmission` is a surface, not a table.
         if STORED[0] not in names:
             raise InputError("this result was designed without states; give a table of them")
         return stored_table(read_arrays(path, STORED[:1], STORED[1:]), str(path))
     given = [side for side in SIDES if side in names] or list(SIDES)
-    values = read_arrays(path, given, [*(side for side in SIDES if side not in given), "label"])
+    frequency = frequency_name(names)
+    others = [*(side for side in SIDES if side not in given), "label", frequency or "label"]
+    values = read_arrays(path, given, list(dict.fromkeys(others)))
     columns = {side: flattened(side, numeric(side, values[side])) for side in given}
     counts = [len(each) for each in columns.values()]
     if counts[0] != counts[-1]:
@@ -165,11 +116,70 @@ def _from_arrays(path: Path) -> StateTable:
             f"transmission has {counts[0]} states and reflection {counts[1]}; give both for each"
         )
     both = np.stack([columns.get(side, np.zeros(counts[0])) for side in SIDES], -1)
-    return _table(both, _labels(values.get("label")), str(path))
+    labels, ghz = _labels(values.get("label")), None
+    if frequency in values and np.size(values[frequency]) in (1, len(both)):
+        ghz = in_ghz(frequency, np.resize(vector(frequency, values[frequency]), len(both)))
+    rows = _chosen(path, len(both), ghz, carriers)
+    if labels is not None and len(labels) == len(both):
+        labels = [labels[row] for row in rows]
+    return _table(both[rows], labels, str(path), [f"row {row} (counted from 0)" for row in rows])
 
 
-def load_states(given: Any) -> StateTable:
-    """The checked table in a CSV, .npz or .mat file, or in complex [states, 2]."""
+def _varying(rows: Sequence[Row]) -> list[str]:
+    """The columns beside the coefficients that differ among the rows."""
+    others = [name for name in rows[0].cells if name and not is_coefficient(name)]
+    return [name for name in others if len({row.cells[name] for row in rows}) > 1]
+
+
+def _warn_of_mixtures(path: Path, rows: Sequence[Row]) -> None:
+    """An element cannot choose its angle of incidence, but a design would choose among the rows."""
+    labels = Counter(filter(None, (row.cells.get("label") for row in rows)))
+    signs = [f"the rows differ in {name}" for name in _varying(rows) if _CONDITION.fullmatch(name)]
+    signs += [
+        f"{count} rows are labelled {label!r}" for label, count in labels.items() if count > 1
+    ]
+    if signs:
+        warnings.warn(
+            f"{path}: {signs[0]}, and each row is taken as a state that an element can choose; "
+            "keep the rows of one frequency, angle of incidence and polarisation",
+            stacklevel=2,
+        )
+
+
+def _from_csv(path: Path, carriers: Carriers) -> StateTable:
+    known = (*COLUMNS, *CARTESIAN, "label")
+    every = read_csv(path, known, _MAX_ROWS, "keep fewer frequencies", own_names)
+    rows = [every[row] for row in _chosen(path, len(every), frequencies_in(every), carriers)]
+    values, varying = coefficients_in(rows), _varying(rows)
+    # Without labels, a state is known by what the solver varied, such as a capacitance.
+    labels = [
+        row.cells.get("label", " ".join(f"{name}={row.cells[name]}" for name in varying))
+        for row in rows
+    ]
+    _warn_of_mixtures(path, rows)
+    return _table(values, labels, str(path), [f"row {row.line}" for row in rows])
+
+
+def _from_touchstone(folder: Path, carriers: Carriers) -> StateTable:
+    files, states, used = read_touchstone(folder), [], set()
+    for path, (frequencies, values) in files.items():
+        if carriers is None:  # At a frequency that is not used, noise may look like a gain.
+            states.append(values[np.square(np.abs(values)).sum(-1).argmin()])
+            continue
+        with blaming(path.name):
+            row = at_carrier(frequencies, carriers)[0]
+        states.append(values[row])
+        used.add(round(float(frequencies[row]), 9))
+    if len(used) > 1 and not carriers:  # Each file has one frequency, but not the same one.
+        at_carrier(np.array([*used]), [])
+    if used and (len(used) > 1 or any(len(each) > 1 for each, _ in files.values())):
+        where = f"{min(used):g}" + f" to {max(used):g}" * (len(used) > 1)
+        message = f"{folder}: the values at {where} GHz are used, for the source's carrier"
+        warnings.warn(message, stacklevel=2)
+    return _table(states, [path.stem for path in files], str(folder), [path.name for path in files])
+
+
+def _read(given: Any, carriers: Carriers) -> StateTable:
     if isinstance(given, StateTable):
         with blaming(given.name or "states"):
             return _table(given.coefficients, given.labels, given.name)
@@ -178,8 +188,35 @@ def load_states(given: Any) -> StateTable:
             return _table(given, None)
     path = Path(given)
     with blaming(path):
-        if path.suffix.lower() in ARRAY_SUFFIXES:
-            return _from_arrays(path)
-        rows = read_csv(path, (*COLUMNS, "label"), MAX_STATES, _FEWER)
-        labels = [row.cells.get("label", "") for row in rows]
-        return _table(coefficients_in(rows), labels, str(path), [row.line for row in rows])
+        if os.path.isdir(path):
+            return _from_touchstone(path, carriers)
+        if is_touchstone(path):
+            raise InputError("a Touchstone file is one state; give a folder with a file for each")
+        reader = _from_arrays if path.suffix.lower() in ARRAY_SUFFIXES else _from_csv
+        return reader(path, carriers)
+
+
+def load_states(given: Any, source: Source | None = None) -> StateTable:
+    """The checked table of states, at the carrier of `source` if it states frequencies.
+
+    `given` is a CSV, .npz or .mat file, a folder of Touchstone files, or complex [states, 2].
+    """
+    table = _read(given, carriers_of(source))
+    if source is not None and source.subcarriers > 1:
+        warnings.warn(
+            f"{table.name or 'states'}: the table is taken to be flat, with the same coefficients "
+            f"on all {source.subcarriers} subcarriers",
+            stacklevel=2,
+        )
+    return table
+
+
+def check_states(given: Any) -> None:
+    """Refuse a table that is wrong at any carrier, before a source is at hand."""
+    _read(given, None)
+
+
+def files_of_states(path: Path) -> list[Path]:
+    """The files that `load_states` reads for this file or folder."""
+    with blaming(path):
+        return touchstone_files(path) if os.path.isdir(path) else [path]

@@ -5,7 +5,7 @@ import io
 import re
 import unicodedata
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import Any
 
 from torchstar.errors import InputError
 from torchstar.io.atomic import PathLike, atomic_write
+from torchstar.io.foreign import refuse_arrays_as_text
 from torchstar.io.text import _decode
 
 _FORMULA = ("=", "+", "-", "@")
@@ -20,10 +21,15 @@ _FORMULA = ("=", "+", "-", "@")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _CONVERTED = re.compile(rf"(?=.*\d)([-+\d\s.,:/%$€£()e]|{_MONTH}|[ap]m?)+|true|false|['#].*", re.I)
 _NUMBER = r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|-inf(inity)?"
-_UNITS = ("", "db", "deg", "degrees", "linear")
+_UNITS = ("", "db", "deg", "degrees", "linear", "hz", "khz", "mhz", "ghz", "thz")
 _SUMMARY = re.compile(r"(grand_|sub)?total|sum|summe|average|mean")
 _SEPARATORS = ",;\t| "
 _TITLE_LINES = 200  # above the header, at most
+_REMARK = re.compile(r'\s*"?\s*(#+|!|%|//|```)')
+_MAX_BYTES = 2**28
+
+Renaming = Callable[[list[str]], list[str]]
+"""From a header's names to those that the reader knows them by."""
 
 
 def _cell(value: Any) -> Any:
@@ -83,35 +89,71 @@ def _records(lines: Iterable[str], separator: str) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _header(lines: list[str], known: Collection[str]) -> tuple[int, str]:
-    """The first line with the most known names, from 0, and the separator that shows them."""
-    counts = {
-        (number, separator): len({*map(_name, next(_records([line], separator), []))} & {*known})
+def _names(line: str, separator: str, rename: Renaming) -> list[str]:
+    """A line as a header. It may be marked as a remark, and the comma of S(1,1) splits nothing."""
+    line = re.sub(r"(S\(?\d),(\d)", r"\1\2", re.sub(r"^\s*[#!%]+ +(?=[\w\"])", "", line))
+    return rename([_name(cell) for cell in next(_records([line], separator), [])])
+
+
+def _header(lines: list[str], known: Collection[str], rename: Renaming) -> tuple[int, str]:
+    """The first line with the most known names, from 0, and the separator that shows them.
+
+    Among equals, one that is commented out comes last.
+    """
+    ranks = {
+        (number, separator): (
+            len({*_names(line, separator, rename)} & {*known}),
+            not _REMARK.match(line),
+        )
         for separator in _SEPARATORS
         for number, line in enumerate(lines[:_TITLE_LINES])
     }
-    if not any(counts.values()):
+    if not max(ranks.values(), default=(0,))[0]:
         raise InputError(f"no row names the columns; add a header with {', '.join(known)}")
-    return max(counts, key=counts.__getitem__)
+    return max(ranks, key=ranks.__getitem__)
 
 
-def _says_nothing(cells: list[str]) -> bool:
-    """An empty row, one of units, or a remark. `#1` beside numbers is a label."""
-    if all(_name(cell) in _UNITS for cell in cells):
-        return True
-    numbers = any(re.fullmatch(_NUMBER, cell) for cell in cells)
-    return cells[0].startswith(("#", "!", "%", "```")) and not numbers
+def _without_remarks(path: Path, lines: list[str], first: int, labelled: bool) -> list[str]:
+    """The lines below the header `first`, with those that are commented out left empty.
+
+    In a first column of labels, `#1` may be one. It is if all rows of numbers begin like that.
+    """
+    below = dict(enumerate(lines[first + 1 :], first + 2))
+    remarks = {number: mark for number, line in below.items() if (mark := _REMARK.match(line))}
+    numeric = {
+        number
+        for number, line in below.items()
+        if re.search(r"\d[\s\"]*[,;\t| ]+[-+\s\".]*\d", line)
+    }
+    doubtful = {
+        number
+        for number, mark in remarks.items()
+        if labelled and number in numeric and below[number][mark.end()].isalnum()
+    }
+    if doubtful >= numeric - (remarks.keys() - doubtful):
+        remarks = {number: mark for number, mark in remarks.items() if number not in doubtful}
+    elif doubtful:
+        warnings.warn(
+            f"{path}: row {min(doubtful)} starts with {remarks[min(doubtful)][1]}, so it is left "
+            "out, like any such row; if that is part of its label, put an apostrophe before it",
+            stacklevel=2,
+        )
+    return ["\n" if number in remarks else line for number, line in below.items()]
 
 
-def _rows(lines: list[str], known: Collection[str]) -> Iterator[Row]:
-    first, separator = _header(lines, known)
-    records = _records(lines[first:], separator)
-    names = [_name(cell) for cell in next(records)]
+def _rows(path: Path, lines: list[str], known: Collection[str], rename: Renaming) -> Iterator[Row]:
+    first, separator = _header(lines, known, rename)
+    names = _names(lines[first], separator, rename)
     if twice := [name for name in known if names.count(name) > 1]:
         raise InputError(f"row {first + 1}: there are two columns {twice[0]}; keep one")
+    records = _records(_without_remarks(path, lines, first, names[0] == "label"), separator)
     for record in records:
-        line, cells = first + records.line_num, [_plain(cell) for cell in record]
-        if _says_nothing(cells) or [*map(_name, cells)] == names:
+        line, cells = first + 1 + records.line_num, [_plain(cell) for cell in record]
+        # An empty row, one of units, or the header again.
+        if (
+            all(_name(cell) in _UNITS for cell in cells)
+            or lines[line - 1].strip() == lines[first].strip()
+        ):
             continue
         if _SUMMARY.fullmatch(_name(cells[0])):
             raise InputError(
@@ -125,24 +167,29 @@ def _rows(lines: list[str], known: Collection[str]) -> Iterator[Row]:
         yield Row(line, dict(zip(names, cells + [""] * len(names), strict=False)))
 
 
-def read_csv(path: Path, known: Collection[str], most: int, fix: str) -> list[Row]:
+def read_csv(
+    path: Path, known: Collection[str], most: int, fix: str, rename: Renaming = list
+) -> list[Row]:
     """The rows below the header, which is found by its `known` names. Empty rows are left out.
 
     `fix` is the advice for a file of more than `most` rows.
     """
-    limit = 1_000_000 + 1000 * most
+    limit = min(1_000_000 + 1000 * most, _MAX_BYTES)
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}); check the path") from None
+    refuse_arrays_as_text(path, data)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook or an archive, not text; save the sheet as CSV")
     if len(data) > limit:
         raise InputError(f"it is too large for {most:,} rows; {fix}")
     text = _decode(data)
     try:
-        rows = list(islice(_rows(io.StringIO(text, None).readlines(), known), most + 1))
+        rows = list(
+            islice(_rows(path, io.StringIO(text, None).readlines(), known, rename), most + 1)
+        )
     except csv.Error as error:
         raise InputError(f"this is not CSV text ({error}); save it again as CSV") from None
     if len(rows) > most:

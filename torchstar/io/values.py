@@ -11,8 +11,10 @@ import numpy as np
 
 from torchstar.errors import require_choice
 from torchstar.io.arrays import read_arrays
-from torchstar.io.listing import Variables, find, shape_of, unknown
+from torchstar.io.gathering import gathered
+from torchstar.io.listing import Variables, find, unknown
 from torchstar.io.overrides import key_path
+from torchstar.io.variables import shape_of
 from torchstar.sources.arrays import vector
 
 _DEFAULTS = {"priority": 1, "weight": 1, "kappa_bs": 0, "kappa_ue": 0, "distortion": "per_antenna"}
@@ -53,7 +55,8 @@ def renamings(changes: Mapping[str, Any], variables: Variables) -> dict[str, str
     for key, value in changes.items():
         if not isinstance(value, str) or re.fullmatch(_WORDS.get(key, ""), value.strip().lower()):
             continue
-        if (name := find(variables, key, value)) is not None:
+        name = find(variables, key, value) or find(gathered(variables), key, value)
+        if name is not None:
             names[key] = name
         elif key not in _WORDS and _NAME.fullmatch(value):
             raise unknown(variables, key, value)

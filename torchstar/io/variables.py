@@ -1,7 +1,7 @@
 """What every array format is read into."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -17,6 +17,8 @@ class Variable:
     read: Callable[[], Any]
     inside: tuple[str, ...] = ()  # the fields of a struct array, or of structs in a cell array
     sealed: bool = False  # whether it may hold names that cannot be looked at
+    # What a cell or struct array holds, in MATLAB's column-major order.
+    entries: Callable[[], list["Variable | Tree"]] | None = None
 
 
 Tree = dict[str, "Variable | Tree"]
@@ -24,6 +26,10 @@ Tree = dict[str, "Variable | Tree"]
 
 
 SEALED_CLASSES = ("containers.Map", "Map", "dictionary", "table")
+
+
+def shape_of(shape: Iterable[int]) -> str:
+    return "×".join(map(str, shape)) or "1"
 
 
 def require_room(name: str, shape: tuple[int, ...]) -> None:

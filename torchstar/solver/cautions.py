@@ -14,6 +14,7 @@ from torchstar.optimizers.solution import Evaluation
 from torchstar.solver.parts import OBJECTIVES
 from torchstar.solver.problem import Problem
 from torchstar.solver.slots import Slots
+from torchstar.sources.doubts import warn_of_zero_snapshots
 from torchstar.sources.rank import shortfall, warn_of_low_rank
 from torchstar.sources.source import Source, user_name
 from torchstar.tensors import device_generator, power_of
@@ -136,6 +137,7 @@ def warn_of_result(problem: Problem, result: Evaluation, surface: Tensor | None)
     if source.pilots is not None and problem.past is None and source.snapshots == 1:
         message = "the estimator's moments are from the lone snapshot itself, which flatters it"
         warnings.warn(f"{message}; give more snapshots", stacklevel=_CALLER)
+    unreachable = warn_of_zero_snapshots(source, problem.past)
     if problem.own is not None:
         _warn_of_no_value(problem, result)
     elif not result.sinr.isfinite().all():
@@ -143,7 +145,7 @@ def warn_of_result(problem: Problem, result: Evaluation, surface: Tensor | None)
         other = "check the source's levels" if drawn else "use objective delivered"
         message = f"{objective} could not be computed for this surface, so there is no rate"
         warnings.warn(f"{message}; {other}", ConvergenceWarning, stacklevel=_CALLER)
-    elif surface is not None and not result.sinr.all():
+    elif surface is not None and not result.sinr.all() and not unreachable:
         draws = fading_of(source).draw(4, device_generator(source.device, 0, "scoring"))
         heard = power_of(draws.channels(surface)).sum((-3, -2)).view(-1, source.users)
         who = user_name(int(heard[result.sinr.view(-1).argmin()].argmin()))

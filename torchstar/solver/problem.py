@@ -44,7 +44,7 @@ class Problem:
         """Refuses parts that do not work with each other, or with this source."""
         options = options.on(source.kind, source.is_classic, source.pilots is not None)
         if options.states is not None:
-            options = replace(options, states=load_states(options.states))
+            options = replace(options, states=load_states(options.states, source))
         if options.instantaneous and source.batch_shape:
             raise InputError("instantaneous: it draws for one scenario; pick one from the batch")
         users = source.users

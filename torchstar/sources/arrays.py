@@ -1,6 +1,8 @@
 """Users' arrays, in whatever type and orientation they come, as checked values."""
 
 import re
+import warnings
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,14 +13,50 @@ from torch import Tensor
 from torchstar.errors import InputError
 from torchstar.limits import require_memory
 from torchstar.scenario.schema import SIDES, side_name
+from torchstar.tensors import CPU
 
 
-def _array(name: str, value: Any) -> np.ndarray:
+def _tensors_in(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple):
+        for each in value:
+            yield from _tensors_in(each)
+
+
+def device_of(given: Mapping[str, Any]) -> torch.device:
+    """Where a source that is made of these arguments belongs: on the GPU, if any tensor is."""
+    places = {each.device: name for name, value in given.items() for each in _tensors_in(value)}
+    places.pop(CPU, None)
+    if len(places) > 1:
+        shown = " and ".join(f"{name} is on {device}" for device, name in places.items())
+        raise InputError(f"{shown}; move them to one device with .to()")
+    return next(iter(places), CPU)
+
+
+def warn_of_cut_gradients(given: Mapping[str, Any], fix: str, kept: Collection[str] = ()) -> None:
+    """Name the arguments that require a gradient and get none. Tensors that are `kept` get it."""
+    cut = [
+        name
+        for name, value in given.items()
+        if any(each.requires_grad for each in _tensors_in(value))
+        and not (name in kept and isinstance(value, Tensor))
+    ]
+    if cut and torch.is_grad_enabled():
+        message = (
+            f"no gradient flows back to {', '.join(cut)}; {fix}. Call .detach() if none is needed"
+        )
+        warnings.warn(message, stacklevel=3)
+
+
+def as_array(name: str, value: Any) -> np.ndarray:
     if scipy.sparse.issparse(value):
         require_memory(64.0 * value.shape[0] * value.shape[1], name, "use a smaller matrix")
         return np.asarray(value.toarray())
     if isinstance(value, Tensor):
-        return value.numpy(force=True)
+        return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+    if next(_tensors_in(value), None) is not None:
+        value = [as_array(name, each) for each in value]
     try:
         return np.asarray(value)
     except (ValueError, TypeError, RuntimeError):
@@ -27,7 +65,7 @@ def _array(name: str, value: Any) -> np.ndarray:
 
 def numeric(name: str, value: Any) -> np.ndarray:
     """A non-empty array of finite numbers."""
-    array = _array(name, value)
+    array = as_array(name, value)
     if array.dtype.kind not in "biufc" or not array.size:
         raise InputError(f"{name}: it is empty or not numeric; give numbers, in --set as [1,2,3]")
     if not np.isfinite(array).all():
@@ -62,7 +100,7 @@ def per_user(name: str, value: Any, users: int) -> Tensor:
 
 def scalar(name: str, value: Any) -> Any:
     """The one number or word in `value`; None for MATLAB's `[]`."""
-    array = _array(name, value)
+    array = as_array(name, value)
     if array.size > 1:
         raise InputError(f"{name}: got {array.size} values; give one")
     item = array.item() if array.size else None
@@ -76,7 +114,7 @@ def sides(value: Any, users: int) -> list[int]:
     if isinstance(value, list | tuple):
         entries = [scalar("side", each) for each in value]
     else:
-        entries = [scalar("side", each) for each in flattened("side", _array("side", value))]
+        entries = [scalar("side", each) for each in flattened("side", as_array("side", value))]
     if len(entries) == 1 and isinstance(entries[0], str) and users > 1:
         words = re.findall(r"\w+", entries[0])
         letters = "".join(words).lower()

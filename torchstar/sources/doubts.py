@@ -4,10 +4,13 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchstar.errors import InputError
-from torchstar.sources.layouts import Reading, Shapes, offered, possible_readings
+from torchstar.sources.layouts import Reading, Shapes, how_to_name, offered, with_one_antenna
+from torchstar.sources.links import LinkSet
+from torchstar.sources.source import Source, user_name
 from torchstar.tensors import power_of
 
 _CALLER = 3  # the stack level of whoever called `links_from_arrays`
@@ -37,9 +40,19 @@ def warn_of_squeezed(reading: Reading, shapes: Shapes, named: Mapping[str, str],
         why = "so many antennas may well be snapshots"
     else:
         return
-    others = [each for each in possible_readings(shapes, named, side) if each.size("M") == 1]
-    if others:
+    if others := with_one_antenna(shapes, named, side):
         _warn(reading, why, others)
+
+
+def warn_of_one_element(reading: Reading, shapes: Shapes, named: Mapping[str, str]) -> None:
+    """Two matrices with the elements first also fit as the snapshots of a single element."""
+    unnamed = not {"bs_link", "user_link"} & {*named}
+    if unnamed and reading.size("N") == 1 < reading.size("S") and len(shapes["bs_link"]) < 3:
+        warnings.warn(
+            f"the links' axes are guessed as {reading.sizes()}, which is a surface of one element; "
+            f"{how_to_name(shapes)}",
+            stacklevel=_CALLER,
+        )
 
 
 def _swapped(reading: Reading) -> Reading | None:
@@ -94,3 +107,40 @@ def check_amplitudes(name: str, values: Tensor, noise_dbm: float, snr: float) ->
         raise InputError(message)
     if plain and len(levels.unique()) >= _MANY_VALUES:
         warnings.warn(message, stacklevel=_CALLER)
+
+
+def _without_path(links: LinkSet) -> Tensor:
+    """[S, K]: whether a user's channel is zero in a snapshot, whatever the surface does."""
+    lit = (links.first_hop != 0).any(-2, keepdim=True)
+    reached = (lit & (links.second_hop != 0)).any(-1)
+    if links.direct_hop is not None:
+        reached = reached | (links.direct_hop != 0).any(-1)
+    return ~reached.any(1).expand(links.snapshots, -1)
+
+
+def warn_of_zero_snapshots(scored: Source, training: Source | None = None) -> bool:
+    """Count the snapshots in which a user has no path, as ray tracers leave them.
+
+    `scored` has the snapshots that the result is computed on, and `training` those before them, if
+    the others were held out. Returns whether every scored snapshot has such a user: then a rate of
+    0 is not the surface's fault.
+    """
+    if not isinstance(scored, LinkSet):
+        return False
+    parts = {"held-out snapshots" if training else "snapshots": _without_path(scored)}
+    if isinstance(training, LinkSet):
+        parts["snapshots for the design"] = _without_path(training)
+    counts = [
+        f"{int(empty.any(-1).sum())} of the {len(empty)} {name}"
+        for name, empty in parts.items()
+        if empty.any()
+    ]
+    if counts:
+        users = torch.cat([*parts.values()]).sum(0)
+        who = user_name(int(users.argmax())) + " or another user" * (int((users > 0).sum()) > 1)
+        warnings.warn(
+            f"the links of {who} are all zero in {' and in '.join(counts)}, so no surface can "
+            "serve that user there; remove those snapshots, unless they should count as outages",
+            stacklevel=_CALLER + 2,
+        )
+    return bool(next(iter(parts.values())).any(-1).all())

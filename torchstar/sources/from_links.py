@@ -12,15 +12,27 @@ from torchstar.errors import InputError, require_choice
 from torchstar.limits import require_memory, require_sizes
 from torchstar.scenario.schema import Levels
 from torchstar.scenario.section import lowered
-from torchstar.sources.arrays import numeric, per_user, scalar, sides
-from torchstar.sources.doubts import check_amplitudes, other_layout, warn_of_squeezed
+from torchstar.sources.arrays import (
+    device_of,
+    numeric,
+    per_user,
+    scalar,
+    sides,
+    warn_of_cut_gradients,
+)
+from torchstar.sources.doubts import (
+    check_amplitudes,
+    other_layout,
+    warn_of_one_element,
+    warn_of_squeezed,
+)
 from torchstar.sources.from_matrices import parse_impairments, parse_levels, parse_pilots
 from torchstar.sources.from_scenario import shared_fields
 from torchstar.sources.layouts import AXES, SNAPSHOT_AXES, Axes, parse_letters, reading_of
 from torchstar.sources.links import LinkSet
 from torchstar.sources.source import user_name
 from torchstar.sources.units import check_snr, watts
-from torchstar.tensors import power_of
+from torchstar.tensors import CPU, power_of
 
 
 def _named(keys: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dict[str, str]:
@@ -32,17 +44,31 @@ def _named(keys: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dict[st
     return named
 
 
-def _arranged(name: str, array: np.ndarray, axes: Axes) -> Tensor:
-    """As complex128 [S or 1, F or 1, ·, ·]."""
+def _arranged(name: str, value: Any, array: np.ndarray, axes: Axes) -> Tensor:
+    """A copy as complex128 [S or 1, F or 1, ·, ·] on the CPU. A tensor keeps its gradient."""
+    if isinstance(value, Tensor):
+        link = value.to(CPU).to(torch.complex128).resolve_conj()
+    else:
+        link = torch.from_numpy(np.require(array, np.complex128, ["C", "W"]))
     wanted = "SF" + AXES[name]
     order = [*axes, *(letter for letter in wanted if letter not in axes)]
-    whole = array.reshape([axes.get(letter, 1) for letter in order])
-    moved = whole.transpose([order.index(letter) for letter in wanted])
-    return torch.from_numpy(np.array(moved, dtype=np.complex128, order="C"))
+    whole = link.reshape([axes.get(letter, 1) for letter in order])
+    moved = whole.permute([order.index(letter) for letter in wanted])
+    return moved.clone(memory_format=torch.contiguous_format)
+
+
+def parse_carrier(value: Any) -> float | None:
+    """`carrier_ghz`, within the range that a scenario allows."""
+    carrier = scalar("carrier_ghz", value)
+    if carrier is not None and not (isinstance(carrier, int | float) and 1e-4 <= carrier <= 1e6):
+        raise InputError(f"carrier_ghz: got {carrier!r}; give the frequency in GHz, such as 3.5")
+    return None if carrier is None else float(carrier)
 
 
 def _without_repeats(hop: Tensor) -> Tensor:
     """A first hop that never changes is one product for all draws."""
+    if hop.requires_grad:  # Equal snapshots still have gradients of their own.
+        return hop
     for axis in (0, 1):
         if hop.shape[axis] > 1 and (hop == hop.narrow(axis, 0, 1)).all():
             hop = hop.narrow(axis, 0, 1).clone()
@@ -78,6 +104,7 @@ def links_from_arrays(
     bs_link_axes: str | None = None,
     user_link_axes: str | None = None,
     direct_link_axes: str | None = None,
+    carrier_ghz: float | None = None,
     priority: Any = None,
     weight: Any = None,
     pilot_dbm: float | None = None,
@@ -85,11 +112,11 @@ def links_from_arrays(
     coherence_symbols: int | None = None,
     **impairments: Any,
 ) -> LinkSet:
-    """A link set from arrays or tensors, as in a link file; float64 on the CPU.
+    """A link set from arrays or tensors, as in a link file; float64 on the tensors' device.
 
     User k's channel is h_k = d_k + G·(φ ∘ q_k), and it receives h_kᴴx. Links are linear complex
     amplitudes with their path loss. Unless a link's axes are named, the snapshots' axis S may be
-    first, last or missing.
+    first, last or missing. Links that are tensors keep their gradients.
 
     Args:
         bs_link: [S, M, N], G.
@@ -99,8 +126,12 @@ def links_from_arrays(
         snapshot_axis: `first` or `last`, for shapes that fit both ways.
         bs_link_axes, user_link_axes, direct_link_axes: a letter for each axis, as in `NMS`; F
             stands for subcarriers. A link is the same along an S or F that it lacks.
+        carrier_ghz: the carrier frequency, which picks the rows of a table of states.
         priority, weight, the pilots' keys, impairments: as in `statistics_from_matrices`.
     """
+    arguments = locals() | impairments
+    device = device_of(arguments)
+    warn_of_cut_gradients(arguments, "only links that are tensors keep theirs", AXES)
     if snapshot_axis is not None:
         snapshot_axis = lowered(scalar("snapshot_axis", snapshot_axis))
         require_choice("snapshot_axis", snapshot_axis, SNAPSHOT_AXES)
@@ -118,18 +149,21 @@ def links_from_arrays(
     require_sizes(elements, antennas, users)
     size = 48 * sum(each.size for each in arrays.values())
     require_memory(size, "these links", "give fewer snapshots")
-    links = {name: _arranged(name, array, reading.axes[name]) for name, array in arrays.items()}
+    hops = {name: _arranged(name, given[name], arrays[name], reading.axes[name]) for name in given}
+    links = {name: hop.detach() for name, hop in hops.items()}
 
     warn_of_squeezed(reading, shapes, named, side)
+    warn_of_one_element(reading, shapes, named)
     other = "" if named or snapshot_axis else other_layout(reading, list(links.values()))
     _check_levels(links, levels)
     shares = per_user("priority", priority, users), per_user("weight", weight, users)
     return LinkSet(
-        first_hop=_without_repeats(links["bs_link"]),
-        second_hop=links["user_link"],
-        direct_hop=links.get("direct_link"),
+        first_hop=_without_repeats(hops["bs_link"]),
+        second_hop=hops["user_link"],
+        direct_hop=hops.get("direct_link"),
         extent=(snapshots, subcarriers),
         noise_dbm=levels.noise_dbm,
+        carrier_ghz=parse_carrier(carrier_ghz),
         other_layout=other,
         **shared_fields(sides(side, users), levels.power_dbm, *shares, hardware, pilots),
-    )
+    ).to(device)

@@ -11,7 +11,15 @@ from torchstar.errors import InputError
 from torchstar.limits import require_memory, require_sizes
 from torchstar.propagation.correlation import DenseCorrelation
 from torchstar.scenario.schema import Impairments, Levels, PilotKeys
-from torchstar.sources.arrays import numeric, per_user, scalar, sides, vector
+from torchstar.sources.arrays import (
+    device_of,
+    numeric,
+    per_user,
+    scalar,
+    sides,
+    vector,
+    warn_of_cut_gradients,
+)
 from torchstar.sources.from_scenario import real, shared_fields
 from torchstar.sources.source import user_name
 from torchstar.sources.statistics import Statistics
@@ -129,7 +137,9 @@ def statistics_from_matrices(
     coherence_symbols: int | None = None,
     **impairments: Any,
 ) -> Statistics:
-    """Statistics from arrays or tensors, as in a statistics file; float64 on the CPU.
+    """Statistics from arrays or tensors, as in a statistics file; float64 on the tensors' device.
+
+    Gradients do not flow back to the arguments.
 
     Args:
         bs_correlation: [M, M]. The scale of every matrix multiplies the channel's power.
@@ -142,6 +152,9 @@ def statistics_from_matrices(
         pilot_symbols, coherence_symbols: the pilots' length, K by default, and their block's.
         impairments: `kappa_bs`, `kappa_ue`, `phase_concentration` and `distortion`.
     """
+    arguments = locals() | impairments
+    device = device_of(arguments)
+    warn_of_cut_gradients(arguments, "put gains, powers and impairments in with Statistics.replace")
     gains, levels = vector("path_gain", path_gain), parse_levels(noise_dbm, power_dbm)
     at_station = _square("bs_correlation", bs_correlation)
     at_surface = _square("incident_correlation", incident_correlation)
@@ -187,4 +200,4 @@ def statistics_from_matrices(
         levels_db=real([5 * math.log10((gains * scales).max()), levels.noise_dbm]),
         classic=torch.tensor(True, device=CPU),
         **shared_fields(user_sides, levels.power_dbm, *shares, hardware, pilots),
-    )
+    ).to(device)

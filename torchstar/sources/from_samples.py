@@ -8,16 +8,14 @@ import numpy as np
 from torchstar.errors import InputError, require_choice
 from torchstar.limits import require_memory, require_sizes
 from torchstar.scenario.schema import Impairments, PilotKeys
-from torchstar.sources.arrays import numeric
+from torchstar.sources.arrays import device_of, numeric, warn_of_cut_gradients
 from torchstar.sources.from_matrices import statistics_from_matrices
 from torchstar.sources.statistics import Statistics
 
 _STRONG_MEAN = 0.2  # of a link's power
 _SAMPLES_PER_ELEMENT = 2
-_SETTINGS = (
-    "side", "noise_dbm", "power_dbm", "priority", "weight", *Impairments.model_fields,
-    *PilotKeys.model_fields,
-)  # fmt: skip
+_REQUIRED = ("side", "noise_dbm", "power_dbm")
+_SETTINGS = (*_REQUIRED, "priority", "weight", *Impairments.model_fields, *PilotKeys.model_fields)
 
 
 def _warn_of_poor_fit(name: str, samples: np.ndarray) -> None:
@@ -47,7 +45,8 @@ def statistics_from_samples(bs_link: Any, user_link: Any, **settings: Any) -> St
     User k's channel is h_k = G·diag(φ)·q_k, and it receives h_kᴴx. Samples are linear complex
     amplitudes, path loss included. Both links must number the elements alike, and results keep
     that order. Second moments are used, so a line of sight counts as fading of its strength;
-    `links_from_arrays` takes the same samples and fits nothing.
+    `links_from_arrays` takes the same samples and fits nothing. The result is on the tensors'
+    device, and gradients do not flow back to them.
 
     Args:
         bs_link: [samples, M, N], G: from each element to each antenna.
@@ -56,6 +55,9 @@ def statistics_from_samples(bs_link: Any, user_link: Any, **settings: Any) -> St
         settings: `side`, `noise_dbm`, `power_dbm`, and the optional keys of
             `statistics_from_matrices`.
     """
+    links = {"bs_link": bs_link, "user_link": user_link}
+    device = device_of(links | settings)
+    warn_of_cut_gradients(links, "links_from_arrays keeps the gradients of links")
     first, second = numeric("bs_link", bs_link), numeric("user_link", user_link)
     if first.ndim != 3 or second.ndim != 3 or first.shape[2] != second.shape[2]:
         raise InputError(
@@ -67,7 +69,7 @@ def statistics_from_samples(bs_link: Any, user_link: Any, **settings: Any) -> St
     require_memory(80 * (users + 1) * elements**2, "the correlations", "use fewer elements")
     for name in settings:
         require_choice("keyword", name, _SETTINGS)
-    missing = [name for name in _SETTINGS[:3] if name not in settings]
+    missing = [name for name in _REQUIRED if name not in settings]
     if missing:
         raise InputError(f"{missing[0]}: this keyword is missing; add it")
     first, second = first.astype(np.complex128), second.astype(np.complex128)
@@ -84,4 +86,4 @@ def statistics_from_samples(bs_link: Any, user_link: Any, **settings: Any) -> St
     )
     _warn_of_poor_fit("bs_link", first)
     _warn_of_poor_fit("user_link", second)
-    return statistics
+    return statistics.to(device)

@@ -14,7 +14,7 @@ from torchstar.sources.arrays import scalar, sides
 
 AXES = {"bs_link": "MN", "user_link": "KN", "direct_link": "KM"}
 SNAPSHOT_AXES = ("first", "last")
-_MEANINGS = {"S": "snapshots", "F": "subcarriers", "M": "antennas", "N": "elements", "K": "users"}
+MEANINGS = {"S": "snapshots", "F": "subcarriers", "M": "antennas", "N": "elements", "K": "users"}
 
 Shapes = Mapping[str, tuple[int, ...]]
 Axes = dict[str, int]
@@ -33,7 +33,7 @@ class Reading:
 
     def misfit(self) -> str | None:
         """A letter on whose length the links disagree."""
-        for letter in _MEANINGS:
+        for letter in MEANINGS:
             lengths = {
                 own.get(letter, 1)
                 for name, own in self.axes.items()
@@ -47,19 +47,12 @@ class Reading:
         return repr(self.axes)
 
     def sizes(self) -> str:
-        shown = (letter for letter in _MEANINGS if letter != "F" or self.size("F") > 1)
+        shown = (letter for letter in MEANINGS if letter != "F" or self.size("F") > 1)
         return ", ".join(f"{letter} = {self.size(letter)}" for letter in shown)
 
     def settings(self) -> str:
         """The options that name this reading."""
         return " ".join(f"--set {name}_axes={each or 'K'}" for name, each in self.letters.items())
-
-    def plausibility(self) -> tuple[bool | int, ...]:
-        """For advice only: arrays are seldom scrambled, and surfaces are the larger arrays."""
-        snapshots, band, antennas, elements, users = map(self.size, _MEANINGS)
-        spelled = [each for each in self.letters.values() if "S" in each]
-        ends = any(all(each[end] == "S" for each in spelled) for end in (0, -1))
-        return elements >= max(antennas, users, 2), ends, antennas >= users, snapshots, -band
 
 
 def parse_letters(name: str, value: Any) -> str:
@@ -69,7 +62,7 @@ def parse_letters(name: str, value: Any) -> str:
     text = "".join(str(scalar(key, each)) for each in parts)
     letters = re.sub(r"[\s,;X×*()\[\]]", "", text.upper())
     if not letters or set(letters) - set(allowed) or len(set(letters)) < len(letters):
-        known = ", ".join(f"{letter} ({_MEANINGS[letter]})" for letter in allowed)
+        known = ", ".join(f"{letter} ({MEANINGS[letter]})" for letter in allowed)
         raise InputError(
             f"{key}: got {text!r}; give a different letter for each axis, in the array's order, "
             f"from {known}"
@@ -126,28 +119,32 @@ def _side_fault(side: Any, reading: Reading) -> InputError | None:
     return None
 
 
-def possible_readings(shapes: Shapes, named: Mapping[str, str], side: Any = None) -> list[Reading]:
-    """Every reading that fits, usual or not, with the most plausible first."""
-    banded = any(len(shape) > 3 for shape in shapes.values()) or "F" in "".join(named.values())
+def _usual_readings(
+    shapes: Shapes, named: Mapping[str, str], snapshot_axis: str | None = None
+) -> list[Reading]:
+    """Those that obey the `named` axes, and have the other links in a usual order."""
+    found: list[Reading] = []
+    for where in SNAPSHOT_AXES if snapshot_axis is None else (snapshot_axis,):
+        usual = {name: _usual(name, len(shape), where) for name, shape in shapes.items()}
+        found += _readings(shapes, usual | {name: [each] for name, each in named.items()})
+    return _distinct(found)
 
-    def spellings(name: str) -> Iterable[str]:
-        # A link's own axes come first, so that they are what an axis of length 1 is called.
-        pool, count = AXES[name] + "S" + "F" * banded, len(shapes[name])
-        return [named[name]] if name in named else map("".join, itertools.permutations(pool, count))
 
-    # The two hops must fit first, which spares most of the combinations.
-    hops = {name: shape for name, shape in shapes.items() if name != "direct_link"}
-    pairs = (each for each in _readings(hops, {k: spellings(k) for k in hops}) if not each.misfit())
-    options = {name: list(spellings(name)) for name in shapes}
-    every = (
+def with_one_antenna(shapes: Shapes, named: Mapping[str, str], side: Any) -> list[Reading]:
+    """The readings in which a `bs_link` of two axes holds one antenna's snapshots."""
+    return [
         each
-        for pair in pairs
-        for each in _readings(shapes, options | {k: [v] for k, v in pair.letters.items()})
-    )
-    ranked = sorted(
-        (each for each in every if not each.misfit()), key=Reading.plausibility, reverse=True
-    )
-    return [each for each in _distinct(ranked) if side is None or not _side_fault(side, each)]
+        for letters in ("SN", "NS")
+        for each in _usual_readings(shapes, {**named, "bs_link": letters})
+        if not _side_fault(side, each)
+    ]
+
+
+def how_to_name(shapes: Shapes) -> str:
+    """Advice with blanks. Many orders fit any shapes, so none is suggested."""
+    options = " ".join(f"--set {name}_axes=___" for name in shapes)
+    letters = ", ".join(f"{letter} for {meaning}" for letter, meaning in MEANINGS.items())
+    return f"name the axes with {options}, a letter for each axis in the array's order: {letters}"
 
 
 def offered(readings: Iterable[Reading]) -> str:
@@ -156,7 +153,7 @@ def offered(readings: Iterable[Reading]) -> str:
     return ", or ".join(f"{each.settings()} ({each.sizes()})" for each in first)
 
 
-def _misfit(shapes: Shapes, named: Mapping[str, str], side: Any) -> str:
+def _misfit(shapes: Shapes, named: Mapping[str, str]) -> str:
     for name, letters in named.items():
         if _axes(letters, shapes[name]) is None:
             return f"{name}_axes is {letters}, too few letters; give one for each axis of {name}"
@@ -170,14 +167,11 @@ def _misfit(shapes: Shapes, named: Mapping[str, str], side: Any) -> str:
             if letter in own or letter in AXES[name]
         )
         keys = " and ".join(f"{name}_axes" for name in named)
-        counted = f"the {_MEANINGS[letter]} ({letter}) number {given}"
+        counted = f"the {MEANINGS[letter]} ({letter}) number {given}"
         return f"these shapes do not fit together, since {counted}; check {keys}"
-    if others := offered(possible_readings(shapes, named, side)):
-        return f"these shapes do not fit together in a usual order; name their axes, as in {others}"
     return (
-        "these shapes do not fit together; give bs_link (S, M, N), user_link (S, K, N) and "
-        "direct_link (S, K, M), or name other axes with bs_link_axes, user_link_axes and "
-        "direct_link_axes"
+        "these shapes do not fit together as bs_link (S, M, N), user_link (S, K, N) and "
+        f"direct_link (S, K, M); {how_to_name(shapes)}"
     )
 
 
@@ -198,19 +192,14 @@ def reading_of(
 ) -> Reading:
     """The one reading that obeys the `named` axes, and has the other links in a usual order."""
     shown = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
-    found: list[Reading] = []
-    for where in SNAPSHOT_AXES if snapshot_axis is None else (snapshot_axis,):
-        usual = {name: _usual(name, len(shape), where) for name, shape in shapes.items()}
-        found += _readings(shapes, usual | {name: [each] for name, each in named.items()})
-    if not (candidates := _distinct(found)):
-        raise InputError(f"{shown}: {_misfit(shapes, named, side)}")
+    if not (candidates := _usual_readings(shapes, named, snapshot_axis)):
+        raise InputError(f"{shown}: {_misfit(shapes, named)}")
     if not (fitting := [each for each in candidates if not _side_fault(side, each)]):
-        others = offered(possible_readings(shapes, named, side))
-        advice = f"; if the axes lie otherwise, name them, as in {others}" * bool(others)
+        advice = f"; if they lie otherwise, {how_to_name(shapes)}" * (len(named) < len(shapes))
         raise InputError(f"{_side_fault(side, candidates[0])} ({shown}){advice}")
     if len(fitting) > 1:
         if all(each.size("N") == 1 for each in fitting):  # More likely, neither is meant.
-            fitting = possible_readings(shapes, named, side)
+            raise InputError(f"{shown}: the axes are ambiguous; {how_to_name(shapes)}")
         raise InputError(
             f"{shown}: the axes are ambiguous; name them with {offered(fitting)}. With three axes "
             "in every link, --set snapshot_axis=first or --set snapshot_axis=last does the same"

@@ -18,6 +18,7 @@ class LinkSet(Source):
 
     Attributes:
         noise_dbm: the noise power.
+        carrier_ghz: the carrier frequency, if it is known. It picks the rows of a table of states.
         side, power, priority, weight, kappa_bs, kappa_ue, phase_concentration: as in `Statistics`.
     """
 
@@ -27,6 +28,7 @@ class LinkSet(Source):
     direct_hop: Tensor | None  # d_k, [S or 1, F or 1, K, M]
     extent: tuple[int, int]  # S and F
     noise_dbm: float
+    carrier_ghz: float | None = None
     # If the axes were guessed and fit with the elements first too, the options that say so.
     other_layout: str = ""
 

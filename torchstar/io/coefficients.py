@@ -1,0 +1,157 @@
+"""The columns of a CSV file that hold an element's coefficients, under our names or a solver's."""
+
+import math
+import re
+import warnings
+from collections.abc import Sequence
+from difflib import get_close_matches
+
+import numpy as np
+
+from torchstar.errors import InputError
+from torchstar.io.tables import Row
+from torchstar.protocols.table import MOST_POWER
+from torchstar.scenario.schema import SIDES
+
+COLUMNS = tuple(f"{side}_{part}" for side in SIDES for part in ("amplitude", "db", "deg"))
+CARTESIAN = tuple(f"{side}_{part}" for side in SIDES for part in ("re", "im"))
+_RADIANS = 6.3  # Angles that all stay below this are hardly degrees.
+
+_S_PARAMETER = re.compile(r"(?:^|_)s_?([12])_?([12])(?:_|$)")
+_SIDE_OF = {("2", "1"): "transmission", ("1", "1"): "reflection"}
+# The words of a column's name beside its S-parameter, in alphabetical order.
+_PARTS = {
+    "amplitude": "(abs|amplitude|mag|magnitude)( lin| linear)?|(lin|linear)( mag| magnitude)?",
+    "db": "(abs |amplitude )?db(20)?( db20)?( log)?( logmag| mag| magnitude)?",
+    "deg": "(ang |angle |arg |cang )?(deg|degree|degrees)( phase)?",
+    "re": "(part )?(re|real)",
+    "im": "(im|imag|imaginary)( part)?",
+}
+_FILLER = re.compile(r"in|of|u|trc\d+|")  # U is an analyser's unit for a plain number.
+
+
+def _own_name(name: str) -> str:
+    """`mag_s_1_1` is `reflection_amplitude`."""
+    match = _S_PARAMETER.search(name)
+    if match is None or (side := _SIDE_OF.get((match[1], match[2]))) is None:
+        return name
+    words = {*name[: match.start()].split("_"), *name[match.end() :].split("_")}
+    rest = " ".join(sorted(word for word in words if not _FILLER.fullmatch(word)))
+    return next((f"{side}_{part}" for part in _PARTS if re.fullmatch(_PARTS[part], rest)), name)
+
+
+def own_names(header: list[str]) -> list[str]:
+    """A header with S11 and S21 under our names. Beside our own, they are just other columns."""
+    return header if {*header} & {*COLUMNS} else [_own_name(name) for name in header]
+
+
+def is_coefficient(name: str) -> bool:
+    return name.startswith(SIDES) or _S_PARAMETER.search(name) is not None
+
+
+def _amplitudes(row: Row, side: str) -> list[float]:
+    """From the linear column and from the one in decibels, where they exist."""
+    linear, decibels, found = f"{side}_amplitude", f"{side}_db", []
+    if linear in row.cells:
+        found.append(row.number(linear))
+        if not 0 <= found[0] < math.inf:
+            raise InputError(
+                f"row {row.line}: {linear} is {found[0]:g}; give an amplitude from 0 to 1, or "
+                f"name the column {decibels} if it holds decibels"
+            )
+    if decibels in row.cells:
+        level = row.number(decibels, "db")
+        if level > 10 * math.log10(MOST_POWER):
+            raise InputError(
+                f"row {row.line}: {decibels} is {level:+g}, which is a gain; a loss is negative, "
+                f"so change the column's sign, or name it {linear} if it holds amplitudes"
+            )
+        found.append(10 ** (level / 20))
+    if found and abs(found[0] - found[-1]) > 0.01:
+        raise InputError(f"row {row.line}: {linear} and {decibels} disagree; keep one column")
+    return found
+
+
+def _finite(row: Row, column: str, unit: str = "") -> float:
+    value = row.number(column, unit)
+    if not math.isfinite(value):
+        raise InputError(f"row {row.line}: {column} is infinite; give a finite number")
+    return value
+
+
+def _require_no_trace(side: str, strangers: Sequence[str]) -> None:
+    """A side without columns is 0, unless another column seems to be meant for it."""
+    for name in strangers:
+        match = _S_PARAMETER.search(name)
+        # S22 beside S21 is the other face, and S12 beside S11 the other direction.
+        if not match or (match[1] == match[2]) != (side == "reflection"):
+            continue
+        fix = f"name it {side}_amplitude, {side}_db or {side}_deg if it holds that, or remove it"
+        if _own_name(name) == name:
+            raise InputError(f"the column '{name}' is not understood; {fix}")
+        warnings.warn(f"the column '{name}' is not used, so the {side} is 0; {fix}", stacklevel=2)
+
+
+def _forms(names: Sequence[str]) -> dict[str, bool]:
+    """The sides that have columns, and whether those are polar.
+
+    A side with a misspelt or a missing column must not become 0.
+    """
+    strangers, forms = [name for name in names if name not in (*COLUMNS, *CARTESIAN)], {}
+    for side in SIDES:
+        polar = [(f"{side}_amplitude", f"{side}_db"), (f"{side}_deg",)]
+        cartesian = [(f"{side}_re",), (f"{side}_im",)]
+        lacking = [[each for each in form if not {*each} & {*names}] for form in (polar, cartesian)]
+        if not (missing := min(lacking, key=len)):
+            forms[side] = not lacking[0]
+            continue
+        absent = missing == polar
+        near = [
+            match
+            for column in missing[0]
+            for match in get_close_matches(column, strangers, 1, 0.8 if absent else 0.7)
+        ]
+        if near or not absent:
+            fix = f"rename '{near[0]}' if it holds that" if near else "add it"
+            raise InputError(f"the header has no column {' or '.join(missing[0])}; {fix}")
+        _require_no_trace(side, strangers)
+    if not forms:
+        raise InputError(f"the header has no coefficients; name columns {', '.join(COLUMNS)}")
+    return forms
+
+
+def _require_degrees(rows: Sequence[Row], angles: dict[str, np.ndarray]) -> None:
+    largest = {column: np.abs(values).max() for column, values in angles.items()}
+    for column, values in angles.items():
+        place = int(np.abs(values).argmax())
+        doubt = (
+            f"row {rows[place].line}: {column} is {values[place]:g} and goes no further, which "
+            "looks like radians; multiply by 180/π, or add 360 to one angle if they are degrees"
+        )
+        if largest[column] > 0.1 and max(largest.values()) < _RADIANS:
+            raise InputError(doubt)
+        if largest[column] < _RADIANS and np.ptp(values) > 1.5:
+            warnings.warn(doubt, stacklevel=2)
+
+
+def coefficients_in(rows: Sequence[Row], trusted: bool = False) -> np.ndarray:
+    """Complex [rows, 2] from amplitudes and angles, or else from real and imaginary parts.
+
+    A side without columns is 0. Small angles are taken for a mistake, unless the file is `trusted`
+    to be in degrees.
+    """
+    values, angles = np.zeros((len(rows), 2), complex), {}
+    for side, polar in _forms(list(rows[0].cells)).items():
+        column = values[:, SIDES.index(side)]
+        if not polar:
+            column.real = [_finite(row, f"{side}_re") for row in rows]
+            column.imag = [_finite(row, f"{side}_im") for row in rows]
+            continue
+        amplitudes = np.array([_amplitudes(row, side)[0] for row in rows])
+        degrees = np.array([_finite(row, f"{side}_deg", "°|º|deg|degrees") for row in rows])
+        angles[f"{side}_deg"] = degrees
+        # Rounded, so that 300° and −60° give the same bits, and so the same design.
+        column[:] = amplitudes * np.exp(1j * np.deg2rad(180 - ((180 - degrees) % 360).round(10)))
+    if not trusted:
+        _require_degrees(rows, angles)
+    return values
