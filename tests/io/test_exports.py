@@ -8,7 +8,7 @@ import pytest
 import torchstar
 from tests.helpers import band_arrays, link_arrays, load, small, small_arrays
 from torchstar.io.links import save_links
-from torchstar.io.states import check_states, files_of_states, load_states
+from torchstar.io.states import check_states, load_states
 
 # Transmission first. The second state is told from the first on both sides.
 VALUES = [[0.58, 0.46], [0.81, 0.55]] * np.exp(1j * np.deg2rad([[-60, 20], [123, -145]]))
@@ -132,6 +132,14 @@ def test_a_label_may_start_like_a_comment(tmp_path):
     with pytest.warns(UserWarning, match="row 2 starts with #, so it is left out"):
         table = load_states(written(tmp_path, f"label,{OWN}", f"#1,{first}", f"on,{second}"))
     assert_states(table, VALUES[1:])
+    with pytest.warns(UserWarning, match="'# old' is used"):
+        load_states(written(tmp_path, f"{OWN},label", f"{first},# old", f"{second},on"))
+
+
+def test_a_spreadsheets_error_is_no_comment_and_a_comment_may_span_lines(tmp_path):
+    first, second = map(cells, VALUES)
+    lines = f"#DIV/0!,{first}", '"# broken', 'on Monday",0.85,-55,0.5,35', f"2,{second}"
+    assert_states(load_states(written(tmp_path, f"bias,{OWN}", *lines)))
 
 
 @pytest.mark.parametrize(
@@ -189,7 +197,7 @@ def test_a_folder_of_touchstone_files_is_a_table(ports, tmp_path):
     with pytest.warns(UserWarning, match="values at 3.5 GHz"):
         table = load_states(tmp_path, links_at(3.5))
     assert_states(table, VALUES * [ports - 1, 1])
-    assert table.labels == ("-2V", "10V") == tuple(each.stem for each in files_of_states(tmp_path))
+    assert table.labels == ("-2V", "10V")
     with pytest.raises(torchstar.InputError, match=r"-2V.s.p: .* unknown"):
         load_states(tmp_path, links_at(None))
     with pytest.raises(torchstar.InputError, match="give a folder"):

@@ -16,7 +16,7 @@ from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, variable_names
 from torchstar.io.coefficients import CARTESIAN, COLUMNS, coefficients_in, is_coefficient, own_names
 from torchstar.io.frequencies import at_carrier, carriers_of, frequencies_in, frequency_name, in_ghz
 from torchstar.io.tables import Row, read_csv
-from torchstar.io.touchstone import is_touchstone, read_touchstone, touchstone_files
+from torchstar.io.touchstone import read_touchstone
 from torchstar.protocols.table import MAX_STATES, MOST_POWER, StateTable
 from torchstar.scenario.schema import SIDES
 from torchstar.sources.arrays import flattened, numeric, vector
@@ -138,6 +138,9 @@ def _warn_of_mixtures(path: Path, rows: Sequence[Row]) -> None:
     signs += [
         f"{count} rows are labelled {label!r}" for label, count in labels.items() if count > 1
     ]
+    if marked := [label for label in labels if label.startswith("# ")]:
+        message = f"{path}: the row {marked[0]!r} is used; to leave it out, start its line with #"
+        warnings.warn(message, stacklevel=2)
     if signs:
         warnings.warn(
             f"{path}: {signs[0]}, and each row is taken as a state that an element can choose; "
@@ -190,7 +193,7 @@ def _read(given: Any, carriers: Carriers) -> StateTable:
     with blaming(path):
         if os.path.isdir(path):
             return _from_touchstone(path, carriers)
-        if is_touchstone(path):
+        if path.suffix.lower() in (".s1p", ".s2p"):
             raise InputError("a Touchstone file is one state; give a folder with a file for each")
         reader = _from_arrays if path.suffix.lower() in ARRAY_SUFFIXES else _from_csv
         return reader(path, carriers)
@@ -214,9 +217,3 @@ def load_states(given: Any, source: Source | None = None) -> StateTable:
 def check_states(given: Any) -> None:
     """Refuse a table that is wrong at any carrier, before a source is at hand."""
     _read(given, None)
-
-
-def files_of_states(path: Path) -> list[Path]:
-    """The files that `load_states` reads for this file or folder."""
-    with blaming(path):
-        return touchstone_files(path) if os.path.isdir(path) else [path]

@@ -7,7 +7,7 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,9 @@ _UNITS = ("", "db", "deg", "degrees", "linear", "hz", "khz", "mhz", "ghz", "thz"
 _SUMMARY = re.compile(r"(grand_|sub)?total|sum|summe|average|mean")
 _SEPARATORS = ",;\t| "
 _TITLE_LINES = 200  # above the header, at most
-_REMARK = re.compile(r'\s*"?\s*(#+|!|%|//|```)')
+# A spreadsheet's error, such as #DIV/0!, marks no remark.
+_REMARK = re.compile(r'\s*"?\s*(?!#N/A|#[A-Z/0]{3,}[!?])(#+|!|%|//|```)')
+_TWO_NUMBERS = re.compile(r'\d[\s"]*[,;\t| ][-+\s".]*\d')
 _MAX_BYTES = 2**28
 
 Renaming = Callable[[list[str]], list[str]]
@@ -113,32 +115,27 @@ def _header(lines: list[str], known: Collection[str], rename: Renaming) -> tuple
     return max(ranks, key=ranks.__getitem__)
 
 
-def _without_remarks(path: Path, lines: list[str], first: int, labelled: bool) -> list[str]:
-    """The lines below the header `first`, with those that are commented out left empty.
+def _remarks(path: Path, texts: dict[int, str], labelled: bool) -> set[int]:
+    """The rows that are commented out, among these `texts` by their line numbers.
 
-    In a first column of labels, `#1` may be one. It is if all rows of numbers begin like that.
+    If the first column holds labels, `#1` may be one. It is if all rows of numbers begin like that.
     """
-    below = dict(enumerate(lines[first + 1 :], first + 2))
-    remarks = {number: mark for number, line in below.items() if (mark := _REMARK.match(line))}
-    numeric = {
-        number
-        for number, line in below.items()
-        if re.search(r"\d[\s\"]*[,;\t| ]+[-+\s\".]*\d", line)
-    }
+    marks = {line: mark for line, text in texts.items() if (mark := _REMARK.match(text))}
+    numeric = {line for line, text in texts.items() if _TWO_NUMBERS.search(text)}
     doubtful = {
-        number
-        for number, mark in remarks.items()
-        if labelled and number in numeric and below[number][mark.end()].isalnum()
+        line
+        for line, mark in marks.items()
+        if labelled and line in numeric and texts[line][mark.end()].isalnum()
     }
-    if doubtful >= numeric - (remarks.keys() - doubtful):
-        remarks = {number: mark for number, mark in remarks.items() if number not in doubtful}
-    elif doubtful:
+    if numeric <= marks.keys():
+        return marks.keys() - doubtful
+    if doubtful:
         warnings.warn(
-            f"{path}: row {min(doubtful)} starts with {remarks[min(doubtful)][1]}, so it is left "
+            f"{path}: row {min(doubtful)} starts with {marks[min(doubtful)][1]}, so it is left "
             "out, like any such row; if that is part of its label, put an apostrophe before it",
             stacklevel=2,
         )
-    return ["\n" if number in remarks else line for number, line in below.items()]
+    return {*marks}
 
 
 def _rows(path: Path, lines: list[str], known: Collection[str], rename: Renaming) -> Iterator[Row]:
@@ -146,14 +143,15 @@ def _rows(path: Path, lines: list[str], known: Collection[str], rename: Renaming
     names = _names(lines[first], separator, rename)
     if twice := [name for name in known if names.count(name) > 1]:
         raise InputError(f"row {first + 1}: there are two columns {twice[0]}; keep one")
-    records = _records(_without_remarks(path, lines, first, names[0] == "label"), separator)
-    for record in records:
-        line, cells = first + 1 + records.line_num, [_plain(cell) for cell in record]
-        # An empty row, one of units, or the header again.
-        if (
-            all(_name(cell) in _UNITS for cell in cells)
-            or lines[line - 1].strip() == lines[first].strip()
-        ):
+    reader, records = _records(lines[first + 1 :], separator), {}
+    for record in reader:
+        records[first + 1 + reader.line_num] = record
+    # A quoted cell may span several lines.
+    texts = {end: "".join(lines[start:end]) for start, end in pairwise([first + 1, *records])}
+    remarks = _remarks(path, texts, names[0] == "label")
+    for line, record in records.items():
+        cells, repeated = [*map(_plain, record)], texts[line].strip() == lines[first].strip()
+        if line in remarks or repeated or all(_name(cell) in _UNITS for cell in cells):
             continue
         if _SUMMARY.fullmatch(_name(cells[0])):
             raise InputError(

@@ -6,14 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from torchstar.errors import InputError, blaming
+from torchstar.io.atomic import folder_files
 
-_ENDING = re.compile(r"\.(s\d+p|ts)", re.I)
 # A dash is a sign only where it does not join two words or numbers.
 _NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?)")
-
-
-def is_touchstone(path: Path) -> bool:
-    return _ENDING.fullmatch(path.suffix) is not None
 
 
 def _natural_order(path: Path) -> tuple[list[str | float], str]:
@@ -22,10 +18,10 @@ def _natural_order(path: Path) -> tuple[list[str | float], str]:
     return [float(part) if index % 2 else part for index, part in enumerate(parts)], path.name
 
 
-def touchstone_files(folder: Path) -> list[Path]:
+def _files(folder: Path) -> list[Path]:
     """In the order of the states. Hidden files, such as those that macOS adds, are left out."""
     try:
-        files = [each for each in folder.iterdir() if is_touchstone(each) and each.name[0] != "."]
+        files = [each for each in folder_files(folder) if each.name[0] != "."]
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}); check the path") from None
     if not files:
@@ -60,7 +56,7 @@ def _parameters(path: Path) -> tuple[np.ndarray, np.ndarray]:
 def read_touchstone(folder: Path) -> dict[Path, tuple[np.ndarray, np.ndarray]]:
     """Each file's frequencies [F] in GHz, and S21 and S11 [F, 2]. One port has no S21."""
     found, ports = {}, {}
-    for path in touchstone_files(folder):
+    for path in _files(folder):
         with blaming(path.name):
             hertz, matrices = _parameters(path)
         ports[matrices.shape[-1]] = path.name
