@@ -130,7 +130,8 @@ def test_replace_checks_its_values(change, message):
 def test_a_long_row_agrees_with_the_product_of_two_single_integrals():
     # sin az·cos el is the mean of sin(az + el) and sin(az − el), whose angles are independent.
     azimuth, elevation, spread = 0.6, -0.2, np.deg2rad(20)
-    kernel = directional_kernel(1, 1024, real([0.5, 0.5]), *real([azimuth, elevation, spread]))
+    angles = real([[azimuth], [elevation], [spread]])
+    (kernel,) = directional_kernel(1, 1024, real([[0.5, 0.5]]), *angles)
     offsets, nodes = np.array([0, 1, 2, 7, 100, 511, 1023]), np.linspace(-7, 7, 8001)
     weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
     first, second = (

@@ -103,7 +103,10 @@ def directional_kernel(
     half_az = _half_nodes(spread, across * (columns - 1))
     half_el = _half_nodes(spread, torch.hypot(down * (rows - 1), across * (columns - 1)))
     values, largest = (2 * half_el + 1) * columns, 2 * math.pi * float(across.max()) * columns
-    direct = spread.ndim > 0 or values * (2 * half_az + 1) <= _DIRECT_TERMS
+    direct = values * (2 * half_az + 1) <= _DIRECT_TERMS
+    if spread.ndim and not direct:  # Each link has a spline of its own.
+        links = zip(spacing.expand(*spread.shape, 2), azimuth, elevation, spread, strict=True)
+        return torch.stack([directional_kernel(rows, columns, *link) for link in links])
     each = 2 * half_az + 1 if direct else _SPLINE_TERMS
     table = 0 if direct else 2 * largest / _SPLINE_STEP * (2 * half_az + 1)
     if values * (each + rows / 8) + table > _MAX_TERMS:
