@@ -194,6 +194,21 @@ def test_beams_for_each_snapshot_are_the_optimal_precoders(norm, options):
         assert solution.value > 0.98 * torchstar.solve(source, **options).rate
 
 
+def test_beams_that_still_gain_are_not_called_converged():
+    class SumRate(Beams):
+        overall = torchstar.Utility.overall
+
+        def forward(self, channels, system):
+            return super().forward(channels, system).sum(-1)
+
+    source = torchstar.links_from_arrays(**link_arrays(snapshots=1) | {"power_dbm": 70})
+    options = {"utility": SumRate(), "instantaneous": True, "starts": 1}
+    short = torchstar.solve(source, max_iterations=400, **options)
+    longer = torchstar.solve(source, max_iterations=700, tolerance=1e-12, **options)
+    assert longer.value > short.value + 0.1
+    assert short.status == "max_iterations"
+
+
 def test_a_snapshots_means_are_over_its_subcarriers():
     arrays, whole = band_arrays(2, 3)
     source = torchstar.links_from_arrays(**arrays)

@@ -29,14 +29,14 @@ class LbfgsState(AscentState):
     """Here `step_size` is the scale of the first inverse Hessian."""
 
     direction: Tensor  # the next trial's move, [E, R, N]
-    # Moves s and changes of gradient y by turns, oldest first, real [E, 2·MEMORY, 2RN].
+    # Moves s and changes of gradient y by turns, oldest first, real [E, 2·memory, 2RN].
     # A pair without positive curvature is zero.
     pairs: Tensor
 
 
 def _quasi_newton(gradient: Tensor, pairs: Tensor, scale: Tensor) -> Tensor:
     """The two-loop recursion as two triangular solves: few operations, whatever the memory."""
-    moves, changes = pairs.unflatten(1, (MEMORY, 2)).unbind(2)
+    moves, changes = pairs.unflatten(1, (-1, 2)).unbind(2)
     across = changes.mT
     products = torch.bmm(moves, across)
     curvatures = products.diagonal(dim1=-2, dim2=-1)
@@ -53,12 +53,14 @@ def _quasi_newton(gradient: Tensor, pairs: Tensor, scale: Tensor) -> Tensor:
 class Lbfgs(Method[LbfgsState]):
     """Steps in the tangent space and projects back. Failed trials teach it curvature too."""
 
+    memory: int = MEMORY  # pairs
+
     polar = False
 
     def init(self, landscape: Landscape, chart: Chart, point: Tensor) -> LbfgsState:
         score, gradient = tangent_ascent(landscape, chart, point)
         size = cautious_step(gradient)
-        pairs = size.new_zeros(len(point), 2 * MEMORY, 2 * math.prod(point.shape[1:]))
+        pairs = size.new_zeros(len(point), 2 * self.memory, 2 * math.prod(point.shape[1:]))
         state = initial_state(point, score, gradient, size)
         return LbfgsState(**vars(state), direction=size.view(-1, 1, 1) * gradient, pairs=pairs)
 
@@ -80,7 +82,7 @@ class Lbfgs(Method[LbfgsState]):
             pair = torch.where(usable.view(-1, 1, 1), pair, 0)
             # Where the score curves upwards, longer steps leave the saddle sooner.
             scale = torch.where(usable, scale, state.step_size * (1 + accepted))
-        pairs = torch.cat([state.pairs.narrow(1, 2, 2 * MEMORY - 2), pair], 1)
+        pairs = torch.cat([state.pairs.narrow(1, 2, 2 * self.memory - 2), pair], 1)
         direction = chart.tangent(trial, _quasi_newton(gradient, pairs, scale))
 
         if not settled(accepted):

@@ -17,8 +17,8 @@ from torchstar.objectives.base import UNKNOWN, AutogradLandscape
 from torchstar.objectives.bound import Bound
 from torchstar.objectives.mean import MeanUtility
 from torchstar.objectives.smoothing import known_spread
-from torchstar.optimizers.driver import optimise
-from torchstar.optimizers.lbfgs import Lbfgs
+from torchstar.optimizers.driver import Umpire, optimise
+from torchstar.optimizers.lbfgs import MEMORY, Lbfgs
 from torchstar.optimizers.run import CONVERGED, STALLED, Run, followed
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Chart, Sphere
@@ -27,6 +27,28 @@ from torchstar.protocols.feasible import FeasibleSet
 _WIDTHS = (0.1, 0.02, 0.004)  # of the smoothing, in the terms' units
 _POINTS = 64  # either way; with fewer, a minimum keeps kinks that stop the line search
 _FINER = 0.1  # times the tolerance, since the gains along a ridge are small and many
+_FEWEST_STEPS = 32  # over which a gain is measured
+# L-BFGS needs many pairs to follow a ridge. It gets fewer where they would hold too many columns.
+_MOST_PAIRS, _MOST_COLUMNS = 40, 8192
+
+
+@dataclass(frozen=True)
+class _UntilFlat(Umpire):
+    """Ends an entry once the later half of its steps has gained less than `tolerance` in all.
+
+    On a ridge a few steps may gain next to nothing, and the next thousand a tenth of the value.
+    """
+
+    tolerance: float
+
+    def relief(self, step: int, elements: int, tolerance: float) -> None:
+        return None
+
+    def spent(self, step: int, elements: int, scores: Tensor) -> Tensor | None:
+        if step < _FEWEST_STEPS:
+            return None
+        steps = max(step // 2, _FEWEST_STEPS)
+        return scores[-1] - scores[step - steps] < self.tolerance
 
 
 @dataclass(frozen=True)
@@ -116,18 +138,23 @@ def finished(
     together = _Together(bound, known, run, elements, raced.lengths, spread, unit)
     best = whole = pad(run.surface[..., :elements], (0, point.shape[-1]))
     widened, values = _Widened(chart or Sphere(), elements), together.value(best, 0)
+    memory = max(MEMORY, min(_MOST_PAIRS, _MOST_COLUMNS // whole.shape[-1]))
     for width in widths:
         landscape = replace(together, spread=width * spread)
         left = limit - run.iterations
-        later = optimise(Lbfgs(_FINER * tolerance), landscape, widened, whole, left, monitor)
+        if width == widths[-1]:
+            method, stop = Lbfgs(0, memory), _UntilFlat(tolerance)
+        else:  # It only prepares the next width's start.
+            method, stop = Lbfgs(_FINER * tolerance, memory), None
+        later = optimise(method, landscape, widened, whole, left, monitor, stop)
         whole, reached = later.surface, together.value(later.surface, 0)
         later.trace[..., 0] = values.unsqueeze(-1)
         best, values = whole.where((reached > values).view(-1, 1, 1), best), values.fmax(reached)
         ended = torch.arange(later.trace.shape[1], device=best.device) >= later.iterations[:, None]
         later.trace[..., 0] = values.unsqueeze(-1).where(ended, later.trace[..., 0])
-        # A line search that ends on a kink has found what there is.
-        run = followed(
-            run, replace(later, status=later.status.where(later.status != STALLED, CONVERGED))
-        )
+        # A line search that ends on a kink is done. In float32 it may have ended on rounding.
+        if bound.combines or bound.source.dtype == torch.float64:
+            later = replace(later, status=later.status.where(later.status != STALLED, CONVERGED))
+        run = followed(run, later)
     surface, point = together.parts(best)
     return replace(run, surface=surface.contiguous(), state=(point,))
