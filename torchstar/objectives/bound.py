@@ -14,10 +14,13 @@ from torch import Tensor
 
 from torchstar.draws.pilots import Estimator, PilotNoise, Sounding
 from torchstar.errors import InputError
+from torchstar.objectives.copies import copied, lazy_names, trained_buffers, uncompiled
+from torchstar.objectives.first_call import TRIAL_DRAWS, require_independent_draws
+from torchstar.objectives.inspection import isolated
 from torchstar.objectives.utility import Metric, System, Utility
 from torchstar.precoders.budget import Budget
 from torchstar.sources.source import Source
-from torchstar.tensors import cast
+from torchstar.tensors import device_generator, white
 
 Parameters = dict[str, Tensor]
 Heard = tuple[Estimator, PilotNoise]
@@ -28,7 +31,26 @@ _MANY_COPIES = 64
 
 
 def name_of(metric: Metric) -> str:
+    metric = uncompiled(metric)
     return getattr(metric, "__name__", type(metric).__name__)
+
+
+def _public(values: Parameters) -> Parameters:
+    """By the utility's own names."""
+    return {name.removeprefix("metric."): each for name, each in values.items()}
+
+
+def _counts(values: Parameters) -> list[int]:
+    return [each.numel() * (1 + each.is_complex()) for each in values.values()]
+
+
+def _moments(heard: Heard | None) -> list[Tensor]:
+    return list(vars(heard[0]).values()) if heard else []
+
+
+def _flat(values: Tensor) -> Tensor:
+    real = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+    return real.reshape(-1).double()
 
 
 def _place(error: Exception) -> str:
@@ -56,33 +78,88 @@ class _Calls(torch.nn.Module):
         return (self.metric if method == "forward" else getattr(self.metric, method))(*arguments)
 
 
+class _TrialSystem(System):
+    """For channels of any leading axes: the estimates are exact, and so their `error` is 0."""
+
+    def __init__(self, source: Source, budget: Budget, channels: Tensor) -> None:
+        super().__init__(source, budget)
+        *lead, antennas, users = channels.shape
+        shape = (*[1] * len(lead), users, antennas, antennas)
+        self._error = None if source.pilots is None else channels.new_zeros(shape)
+
+    @property
+    def error(self) -> Tensor | None:
+        return self._error
+
+
 class Bound:
     """A private copy of `metric`, on the device and in the precision of one scenario.
 
-    Each of the E copies of its parameters is one row of a real `point` [E, P].
+    Each of the E copies of its parameters is one row of a real `point` [E, P]. The row ends with
+    the buffers that training changes, such as batch norm's, which have no gradient. All methods but
+    `search_terms` run the utility in evaluation mode.
     """
 
     def __init__(self, metric: Metric, source: Source) -> None:
         self.source, self.name = source, name_of(metric)
         self.sounding, self._budget = Sounding.of(source), Budget.of(source)
-        if isinstance(metric, torch.nn.Module):
-            metric = self._copied(metric)
+        if isinstance(metric := uncompiled(metric), torch.nn.Module):
+            try:
+                metric = copied(metric, source.device, source.dtype)
+            except Exception as error:
+                fix = "keep only parameters and buffers in it"
+                raise self.fault(f"cannot be copied ({error})", fix) from None
         self._calls, self._together = _Calls(metric), True
         self._plain_overall: bool | None = None
         # The library's own parameters are logarithms, whose size needs no measuring.
-        self.logarithmic = type(metric).__module__.startswith("torchstar.")
+        self.logarithmic = self._checked = type(metric).__module__.startswith("torchstar.")
         self._at_home = torch.get_default_device() == source.device
-        named = self._calls.named_parameters()
-        self._own = {name: each.detach() for name, each in named if each.requires_grad}
         self.combines = getattr(type(metric), "overall", Utility.overall) is not Utility.overall
+        self._frozen = [each for each in self._calls.modules() if not each.training]
+        self._buffers = self._prepared()
+        named = self._calls.named_parameters()
+        self._parameters = {name: each.detach() for name, each in named if each.requires_grad}
+        self._own = self._parameters | self._buffers
 
-    def _copied(self, module: torch.nn.Module) -> torch.nn.Module:
-        try:
-            module = copy.deepcopy(module)
-        except Exception as error:
-            raise self.fault(f"cannot be copied ({error})", "keep only parameters in it") from None
-        # Module.to would drop imaginary parts.
-        return module._apply(lambda t: cast(t, self.source.device, self.source.dtype))
+    def _prepared(self) -> Parameters:
+        """Gives lazy layers their shapes, and returns the buffers that training changes."""
+        source, module = self.source, self.metric
+        if not isinstance(module, torch.nn.Module):
+            return {}
+
+        def call(values: Parameters) -> None:
+            rng = device_generator(source.device, 0, "utility")
+            shape = (TRIAL_DRAWS, source.antennas, source.users)
+            with isolated(source.device), torch.no_grad():
+                terms = self.trial(values, "forward", white(rng, source.dtype.to_complex(), *shape))
+                if self.combines and lazy_names(module):
+                    self.trial(values, "overall", terms)
+
+        module.eval()
+        if lazy_names(module):
+            call({})
+        if unused := lazy_names(module):
+            raise self.fault(f"never calls the lazy layer of {unused[0]}", "give it its sizes")
+        module.train()
+        names = trained_buffers(module, call)
+        module.eval()
+        return {f"metric.{name}": module.get_buffer(name).detach() for name in names}
+
+    @property
+    def metric(self) -> Metric:
+        return self._calls.metric
+
+    def trial(self, values: Parameters, method: str, given: Tensor) -> Tensor:
+        """One unchecked call of `method`, with these `values` by name and without pilots' noise.
+
+        The buffers in `values` are left as the call has changed them.
+        """
+        own = {f"metric.{name}": each for name, each in values.items()}
+        if method == "overall":
+            return self._call(own, method, given.to(self.source.dtype))
+        result = self._call(own, method, given, _TrialSystem(self.source, self._budget, given))
+        values.update(_public(own))
+        return result
 
     def fault(self, what: str, fix: str, method: str = "forward") -> InputError:
         """With the line where the utility's `method` is defined."""
@@ -94,47 +171,63 @@ class Bound:
 
     @property
     def sizes(self) -> list[int]:
-        """How many real numbers each parameter has."""
-        return [each.numel() * (1 + each.is_complex()) for each in self._own.values()]
+        """How many real numbers each parameter has. The buffers follow them in a point."""
+        return _counts(self._parameters)
+
+    @property
+    def buffer_names(self) -> list[str]:
+        """Of the buffers that training changes."""
+        return list(_public(self._buffers))
 
     def point(self, given: Mapping[str, Tensor] | None = None) -> Tensor:
-        """[P] in float64, of the utility's own values, or of the parameters that are `given`."""
-        own = {name.removeprefix("metric."): each for name, each in self._own.items()}
-        if given and own and given.keys() != own.keys():
+        """[P] in float64, of the utility's own values, or of those that are `given` by name."""
+        own = _public(self._own)
+        if given and own:
+            own |= self._matching(given, own)
+        return torch.cat([self.source.power.new_zeros(0).double(), *map(_flat, own.values())])
+
+    def _matching(self, given: Mapping[str, Tensor], own: Parameters) -> Parameters:
+        if not _public(self._parameters).keys() <= given.keys() <= own.keys():
             warnings.warn(
                 f"the result has the parameters {sorted(given)} and {self.name} has {sorted(own)}, "
                 "so it is scored with its own values, not with trained ones",
-                stacklevel=2,
+                stacklevel=3,
             )
-        elif given and own:
-            ours, theirs = ({k: tuple(v.shape) for k, v in each.items()} for each in (own, given))
-            if ours != theirs:
-                fix = "give the utility and the sizes that the result was designed for"
-                raise self.fault(f"has the parameters {ours}, and the result {theirs}", fix)
-            own = {name: given[name].to(each) for name, each in own.items()}
-        parts = [
-            torch.view_as_real(v.resolve_conj()) if v.is_complex() else v for v in own.values()
-        ]
-        return torch.cat([self.source.power.new_zeros(0), *map(torch.flatten, parts)]).double()
+            return {}
+        ours, theirs = ({k: tuple(each[k].shape) for k in given} for each in (own, given))
+        if ours != theirs:
+            fix = "give the utility and the sizes that the result was designed for"
+            raise self.fault(f"has the parameters {ours}, and the result {theirs}", fix)
+        if missing := sorted(own.keys() - given.keys()):  # Release 0.3 stored no buffers.
+            warnings.warn(
+                f"the result lacks the buffers {missing}, so {self.name} is scored with its own "
+                "values of them; solve again to train them",
+                stacklevel=3,
+            )
+        return {name: each.to(own[name]) for name, each in given.items()}
 
     def _unpacked(self, point: Tensor) -> Parameters:
-        parameters, parts = {}, point.to(self.source.dtype).split(self.sizes, -1)
+        parameters, parts = {}, point.to(self.source.dtype).split(_counts(self._own), -1)
         for (name, like), part in zip(self._own.items(), parts, strict=False):
             if like.is_complex():
                 part = torch.complex(part[..., ::2], part[..., 1::2])
+            if name in self._buffers:  # A copy, since a call may change it in place.
+                part = part.detach().to(like.dtype, copy=True)
             parameters[name] = part.reshape((*point.shape[:-1], *like.shape))
         return parameters
 
     def parameters(self, point: Tensor) -> Parameters:
-        """By the utility's own names, with the leading axes of `point` [..., P]."""
-        return {k.removeprefix("metric."): v.clone() for k, v in self._unpacked(point).items()}
+        """With the trained buffers, by name and with the leading axes of `point` [..., P]."""
+        return {name: each.clone() for name, each in _public(self._unpacked(point)).items()}
 
     def trained(self, parameters: Mapping[str, Tensor]) -> Metric:
-        """A copy of the utility with these values."""
+        """A copy of the utility with these values, in evaluation mode."""
         if not isinstance(self._calls.metric, torch.nn.Module):
             return self._calls.metric
         module = copy.deepcopy(self._calls.metric)
-        module.load_state_dict(parameters, strict=False)
+        tensors = dict(module.named_buffers()) | dict(module.named_parameters())
+        for name, values in parameters.items():  # A state dict would omit some buffers.
+            tensors[name].detach().copy_(values.detach())
         return module
 
     def _call(self, parameters: Parameters, method: str, *arguments: Any) -> Tensor:
@@ -184,25 +277,67 @@ class Bound:
             return System(self.source, self._budget)
         return System(self.source, self._budget, (heard[0], self.sounding, heard[1]))
 
+    def _forward(
+        self, parameters: Parameters, heard: Heard | None, channels: Tensor, *moments: Tensor
+    ) -> Tensor:
+        system = self.system(heard and (Estimator(*moments), heard[1]))
+        result, lead = self._call(parameters, "forward", channels, system), channels.shape[:-2]
+        if result.shape == lead:
+            return result.unsqueeze(-1)
+        if result.shape[:-1] == lead and (self.combines or result.shape[-1] == 1):
+            return result
+        many = result.shape[:-1] == lead
+        raise self.fault(
+            f"gave the shape {tuple(result.shape)} for channels {tuple(channels.shape)}",
+            "sum the last axis, or make it a Utility with overall"
+            if many
+            else f"give {tuple(lead)}, a value for each draw: reduce over dim=-1 and -2 only",
+        )
+
     def terms(self, point: Tensor, channels: Tensor, heard: Heard | None) -> Tensor:
         """`forward` [E, S, J] in float64, of `channels` [E, S, M, K]."""
+        self._check_once(point, channels)
 
-        def forward(parameters: Parameters, own: Tensor, *moments: Tensor) -> Tensor:
-            system = self.system(heard and (Estimator(*moments), heard[1]))
-            result, lead = self._call(parameters, "forward", own, system), own.shape[:-2]
-            if result.shape == lead:
-                return result.unsqueeze(-1)
-            if result.shape[:-1] == lead and (self.combines or result.shape[-1] == 1):
-                return result
-            many = result.shape[:-1] == lead
-            raise self.fault(
-                f"gave the shape {tuple(result.shape)} for channels {tuple(own.shape)}",
-                "sum the last axis, or make it a Utility with overall"
-                if many
-                else f"give {tuple(lead)}, a value for each draw: reduce over dim=-1 and -2 only",
-            )
+        def forward(parameters: Parameters, *tensors: Tensor) -> Tensor:
+            return self._forward(parameters, heard, *tensors)
 
-        return self._each(forward, point, channels, *(vars(heard[0]).values() if heard else ()))
+        return self._each(forward, point, channels, *_moments(heard))
+
+    def search_terms(
+        self, training: bool, point: Tensor, channels: Tensor, heard: Heard | None
+    ) -> tuple[Tensor, Tensor]:
+        """`terms`, in `training` mode or not, and the `point` with its buffers after the call.
+
+        Layers that the user has put in evaluation mode stay in it.
+        """
+        if not training or channels.shape[1] < 2:  # One draw has no batch statistics.
+            return self.terms(point, channels, heard), point.detach()
+        self._check_once(point, channels)
+
+        def forward(parameters: Parameters, *tensors: Tensor) -> Tensor:
+            terms = self._forward(parameters, heard, *tensors)
+            if not self._buffers:
+                return terms
+            return torch.cat([terms.flatten(), *(_flat(parameters[k]) for k in self._buffers)])
+
+        self._calls.train()
+        for each in self._frozen:
+            each.training = False
+        try:
+            terms = self._each(forward, point, channels, *_moments(heard))
+        finally:
+            self._calls.eval()
+        point, count = point.detach(), sum(_counts(self._buffers))
+        if not count:
+            return terms, point
+        after = torch.cat([point[:, :-count], terms[:, -count:].detach()], -1)
+        terms = terms[:, :-count].unflatten(1, (channels.shape[1], -1))
+        return terms, after.where(after.isfinite(), point)
+
+    def _check_once(self, point: Tensor, channels: Tensor) -> None:
+        if not self._checked:
+            self._checked = True
+            require_independent_draws(self, self.parameters(point[0].detach()), channels.detach())
 
     def overall(self, point: Tensor, means: Tensor) -> Tensor:
         """[E, T] of `means` [E, T, J]."""
@@ -220,11 +355,11 @@ class Bound:
         if not self.combines:
             return means[..., 0]
         if self._plain_overall is None:
-            self._plain_overall = self._needs_no_parameters(means.detach())
+            self._plain_overall = self.overall_is_plain(means.detach())
         return overall({}, means) if self._plain_overall else self._each(overall, point, means)
 
-    def _needs_no_parameters(self, means: Tensor) -> bool:
-        """Whether `overall` runs without them, as most do. It is then much cheaper to call."""
+    def overall_is_plain(self, means: Tensor) -> bool:
+        """Whether `overall` runs without parameters, as most do. It is then much cheaper."""
         means = means.to(self.source.dtype)
         try:
             self._call(dict.fromkeys(self._own), "overall", means)  # type: ignore[arg-type]

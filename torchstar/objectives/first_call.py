@@ -1,13 +1,116 @@
-"""Refuses a utility that cannot be climbed, and says why."""
+"""The checks of a user's utility at its first call."""
+
+import warnings
+from functools import partial
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchstar.objectives.bound import Bound
-from torchstar.tensors import power_of
+from torchstar.errors import InputError
+from torchstar.objectives.inspection import (
+    TrainingLayers,
+    depends_on_batch,
+    isolated,
+    leaves_of,
+    names_of,
+)
+from torchstar.tensors import device_generator, power_of, white
+
+if TYPE_CHECKING:
+    from torchstar.objectives.bound import Bound
+
+TRIAL_DRAWS = 6
 
 
-def require_climbable(bound: Bound, valid: Tensor, value: Tensor, slope: Tensor) -> None:
+def _tried(bound: "Bound", values: dict[str, Tensor], method: str, given: Tensor) -> Tensor | None:
+    """None if it raises. A fault that matters shows in the true call that follows."""
+    try:
+        return bound.trial({name: each.clone() for name, each in values.items()}, method, given)
+    except InputError:
+        return None
+
+
+def _trial_draws(channels: Tensor, values: dict[str, Tensor]) -> Tensor:
+    """Distinct draws near `channels` [E, S, M, K], with the axes that the utility is given.
+
+    With `values` of its own it sees one copy's draws, and without, those of all E.
+    """
+    draws = channels.flatten(0, 1)
+    draws = draws[torch.arange(TRIAL_DRAWS, device=draws.device) % len(draws)]
+    rng = device_generator(draws.device, 0, "utility")
+    draws = draws * (1 + white(rng, draws.dtype, *draws.shape))
+    return draws if values else draws.unflatten(0, (2, -1))
+
+
+@torch.no_grad()
+def require_independent_draws(bound: "Bound", values: dict[str, Tensor], channels: Tensor) -> None:
+    """Refuses a utility whose value for a draw depends on how the draws are batched."""
+    draws, rng = _trial_draws(channels, values), device_generator(channels.device, 1, "utility")
+
+    def require(method: str, batch: Tensor, axes: int, name: str) -> None:
+        if depends_on_batch(partial(_tried, bound, values, method), batch, axes, rng):
+            raise bound.fault(
+                f"gives other values from {method} for a batch of {name} than for each alone",
+                f"the leading axes vary, so index from the end, as in {name}[..., 0], and do not "
+                "reduce over them",
+                method,
+            )
+
+    with isolated(draws.device):
+        with TrainingLayers() as layers:
+            terms = _tried(bound, values, "forward", draws.clone())
+        _report_training_mode(bound, layers.names)
+        require("forward", draws, 2, "channels")
+        if bound.combines and terms is not None and terms.shape[:-1] == draws.shape[:-2]:
+            means = terms.to(bound.source.dtype).reshape(2, TRIAL_DRAWS // 2, -1)
+            nested = not values or bound.overall_is_plain(means.clone())
+            require("overall", means if nested else means.flatten(0, 1), 1, "means")
+
+
+def _report_training_mode(bound: "Bound", layers: set[str]) -> None:
+    """Of the `layers` that evaluation mode did not reach."""
+    fix = "make its module an attribute of a Utility, or call eval() on it"
+    if "batch_norm" in layers:
+        what = "runs batch norm on the statistics of the scored draws"
+        raise bound.fault(what, f"keep track_running_stats on, and {fix}")
+    if layers:
+        what = f"runs {', '.join(sorted(layers))} in training mode for the score too"
+        fix += ", and give torch.nn.functional training=self.training"
+        warnings.warn(str(bound.fault(what, fix)), stacklevel=2)
+
+
+def warn_of_untrained(bound: "Bound", point: Tensor, channels: Tensor) -> None:
+    """Names the parameters that a search from `point` [P], on [E, S, M, K], would not train."""
+    if bound.logarithmic:  # The library's own.
+        return
+    values = bound.parameters(point.detach())
+    own = {k: v.requires_grad_() for k, v in values.items() if k not in bound.buffer_names}
+    draws = _trial_draws(channels.detach().to(bound.source.dtype.to_complex()), values)
+    with isolated(draws.device), torch.enable_grad():
+        value = _tried(bound, values, "forward", draws)
+        if value is not None and bound.combines:
+            means = value if value.dim() > draws.dim() - 2 else value.unsqueeze(-1)
+            value = _tried(bound, values, "overall", means)
+        if value is None:
+            return
+        reached = leaves_of(value.clone())
+    unused = [k for k, v in own.items() if reached.pop(id(v), None) is None and v.numel()]
+    if unused:
+        what = f"does not depend on {', '.join(unused)}, which will not be trained"
+        fix = "use each parameter in a method and not in a lambda, or set requires_grad=False"
+        warnings.warn(str(bound.fault(what, fix)), stacklevel=2)
+    if reached:
+        names = ", ".join(names_of(reached, bound.metric))
+        fix = (
+            "make them attributes of a Utility, with ModuleList or ParameterList for a list and a "
+            "method for a lambda, or set requires_grad=False"
+        )
+        what = f"uses parameters that will not be trained: {names}"
+        warnings.warn(str(bound.fault(what, fix)), stacklevel=2)
+
+
+def require_climbable(bound: "Bound", valid: Tensor, value: Tensor, slope: Tensor) -> None:
     """Of the first call: which draws are `valid`, the `value`, and its `slope` in H."""
 
     def most(faults: Tensor) -> str:

@@ -9,17 +9,18 @@ import math
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchstar.draws.draws import Draws
 from torchstar.draws.fading import Fading, fading_of
 from torchstar.draws.pilots import Estimator, Moments, PilotNoise
 from torchstar.objectives.base import NoisyLandscape, StandIn, State
 from torchstar.objectives.bound import Bound, Heard
-from torchstar.objectives.first_call import require_climbable
+from torchstar.objectives.first_call import require_climbable, warn_of_untrained
 from torchstar.objectives.sketched import Sketched
 from torchstar.objectives.smoothing import chance_spread, compared, known_spread, slopes_at
 from torchstar.objectives.strides import Adam, Probe, measured_sizes
@@ -29,13 +30,21 @@ _FIRST_DRAWS = 32
 _SPREAD = 0.4  # in standard errors; so little keeps each point a weighted mean of the draws
 _BLUR = 2.0  # the same, where surfaces are compared, as a line search does too
 _KNOWN_SPREAD, _KNOWN_POINTS = 0.5, 8  # for known channels, in the terms' units at the full pace
-_FEWEST_DRAWS = 16  # for a step under `overall`, which fewer would bias too much
+_FEWEST_DRAWS = 16  # for a step under `overall` or batch norm, which fewer would bias too much
 _FIT_STEPS, _FIT_PACES = 16, (0.7, 0.5, 0.25, 0.1, 0.03)  # of parameters that move alone
 _SIZING_COPIES, _SIZING_DRAWS = 8, 8
 _LOGARITHM = 0.4  # the size of the library's own parameters, which begin near their best
 _MOMENT_DRAWS = 512  # for the pilots' estimator, and fewer while long steps soon outdate it
 _STALE = 1.0  # the steps' summed pace after which it is renewed
 _PATIENCE = 3.0  # Gains count against the run's whole gain, which is worth more than one neper.
+
+
+class _Gradients(NamedTuple):
+    valid: Tensor  # which draws count, [E, S]
+    slope: Tensor  # of their sum, in the channels
+    pull: Tensor  # the same, in the point
+    terms: Tensor  # [E, S, J]
+    point: Tensor  # with the buffers as the call has left them, [E, P]
 
 
 @dataclass
@@ -65,6 +74,14 @@ class MeanUtility(NoisyLandscape):
             return cls(bound, rng, first, known=known)
         fading = fading_of(bound.source, coarse=True)
         return cls(bound, rng, first, map_tensors(lambda t: cast(t, None, torch.float32), fading))
+
+    @property
+    def _trains(self) -> bool:
+        """Whether the steps use training mode.
+
+        Known channels have no other draws to generalise to, so the score itself is maximised.
+        """
+        return self.known is None
 
     def _pieces(self, surfaces: Tensor, count: int, paired: bool) -> Iterator[tuple[Draws, Tensor]]:
         """Draws, with the surfaces in their precision."""
@@ -98,10 +115,11 @@ class MeanUtility(NoisyLandscape):
         own, heard = self._flat(channels[:, :, :_SIZING_DRAWS])
         picks = torch.arange(_SIZING_COPIES, device=device) % len(point)
         heard = heard and (map_tensors(lambda values: values[picks], heard[0]), heard[1])
-        probe = Probe(bound, point[picks], own[picks], heard, self.rng)
+        probe = Probe(bound, point[picks], own[picks], heard, self.rng, self._trains)
         self._sizes = measured_sizes(probe, self._sizes, self.first)
-        counts = torch.tensor(bound.sizes, device=device)
-        self.lengths = point.new_tensor(self._sizes).repeat_interleave(counts)
+        counts = torch.tensor(bound.sizes, dtype=torch.long, device=device)
+        lengths = point.new_tensor(self._sizes).repeat_interleave(counts)
+        self.lengths = pad(lengths, (0, len(self.first) - len(lengths)))  # Buffers take no steps.
 
     def begin(self, surfaces: Tensor) -> State:
         """It also refuses a utility that cannot be climbed."""
@@ -111,12 +129,13 @@ class MeanUtility(NoisyLandscape):
         draws, own = next(self._pieces(surfaces, _FIRST_DRAWS, False))
         channels, heard = self._flat(draws.traced(own)[0])
         with torch.enable_grad():
-            terms = bound.terms(point, channels.requires_grad_(), heard)
+            terms, _ = bound.search_terms(self._trains, point, channels.requires_grad_(), heard)
             valid = terms.isfinite().all(-1, keepdim=True)
             means = terms.where(valid, 0).sum(-2, keepdim=True) / valid.sum(-2, keepdim=True)
             value = bound.overall(point, means)
             (slope,) = bound.gradients(value.where(value.isfinite(), 0).sum(), channels)
         require_climbable(bound, valid, value, slope)
+        warn_of_untrained(bound, self.first, channels)
         self.spoilt, self._unit = not bool(valid.all() & slope.isfinite().all()), None
         if len(surfaces) > 1:  # The others are random.
             values = value.detach().view(lead)
@@ -133,14 +152,12 @@ class MeanUtility(NoisyLandscape):
         return slopes_at(self.bound, point, terms.nanmean(1, keepdim=True) + spread)
 
     def _differentiated(
-        self, point: Tensor, channels: Tensor, pace: float, blur: float = _SPREAD
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Which draws [E, S] count, their summed gradient in the channels and in the point, and
-        their terms."""
+        self, point: Tensor, channels: Tensor, pace: float, blur: float, training: bool
+    ) -> _Gradients:
         bound, (channels, heard) = self.bound, self._flat(channels)
         with torch.enable_grad():
             at = point.clone().requires_grad_()
-            terms = bound.terms(at, channels.requires_grad_(), heard)
+            terms, after = bound.search_terms(training, at, channels.requires_grad_(), heard)
         valid = terms.isfinite().all(-1, keepdim=True)
         if self.known is not None and bound.combines and self._spread is None:
             spread = known_spread(bound, point, channels.detach(), _KNOWN_POINTS, self.rng)
@@ -152,15 +169,19 @@ class MeanUtility(NoisyLandscape):
             valid = valid.unsqueeze(-1) & slope.sum((-2, -1), keepdim=True).isfinite()
             if self.spoilt and point.shape[-1]:  # One draw's NaN spoils the sum over all of them.
                 sound = channels.take_along_dim(valid.to(torch.uint8).argmax(1, keepdim=True), 1)
-                terms = bound.terms(at, channels.where(valid, sound).detach(), heard)
+                replaced = channels.where(valid, sound).detach()
+                terms, after = bound.search_terms(training, at, replaced, heard)
                 (pull,) = bound.gradients((terms * weights.unsqueeze(1) * valid[..., 0]).sum(), at)
         pull = pull.nan_to_num(0, 0, 0) + outer * valid.shape[1]
-        return valid[..., 0, 0], slope.where(valid, 0), pull, seen
+        return _Gradients(valid[..., 0, 0], slope.where(valid, 0), pull, seen, after)
 
     def _fitted(self, adam: Adam, channels: Tensor, reach: float) -> Adam:
         """After a few steps of the parameters alone, on `channels` [C, B, S, M, K]."""
         for pace in (reach * (1 - step / _FIT_STEPS) for step in range(_FIT_STEPS)):
-            valid, _, pull, _ = self._differentiated(adam.point, channels, pace)
+            valid, _, pull, _, point = self._differentiated(
+                adam.point, channels, pace, _SPREAD, self._trains
+            )
+            adam = adam._replace(point=point)
             adam = adam.stepped(pull / valid.shape[1], pace * self.lengths, ~valid.any(-1))
         return adam
 
@@ -168,6 +189,7 @@ class MeanUtility(NoisyLandscape):
         """The best parameters [P] for these `channels` [S, M, K]."""
         self._estimator = estimator and map_tensors(lambda values: values[None], estimator)
         adam, self.spoilt = Adam.at(self.first[None]), True
+        warn_of_untrained(self.bound, self.first, channels[None])
         for reach in _FIT_PACES:
             self._measure(adam.point, channels[None, None])
             adam = self._fitted(adam, channels[None, None], reach)
@@ -182,7 +204,7 @@ class MeanUtility(NoisyLandscape):
             self._renew(surfaces, _MOMENT_DRAWS // (4 if pace > 0.25 else 1))
         self._drift += pace
         total, pulls, seen = torch.zeros_like(surfaces), torch.zeros_like(adam.point), []
-        draws = max(draws, _FEWEST_DRAWS * self.bound.combines)
+        draws = max(draws, _FEWEST_DRAWS * (self.bound.combines or bool(self.bound.buffer_names)))
         for piece, own in self._pieces(surfaces, draws, True):
             channels, pull_back = piece.traced(own)
             if fresh and adam.point.shape[-1] and not self.bound.logarithmic:
@@ -190,7 +212,10 @@ class MeanUtility(NoisyLandscape):
                 self._measure(adam.point, channels)
                 if first:  # Or the surface's long first steps would go to suit their first values.
                     adam = self._fitted(adam, channels, _FIT_PACES[0])
-            valid, slope, pull, _ = self._differentiated(adam.point, channels, pace)
+            valid, slope, pull, _, point = self._differentiated(
+                adam.point, channels, pace, _SPREAD, self._trains
+            )
+            adam = adam._replace(point=point)
             if fresh or self._unit is None:  # Whatever the values' scale, float32 must hold this.
                 unit = (slope.abs() * channels.flatten(0, 1).abs()).sum((-2, -1)).mean(-1)
                 self._unit, fresh = unit.where(unit > 0, unit.amax().clamp_min(1e-30)), False
@@ -224,7 +249,7 @@ class MeanUtility(NoisyLandscape):
         """The values [..., 1] of `channels` [..., S, M, K], under the first parameters."""
         flat = channels.flatten(0, -4).unsqueeze(1)
         point = self.first.expand(len(flat), -1)
-        _, slope, _, terms = self._differentiated(point, flat, 1.0, _BLUR)
+        _, slope, _, terms, _ = self._differentiated(point, flat, 1.0, _BLUR, False)
         terms = terms.where(~terms.isnan(), terms.nanmean(1, keepdim=True))
         values = compared(self.bound, point, terms, _BLUR).mean(-1)
         return values.view(*channels.shape[:-3], 1), lambda: slope.view(channels.shape)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchstar.errors import InputError
 from torchstar.objectives.bound import Bound, Heard
+from torchstar.objectives.chance import seeded_globally
 from torchstar.objectives.smoothing import distance, shaken
 from torchstar.tensors import white
 
@@ -76,7 +77,9 @@ class Probe:
         channels: Tensor,
         heard: Heard | None,
         rng: torch.Generator,
+        training: bool,
     ) -> None:
+        self.training = training
         self.bound, self.point, self.channels, self.heard = bound, point, channels, heard
         self.usual = self._outcome(point, channels)
         unit = distance(self.usual, self._outcome(point, shaken(channels, rng)))
@@ -85,7 +88,8 @@ class Probe:
         self.moves = white(rng, torch.complex128, *point.shape).real * 2**0.5
 
     def _outcome(self, point: Tensor, channels: Tensor) -> Tensor:
-        terms = self.bound.terms(point, channels, self.heard)
+        with seeded_globally(point.device, 0, 3):  # Other dropout masks would hide a move's effect.
+            terms, _ = self.bound.search_terms(self.training, point, channels, self.heard)
         return torch.cat([terms, self.bound.overall(point, terms).unsqueeze(-1)], -1)
 
     def _moved(self, move: Tensor) -> Tensor | None:
@@ -125,7 +129,8 @@ def measured_sizes(probe: Probe, before: list[float] | None, first: Tensor) -> l
     One that has no effect for now keeps that guess.
     """
     counts = probe.bound.sizes
-    guesses = before or [float(part.square().mean().sqrt()) or 1.0 for part in first.split(counts)]
+    parts = first[: sum(counts)].split(counts) if counts else ()
+    guesses = before or [float(part.square().mean().sqrt()) or 1.0 for part in parts]
     return [
         probe.size(slice(end - count, end), guess, _DOUBLINGS[bool(before)]) or guess
         for end, count, guess in zip(accumulate(counts), counts, guesses, strict=True)

@@ -72,7 +72,8 @@ class Utility(torch.nn.Module):
 
     Parameters are climbed with the surface, and either method may use them. They are free, so
     bound them yourself, as with a softmax. A metric with neither parameters nor `overall` can be a
-    plain function of the channels and the system.
+    plain function of the channels and the system. Keep constant tensors in buffers. Scores are
+    computed in evaluation mode.
     """
 
     def forward(self, channels: Tensor, system: System) -> Tensor:

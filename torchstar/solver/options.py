@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchstar.errors import InputError, require_choice, require_integer
 from torchstar.limits import MAX_SAMPLES, MAX_SEED
+from torchstar.objectives.bound import name_of
 from torchstar.solver.parts import OBJECTIVES, OPTIMIZERS, PARTS, require_compatible
 
 if TYPE_CHECKING:
@@ -157,7 +158,7 @@ class Options:
         """Text for the record. Nothing is ever run by it."""
         if isinstance(self.utility, str):
             return self.utility
-        return f"own:{getattr(self.utility, '__name__', type(self.utility).__name__)}"
+        return f"own:{name_of(self.utility)}"
 
     @property
     def states_name(self) -> str | None:

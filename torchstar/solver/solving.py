@@ -96,7 +96,7 @@ def _for_each_snapshot(problem: Problem, monitor: Monitor) -> Solution:
 
 
 def _designs(problem: Problem, run: Run, watts: Tensor | None) -> list[Design]:
-    designs, bound = [], problem.own and bound_to(problem.singles()[0])
+    designs, bound = [], None if problem.own is None else bound_to(problem.singles()[0])
     for index, surface in enumerate(run.surface):
         state = [each[index] for each in run.state]
         named = bound.parameters(state[0]) if bound else dict(zip(POWERS, state, strict=False))

@@ -1,0 +1,60 @@
+"""The private copy of a user's module, and which of its buffers training changes."""
+
+import copy
+from collections.abc import Callable
+from itertools import chain
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+from torch.nn.parameter import is_lazy
+
+from torchstar.errors import InputError
+from torchstar.objectives.utility import Metric
+from torchstar.tensors import cast
+
+
+def uncompiled(metric: Metric) -> Metric:
+    """The module inside `torch.compile`'s wrapper, whose class hides its name and `overall`."""
+    return getattr(metric, "_orig_mod", metric)
+
+
+def copied(module: Module, device: torch.device, dtype: torch.dtype) -> Module:
+    """On the `device` and in the precision of `dtype`. `Module.to` would drop imaginary parts."""
+
+    def moved(tensor: Tensor) -> Tensor:
+        return cast(tensor.data if is_lazy(tensor) else tensor, device, dtype)
+
+    # PyTorch cannot copy a lazy buffer.
+    fresh = {
+        id(each): type(each)(device=each.device, dtype=each.dtype)  # type: ignore[call-arg]
+        for each in module.buffers()
+        if is_lazy(each)
+    }
+    return copy.deepcopy(module, fresh)._apply(moved)
+
+
+def lazy_names(module: Module) -> list[str]:
+    """Of the parameters and buffers that have no shape before their first call."""
+    tensors = chain(module.named_parameters(), module.named_buffers())
+    return [name for name, each in tensors if is_lazy(each)]
+
+
+def trained_buffers(module: Module, call: Callable[[dict[str, Tensor]], object]) -> list[str]:
+    """The names of the buffers that change when `call` runs the module with copies of them."""
+    before = dict(module.named_buffers())
+    after = {name: each.clone() for name, each in before.items()}
+    if not before:
+        return []
+    try:
+        call(after)
+    except InputError:  # It may need real channels, so any buffer may be a trained one.
+        return list(before)
+    return [name for name, each in before.items() if not same(each, after[name])]
+
+
+def same(one: Tensor, other: Tensor) -> bool:
+    """Like `torch.equal`, but NaN equals NaN."""
+    if one.shape != other.shape:
+        return False
+    return bool(((one == other) | (one.isnan() & other.isnan())).all())
