@@ -1,4 +1,4 @@
-"""Device and precision are followed, shown without a GPU; the last test needs a real one."""
+"""Precision, the default device, global state and memory. `test_gpu.py` has the cases on CUDA."""
 
 import random
 
@@ -6,26 +6,16 @@ import numpy as np
 import pytest
 import torch
 from torch._subclasses import FakeTensorMode
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map_only
 
 import torchstar
-from tests.helpers import (
-    UNEQUAL,
-    as_matrices,
-    link_arrays,
-    load,
-    random_surface,
-    small,
-    small_street,
-)
+from tests.helpers import UNEQUAL, link_arrays, load, random_surface, small, small_street
 from torchstar import tensors
 from torchstar.limits import require_memory
 from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.protocols.charts import Polar
 from torchstar.solver.parts import OPTIMIZERS
-from torchstar.tensors import map_tensors
+from torchstar.tensors import holds_data, map_tensors
 
 SOLVES = [
     {"certify": True, "samples": 10},
@@ -38,60 +28,15 @@ SOLVES = [
 ]
 
 
-def on_fake_cuda(record):
-    return map_tensors(lambda t: torch.empty(t.shape, dtype=t.dtype, device="cuda"), record)
-
-
-class GuardFreeIndexing(TorchFunctionMode):
-    """A CPU build cannot run the few bindings that take a CUDA device guard, even on fake tensors.
-
-    This runs them on fake CPU stand-ins, after checking that all their operands are on CUDA.
-    """
-
-    GUARDED = ("__getitem__", "__setitem__", "__invert__", "contiguous", "new_tensor")
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        if function.__name__ not in self.GUARDED or not args[0].is_cuda:
-            return function(*args, **kwargs or {})
-
-        def stand_in(tensor):
-            assert tensor.is_cuda
-            return torch.empty(tensor.shape, dtype=tensor.dtype)
-
-        return on_fake_cuda(function(*tree_map_only(torch.Tensor, stand_in, args)))
-
-
-def test_the_equivalent_moves_to_fake_cuda_and_catches_mixed_devices():
-    statistics, surface = small(), random_surface(12)
-    with FakeTensorMode(allow_non_fake_inputs=True):
-        objective = torchstar.DeterministicEquivalent(statistics.to("cuda"))
-        assert objective(on_fake_cuda(surface)).is_cuda
-        with pytest.raises(torchstar.InputError, match="move one"):
-            objective(surface)
-
-
-def test_the_cascaded_objective_and_the_precoder_run_on_fake_cuda():
-    statistics, surface = small(rows=2, columns=2).to(torch.float32), random_surface(3, 4)
-    with FakeTensorMode(), GuardFreeIndexing(), torch.no_grad():
-        sinr = torchstar.CascadedEquivalent(on_fake_cuda(statistics))(on_fake_cuda(surface))
-        assert torchstar.optimal_precoder(on_fake_cuda(surface), 1.0).precoders.is_cuda
-    assert (sinr.device.type, sinr.shape, sinr.dtype) == ("cuda", (3,), torch.float32)
-
-
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
-@pytest.mark.parametrize("dense", [False, True])
-def test_a_step_runs_on_fake_cuda_without_reading_values(optimizer, dense):
-    statistics = torchstar.statistics_from_matrices(**as_matrices(small())) if dense else small()
-    landscape, surface = GaussianLandscape.of(statistics), random_surface(3, 12)
-    method = OPTIMIZERS[optimizer].make(1e-8, 0)
-    with FakeTensorMode(), GuardFreeIndexing(), torch.no_grad():
-        landscape = on_fake_cuda(landscape)
-        state = method.step(
-            landscape,
-            Polar(),
-            method.init(landscape, Polar(), Polar().point(on_fake_cuda(surface))),
-        )
-    assert {value.device.type for value in vars(state).values()} == {"cuda"}
+def test_a_step_on_the_equivalent_reads_no_values(optimizer):
+    """Fake tensors have none to read."""
+    landscape, surface = GaussianLandscape.of(small()), random_surface(3, 12)
+    method, chart = OPTIMIZERS[optimizer].make(1e-8, 0), Polar()
+    with FakeTensorMode() as mode, torch.no_grad():
+        landscape, surface = map_tensors(mode.from_tensor, (landscape, surface))
+        state = method.step(landscape, chart, method.init(landscape, chart, chart.point(surface)))
+    assert not any(map(holds_data, vars(state).values()))
 
 
 @pytest.mark.parametrize("options", SOLVES, ids=str)

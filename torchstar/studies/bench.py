@@ -191,7 +191,8 @@ class Bench:
             figures |= {key: getattr(result, key).tolist() for key in ("rate", "user_rates")}
         example = example_of(name, problem)
         design = Design(None if name == "random" else example)
-        return Row(figures, torch.zeros(1, 3), example, problem.options), design
+        curve = torch.zeros(1, 3, dtype=torch.float64, device=self.source.device)
+        return Row(figures, curve, example, problem.options), design
 
     def _adapted(self, options: dict[str, Any]) -> Row:
         met = where_scored(problem_of(self.source, options), self.settings.samples)
