@@ -198,7 +198,7 @@ def test_a_job_carries_and_hashes_a_folder_and_any_options_code(tmp_path, monkey
         return jobs.Job(".yaml", b"", {}, options, "cpu", 1, files)
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(jobs, "load_states", lambda *_, **__: None)
+    monkeypatch.setattr(jobs, "check_states", lambda _: None)
     Path("cell").mkdir()
     hashes = []
     for name in ("own.py", "cell/on.s2p", "cell/off.S2P", "cell/on.s2p", "own.py", "cell/out.csv"):
@@ -213,6 +213,18 @@ def test_a_job_carries_and_hashes_a_folder_and_any_options_code(tmp_path, monkey
         states = {each.name: each.read_text() for each in Path(options["states"]).iterdir()}
         assert states == {"on.s2p": "3", "off.S2P": "2"}
         assert Path(options["method"].removesuffix(":mine")).read_text() == "4"
+
+
+def test_each_point_reads_a_folder_of_states_at_its_own_carrier(cli, tmp_path):
+    """One element of amplitude a, between links of gain 1, gives an SNR of a²."""
+    one = np.ones((1, 1))
+    np.savez("one.npz", bs_link=one, user_link=one, side=1, noise_dbm=0, power_dbm=0)
+    Path("cell").mkdir()
+    for name, angle in (("on", 0), ("off", 180)):
+        Path(f"cell/{name}.s1p").write_text(f"# GHz S MA R 50\n9 0.5 {angle}\n10 0.8 {angle}\n")
+    assert cli("sweep one.npz --json --states cell --vary carrier_ghz=9,10").json["failed"] == 0
+    rates = [float(row["rate"]) for row in table(tmp_path / "sweep.csv")]
+    assert rates == pytest.approx(np.log2([1.25, 1.64]))
 
 
 def test_a_full_disk_is_an_error_and_the_sweep_resumes(cli, monkeypatch):

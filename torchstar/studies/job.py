@@ -16,7 +16,7 @@ from torchstar.errors import InputError
 from torchstar.io.arrays import ARRAY_SUFFIXES
 from torchstar.io.atomic import folder_files, scratch_folder
 from torchstar.io.overrides import merged
-from torchstar.io.states import load_states
+from torchstar.io.states import check_states
 from torchstar.sources.source import Source
 from torchstar.studies.grid import OPTION_KEYS, file_in, option_values
 from torchstar.warmstart.checkpoint import checkpoint_path, read_checkpoint
@@ -75,7 +75,7 @@ def named_files(axes: Mapping[str, list[Any]], options: Mapping[str, Any]) -> di
             raise InputError(f"{name}: cannot be read ({error.strerror}); check the path") from None
     with hearing():  # A slip in one table must not cost the points of the others.
         for table in filter(None, axes.get("states", [options["states"]])):
-            load_states(table)
+            check_states(table)
     return files
 
 
