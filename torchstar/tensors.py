@@ -137,8 +137,22 @@ def tensors_in(record: object) -> Iterator[Tensor]:
             yield from tensors_in(value)
 
 
+def is_shared(values: Tensor) -> bool:
+    """Whether it is one entry expanded along the first axis, as is what drops have in common."""
+    return values.dim() > 0 and len(values) > 1 and not (values.stride(0) or values.requires_grad)
+
+
+def entries(values: Tensor, index: int | slice | Tensor) -> Tensor:
+    """`values[index]`, in which a shared entry stays shared."""
+    if isinstance(index, Tensor) and index.dtype == torch.long and is_shared(values):
+        return values[0].expand(*index.shape, *values.shape[1:])
+    return values[index]
+
+
 def cast(values: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
     """Move a tensor and set its precision, keeping it complex, real or integer as it is."""
+    if is_shared(values):
+        return cast(values[0], device, dtype).expand_as(values)
     if dtype is not None and values.is_complex():
         return values.to(device=device, dtype=dtype.to_complex())
     return values.to(device=device, dtype=dtype if values.is_floating_point() else None)

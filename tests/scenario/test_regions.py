@@ -162,3 +162,13 @@ def test_too_many_users_and_a_random_base_station_are_refused():
         street(*[{"position": BOX, "count": 200}] * 2)
     with pytest.raises(torchstar.InputError, match="base_station: rician_db: only a user's"):
         load("street", base_station__rician_db=[0, 5])
+
+
+def test_drops_that_share_the_base_station_draw_as_a_stack_of_them_does():
+    batch, _ = moving_street().drops(4, seed=0)
+    surface = torch.full((2, batch.elements), 0.5**0.5, dtype=torch.complex128)
+    picked, stacked = batch[torch.tensor([3, 0])], torchstar.Statistics.stack([batch[3], batch[0]])
+    channels = [
+        torchstar.draw_channels(each.to(torch.float32), surface, 5) for each in (picked, stacked)
+    ]
+    torch.testing.assert_close(*channels, atol=1e-3, rtol=1e-3)

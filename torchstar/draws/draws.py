@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchstar.draws.factors import Factor, shared_product
 from torchstar.propagation.scattering import phasor
-from torchstar.tensors import map_tensors, settled
+from torchstar.tensors import entries, map_tensors, settled
 
 _ROUNDING = 1e-14
 _RESOLVED = 1e-3  # the least share of a vector's power outside the others' span, for float32
@@ -170,4 +170,4 @@ class Draws:
 
     def select(self, index: Tensor) -> "Draws":
         """The scenarios `index` of a batch. One scenario stands for all its entries."""
-        return self if self.rays.dim() == 3 else map_tensors(lambda values: values[index], self)
+        return self if self.rays.dim() == 3 else map_tensors(lambda t: entries(t, index), self)

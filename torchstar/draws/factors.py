@@ -23,7 +23,7 @@ from torchstar.propagation.correlation import (
 )
 from torchstar.propagation.scattering import DIRECTIONAL, ISOTROPIC, UNCORRELATED, phasor
 from torchstar.sources.statistics import Statistics, incident_eigenpairs
-from torchstar.tensors import surely, white
+from torchstar.tensors import is_shared, map_tensors, surely, white
 
 _TAIL = 4.3  # standard deviations; the Gaussian's mass beyond is 2e-5
 _COARSE_TAIL = 3.0  # 3e-3 beyond
@@ -37,6 +37,8 @@ _SHARED_TABLE = 2**20  # Up to this many numbers, all users' waves are one tenso
 
 def shared_product(rows: Tensor, matrix: Tensor) -> Tensor:
     """`rows` [..., I, N] times `matrix` [..., N, R], which is never copied to broadcast."""
+    if matrix.dim() == 3 and is_shared(matrix) and rows.shape[-3:-2] == matrix.shape[:1]:
+        matrix = matrix[0]
     return rows @ matrix if matrix.dim() == 2 else torch.einsum("...in,...nr->...ir", rows, matrix)
 
 
@@ -305,7 +307,10 @@ def user_factors(correlation: Correlation, coarse: bool) -> tuple[Factor, ...]:
 
 def first_hop_factor(statistics: Statistics, coarse: bool) -> Factor:
     """The factor of a row of G, whose correlation is the conjugate of R_in."""
-    correlation = statistics.correlation
+    correlation, batch = statistics.correlation, statistics.batch_shape
+    if batch and is_shared(correlation.incident):
+        one = first_hop_factor(statistics[0], coarse)
+        return map_tensors(lambda values: values.expand(*batch, *values.shape), one)
     most = _COARSE_DENSE_ELEMENTS if coarse else _DENSE_ELEMENTS
     if isinstance(correlation, GridCorrelation):
         link = correlation.scattering[..., :1, :], correlation.incident.conj().unsqueeze(-3)

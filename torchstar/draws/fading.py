@@ -28,7 +28,7 @@ from torchstar.sources.from_scenario import Scene, UserLinks
 from torchstar.sources.links import LinkSet, at_pairs
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
-from torchstar.tensors import CPU, cast, constant, map_tensors, surely, white
+from torchstar.tensors import CPU, cast, constant, entries, map_tensors, surely, white
 
 _PHASES = 4096
 _SLIDING_ELEMENTS = 256  # From here on, the mean of a draw's phase errors hardly varies.
@@ -93,7 +93,7 @@ class Fading(ABC):
 
     def select(self, index: Tensor) -> "Fading":
         """The scenarios `index` of a batch. One scenario stands for all its entries."""
-        return self if self.amplitude.dim() == 1 else map_tensors(lambda t: t[index], self)
+        return self if self.amplitude.dim() == 1 else map_tensors(lambda t: entries(t, index), self)
 
     def _disturbed(self, rays: Tensor, rng: torch.Generator, sliding: bool = False) -> Tensor:
         """`rays` [..., S, K, N] under phase noise, which the users of a side share.

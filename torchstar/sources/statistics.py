@@ -21,6 +21,7 @@ from torchstar.sources.source import (
     with_origin,
 )
 from torchstar.tensors import (
+    entries,
     map_tensors,
     own_precision,
     surely,
@@ -77,7 +78,7 @@ class Statistics(Source):
         """Scenarios of a batch."""
         if not self.batch_shape:
             raise InputError("these statistics hold one scenario; only a batch can be indexed")
-        picked = map_tensors(lambda values: values[index], self)
+        picked = map_tensors(lambda values: entries(values, index), self)
         if len(picked.batch_shape) > 1 or not picked.batch_shape.numel():
             raise InputError("index: it picks no flat batch; pick one or more scenarios")
         if self.origin is not None and isinstance(index, int | slice):
