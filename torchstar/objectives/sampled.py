@@ -12,6 +12,7 @@ from torchstar.limits import require_memory
 from torchstar.objectives.base import AutogradLandscape, log_score
 from torchstar.precoders.budget import Budget
 from torchstar.precoders.scheme import Scheme
+from torchstar.precoders.sumrate import HeldPowers
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import stack_records
 from torchstar.sources.subsets import singles
@@ -86,6 +87,20 @@ class KnownChannels(SampledLandscape):
         if self.duals is not None and self.best is not None:
             chosen.duals, chosen.best = self.duals[index], self.best[index]
         return chosen
+
+
+@dataclass
+class ServedUsers(SampledLandscape):
+    """A snapshot for each entry, and the sum rate of a set of users that does not change."""
+
+    duals: Tensor  # [E, 1, K], in any unit; 0 for a user who is not served
+
+    def mean_sinr(self, surface: Tensor) -> Tensor:
+        scheme = replace(self.scheme, utility=HeldPowers())
+        return _mean(scheme.sinr(self.draws.channels(surface), self.budget, True, self.duals)[0])
+
+    def select(self, index: Tensor) -> Self:
+        return replace(super().select(index), duals=self.duals[index])
 
 
 def sampled_landscape(source: Source, scheme: Scheme, seed: int) -> SampledLandscape:

@@ -223,3 +223,13 @@ class SumRate(Criterion):
 
     def joined(self, rates: Tensor) -> Tensor:
         return rates.sum(0)
+
+
+class HeldPowers(SumRate):
+    """The sum rate at the uplink powers `guess`, of any scale: a lower bound on `SumRate`."""
+
+    def solve(self, directions: Directions, rough: bool, guess: Tensor | None) -> Uplink:
+        assert guess is not None
+        duals = guess * (directions.budget.power / guess.sum(-1, keepdim=True))
+        converged = torch.ones_like(duals[:, 0], dtype=torch.bool)
+        return Uplink(directions.beams(duals), duals, None, converged)

@@ -10,13 +10,16 @@ from torchstar.draws.draws import Draws
 from torchstar.draws.fading import Snapshots, fading_of
 from torchstar.limits import CHUNK_BYTES, require_memory
 from torchstar.objectives.base import NO_GAIN
-from torchstar.objectives.sampled import KnownChannels
+from torchstar.objectives.sampled import KnownChannels, ServedUsers
+from torchstar.optimizers.driver import optimise
+from torchstar.optimizers.lbfgs import Lbfgs
 from torchstar.optimizers.run import INTERRUPTED, Run, joined
 from torchstar.optimizers.solution import Evaluation
 from torchstar.precoders.budget import Budget
 from torchstar.precoders.scheme import Precoding
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Sphere
+from torchstar.protocols.feasible import EnergySplitting
 from torchstar.solver.channels import scoring_draws
 from torchstar.solver.engines import climb
 from torchstar.solver.least_power import Curve, Search, noise_floor
@@ -32,6 +35,10 @@ from torchstar.warmstart.starts import random_starts
 
 _FOCUSED_USERS = 8
 _POWER_ITERATIONS = 2
+_SETS_PER_USER, _MOST_SETS = 2, 16  # that are tried for each start
+# Successive halving: each round's iterations, and the factor by which it cuts the candidates.
+_ROUNDS = ((3, 3), (15, 1))
+_ABOVE_ALL_SCORES = 1e3  # Scores are logarithms of SINRs.
 
 
 def group_size(problem: Problem) -> int:
@@ -93,6 +100,67 @@ def _focused(draws: Draws, start: Tensor) -> Tensor:
     return surfaces
 
 
+def _likely_sets(draws: Draws, budget: Budget, surfaces: Tensor) -> Tensor:
+    """Whom [C, S, K] each of the `surfaces` [C, S, 2, N] is to serve: its strongest users.
+
+    The sets take every size in turn, from the most users that the antennas can separate down to 1.
+    """
+    channels = draws.channels(surfaces)
+    gains = power_of(channels).sum(-2).mean(-2)
+    alone = budget.priority * (gains * budget.power / budget.weight).log1p()
+    largest = min(channels.shape[-2:])
+    sizes = largest - torch.arange(len(surfaces), device=surfaces.device) % largest
+    return alone.argsort(dim=-1, descending=True, stable=True).argsort(-1) < sizes.view(-1, 1, 1)
+
+
+def _best(values: Tensor, scores: Tensor, count: int) -> Tensor:
+    """Of `values` [C, S, ·, ·], those with each snapshot's `count` highest `scores` [C, S]."""
+    order = scores.argsort(dim=0, descending=True, stable=True)[:count]
+    return values.take_along_dim(order[..., None, None], 0)
+
+
+def _sparing_each_size(scores: Tensor, served: Tensor) -> Tensor:
+    """`scores` [C, S], raised for the best of each size among the sets `served` [C, S, K].
+
+    A large set's rate rises late, since the surface must first separate its users' channels.
+    """
+    sizes = served.sum(-1)
+    lowest = scores.new_full((served.shape[-1] + 1, scores.shape[1]), -torch.inf)
+    best = lowest.scatter_reduce(0, sizes, scores, "amax").gather(0, sizes)
+    return scores.where(scores < best, scores + _ABOVE_ALL_SCORES)
+
+
+def _for_sets_of_users(problem: Problem, draws: Draws, starts: Tensor, monitor: Monitor) -> Tensor:
+    """Surfaces [C', S, 2, N], each optimised briefly for a set of users that is held fixed.
+
+    The sum rate has no gradient in the channel of a user without power. An ascent on it therefore
+    keeps to the users whom its start serves, who are too few if their channels begin alike.
+    """
+    source, options, budget = problem.source, problem.options, Budget.of(problem.source)
+    count, entries = starts.shape[:2]
+    smooth = problem.feasible().relaxed()
+    if smooth.discrete:  # A table of states has no continuous relaxation of its own.
+        smooth = EnergySplitting(None)
+    total = count * min(_SETS_PER_USER * source.users, _MOST_SETS)
+    others = random_starts(source, total - 1, options.seed).unsqueeze(1)
+    surfaces = smooth.project(torch.cat([starts[:1], others.expand(-1, entries, -1, -1)]))
+    # At high SNR the best powers follow the priorities.
+    duals = (_likely_sets(draws, budget, surfaces) * budget.priority).unsqueeze(-2)
+    method = Lbfgs(options.least_gain)
+    for iterations, divisor in _ROUNDS:
+        places, runs = torch.arange(len(surfaces) * entries, device=starts.device), []
+        for index in places.split(count * group_size(problem)):
+            start, held = surfaces.flatten(0, 1)[index], duals.flatten(0, 1)[index]
+            objective = ServedUsers(draws.select(index % entries), budget, problem.scheme, held)
+            chart = smooth.smooth_chart(start, polar=False)
+            runs.append(optimise(method, objective, chart, start, iterations, monitor))
+        run, kept = joined(runs), len(surfaces) // divisor
+        scores = _sparing_each_size(run.score.view(-1, entries), duals[:, :, 0] > 0)
+        surfaces = _best(run.surface.view_as(surfaces), scores, kept)
+        duals = _best(duals, scores, kept)
+    return surfaces
+
+
 def design_each(problem: Problem, draws: Draws, starts: Tensor, monitor: Monitor) -> Run:
     """The best run for each of a batch of known `draws`, from `starts` [C, 1, 2, N].
 
@@ -107,11 +175,13 @@ def design_each(problem: Problem, draws: Draws, starts: Tensor, monitor: Monitor
         return design_own(problem, monitor, draws, starts)
     landscape = KnownChannels(draws, Budget.of(problem.source), problem.scheme)
     if rivals:
-        pool = torch.cat([starts, _focused(draws, starts[0])])
+        focused = _focused(draws, starts[0])
+        if problem.source.users > 1 and not problem.scheme.utility.serves_all:
+            starts = _for_sets_of_users(problem, draws, starts, monitor)
+        pool = torch.cat([starts, focused])
         scores = replace(landscape).score(problem.feasible(entries).project(pool))
         monitor.count(scores.numel())
-        order = scores.argsort(dim=0, descending=True, stable=True)[:count]
-        starts = pool.take_along_dim(order[..., None, None], 0)
+        starts = _best(pool, scores, count)
     return climb(problem, landscape, starts, monitor)
 
 
