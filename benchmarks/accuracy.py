@@ -11,7 +11,7 @@ import numpy as np
 
 import torchstar
 from benchmarks.common import hardware, print_table, scenarios
-from torchstar.solver.parts import OBJECTIVES
+from torchstar.problem.parts import OBJECTIVES
 
 SPREADS = ((3, 8), (8, 20), (20, 40))
 EDGES = (4, 8, 12, 16)

@@ -21,14 +21,14 @@ from benchmarks.adam import adam_loop
 from benchmarks.common import hardware, print_table
 from benchmarks.memory import resident_megabytes
 from benchmarks.scenes import scene, scene_keys
+from torchstar.api.entrance import case_of
 from torchstar.draws.fading import fading_of
+from torchstar.methods.starts import starting_surfaces
 from torchstar.optimizers.rounds import Runners, climb_round
 from torchstar.optimizers.schedule import Round
+from torchstar.problem.options import Options
 from torchstar.progress import Monitor
 from torchstar.scenario.schema import Scenario
-from torchstar.solver.options import Options
-from torchstar.solver.problem import Problem
-from torchstar.solver.starts import starting_surfaces
 from torchstar.sources.from_scenario import statistics_from_scenario
 from torchstar.sources.statistics import Statistics
 
@@ -49,9 +49,11 @@ def rate(statistics: Statistics, surface: Tensor, seed: int = 0) -> float:
 
 def long_runs(statistics: Statistics) -> Tensor:
     """The best of 8, picked on draws other than those that `rate` reports on."""
-    problem = Problem.of(statistics, Options(objective="delivered", starts=8, seed=77))
+    problem = case_of(
+        statistics, Options(objective="delivered", starts=8, seed=77), Monitor()
+    ).problem
     # On the draws that rates are reported on, not the ascent's coarse ones.
-    landscape = replace(problem.landscape(), fading=fading_of(statistics.to(torch.float32)))
+    landscape = replace(problem.landscape, fading=fading_of(statistics.to(torch.float32)))
     feasible, runners = problem.feasible(), Runners(starting_surfaces(problem))
     with torch.inference_mode():
         for plan in (Round(200, 8, 1, 1), Round(100, 32, 0.25, 1)):

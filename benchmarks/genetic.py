@@ -12,9 +12,9 @@ from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.genetic import Genetic
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Polar
+from torchstar.protocols.uniform import random_starts
 from torchstar.sources.statistics import Statistics
 from torchstar.tensors import generator
-from torchstar.warmstart.starts import random_starts
 
 BUDGET = 20_000  # evaluations of the objective
 CHOICES: dict[str, tuple[float, ...]] = {

@@ -12,8 +12,8 @@ from torchstar.optimizers.lbfgs import Lbfgs
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Phases
 from torchstar.protocols.modes import with_modes
+from torchstar.protocols.uniform import random_starts
 from torchstar.sources.statistics import Statistics
-from torchstar.warmstart.starts import random_starts
 
 
 def certified_gap(seed: int) -> float:

@@ -17,8 +17,8 @@ from benchmarks.common import hardware, print_table
 from benchmarks.metrics import METRICS
 from benchmarks.own_adam import Links, adam_on_links, drawn_links
 from benchmarks.scenes import scene
+from torchstar.protocols.uniform import random_starts
 from torchstar.sources.statistics import Statistics
-from torchstar.warmstart.starts import random_starts
 
 SHARE = 0.97  # of the best gain over a random surface, at which a design has arrived
 LONG_RUN = [32] * 250 + [128] * 150  # draws in each step

@@ -12,7 +12,7 @@ import torchstar
 from benchmarks.common import hardware, print_table
 from benchmarks.delivered import sized
 from torchstar.draws.fading import fading_of
-from torchstar.solver.channels import scoring_draws
+from torchstar.problem.channels import scoring_draws
 from torchstar.sources.statistics import Statistics
 
 SEEDS, DRAWS = 6, 3000

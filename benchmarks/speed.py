@@ -20,7 +20,7 @@ from benchmarks.common import hardware, print_table, scenarios, seconds, shaped
 from benchmarks.memory import resident_megabytes, tensor_megabytes
 from benchmarks.target import rehearsed
 from torchstar.learning.validation import best_known_sinr
-from torchstar.solver.parts import STARTS
+from torchstar.problem.parts import STARTS
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.subsets import singles
 from torchstar.tensors import complex_normal, generator

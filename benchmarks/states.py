@@ -18,10 +18,10 @@ from torch import Tensor
 import torchstar
 from benchmarks.common import hardware, print_table
 from benchmarks.memory import resident_megabytes
+from torchstar.api.precoding import scheme_of
 from torchstar.io.states import load_states
 from torchstar.precoders.budget import Budget
 from torchstar.protocols.table import StateTable
-from torchstar.solver.precoding import scheme_of
 
 SEEDS = range(3)
 GREEDY_DRAWS = (64, 256)

@@ -8,9 +8,12 @@ import scipy.linalg
 import torch
 
 import torchstar
+from torchstar.api.entrance import case_of
 from torchstar.io.sources import PRESETS
 from torchstar.io.text import read_text
 from torchstar.learning.stream import Ranges, draw_batch
+from torchstar.problem.options import Options
+from torchstar.progress import Monitor
 from torchstar.tensors import generator
 
 ROOT = Path(__file__).parents[1]
@@ -58,6 +61,10 @@ def random_surface(*shape, seed=0):
     rng = torch.Generator().manual_seed(seed)
     values = torch.randn(*shape[:-1], 2, shape[-1], dtype=torch.complex128, generator=rng)
     return values / torch.linalg.vector_norm(values, dim=-2, keepdim=True)
+
+
+def problem_of(source, **options):
+    return case_of(source, Options(**options), Monitor()).problem
 
 
 def probe():

@@ -13,8 +13,8 @@ from tests.helpers import UNEQUAL, link_arrays, load, random_surface, small, sma
 from torchstar import tensors
 from torchstar.limits import require_memory
 from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.problem.parts import OPTIMIZERS
 from torchstar.protocols.charts import Polar
-from torchstar.solver.parts import OPTIMIZERS
 from torchstar.tensors import holds_data, map_tensors
 
 SOLVES = [

@@ -6,7 +6,7 @@ import shlex
 import pytest
 
 from tests.helpers import ROOT
-from torchstar.solver.parts import combinations
+from torchstar.problem.parts import combinations
 
 PAGES = [ROOT / folder / "README.md" for folder in ("", "checkpoints", "examples")]
 PAGES += [*sorted((ROOT / "docs").glob("*.md"))]

@@ -14,17 +14,18 @@ import typer.main
 import torchstar
 from tests.helpers import FIXTURES, ROOT
 from torchstar.cli.main import app
-from torchstar.solver import parts
+from torchstar.problem import parts
 from torchstar.studies.compare import METHOD_NAMES
 
-LAYERS = ["version", "errors", "limits", "progress", "tensors", "threads", "scenario"]
+LAYERS = ["version", "errors", "user_code", "limits", "progress", "tensors", "threads", "scenario"]
 LAYERS += ["propagation", "sources", "draws", "precoders"]
-LAYERS += ["objectives", "protocols", "optimizers", "io", "warmstart", "solver", "pictures"]
+LAYERS += ["objectives", "protocols", "optimizers", "problem", "io", "warmstart", "methods"]
+LAYERS += ["pictures"]
 LAYERS += ["api", "learning", "studies", "cli"]
 INTERNAL_FIELDS = ("correlation", "bs_factor", "bs_eigenvalues", "aggregate", "origin")
 INTERNAL_FIELDS += ("classic", "levels_db", "sight", "first_hop", "noise_watts", "rate_scale")
 INTERNAL_FIELDS += ("second_hop", "direct_hop", "extent", "pilots", "kind", "is_classic", "grid")
-INTERNAL_FIELDS += ("has_direct_links", "other_layout")
+INTERNAL_FIELDS += ("has_direct_links", "first_hop_amplitude", "other_layout")
 
 
 def parameters(function):
@@ -49,6 +50,8 @@ def interface():
             members |= {each.name for each in dataclasses.fields(value)}
         elif hasattr(value, "forward"):
             members |= set(parameters(value))
+        if value is torchstar.Problem:  # The rest is for the built-in methods.
+            members &= set(re.findall(r"`(\w+)`", value.__doc__.partition("public members")[2]))
         found[name] = sorted(members - set(INTERNAL_FIELDS))
         for key in found[name]:
             if inspect.isfunction(getattr(value, key, None)):

@@ -10,16 +10,19 @@ from torchstar.errors import ConvergenceWarning, InputError
 from torchstar.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from torchstar.api import draw, draw_channels, evaluate, load, solve
+    from torchstar.api.evaluate import evaluate
+    from torchstar.api.modules import DeliveredRate, SampledObjective
+    from torchstar.api.precoding import optimal_precoder
+    from torchstar.api.solve import solve
+    from torchstar.api.sources import draw, draw_channels, load
     from torchstar.io.results import load_result, save_result
     from torchstar.objectives.cascaded import CascadedEquivalent
     from torchstar.objectives.gaussian import DeterministicEquivalent
     from torchstar.objectives.utility import System, Utility
     from torchstar.optimizers.run import Status
-    from torchstar.optimizers.solution import Evaluation, Solution
     from torchstar.precoders.scheme import Precoding
-    from torchstar.solver.modules import DeliveredRate, SampledObjective
-    from torchstar.solver.precoding import optimal_precoder
+    from torchstar.problem.problem import Problem
+    from torchstar.problem.solution import Evaluation, Solution
     from torchstar.sources.from_links import links_from_arrays
     from torchstar.sources.from_matrices import statistics_from_matrices
     from torchstar.sources.from_samples import statistics_from_samples
@@ -35,6 +38,7 @@ __all__ = [
     "InputError",
     "LinkSet",
     "Precoding",
+    "Problem",
     "SampledObjective",
     "Solution",
     "Statistics",
@@ -56,7 +60,10 @@ __all__ = [
 
 # Imported on first use, so that `torchstar --help` does not wait for torch.
 _MODULES = {
-    "api": ("draw", "draw_channels", "evaluate", "load", "solve"),
+    "api.sources": ("draw", "draw_channels", "load"),
+    "api.solve": ("solve",),
+    "api.evaluate": ("evaluate",),
+    "problem.problem": ("Problem",),
     "sources.links": ("LinkSet",),
     "sources.from_matrices": ("statistics_from_matrices",),
     "sources.from_samples": ("statistics_from_samples",),
@@ -67,10 +74,10 @@ _MODULES = {
     "objectives.gaussian": ("DeterministicEquivalent",),
     "objectives.utility": ("System", "Utility"),
     "optimizers.run": ("Status",),
-    "optimizers.solution": ("Evaluation", "Solution"),
+    "problem.solution": ("Evaluation", "Solution"),
     "precoders.scheme": ("Precoding",),
-    "solver.modules": ("DeliveredRate", "SampledObjective"),
-    "solver.precoding": ("optimal_precoder",),
+    "api.modules": ("DeliveredRate", "SampledObjective"),
+    "api.precoding": ("optimal_precoder",),
 }
 
 

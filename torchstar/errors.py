@@ -1,5 +1,7 @@
-"""The one exception and the one warning that torchstar raises on purpose."""
+"""The exceptions and warnings that torchstar raises on purpose."""
 
+import inspect
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -9,8 +11,28 @@ class InputError(ValueError):
     """A file, option or argument cannot be used. The message names it and says what to change."""
 
 
+class MethodError(InputError):
+    """A user's own method raised an exception, or gave something that cannot be scored."""
+
+
 class ConvergenceWarning(UserWarning):
     """An iteration stopped before it met its tolerance."""
+
+
+class StatusWarning(ConvergenceWarning):
+    """It repeats a result's status, so a table that has a column for the status leaves it out."""
+
+
+class ZeroGainWarning(UserWarning):
+    """It explains a rate of 0, so a table or a figure that shows the rate leaves it out."""
+
+
+def warn(message: str, kind: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called torchstar."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("torchstar.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

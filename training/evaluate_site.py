@@ -12,7 +12,7 @@ import torch
 
 import torchstar
 from benchmarks.common import hardware, print_table
-from torchstar.solver.parts import STARTS
+from torchstar.problem.parts import STARTS
 from torchstar.sources.from_scenario import Scene
 from torchstar.tensors import generator
 from torchstar.warmstart.checkpoint import checkpoint_path, read_checkpoint

@@ -3,11 +3,10 @@ import pytest
 import torch
 
 import torchstar
-from tests.helpers import random_surface, small, small_street
+from tests.helpers import problem_of, random_surface, small, small_street
 from torchstar.draws.pilots import Estimator, Moments, PilotNoise, Sounding
-from torchstar.solver.channels import moments_of
-from torchstar.solver.options import Options
-from torchstar.solver.problem import Problem
+from torchstar.problem.channels import moments_of
+from torchstar.problem.design import Design
 
 KEYS = {"pilot_dbm": 25, "pilot_symbols": 5, "impairments": {"kappa_bs": 0.3, "kappa_ue": 0.2}}
 
@@ -54,6 +53,6 @@ def test_the_error_is_orthogonal_to_the_estimate(sounded):
 
 def test_the_papers_channel_has_exact_moments():
     source, surface = small(pilot_dbm=0), random_surface(12)
-    exact = moments_of(Problem.of(source, Options()), surface)
+    exact = moments_of(problem_of(source), Design.given(surface[None]))
     drawn = Moments.of([torchstar.draw_channels(source, surface, 8000)])
     assert (exact.covariance - drawn.covariance).norm() < 0.06 * exact.covariance.norm()

@@ -7,9 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchstar
-from tests.helpers import UNEQUAL, random_batch, random_surface, small
-from torchstar.solver.options import Options
-from torchstar.solver.problem import Problem
+from tests.helpers import UNEQUAL, problem_of, random_batch, random_surface, small
 
 EQUIVALENTS = {
     "gaussian": torchstar.DeterministicEquivalent,
@@ -75,7 +73,7 @@ def test_a_starved_side_gives_zero_and_no_nan(make):
 @pytest.mark.parametrize("name", ["gaussian", "cascaded", "cascaded_corrected", "sampled"])
 def test_optimisers_see_a_starved_side_as_zero(name):
     surface = torch.tensor([[[1.0 + 0j], [0]]], dtype=torch.complex128).repeat(1, 1, 12)
-    landscape = Problem.of(small(), Options(objective=name)).landscape()
+    landscape = problem_of(small(), objective=name).landscape
     assert landscape.sinr(landscape.ascent(surface)[0]) == 0
 
 

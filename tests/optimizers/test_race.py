@@ -6,7 +6,7 @@ import torch
 
 import torchstar
 from benchmarks.scenes import scene
-from tests.helpers import random_surface
+from tests.helpers import problem_of, random_surface
 from torchstar.objectives.base import NoisyLandscape
 from torchstar.objectives.scouting import _choices
 from torchstar.optimizers.discrete import run_race
@@ -14,15 +14,13 @@ from torchstar.optimizers.run import CONVERGED
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Sphere
 from torchstar.protocols.feasible import EnergySplitting
-from torchstar.solver.options import Options
-from torchstar.solver.problem import Problem
 
 
 def test_a_scout_is_in_the_basin_that_random_starts_often_miss():
     # Long runs from random starts end at 9.1 or at 8.75, by which user rides the second mode.
     statistics = scene(0, (32, 32))
     unmoved = random_surface(8, 1, 1024).to(torch.complex64)
-    surfaces = Problem.of(statistics, Options()).landscape().stand_in().scouted(unmoved)
+    surfaces = problem_of(statistics).landscape.stand_in().scouted(unmoved)
     moved = (surfaces != unmoved).flatten(1).any(1)
     assert moved.tolist() == [True] * 6 + [False] * 2  # 3 users, 2 modes
     best = Sphere().project(surfaces[0, 0].to(torch.complex128))
@@ -47,7 +45,7 @@ def test_a_batch_is_scouted_where_it_has_a_line_of_sight():
     ]
     batch = torchstar.Statistics.stack(pair)
     unmoved = random_surface(2, 2, 1024).to(torch.complex64)
-    surfaces = Problem.of(batch, Options()).landscape().stand_in().scouted(unmoved)
+    surfaces = problem_of(batch).landscape.stand_in().scouted(unmoved)
     assert (surfaces != unmoved).flatten(2).any(2).tolist() == [[False, True]] * 2
     start, solution = (
         torchstar.solve(batch, start="random", starts=2, max_iterations=steps, samples=30)

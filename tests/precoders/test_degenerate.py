@@ -9,9 +9,9 @@ import torch
 
 import torchstar
 from tests.helpers import random_surface
+from torchstar.api.precoding import scheme_of
 from torchstar.draws.draws import Draws
 from torchstar.precoders.budget import Budget
-from torchstar.solver.precoding import scheme_of
 from torchstar.tensors import complex_normal
 
 both_precisions = pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128], ids=str)

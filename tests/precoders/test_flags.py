@@ -6,8 +6,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchstar import tensors
+from torchstar.api.precoding import scheme_of
 from torchstar.precoders.budget import Budget
-from torchstar.solver.precoding import scheme_of
 
 
 class NoReads(TorchDispatchMode):

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import torchstar
+from torchstar.api.precoding import scheme_of
 from torchstar.precoders.budget import Budget
-from torchstar.solver.precoding import scheme_of
 from torchstar.tensors import complex_normal
 
 

@@ -8,7 +8,7 @@ import torchstar
 from benchmarks import wmmse
 from tests.helpers import random_surface, small_street, user_rates_by_hand
 from torchstar.precoders import sumrate
-from torchstar.solver.parts import UTILITIES
+from torchstar.problem.parts import UTILITIES
 from torchstar.tensors import complex_normal
 
 PRECODERS = ["optimal", "rzf", "zf", "mrt"]

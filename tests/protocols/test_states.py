@@ -8,14 +8,12 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchstar
-from tests.helpers import FIXTURES, channels_by_hand, link_arrays, small, small_street
+from tests.helpers import FIXTURES, channels_by_hand, link_arrays, problem_of, small, small_street
 from torchstar.io.states import load_states
 from torchstar.optimizers.annealing import anneal
 from torchstar.optimizers.discrete import run_race
 from torchstar.progress import Monitor
 from torchstar.protocols.choices import Choices, towards
-from torchstar.solver.options import Options
-from torchstar.solver.problem import Problem
 
 DIODE = FIXTURES / "states/diode.csv"
 THREE = np.array([[0.9, 0.2j], [-0.3 + 0.4j, 0.7], [-0.1j, -0.6 - 0.6j]])
@@ -130,9 +128,9 @@ def test_street_gains_from_designing_on_the_table():
 def test_a_warm_race_stays_on_the_table_and_loses_nothing():
     source = small_street()
     solution = torchstar.solve(source, states=THREE, starts=2, samples=2)
-    problem = Problem.of(source, Options(states=THREE, seed=1))
+    problem = problem_of(source, states=THREE, seed=1)
     start = solution.coefficients[None, None]
-    run = run_race(problem.landscape(), problem.feasible(), start, 500, 0.015, Monitor(), True)
+    run = run_race(problem.landscape, problem.feasible(), start, 500, 0.015, Monitor(), True)
     assert torch.equal(problem.feasible().project(run.surface), run.surface)
     before, after = torchstar.SampledObjective(source, 500)(torch.cat([start[0], run.surface]))
     assert after > 0.995 * before

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import torchstar
 from tests.helpers import FIXTURES, assert_feasible, link_arrays, small, small_street
 from torchstar.objectives import sampled
-from torchstar.solver.parts import OBJECTIVES, OPTIMIZERS, PRECODERS, PROTOCOLS, STARTS
+from torchstar.problem.parts import OBJECTIVES, OPTIMIZERS, PRECODERS, PROTOCOLS, STARTS
 
 SOURCES = {
     "scenario": small("paper", 2, 2, base_station__antennas=8),

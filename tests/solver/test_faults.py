@@ -7,17 +7,15 @@ import pytest
 import torch
 
 import torchstar
-from tests.helpers import load, random_surface, small, small_street
+from tests.helpers import load, problem_of, random_surface, small, small_street
 from torchstar.objectives import cascaded, implicit
 from torchstar.objectives.gaussian import GaussianLandscape
 from torchstar.optimizers.driver import MAX_REJECTIONS, optimise
 from torchstar.optimizers.pgam import Pgam
 from torchstar.optimizers.run import STALLED
+from torchstar.problem import checks
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Polar
-from torchstar.solver import cautions
-from torchstar.solver.options import Options
-from torchstar.solver.problem import Problem
 
 
 def far_user(power_dbm):
@@ -118,7 +116,7 @@ def test_float32_keeps_a_tiny_rate(objective):
 
 def test_only_a_float32_run_is_told_to_use_float64():
     for dtype in (torch.float32, torch.float64):
-        problem = Problem.of(small().to(dtype), Options())
+        problem = problem_of(small().to(dtype))
         with pytest.warns(torchstar.ConvergenceWarning) as heard:
-            cautions.warn_of_statuses(problem, [torchstar.Status.STALLED], "scenarios")
+            checks.warn_of_statuses(problem, [torchstar.Status.STALLED])
         assert ("float64" in str(heard[0].message)) == (dtype == torch.float32)

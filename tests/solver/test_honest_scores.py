@@ -16,11 +16,6 @@ from tests.helpers import (
 )
 from torchstar.draws import fading
 from torchstar.objectives import sampled
-from torchstar.progress import Monitor
-from torchstar.solver.options import Options
-from torchstar.solver.problem import Problem
-from torchstar.solver.simulation import Design
-from torchstar.solver.solving import evaluate_design
 
 QUICK = {"starts": 1, "max_iterations": 20}
 pytestmark = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
@@ -120,7 +115,7 @@ def test_a_scenario_draws_its_own_known_channels():
 
 
 def undesigned(source, **options):
-    return evaluate_design(Problem.of(source, Options(**options)), Design(None), Monitor())
+    return torchstar.solve(source, method="random", **options)
 
 
 def test_random_surfaces_serve_both_slots():
@@ -139,7 +134,9 @@ def test_a_random_surface_serves_a_whole_band(monkeypatch):
     flat = link_arrays(60)
     band = flat | {"user_link": flat["user_link"][:, None].repeat(16, 1), "user_link_axes": "SFKN"}
     band |= {"bs_link_axes": "SMN", "direct_link_axes": "SKM"}
-    narrow, wide = (undesigned(torchstar.links_from_arrays(**each)) for each in (flat, band))
+    narrow, wide = (
+        undesigned(torchstar.links_from_arrays(**each), holdout=0) for each in (flat, band)
+    )
     assert wide.simulated_rate_error.item() == pytest.approx(
         narrow.simulated_rate_error.item(), rel=0.3
     )

@@ -7,8 +7,8 @@ import torchstar
 from benchmarks import wmmse
 from examples.known_channels import link_file
 from tests.helpers import assert_feasible, channels_by_hand, link_arrays, user_rates_by_hand
-from torchstar.solver import instantaneous
-from torchstar.solver.parts import PROTOCOLS, UTILITIES
+from torchstar.problem import case
+from torchstar.problem.parts import PROTOCOLS, UTILITIES
 
 
 @pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
@@ -46,18 +46,19 @@ def test_one_user_on_one_antenna_gets_every_path_in_phase(monkeypatch):
     amplitudes = np.abs(arrays["bs_link"] * arrays["user_link"]).sum(-1) + np.abs(
         arrays["direct_link"][..., 0]
     )
-    monkeypatch.setattr(instantaneous, "CHUNK_BYTES", 50_000)
-    sizes, design = [], instantaneous.design_each
-    monkeypatch.setattr(
-        instantaneous,
-        "design_each",
-        lambda p, d, *rest: sizes.append(len(d.rays)) or design(p, d, *rest),
-    )
-    solution = torchstar.solve(torchstar.links_from_arrays(**arrays), instantaneous=True)
+    monkeypatch.setattr(case, "CHUNK_BYTES", 20_000)
+    links, sizes = torchstar.links_from_arrays(**arrays), []
+
+    def counting(problem):
+        sizes.append(len(problem.random()))
+        return problem.random()
+
+    torchstar.solve(links, instantaneous=True, method=counting)
+    solution = torchstar.solve(links, instantaneous=True)
     assert solution.snapshot_rates.numpy() == pytest.approx(
         np.log2(1 + amplitudes**2 / 1e-12), rel=1e-4
     )
-    assert sizes == [3, 3, 1]
+    assert (sum(sizes), len(sizes) > 1) == (7, True)
 
 
 def test_the_published_set_up_has_its_rates_and_beats_an_alternating_loop():

@@ -17,7 +17,7 @@ from tests.helpers import (
     user_rates_by_hand,
 )
 from torchstar.objectives import sampled
-from torchstar.solver import fixed_powers
+from torchstar.problem import mmse
 
 QUICK = {"starts": 1, "max_iterations": 20, "samples": 400}
 pytestmark = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
@@ -56,7 +56,7 @@ def test_the_papers_closed_form():
 )
 def test_every_part_meets_the_target_whatever_the_sources_power(make, options, monkeypatch):
     monkeypatch.setattr(sampled, "FROZEN_SAMPLES", 16)
-    monkeypatch.setattr(fixed_powers, "_BALANCE_DRAWS", 1024)
+    monkeypatch.setattr(mmse, "_BALANCE_DRAWS", 1024)
     first, second = (
         torchstar.solve(make(power_dbm=level), target_rate=1.5, **QUICK | options)
         for level in (10, 40)

@@ -20,9 +20,6 @@ from tests.helpers import (
 )
 from torchstar.objectives import mean, sketched
 from torchstar.objectives.bound import Bound
-from torchstar.solver.options import Options
-from torchstar.solver.own import fitted_parameters
-from torchstar.solver.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
 SHORT = {"starts": 2, "max_iterations": 24}
@@ -358,10 +355,13 @@ def test_draw_channels_has_the_right_power_and_gradient():
 
 def test_a_baseline_gets_the_best_parameters_for_its_random_surfaces():
     source = small_street(pilot_dbm=20)
-    problem = Problem.of(source, Options(utility=Worst(4)))
     surfaces = random_surface(200, 12)
     gains = torchstar.draw_channels(source, surfaces, 30).abs().square().sum(-2).mean((0, 1))
-    shares = fitted_parameters(problem, None)["shares"].softmax(-1)
+    shares = (
+        torchstar.solve(source, method="random", utility=Worst(4), samples=2)
+        .parameters["shares"]
+        .softmax(-1)
+    )
     assert (shares * gains).min() > 0.85 / (1 / gains).sum() > 2 * gains.min() / 4
 
 

@@ -7,12 +7,13 @@ from tensorboard.plugins.hparams import metadata
 
 import torchstar
 from tests.helpers import FIXTURES, events, gain_matrices, link_arrays, random_surface, small
+from torchstar.draws.element_estimates import ElementEstimator, dft_patterns
 from torchstar.draws.fading import fading_of
 from torchstar.draws.pilots import Sounding
+from torchstar.draws.receiver import PilotReceiver, per_element
 from torchstar.io.tensorboard import COLUMNS
 from torchstar.pictures.beams import beam_pattern
 from torchstar.studies.compare import METHOD_NAMES
-from torchstar.studies.pilots import ElementEstimator, per_element
 from torchstar.tensors import CPU, device_generator
 
 SMALL = "paper --set surface.rows=3 --set surface.columns=4 --set base_station.antennas=16"
@@ -26,7 +27,9 @@ def whole_draws(source, count):
 def element_errors(source, draws, energy, at_user=0.0, at_station=0.0):
     """Their squares [S, K, M, N], with that `energy` in a user's pilots of each sub-phase."""
     sounding = Sounding(*torch.tensor([1 / energy, at_user, at_station], dtype=torch.float64))
-    estimates = ElementEstimator(source, sounding, 0).sounded(draws.apart()).first_hop
+    receiver = PilotReceiver(draws.apart(), sounding, device_generator(CPU, 0, "pilots"))
+    received = receiver.receive(dft_patterns(source))
+    estimates = ElementEstimator(source, sounding, 0).estimated(received).first_hop
     return (estimates[:, 0] - per_element(draws)).abs().square()
 
 

@@ -13,7 +13,7 @@ import torch
 import torchstar
 from tests.helpers import FIXTURES, ROOT, link_arrays, load
 from torchstar.studies import job as jobs
-from torchstar.studies import worker
+from torchstar.studies import points, worker
 from torchstar.studies.grid import parse_axes
 
 GRID = "sweep storefront --json --set surface.rows=3 --vary power_dbm=0:10:20 "
@@ -80,9 +80,9 @@ def test_a_killed_sweep_resumes_without_redoing_or_losing_points(cli, tmp_path, 
     finished = 2 * (journal.read_text().count("\n") - 1)
     with journal.open("a") as file:
         file.write('[{"point": 15, "sta')
-    sizes, solve = [], worker.solve
+    sizes, solve = [], points.solve
     monkeypatch.setattr(
-        worker, "solve", lambda batch, **o: sizes.append(batch.batch_shape[0]) or solve(batch, **o)
+        points, "solve", lambda batch, **o: sizes.append(batch.batch_shape[0]) or solve(batch, **o)
     )
     assert 4 <= cli(grid).json["resumed"] == finished < 16
     assert sizes == [2] * (8 - finished // 2)
@@ -103,9 +103,9 @@ def test_a_journal_of_format_1_resumes(cli, tmp_path):
 
 
 def test_batches_respect_the_memory_bound(cli, monkeypatch):
-    sizes, solve = [], worker.solve
+    sizes, solve = [], points.solve
     monkeypatch.setattr(
-        worker, "solve", lambda batch, **o: sizes.append(batch.batch_shape[0]) or solve(batch, **o)
+        points, "solve", lambda batch, **o: sizes.append(batch.batch_shape[0]) or solve(batch, **o)
     )
     monkeypatch.setattr(worker, "CHUNK_BYTES", 500_000)
     assert cli("sweep paper --json --vary power_dbm=1:5").json["points"] == 5
@@ -151,7 +151,7 @@ def test_resuming_retries_the_points_that_ran_out_of_memory_and_no_others(cli, m
 
     grid = f"sweep paper --json --max-iterations 0 --vary seed=0:{len(faults)}"
     with monkeypatch.context() as patch:
-        patch.setattr(worker, "solve", failing)
+        patch.setattr(points, "solve", failing)
         assert cli(grid).json["failed"] == len(faults)
     again = cli(grid).json
     assert (again["resumed"], again["failed"]) == (2, 1)
@@ -164,11 +164,11 @@ def test_a_second_sweep_on_the_same_out_is_refused_while_the_first_runs(cli, tmp
     seconds = []
 
     def solve_and_start_another(batch, **options):
-        monkeypatch.setattr(worker, "solve", torchstar.solve)
+        monkeypatch.setattr(points, "solve", torchstar.solve)
         seconds.append(cli(QUICK, "power_dbm=30 --overwrite --out", tmp_path / "sweep.csv"))
         return torchstar.solve(batch, **options)
 
-    monkeypatch.setattr(worker, "solve", solve_and_start_another)
+    monkeypatch.setattr(points, "solve", solve_and_start_another)
     assert cli(QUICK, "power_dbm=0").json["failed"] == 0
     seconds[0].refused("sweep.journal", "another sweep")
     cli(QUICK, "power_dbm=30").refused("a different sweep")
@@ -183,7 +183,7 @@ def test_a_replaced_checkpoint_changes_no_running_sweep_and_is_not_resumed(
         return torchstar.solve(batch, **options)
 
     shutil.copy(ROOT / "checkpoints/warmstart.safetensors", "mine.safetensors")
-    monkeypatch.setattr(worker, "solve", replace_and_solve)
+    monkeypatch.setattr(points, "solve", replace_and_solve)
     cli(QUICK, "power_dbm=20 --checkpoint mine.safetensors")
     (row,) = table(tmp_path / "sweep.csv")
     shipped = torchstar.solve(load("paper", power_dbm=20), max_iterations=0)
@@ -236,7 +236,7 @@ def test_a_full_disk_is_an_error_and_the_sweep_resumes(cli, monkeypatch):
         return torchstar.solve(batch, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(worker, "solve", solve_and_fill)
+        patch.setattr(points, "solve", solve_and_fill)
         cli(QUICK, "seed=0,1").refused("No space left", "TMPDIR")
     assert cli(QUICK, "seed=0,1").json["resumed"] == 1
 

@@ -8,7 +8,7 @@ from typer import Argument, Option
 from torchstar.cli import common, results
 from torchstar.cli.output import print_json, print_table, say
 from torchstar.errors import blaming
-from torchstar.solver.options import SIMULATION_SAMPLES
+from torchstar.problem.options import SIMULATION_SAMPLES
 
 
 def precode(

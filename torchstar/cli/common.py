@@ -1,11 +1,13 @@
 """Options that several commands share. Nothing here may import torch: --help must be quick."""
 
+from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from torchstar.solver.parts import described
+from torchstar.problem.options import Options
+from torchstar.problem.parts import described
 
 if TYPE_CHECKING:
     from torchstar.sources.source import Source as Loaded
@@ -40,6 +42,14 @@ Utility = Annotated[str, Option(help=described("utility"))]
 AnyUtility = Annotated[str, Option(help=described("utility") + " Or your own, as FILE.py:NAME.")]
 Precoder = Annotated[
     str, Option(help=described("precoder") + " auto: mmse with pilots, else optimal.")
+]
+MaxMin = Annotated[
+    str,
+    Option(help=described("max_min") + " They differ on estimates, under mmse and for own beams."),
+]
+Method = Annotated[
+    str | None,
+    Option(help="Your own algorithm, as FILE.py:NAME, or one of the methods of compare."),
 ]
 TargetRate = Annotated[
     float | None, Option(metavar="RATE", help="Find the least power that gives this rate.")
@@ -77,8 +87,13 @@ Plot = Annotated[Path | None, Option(help="Draw the result into a .png, .pdf or 
 ArrayOut = Annotated[Path | None, Option("--out", help="Save the result to a .npz or .mat file.")]
 
 
+def options_among(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those of a command's `arguments` that are options of `solve`."""
+    return {each.name: arguments[each.name] for each in fields(Options) if each.name in arguments}
+
+
 def load_source(source: str, assignments: list[str] | None, device: str) -> "Loaded":
-    from torchstar.api import load
+    from torchstar.api.sources import load
     from torchstar.io.overrides import parse_assignments
 
     return load(source, overrides=parse_assignments(assignments or ()), device=device)

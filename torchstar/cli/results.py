@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 from torchstar.cli.output import print_table, say, tell
 from torchstar.limits import MAX_CASCADED_ELEMENTS
-from torchstar.solver.parts import OBJECTIVES, UTILITIES
+from torchstar.problem.parts import OBJECTIVES, UTILITIES
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from torchstar.optimizers.solution import Evaluation
+    from torchstar.problem.solution import Evaluation
     from torchstar.sources.source import Source
 
 Rows = list[tuple[str, str]]
@@ -19,8 +19,8 @@ _MISMATCH = 0.5  # bit/s/Hz
 _LISTED = 8  # numbers of a parameter that the table shows; JSON has all
 _EVALUATION = (
     "sinr", "rate", "simulated_rate", "simulated_rate_error", "simulated_rate_p5", "time_share",
-    "user_rates", "user_rates_p5", "power_shares", "net_rate", "estimation_error_db", "outage",
-    "outage_error", "value", "value_error", "undefined_draws",
+    "user_rates", "user_rates_p5", "power_shares", "net_rate", "pilots", "estimation_error_db",
+    "outage", "outage_error", "value", "value_error", "undefined_draws",
 )  # fmt: skip
 
 
@@ -45,7 +45,7 @@ def record_of(result: "Evaluation", source: "Source", settings: dict[str, Any]) 
     record["powers"] = None if result.dual_powers is None else numbers(result, "powers")["powers"]
     if isinstance(shares := record["time_share"], list):
         record["time_share"] = sum(shares) / len(shares)
-    record |= {name: settings[name] for name in ("objective", "utility", "precoder")}
+    record |= {name: settings[name] for name in ("objective", "utility", "precoder", "max_min")}
     record |= sizes_of(source, settings["holdout"] or 0) | {"outage_rate": settings["outage"]}
     if (pilots := source.pilots) is not None:
         record |= {
@@ -59,7 +59,8 @@ def record_of(result: "Evaluation", source: "Source", settings: dict[str, Any]) 
 
 def scheme_words(record: dict[str, Any]) -> str:
     own = record["utility"] not in UTILITIES
-    return record["utility"] if own else f"{record['utility']}, {record['precoder']} precoder"
+    rule = f" ({record['max_min']})" * (record["utility"] == "max_min" and "pilot_dbm" in record)
+    return record["utility"] if own else f"{record['utility']}{rule}, {record['precoder']} precoder"
 
 
 def sizes_of(source: "Source", holdout: float) -> dict[str, Any]:
@@ -95,9 +96,7 @@ def source_rows(name: object, record: dict[str, Any]) -> Rows:
     if "pilot_dbm" in record:
         block = record["coherence_symbols"]
         each = f" in each {block}" if block else ""
-        rows.append(
-            ("pilots", f"{record['pilot_symbols']} symbols{each}, at {record['pilot_dbm']:g} dBm")
-        )
+        rows.append(("pilots", f"{record['pilots']} symbols{each}, at {record['pilot_dbm']:g} dBm"))
     listed = [f"{key} {value}" for key, value in (record.get("variables") or {}).items()]
     for first in range(0, len(listed), 4):
         rows.append(("" if first else "variables used", ", ".join(listed[first : first + 4])))
@@ -126,7 +125,7 @@ def power_rows(record: dict[str, Any]) -> Rows:
         )
     elif record["ceiling_cause"]:
         rows.append(
-            ("unreachable", f"{target:g} bit/s/Hz; the ceiling is {_shown(record['rate'])}")
+            ("unreachable", f"{target:g} bit/s/Hz; the best rate is {_shown(record['rate'])}")
         )
     return rows + [("cause", record["ceiling_cause"])] * bool(record["ceiling_cause"])
 

@@ -17,14 +17,15 @@ from torchstar.cli.output import (
 )
 from torchstar.errors import require_choice, require_integer
 from torchstar.limits import MAX_SEED
-from torchstar.progress import Monitor
-from torchstar.solver.options import (
+from torchstar.problem.options import (
     AUTO,
     HOLDOUT,
     SIMULATION_SAMPLES,
     default_samples,
     require_samples,
 )
+from torchstar.problem.parts import MAX_MIN, UTILITIES
+from torchstar.progress import Monitor
 
 _COMPARE_SAMPLES, _QUICK_SAMPLES = 200, 100
 # Each column's key, heading and format.
@@ -64,6 +65,11 @@ def _print_comparison(record: dict[str, Any]) -> None:
         known += " (assumed: the source has no pilot_dbm)" if assumed else same
     say(f"{first}: with a precoder ({precoder}) that knows the channel{same * assumed}.")
     say(f"on estimates: with one that knows {known}.")
+    if level is not None and record["utility"] == "max_min":
+        other = "mmse --max-min ergodic" if assumed else "optimal --max-min per_draw"
+        rule, without = record["max_min"], "with" if assumed else "without"
+        say(f"  The worst user's rate is there {MAX_MIN[rule].summary} (--max-min {rule}).")
+        say(f"  A source {without} pilot_dbm has the defaults --precoder {other}.")
     say(f"net: that, less the pilots in a coherence block of {record['coherence']} symbols.")
     say("to best: until within 0.05 dB of the best value that any method has on that objective.")
     for name, row in record["methods"].items():
@@ -106,6 +112,7 @@ def compare(
     objective: common.Objective = AUTO,
     utility: common.Utility = "max_min",
     precoder: common.Precoder = AUTO,
+    max_min: common.MaxMin = AUTO,
     states: common.States = None,
     holdout: common.Holdout = None,
     assignments: common.Assignments = None,
@@ -119,7 +126,7 @@ def compare(
     """Compare optimisers, protocols and instantaneous CSI on the same channel draws."""
     from torchstar.io.atomic import writable_folder
     from torchstar.studies import compare as study
-    from torchstar.studies.bench import Settings
+    from torchstar.studies.overhead import PilotSettings
     from torchstar.studies.report import log_comparison
 
     statistics = common.load_source(source, assignments, device)
@@ -127,26 +134,16 @@ def compare(
         skips = statistics.is_classic and not default_samples(statistics.elements)
         samples = 0 if skips else _COMPARE_SAMPLES
     stated = getattr(context.get_parameter_source("coherence"), "name", None) != "DEFAULT"
-    settings = Settings(
-        samples,
-        seed,
-        coherence if stated else None,
-        pilot_dbm,
-        perfect_csi,
-        icsi_optimizer,
-        checkpoint,
-        objective,
-        utility,
-        precoder,
-        holdout,
-        states,
-    )
+    pilots = PilotSettings(coherence if stated else None, pilot_dbm, perfect_csi)
+    require_choice("icsi_optimizer", icsi_optimizer, ("lbfgs", "ga"))
+    require_choice("utility", utility, UTILITIES)
+    options = common.options_among(locals())
     names = None if methods is None else re.split(r"[,\s]+", methods.strip(", "))
     study.require_methods(names)
     stem = re.sub(r"\W+", "-", Path(source).stem)
     logdir = writable_folder(logdir or Path("runs", f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}"))
     with progress_bar() as callback:
-        result = study.compare(statistics, names, settings, Monitor(callback))
+        result = study.compare(statistics, names, options, pilots, Monitor(callback))
         callback("writing events", 0, None)
         log_comparison(result, statistics, logdir)
     sizes = results.sizes_of(statistics, HOLDOUT if holdout is None else holdout)
@@ -160,6 +157,7 @@ def compare(
         "samples": result.samples,
         "utility": utility,
         "precoder": result.precoder,
+        "max_min": result.max_min,
         "states": states and str(states),
         **sizes,
         "logdir": str(logdir),

@@ -1,6 +1,7 @@
 """`solve` and `evaluate`."""
 
 import math
+import textwrap
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -11,15 +12,19 @@ from typer import Exit, Option
 from torchstar.cli import common, results
 from torchstar.cli.output import deferred_interrupt, print_json, print_table, progress_bar, tell
 from torchstar.errors import InputError
-from torchstar.solver.options import AUTO, Options, default_samples
+from torchstar.problem.options import AUTO, default_samples
+
+_SENTENCE_WIDTH = 76
 
 
 def solve(
     source: common.Source,
+    method: common.Method = None,
     protocol: common.Protocol = "es",
     objective: common.Objective = AUTO,
     utility: common.AnyUtility = "max_min",
     precoder: common.Precoder = AUTO,
+    max_min: common.MaxMin = AUTO,
     target_rate: common.TargetRate = None,
     optimizer: common.Optimizer = "pgam",
     start: common.Start = "network",
@@ -59,15 +64,12 @@ def solve(
     require_inputs_kept([out, plot], [source])
     loaded = common.load_source(source, assignments, device)
     samples = default_samples(loaded.elements) if samples is None else samples
+    options = common.options_among(locals())
     with deferred_interrupt() as stop, progress_bar(stop) as callback:
         solution = torchstar.solve(
-            loaded, protocol=protocol, objective=objective, optimizer=optimizer, start=start,
-            checkpoint=checkpoint, starts=starts, max_iterations=max_iterations,
-            tolerance=tolerance, phase_bits=phase_bits, coupled=coupled, certify=certify,
-            samples=samples, seed=seed, out=out, logdir=logdir, callback=callback,
-            utility=utility, precoder=precoder, instantaneous=instantaneous, holdout=holdout,
-            plot=plot, target_rate=target_rate, outage=outage, states=states,
-        )  # fmt: skip
+            loaded, **options, out=out, plot=plot, logdir=logdir, callback=callback
+        )
+    settings = solution.settings
     if stop.is_set():
         if out is None:
             out = Path(time.strftime("interrupted-%Y%m%d-%H%M%S.npz"))
@@ -87,12 +89,19 @@ def solve(
     record |= {"target_rate": target_rate, "ceiling_cause": solution.ceiling_cause}
     record |= {"parameters": results.plain_parameters(solution.parameters)}
     record |= {"status": str(solution.status), "seconds": solution.seconds}
+    record |= {"method": method, "algorithm": solution.algorithm}
     if as_json:
         print_json(record)
     else:
-        goal = "each snapshot" if instantaneous else f"{record['objective']} objective"
+        goal = "each snapshot" if settings["instantaneous"] else f"{record['objective']} objective"
         rows = results.source_rows(source, record)
-        rows.append(("design", f"{protocol}, {goal}, {results.scheme_words(record)}, {optimizer}"))
+        parts = [
+            settings["protocol"],
+            goal,
+            results.scheme_words(record),
+            method or settings["optimizer"],
+        ]
+        rows.append(("design", ", ".join(parts)))
         if solution.states is not None and solution.state is not None:
             used = f"{len(solution.state.unique())} of {len(solution.states.labels)} in use"
             rows.append(("states", f"{states}, {used}"))
@@ -102,6 +111,8 @@ def solve(
             gap = results.decibels(bound / record["sinr"])
             best = "the best gaussian prediction; it does not bound the delivered rate"
             rows.append(("certificate", f"within {math.ceil(1000 * gap) / 1000:.3f} dB of {best}"))
+        lines = textwrap.wrap(solution.algorithm or "", _SENTENCE_WIDTH)
+        rows += [("" if index else "algorithm", line) for index, line in enumerate(lines)]
         ended = f"{solution.status} after {record['iterations']} iterations"
         rows.append(
             (
@@ -112,7 +123,7 @@ def solve(
         print_table(None, rows + [("saved to", str(each)) for each in (out, plot) if each])
         results.print_users(loaded, record)
     results.print_notes(record)
-    if instantaneous and loaded.phase_concentration.isfinite():
+    if instantaneous and loaded.pilots is None and loaded.phase_concentration.isfinite():
         tell("note", "known channels are taken to contain their phase noise, so none was added")
     if stop.is_set() or solution.status == "failed":
         raise Exit(130 if stop.is_set() else 1)
@@ -130,7 +141,11 @@ def evaluate(
     utility: Annotated[
         str | None, Option(help="As in solve. Default: the result's own, if it is built in.")
     ] = None,
-    precoder: Annotated[str | None, Option(help="As in solve. Default: the result's own.")] = None,
+    precoder: Annotated[
+        str | None,
+        Option(help="As in solve. Default: the result's own, with any beams that it holds."),
+    ] = None,
+    max_min: Annotated[str | None, Option(help="As in solve. Default: the result's own.")] = None,
     holdout: Annotated[
         float | None,
         Option(
@@ -149,43 +164,37 @@ def evaluate(
     as_json: common.AsJson = False,
 ) -> None:
     """Print what a saved surface delivers to each user."""
-    from torchstar.api import evaluated
+    from torchstar.api.evaluate import evaluated
+    from torchstar.api.stored import Stored
     from torchstar.io.atomic import require_inputs_kept, writable_folder
     from torchstar.io.overrides import key_path, parse_assignments
-    from torchstar.io.results import load_result, load_surface
-    from torchstar.solver.problem import Problem
-    from torchstar.solver.simulation import Design
-    from torchstar.solver.stored import design_of, options_of
 
     require_inputs_kept([plot], [source, surface, utility])
     if logdir is not None:
         writable_folder(logdir)
     loaded = common.load_source(source, assignments, device)
-    coefficients, saved = load_surface(surface, loaded)
-    given = {"protocol": protocol, "utility": utility, "precoder": precoder, "holdout": holdout}
-    given["objective"] = None if objective == AUTO else objective
-    options = options_of(saved, loaded, {k: v for k, v in given.items() if v is not None})
-    options |= {"samples": default_samples(loaded.elements) if samples is None else samples}
-    design = design_of(load_result(surface), options) if "shapes" in saved else Design(None)
-    design = replace(design, surface=coefficients.to(loaded.device))
-    if ["power_dbm"] in map(key_path, parse_assignments(assignments or ())):
-        design = replace(design, power=None)
-    problem = Problem.of(loaded, Options(outage=outage, seed=seed, **options))
+    samples = default_samples(loaded.elements) if samples is None else samples
+    given = {k: v for k, v in common.options_among(locals()).items() if v is not None}
+    if objective == AUTO:
+        del given["objective"]
+    own_power = ["power_dbm"] not in map(key_path, parse_assignments(assignments or ()))
+    stored = replace(Stored.load(surface, loaded), own_power=own_power)
     with progress_bar() as callback:
         try:
-            result = evaluated(problem, design, plot, callback)
+            options, design, result = evaluated(loaded, stored, given, plot, callback)
         except InputError as error:
             raise InputError(str(error).replace("coefficients:", f"{surface}:", 1)) from None
-    settings = problem.options.described()
+    settings = options.described() | {"holdout": options.test_share}
     record = results.record_of(result, loaded, settings)
-    record["power_dbm"] = (
-        None if design.power is None else 30 + results.decibels(float(design.power))
-    )
+    watts = [] if design.power is None else list(filter(math.isfinite, design.power.tolist()))
+    record["power_dbm"] = 30 + results.decibels(sum(watts) / len(watts)) if watts else None
     results.log_record(logdir, "evaluate", settings | record | {"surface": str(surface)})
     if as_json:
         print_json(record)
     else:
         rows = [("scored by", f"{settings['protocol']}, {results.scheme_words(record)}")]
+        if design.beams is not None:
+            rows.append(("beams", "the result's own; --precoder computes them for these channels"))
         if design.power is not None:
             rows.append(("power", f"{record['power_dbm']:.2f} dBm, the result's own"))
         print_table(None, results.source_rows(source, record) + rows + results.rate_rows(record))

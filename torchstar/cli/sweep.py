@@ -10,8 +10,8 @@ from typer import Option
 from torchstar.cli import common
 from torchstar.cli.output import print_json, print_table, progress_bar, tell
 from torchstar.errors import require_integer
+from torchstar.problem.options import AUTO
 from torchstar.progress import Monitor
-from torchstar.solver.options import AUTO
 
 _WARNINGS_SHOWN = 5
 _SETTLED = ("converged", "not_designed", "unreachable", "failed")
@@ -61,6 +61,7 @@ def sweep(
     objective: common.Objective = AUTO,
     utility: common.AnyUtility = "max_min",
     precoder: common.Precoder = AUTO,
+    max_min: common.MaxMin = AUTO,
     target_rate: common.TargetRate = None,
     outage: common.Outage = None,
     optimizer: common.Optimizer = "pgam",
@@ -109,7 +110,7 @@ def sweep(
         "coupled": coupled, "samples": samples, "seed": seed, "utility": utility,
         "precoder": precoder, "checkpoint": checkpoint and str(checkpoint), "holdout": holdout,
         "instantaneous": instantaneous, "target_rate": target_rate, "outage": outage,
-        "states": states and str(states),
+        "states": states and str(states), "max_min": max_min,
     }  # fmt: skip
     require_apart(axes, options, overrides)
     given = [value for _, value in option_values(axes, options)]

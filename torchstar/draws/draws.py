@@ -168,6 +168,23 @@ class Draws:
             None if direct is None else direct.unsqueeze(1),
         )  # fmt: skip
 
+    def of_users(self, users: Tensor) -> "Draws":
+        """Of draws with their whole G, those of the `users` [K'] alone."""
+        return replace(
+            self,
+            rays=self.rays[..., users, :],
+            mask=self.mask[..., users, :],
+            amplitude=self.amplitude[..., users],
+            direct=None if self.direct is None else self.direct[..., users],
+        )
+
+    def scaled(self, gain: Tensor) -> "Draws":
+        """A batch [B] with the whole G, as if the base station sent `gain` [B] times the power."""
+        assert self.first_hop is not None
+        root = gain.sqrt().to(self.amplitude.dtype).view(-1, 1, 1, 1)
+        direct = None if self.direct is None else self.direct * root
+        return replace(self, first_hop=self.first_hop * root, direct=direct)
+
     def select(self, index: Tensor) -> "Draws":
         """The scenarios `index` of a batch. One scenario stands for all its entries."""
         return self if self.rays.dim() == 3 else map_tensors(lambda t: entries(t, index), self)

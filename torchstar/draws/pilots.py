@@ -31,6 +31,17 @@ class Sounding:
         variances = 1 / pilots.power, source.kappa_ue.square(), source.kappa_bs.square()
         return cls(*(each.double() / pilots.symbols for each in variances))
 
+    def received(self, channels: Tensor, noise: "PilotNoise") -> Tensor:
+        """y_k [..., S, M, K] of `channels` of that shape, differentiably and in their precision."""
+        power = power_of(channels).sum(-1, keepdim=True)
+        spill = (self.at_station * power).clamp_min(torch.finfo(channels.dtype).tiny).sqrt()
+        return (
+            channels
+            + channels @ (self.at_user.sqrt() * noise.at_user)
+            + spill * noise.at_station
+            + self.noise.sqrt() * noise.thermal
+        )
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -91,16 +102,15 @@ class Estimator:
         error = gain @ disturbance
         return cls(mean, gain, (error + error.mH) / 2)
 
+    @classmethod
+    def least_squares(cls, source: Source) -> Self:
+        """It takes y_k for the channel, and knows nothing of its error."""
+        eye = torch.eye(source.antennas, dtype=torch.complex128, device=source.device)
+        gain = eye.expand(source.users, -1, -1)
+        return cls(torch.zeros_like(gain[..., 0]), gain, torch.zeros_like(gain))
+
     def estimate(self, channels: Tensor, sounding: Sounding, noise: PilotNoise) -> Tensor:
         """Of `channels` [..., S, M, K], differentiably and in their precision."""
-        dtype = channels.dtype
-        power = power_of(channels).sum(-1, keepdim=True)
-        spill = (sounding.at_station * power).clamp_min(torch.finfo(dtype).tiny).sqrt()
-        heard = (
-            channels
-            + channels @ (sounding.at_user.sqrt() * noise.at_user)
-            + spill * noise.at_station
-            + sounding.noise.sqrt() * noise.thermal
-        )
+        dtype, heard = channels.dtype, sounding.received(channels, noise)
         mean = self.mean.to(dtype).unsqueeze(-1)
         return (mean + self.gain.to(dtype) @ (heard.transpose(-3, -1) - mean)).transpose(-3, -1)

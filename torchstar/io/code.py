@@ -1,4 +1,4 @@
-"""A user's own utility, from `FILE.py:NAME`. Only a caller who names a file makes it run."""
+"""A user's own utility or method, from `FILE.py:NAME`. A file runs only when it is named."""
 
 import hashlib
 import sys
@@ -39,13 +39,13 @@ def _run(path: Path) -> ModuleType:
     return module
 
 
-def load_utility(reference: str) -> Any:
-    """What NAME is in the file: a function, a `Utility`, or a class that takes no arguments.
+def load_code(option: str, reference: str) -> Any:
+    """What NAME is in the file: a function, a module, or a class that takes no arguments.
 
     Whatever it draws at random while it is made is the same every time.
     """
     file, _, name = reference.rpartition(":")
-    with blaming(f"utility: {file}"), seeded_globally(CPU, 0, 2):
+    with blaming(f"{option}: {file}"), seeded_globally(CPU, 0, 2):
         module = _run(Path(file))
         own = [
             key
@@ -54,7 +54,7 @@ def load_utility(reference: str) -> Any:
         ]
         if not callable(found := vars(module).get(name)):
             fix = suggestion(name, own) if own else "define it there"
-            raise InputError(f"it has no function or Utility '{name}'; {fix}")
+            raise InputError(f"it has no function or class '{name}'; {fix}")
         try:
             return found() if isinstance(found, type) else found
         except Exception as error:

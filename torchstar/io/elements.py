@@ -14,7 +14,7 @@ from torchstar.io.atomic import PathLike
 from torchstar.io.coefficients import COLUMNS, coefficients_in
 from torchstar.io.tables import Row, as_text, read_csv, write_csv
 from torchstar.limits import MAX_ELEMENTS
-from torchstar.optimizers.solution import Solution
+from torchstar.problem.solution import Solution
 from torchstar.protocols.table import phase_levels
 from torchstar.scenario.schema import SIDES
 
@@ -87,13 +87,8 @@ def _in_order(rows: list[Row]) -> list[Row]:
     return [places[index] for index in range(len(rows))]
 
 
-def load_elements(path: Path, elements: int, grid: Grid) -> tuple[Tensor, dict[str, Any]]:
-    """The coefficients [2, N] in such a file, and the settings that it implies."""
-    known = (*COLUMNS, "element", "row", "column", "snapshot", "scenario", "time_share")
-    rows = read_csv(path, known, MAX_ELEMENTS, "give a file with one surface")
-    for name in ("snapshot", "scenario"):
-        if len({row.cells.get(name) for row in rows}) > 1:
-            raise InputError(f"it holds a surface for each {name}; keep the rows of one")
+def _surface(path: Path, rows: list[Row], elements: int, grid: Grid) -> np.ndarray:
+    """[2, N]."""
     if len(rows) != elements:
         raise InputError(
             f"got {len(rows)} rows for {elements} elements; use the source and the settings that "
@@ -106,6 +101,23 @@ def load_elements(path: Path, elements: int, grid: Grid) -> tuple[Tensor, dict[s
             message = f"{path}: its rows and columns are not those of a grid of {grid}, from 0"
             warnings.warn(f"{message}; the elements are taken by their index", stacklevel=2)
     # Our own files may rightly have only small angles. They are known by their index.
-    values = coefficients_in(rows, trusted="element" in rows[0].cells)
-    settings = {"protocol": "ts"} if "time_share" in rows[0].cells else {}
-    return torch.from_numpy(values.T.copy()), settings
+    return coefficients_in(rows, trusted="element" in rows[0].cells).T
+
+
+def load_elements(
+    path: Path, elements: int, grid: Grid
+) -> tuple[Tensor, dict[str, Any], Tensor | None]:
+    """What `load_surface` gives, from such a file."""
+    known = (*COLUMNS, "element", "row", "column", "snapshot", "scenario", "time_share")
+    rows = read_csv(path, known, MAX_ELEMENTS, "give a .npz or .mat file")
+    if len({row.cells.get("scenario") for row in rows}) > 1:
+        raise InputError("it holds a surface for each scenario; keep the rows of one")
+    groups: dict[float, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row.number("snapshot") if "snapshot" in row.cells else 0, []).append(row)
+    parts = [groups[index] for index in sorted(groups)]
+    surfaces = torch.from_numpy(np.stack([_surface(path, each, elements, grid) for each in parts]))
+    if "time_share" not in rows[0].cells:
+        return surfaces.squeeze(0), {}, None
+    shares = np.array([each[0].number("time_share") for each in parts])
+    return surfaces.squeeze(0), {"protocol": "ts"}, torch.from_numpy(shares)

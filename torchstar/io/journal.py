@@ -19,16 +19,17 @@ _ADDED_OPTIONS = {
     "target_rate": None,
     "states": None,
     "outage": None,
+    "max_min": "auto",
 }
 _AFRESH = "add --overwrite to start again, or choose another --out"
 
 
 def _as_today(recorded: dict[str, Any], job: dict[str, Any]) -> dict[str, Any]:
     """Earlier releases had fewer options, and wrote out the defaults that are now `auto`."""
-    if "files" in recorded:
-        return recorded
     given = recorded["options"]
     options = {k: v for k, v in _ADDED_OPTIONS.items() if k in job["options"]} | given
+    if "files" in recorded:
+        return recorded | {"options": options}
     defaults = {"precoder": "optimal", "objective": "auto" if "utility" in given else "gaussian"}
     for key, default in defaults.items():
         if (options[key], job["options"][key]) == (default, "auto"):

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from torchstar.errors import InputError, blaming
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, write_arrays
-from torchstar.io.atomic import PathLike, as_path, require_writable
+from torchstar.io.atomic import PathLike, as_path, require_inputs_kept, require_writable
 from torchstar.io.elements import load_elements, save_elements
 from torchstar.io.states import STORED, stored_table
 from torchstar.optimizers.run import Status
-from torchstar.optimizers.solution import Solution
 from torchstar.precoders.scheme import Precoding
+from torchstar.problem.solution import Solution
 from torchstar.scenario.schema import SIDES
 from torchstar.sources.arrays import flattened, numeric, scalar
 from torchstar.sources.source import Source
@@ -29,6 +29,7 @@ RESULT_SUFFIXES = (*ARRAY_SUFFIXES, ".csv")
 
 _HISTORIES = ("history", "history_evaluations", "history_seconds")
 _REQUIRED = ("iterations", *_HISTORIES)
+_TEXTS = ("ceiling_cause", "algorithm")
 _OTHERS = (
     "coefficients",
     "status",
@@ -36,7 +37,7 @@ _OTHERS = (
     "settings",
     "utility",
     "parameters",
-    "ceiling_cause",
+    *_TEXTS,
     "states",
 )
 _OPTIONAL = tuple(each.name for each in fields(Solution) if each.name not in (*_REQUIRED, *_OTHERS))
@@ -57,6 +58,9 @@ def save_result(solution: Solution, path: PathLike) -> None:
     suffix = require_writable(path, RESULT_SUFFIXES).suffix.lower()
     if not isinstance(solution, Solution):
         raise InputError(f"solution: got {type(solution).__name__}; give what solve returned")
+    origins = solution.settings.get("source")
+    files = [each.get("file") for each in np.ravel([origins]) if isinstance(each, dict)]
+    require_inputs_kept([path], [*files, solution.settings.get("states")])
     if suffix == ".csv":
         save_elements(solution, path, _grid_in(solution.settings))
         return
@@ -71,13 +75,13 @@ def save_result(solution: Solution, path: PathLike) -> None:
     settings["shapes"] = {name: each.shape for name, each in arrays.items()}
     if (table := solution.states) is not None:
         arrays |= zip(STORED, (table.coefficients.numpy(), np.array(table.labels)), strict=True)
-    cause = {"ceiling_cause": solution.ceiling_cause} if solution.ceiling_cause else {}
+    texts = {name: text for name in _TEXTS if (text := getattr(solution, name))}
     write_arrays(
         path,
         {
             "format_version": FORMAT_VERSION,
             **arrays,
-            **cause,
+            **texts,
             "status": np.array(solution.status, dtype=str),
             "seconds": solution.seconds,
             "settings": json.dumps(settings),
@@ -138,9 +142,7 @@ def load_result(path: PathLike) -> Solution:
                 "seconds",
                 "settings",
             )
-            optional = [
-                name for name in (*_OPTIONAL, *STORED, "ceiling_cause", "rate") if name != result
-            ]
+            optional = [name for name in (*_OPTIONAL, *STORED, *_TEXTS, "rate") if name != result]
             values = read_arrays(
                 as_path(path), (*required, *dict(variables or {}).values()), optional
             )
@@ -161,7 +163,7 @@ def load_result(path: PathLike) -> Solution:
                 settings=settings,
                 parameters=variables and {name: tensor(each) for name, each in variables.items()},
                 states=stored_table(values, settings["states"]) if "state" in values else None,
-                ceiling_cause=scalar("ceiling_cause", values.get("ceiling_cause", [])),
+                **{name: scalar(name, values.get(name, [])) for name in _TEXTS},
                 **tensors,  # type: ignore[arg-type]
             )
         except InputError:
@@ -181,24 +183,41 @@ def _grid_in(settings: dict[str, Any]) -> tuple[int, int] | None:
     return None
 
 
-def load_surface(path: PathLike, source: Source) -> tuple[Tensor, dict[str, Any]]:
-    """The coefficients [2, N] in a result file or a user's own, and a result's settings."""
+def _side(name: str, values: Any, source: Source, count: int | None) -> np.ndarray:
+    """[N], or [S, N] for `count` channels."""
+    array = numeric(name, values)
+    if count and array.shape == (count, source.elements) and (count > 1 or array.ndim > 1):
+        return array
+    row = flattened(name, array)
+    if len(row) != source.elements:
+        raise InputError(
+            f"{name}: got {len(row)} coefficients for {source.elements} elements; "
+            "use the source and the settings that the surface was made for"
+        )
+    return row
+
+
+def load_surface(path: PathLike, source: Source) -> tuple[Tensor, dict[str, Any], Tensor | None]:
+    """The coefficients [2, N] or [S, 2, N] in a result file or a user's own, a result's settings,
+    and transmission's share of time [1] or [S] if the file has one."""
     with blaming(path):
         if as_path(path).suffix.lower() in (".csv", ".tsv", ".txt"):
             return load_elements(as_path(path), source.elements, source.grid)
-        values = read_arrays(as_path(path), SIDES, ("format_version", "settings"))
-        settings, elements = _settings(values), source.elements
+        values = read_arrays(as_path(path), SIDES, ("format_version", "settings", "time_share"))
+        settings, share = _settings(values), None
+        count = source.snapshots if source.snapshots != 1 else None
         if settings.get("instantaneous"):
-            raise InputError("it holds a surface for each snapshot; give a file with one surface")
-        rows = [flattened(side, numeric(side, values[side])) for side in SIDES]
-        for side, row in zip(SIDES, rows, strict=True):
-            if len(row) != elements:
-                raise InputError(
-                    f"{side}: got {len(row)} coefficients for {elements} elements; "
-                    "use the source and the settings that the surface was made for"
-                )
+            count = np.size(values[SIDES[0]]) // source.elements
+        rows = [_side(side, values[side], source, count) for side in SIDES]
+        if rows[0].shape != rows[1].shape:
+            raise InputError("reflection: give it the shape of transmission")
         made_for = _grid_in(settings)
         if made_for and source.grid not in (None, made_for):
             message = f"{path} was made for a grid of {made_for}, not {source.grid}"
             warnings.warn(message, stacklevel=2)
-        return torch.from_numpy(np.stack(rows).astype(np.complex128)), settings
+        if "time_share" in values:
+            share = torch.from_numpy(
+                numeric("time_share", values["time_share"]).real.ravel().copy()
+            )
+            settings.setdefault("protocol", "ts")
+        return torch.from_numpy(np.stack(rows, -2).astype(np.complex128)), settings, share

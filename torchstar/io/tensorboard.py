@@ -18,8 +18,8 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from torchstar.io.atomic import PathLike, writable_folder
-from torchstar.optimizers.solution import Solution
 from torchstar.precoders.budget import rate_of
+from torchstar.problem.solution import Solution
 
 # HParams takes its columns from one arbitrary run, so every run declares all of them. Results are
 # columns too: as metrics, each would add a chart with one dot for every run.

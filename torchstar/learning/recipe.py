@@ -13,8 +13,8 @@ from torchstar.io.sources import PRESETS
 from torchstar.io.text import read_text, without_empties
 from torchstar.learning.stream import Ranges
 from torchstar.limits import MAX_SEED
+from torchstar.problem.parts import PARTS
 from torchstar.scenario.section import Section, lowered
-from torchstar.solver.parts import PARTS
 from torchstar.warmstart.checkpoint import MAX_LAYERS, MAX_WIDTH
 from torchstar.warmstart.site import UserRanges
 

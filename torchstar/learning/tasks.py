@@ -8,7 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.api import evaluate, load, solve
+from torchstar.api.evaluate import evaluate
+from torchstar.api.precoding import scheme_of
+from torchstar.api.solve import solve
+from torchstar.api.sources import load
 from torchstar.draws.fading import Fading, RandomFading, fading_of
 from torchstar.errors import InputError, blaming
 from torchstar.learning.recipe import Recipe, Schedule, SiteRecipe
@@ -18,7 +21,6 @@ from torchstar.objectives.gaussian import DeterministicEquivalent
 from torchstar.precoders.budget import Budget, rate_of
 from torchstar.scenario.population import Drops
 from torchstar.scenario.schema import PilotKeys, Scenario
-from torchstar.solver.precoding import scheme_of
 from torchstar.sources.drops import RandomUsers
 from torchstar.sources.from_scenario import Scene
 from torchstar.sources.statistics import Statistics

@@ -10,8 +10,9 @@ from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.lbfgs import Lbfgs
 from torchstar.progress import Monitor
 from torchstar.protocols.charts import Sphere
+from torchstar.protocols.uniform import random_starts
 from torchstar.sources.statistics import Statistics
-from torchstar.warmstart.starts import random_starts, spectral_start
+from torchstar.warmstart.starts import spectral_start
 
 
 @torch.no_grad()

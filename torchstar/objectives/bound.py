@@ -2,11 +2,9 @@
 
 import copy
 import inspect
-import traceback
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,25 +12,20 @@ from torch import Tensor
 
 from torchstar.draws.pilots import Estimator, PilotNoise, Sounding
 from torchstar.errors import InputError
-from torchstar.objectives.copies import copied, lazy_names, trained_buffers, uncompiled
+from torchstar.objectives.copies import copied, lazy_names, trained_buffers
 from torchstar.objectives.first_call import TRIAL_DRAWS, require_independent_draws
 from torchstar.objectives.inspection import isolated
 from torchstar.objectives.utility import Metric, System, Utility
 from torchstar.precoders.budget import Budget
 from torchstar.sources.source import Source
 from torchstar.tensors import device_generator, white
+from torchstar.user_code import name_of, place_of, uncompiled
 
 Parameters = dict[str, Tensor]
 Heard = tuple[Estimator, PilotNoise]
 """Each copy's estimator [E, ...], and the pilots' noise in the draws at hand."""
 
-_LIBRARIES = tuple(str(Path(each).parent) for each in (torch.__file__, Path(__file__).parent))
 _MANY_COPIES = 64
-
-
-def name_of(metric: Metric) -> str:
-    metric = uncompiled(metric)
-    return getattr(metric, "__name__", type(metric).__name__)
 
 
 def _public(values: Parameters) -> Parameters:
@@ -51,20 +44,6 @@ def _moments(heard: Heard | None) -> list[Tensor]:
 def _flat(values: Tensor) -> Tensor:
     real = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
     return real.reshape(-1).double()
-
-
-def _place(error: Exception) -> str:
-    """The user's own line, where there is one."""
-    own = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith(_LIBRARIES)
-    ]
-    if not own:
-        return ""
-    return f" at {own[-1].filename}, line {own[-1].lineno}" + f" ({own[-1].line})" * bool(
-        own[-1].line
-    )
 
 
 class _Calls(torch.nn.Module):
@@ -243,7 +222,7 @@ class Bound:
         except Exception as error:
             shape = tuple(arguments[0].shape)
             raise InputError(
-                f"utility: {self.name} raised {type(error).__name__}{_place(error)}: {error}; "
+                f"utility: {self.name} raised {type(error).__name__}{place_of(error)}: {error}; "
                 f"{method} was given the shape {shape}, whose leading axes vary"
             ) from error
         if not isinstance(result, Tensor):

@@ -10,13 +10,7 @@ from torch.nn import Module
 from torch.nn.parameter import is_lazy
 
 from torchstar.errors import InputError
-from torchstar.objectives.utility import Metric
 from torchstar.tensors import cast
-
-
-def uncompiled(metric: Metric) -> Metric:
-    """The module inside `torch.compile`'s wrapper, whose class hides its name and `overall`."""
-    return getattr(metric, "_orig_mod", metric)
 
 
 def copied(module: Module, device: torch.device, dtype: torch.dtype) -> Module:

@@ -186,14 +186,14 @@ class MeanUtility(NoisyLandscape):
         return adam
 
     def fitted_alone(self, channels: Tensor, estimator: Estimator | None) -> Tensor:
-        """The best parameters [P] for these `channels` [S, M, K]."""
+        """The best parameters [E, P] for each entry's `channels` [E, S, M, K]."""
         self._estimator = estimator and map_tensors(lambda values: values[None], estimator)
-        adam, self.spoilt = Adam.at(self.first[None]), True
-        warn_of_untrained(self.bound, self.first, channels[None])
+        adam, self.spoilt = Adam.at(self.first.repeat(len(channels), 1)), True
+        warn_of_untrained(self.bound, self.first, channels)
         for reach in _FIT_PACES:
-            self._measure(adam.point, channels[None, None])
-            adam = self._fitted(adam, channels[None, None], reach)
-        return adam.point[0]
+            self._measure(adam.point, channels[None])
+            adam = self._fitted(adam, channels[None], reach)
+        return adam.point
 
     def gradient(
         self, surfaces: Tensor, state: State, draws: int, pace: float

@@ -26,6 +26,7 @@ _DEAR_ELEMENTS = 1024  # Above this, draws take more time than a step's overhead
 
 def _anneal(race: Race, choices: Choices, plan: Round) -> None:
     state = race.runners.state
+    race.monitor.ran("softmax annealing over each element's states, on fresh draws")
 
     def slope(mixture: Tensor, pace: float) -> Tensor | None:
         nonlocal state
@@ -74,6 +75,7 @@ def run_race(
     tolerance: float,
     monitor: Monitor,
     warm: bool = False,
+    surrogate: bool = True,
 ) -> Run:
     """The best surface of each scenario. A smooth set needs only `run_rounds`.
 
@@ -83,7 +85,7 @@ def run_race(
     race = Race(landscape, feasible, starts, monitor)
     choices, runners, everyone = feasible.choices(starts), race.runners, race.live
     if choices is None or feasible.looser() is not None:
-        run_rounds(race, limit, tolerance, warm)
+        run_rounds(race, limit, tolerance, warm, surrogate)
         if choices is None or choices.fine or len(race.live):
             return race.result()
         race.landscape, race.feasible, race.live = landscape, feasible, everyone

@@ -183,6 +183,7 @@ def optimise(
         if referee and (spent := referee.spent(step, elements, log.scores)) is not None:
             state = _ending(state, spent[live], CONVERGED)
         if referee and (relief := referee.relief(step, elements, method.tolerance)):
+            monitor.ran(f"L-BFGS from step {step + 1} on")
             method, reached = relief, chart.surface(state.point)
             chart = Sphere() if isinstance(chart, Polar) and not method.polar else chart
             begun = method.init(landscape, chart, chart.point(reached))

@@ -44,21 +44,21 @@ _LARGE = _Rules(
 _LARGE_ELEMENTS = 1024
 
 
-def _rules(elements: int) -> _Rules:
-    return _LARGE if elements > _LARGE_ELEMENTS else _SMALL
-
-
 @dataclass
 class Referee(Umpire):
     landscape: Landscape  # of all entries, which are [rivals, scenarios]
     rivals: int  # starts of each scenario that race; with 1, each start is its own leader
+    may_switch: bool = True  # to L-BFGS
     _margin: Tensor | None = None
 
+    def _rules(self, elements: int) -> _Rules:
+        return _LARGE if elements > _LARGE_ELEMENTS and self.may_switch else _SMALL
+
     def relief(self, step: int, elements: int, tolerance: float) -> Method[Any] | None:
-        return Lbfgs(tolerance) if step == _rules(elements).handover else None
+        return Lbfgs(tolerance) if step == self._rules(elements).handover else None
 
     def spent(self, step: int, elements: int, scores: Tensor) -> Tensor | None:
-        rules = _rules(elements)
+        rules = self._rules(elements)
         if step < rules.first_verdict or step % _EVERY:
             return None
         now, then = scores[-1], scores[int((1 - rules.window) * len(scores))]

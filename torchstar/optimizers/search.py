@@ -70,12 +70,14 @@ class Search:
             )
         if not feasible.attracts:
             relaxed = self._climb(landscape, feasible.relaxed(), start, self.limit)
+            self.monitor.ran("rounding onto the discrete set")
             surface = feasible.project(relaxed.surface)
             rounded = Run.still(surface, landscape.score(surface), self.monitor, CONVERGED)
             return replace(rounded, status=relaxed.status)
         if not self.method.needs_gradient:
             genome = feasible.genome(first)
             return optimise(self.method, landscape, genome, first, self.limit, self.monitor)
+        self.monitor.ran("rounding and annealing onto the discrete set, then a local search")
         begun = Run.still(first, landscape.score(first), self.monitor, CONVERGED)
         return self._refine(
             landscape, feasible, self._candidates(landscape, feasible, start), begun

@@ -78,6 +78,7 @@ class Race:
     def rehearse(self, stand_in: StandIn, limit: int, tolerance: float) -> Tensor:
         """Where [B] the winner on a model takes the start's place: unless true draws refute it."""
         others = self.runners
+        self.monitor.ran("L-BFGS on a Gaussian channel with the same moments")
 
         def on_true_draws(surfaces: Tensor, draws: int) -> Tensor:
             state = tuple(each[: len(surfaces)] for each in others.state)
@@ -110,6 +111,9 @@ class Race:
         self.stop(verdict, tolerance)
 
     def climb(self, plan: Round) -> None:
+        self.monitor.ran("stochastic projected gradient ascent with momentum, on fresh draws")
+        if len(self.runners.surfaces) > 1:
+            self.monitor.ran("successive halving of the starts")
         self.runners, counts = climb_round(
             self.landscape, self.feasible, self.runners, plan, self.monitor
         )
@@ -187,7 +191,9 @@ class Race:
         return Run(best.surfaces, self.iterations, self.status, trace, best.state)
 
 
-def run_rounds(race: Race, limit: int, tolerance: float, warm: bool = False) -> None:
+def run_rounds(
+    race: Race, limit: int, tolerance: float, warm: bool = False, surrogate: bool = True
+) -> None:
     """Until every scenario has stopped, or the race has taken `limit` steps in all.
 
     `warm` starts were designed for a problem close to this one, so they take only short steps.
@@ -197,7 +203,8 @@ def run_rounds(race: Race, limit: int, tolerance: float, warm: bool = False) -> 
     def left() -> int:
         return limit + 1 - len(race.stamps) if len(race.live) and not race.monitor.stopped else 0
 
-    if not warm and not race.feasible.attracts and (stand_in := race.landscape.stand_in()):
+    surrogate = surrogate and not warm and not race.feasible.attracts
+    if surrogate and (stand_in := race.landscape.stand_in()):
         if not stand_in.omits_parameters:
             race.rehearse(stand_in, limit, tolerance)
             if left():

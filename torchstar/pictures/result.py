@@ -67,17 +67,19 @@ def _draw_rates(axis: Axes, user_rates: np.ndarray) -> None:
         axis.legend(handlelength=2, loc="best", ncols=1 + (users > 8))
 
 
-def _draw_values(axis: Axes, values: np.ndarray, name: str) -> None:
-    """Of an own utility, [S]. Draws without a number are left out, and counted."""
+def _draw_values(axis: Axes, values: np.ndarray, title: str, label: str) -> None:
+    """Of one number [S] for each draw. Draws without one are left out, and counted."""
     sound = values[np.isfinite(values)]
     if len(sound):
         shares = np.linspace(0, 1, min(_CURVE_POINTS, 2 * len(sound)))
         axis.plot(np.quantile(sound, shares, method="inverted_cdf"), shares, color="black")
     count = f"{len(sound):,}" + f" of {len(values):,}" * (len(sound) < len(values))
     axis.set(
-        title=f"the utility's values, on {count} draws", xlabel=literal(name),
-        ylabel="cumulative probability", ylim=(0, 1),
-    )  # fmt: skip
+        title=f"{title}, on {count} draws",
+        xlabel=literal(label),
+        ylabel="cumulative probability",
+        ylim=(0, 1),
+    )
     axis.grid(alpha=0.3)
 
 
@@ -89,12 +91,14 @@ def result_figure(
     *,
     utility: str | None = None,
     states: tuple[Tensor, StateTable] | None = None,
+    powers: Tensor | None = None,
 ) -> Figure:
     """For one scenario's `surface` [2, N]; as wide as two columns.
 
     Args:
         outcomes: the users' rates [S, K], or the values [S] of the own `utility` of that name.
         states: each element's row, and the table.
+        powers: each draw's least power [S] in dBm, which is then shown in place of `outcomes`.
     """
     keys = (source.origin or {}).get("scenario")
     layout = None if keys is None else Layout(Scenario.parse(keys))
@@ -102,13 +106,16 @@ def result_figure(
     above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=(2, 3))[:, 0]
     if layout is not None and layout.placed:
         scene, rates = above.subplots(1, 2)
-        _draw_scene(scene, layout, utility is not None and source.users <= _LEGEND_ENTRIES // 2)
+        unnamed = utility is not None or powers is not None  # No other legend names the users.
+        _draw_scene(scene, layout, unnamed and source.users <= _LEGEND_ENTRIES // 2)
     else:
         rates = above.subplots()
-    if utility is None:
+    if powers is not None:
+        _draw_values(rates, powers.numpy(force=True), "the least power", "transmit power (dBm)")
+    elif utility is None:
         _draw_rates(rates, outcomes.numpy(force=True))
     else:
-        _draw_values(rates, outcomes.numpy(force=True), utility)
+        _draw_values(rates, outcomes.numpy(force=True), "the utility's values", utility)
     draw_surface(below, source, surface, states)
     figure.draw_without_rendering()  # Ticks are made on drawing, and take the fonts then.
     return figure

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchstar.protocols.charts import Chart
+from torchstar.protocols.charts import Chart, Sphere
 from torchstar.protocols.choices import Choices
+from torchstar.tensors import power_of
 
 Family = Iterable[Tensor]
 """Feasible surfaces, in pieces [C, E, 2, N], so alike that only the best is worth a search."""
@@ -23,6 +24,19 @@ class FeasibleSet(ABC):
     @abstractmethod
     def chart(self, surface: Tensor, polar: bool) -> Chart | None:
         """What can move continuously around a feasible surface [E, 2, N], if anything."""
+
+    def straight_through(self, values: Tensor) -> Tensor:
+        """`project`, whose gradient passes through any rounding as if it were not there."""
+        if not (self.discrete and values.requires_grad):
+            return self.project(values)
+        relaxed = self.relaxed()
+        soft = Sphere().project(values) if relaxed.discrete else relaxed.project(values)
+        return self.project(values.detach()) + (soft - soft.detach())
+
+    def violation(self, surface: Tensor) -> Tensor:
+        """How far each element [..., E, N] is from its projection."""
+        # An element without any amplitude has no nearest point, and is 1 away from all of them.
+        return power_of(self.project(surface) - surface).sum(-2).sqrt().nan_to_num(1)
 
     @property
     def discrete(self) -> bool:

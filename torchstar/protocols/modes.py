@@ -61,6 +61,10 @@ class ModeSwitching(Lossless):
         share = power_of(Sphere().project(surface))[..., 0, :]
         return with_modes(surface, self.top(share, share.sum(-1).round().long()))
 
+    def violation(self, surface: Tensor) -> Tensor:
+        """Leaving a side without elements is allowed, although `project` never does."""
+        return RoundedModes(self.bits).violation(surface)
+
     def choices(self, like: Tensor) -> Choices | None:
         if self.bits is not None and self._fine:  # Moves would crawl from a sample to such phases.
             return None

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstar.errors import InputError
+from torchstar.errors import InputError, warn
 from torchstar.sources.layouts import Reading, Shapes, how_to_name, offered, with_one_antenna
 from torchstar.sources.links import LinkSet
 from torchstar.sources.source import Source, user_name
@@ -138,9 +138,8 @@ def warn_of_zero_snapshots(scored: Source, training: Source | None = None) -> bo
     if counts:
         users = torch.cat([*parts.values()]).sum(0)
         who = user_name(int(users.argmax())) + " or another user" * (int((users > 0).sum()) > 1)
-        warnings.warn(
+        warn(
             f"the links of {who} are all zero in {' and in '.join(counts)}, so no surface can "
             "serve that user there; remove those snapshots, unless they should count as outages",
-            stacklevel=_CALLER + 2,
         )
     return bool(next(iter(parts.values())).any(-1).all())

@@ -3,12 +3,12 @@
 A random surface has the highest rank that any has, so one cheap probe of the channel tells it.
 """
 
-import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchstar.errors import warn
 from torchstar.propagation.correlation import eigenpairs
 from torchstar.sources.drops import RandomUsers
 from torchstar.sources.links import LinkSet, at_pairs, spaced_pairs
@@ -148,8 +148,7 @@ def shortfall(source: Source) -> str | None:
     return f"{key} limits the channel's rank to {rank}, below {served}; {fix}"
 
 
-def warn_of_low_rank(source: Source, stacklevel: int = 2) -> None:
+def warn_of_low_rank(source: Source) -> None:
     """For the users of one time slot."""
     if reason := shortfall(source):
-        message = f"more power cannot lift every user's rate beyond a ceiling: {reason}"
-        warnings.warn(message, stacklevel=stacklevel + 1)
+        warn(f"more power cannot lift every user's rate beyond a ceiling: {reason}")

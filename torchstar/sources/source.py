@@ -99,6 +99,11 @@ class Source(ABC):
         return 1
 
     @property
+    def first_hop_amplitude(self) -> Tensor | float:
+        """What one scenario's drawn G is multiplied by, to have its path loss."""
+        return 1.0
+
+    @property
     def users(self) -> int:
         return self.side.shape[-1]
 

@@ -74,6 +74,10 @@ class Statistics(Source):
     def grid(self) -> tuple[int, int] | None:
         return self.correlation.grid
 
+    @property
+    def first_hop_amplitude(self) -> Tensor:
+        return 10 ** (self.levels_db[..., 0] / 20)
+
     def __getitem__(self, index: int | slice | Tensor) -> "Statistics":
         """Scenarios of a batch."""
         if not self.batch_shape:

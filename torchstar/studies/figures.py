@@ -8,8 +8,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from torchstar.api import load, solve
-from torchstar.errors import ConvergenceWarning, InputError
+from torchstar.api.solve import solve
+from torchstar.api.sources import load
+from torchstar.errors import ConvergenceWarning, InputError, ZeroGainWarning
 from torchstar.io.atomic import require_inputs_kept
 from torchstar.io.figures import pixels, save_figure
 from torchstar.io.overrides import merged
@@ -19,8 +20,8 @@ from torchstar.pictures.curves import Curve, Panel, curves_figure
 from torchstar.precoders.budget import rate_of
 from torchstar.progress import Monitor
 from torchstar.sources.statistics import Statistics
-from torchstar.studies.bench import Settings
 from torchstar.studies.compare import compare
+from torchstar.studies.overhead import PilotSettings
 from torchstar.studies.series import COHERENCE, NET_ICSI, SERIES, STARTS, STEP_RULES, VIEWS, Series
 
 NUMBERS = tuple(VIEWS)
@@ -83,8 +84,8 @@ class Study:
         if series.options is None:
             if not self.samples:
                 return []
-            settings = Settings(self.samples, self.seed, COHERENCE)
-            figures = compare(statistics, ["icsi"], settings, Monitor()).rows["icsi"].figures
+            options, pilots = {"samples": self.samples, "seed": self.seed}, PilotSettings(COHERENCE)
+            figures = compare(statistics, ["icsi"], options, pilots, Monitor()).rows["icsi"].figures
             gross = {
                 "simulated_rate": figures["simulated_rate"],
                 "simulated_rate_error": figures["simulated_rate_error"],
@@ -94,7 +95,7 @@ class Study:
             net = {key: share * gross[key] for key in ("simulated_rate", "simulated_rate_error")}
             return [common | gross, gross | net | {"series": NET_ICSI}]
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "this surface gives")  # The figure shows it.
+            warnings.simplefilter("ignore", ZeroGainWarning)  # The figure shows it.
             solution = solve(
                 statistics,
                 objective="gaussian",

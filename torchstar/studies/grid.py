@@ -13,9 +13,8 @@ from torchstar.io.atomic import code_file
 from torchstar.io.overrides import key_path
 from torchstar.io.text import parse_text
 from torchstar.limits import MAX_ELEMENTS
-from torchstar.solver.options import AUTO, default_objective
-from torchstar.solver.parts import PARTS
-from torchstar.studies.methods import METHODS
+from torchstar.problem.options import AUTO, default_objective
+from torchstar.problem.parts import METHODS, PARTS
 
 MAX_POINTS = 1_000_000
 _TASK_POINTS = 16
@@ -75,7 +74,7 @@ def _axis_value(key: str, value: Any) -> Any:
         return value
     if key in PARTS or key == "method":
         names = PARTS.get(key, METHODS)
-        require_choice(key, word, [*names, *[AUTO] * (key in ("objective", "precoder"))])
+        require_choice(key, word, [*names, *[AUTO] * (key in ("objective", "precoder", "max_min"))])
         return word
     if key in _SWITCHES:
         require_choice(key, word, ("true", "false"))

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchstar.api import load
-from torchstar.errors import InputError
+from torchstar.api.sources import load
+from torchstar.errors import InputError, StatusWarning
 from torchstar.io.arrays import ARRAY_SUFFIXES
 from torchstar.io.atomic import folder_files, scratch_folder
 from torchstar.io.overrides import merged
@@ -85,7 +85,7 @@ def hearing() -> Iterator[list[str]]:
     texts: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("always")
-        warnings.filterwarnings("ignore", r"\w+ did not converge")
+        warnings.simplefilter("ignore", StatusWarning)
         warnings.showwarning = lambda message, *_, **__: texts.append(str(message))
         yield texts
 

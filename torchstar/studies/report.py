@@ -6,7 +6,7 @@ from torchstar.io.figures import pixels, save_figure
 from torchstar.io.tensorboard import log_images, log_run
 from torchstar.pictures.comparison import convergence_figures, summary_figure
 from torchstar.pictures.surface import surface_figure
-from torchstar.solver.parts import OBJECTIVES
+from torchstar.problem.parts import OBJECTIVES
 from torchstar.sources.source import Source
 from torchstar.studies.compare import Comparison
 

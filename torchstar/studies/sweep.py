@@ -26,9 +26,9 @@ _RESULTS = (
 # These have a column only if some point has them.
 _FURTHER = (
     "value", "value_error", "least_power", "least_power_error", "unreachable", "net_rate",
-    "net_rate_error", "outage", "outage_error",
+    "net_rate_error", "outage", "outage_error", "pilots",
 )  # fmt: skip
-_REMARKS = ("status", "seconds", "error", "rate_is", "user_rates", "warnings")
+_REMARKS = ("status", "seconds", "error", "rate_is", "user_rates", "warnings", "algorithm")
 # Names that an axis and a result share, and what the one that gives way is called in a row.
 _AXIS_COLUMNS = {"outage": "outage_rate"}
 _RESULT_COLUMNS = {"least_power": "power_dbm", "least_power_error": "power_dbm_error"}

@@ -2,7 +2,7 @@
 
 from pathlib import PurePath
 
-from torchstar.studies.methods import METHODS
+from torchstar.problem.parts import METHODS
 
 _UNITS = {
     "dbm": "dBm", "db": "dB", "deg": "degrees", "m": "m", "hz": "Hz", "ghz": "GHz",
@@ -23,14 +23,14 @@ _NOUNS = {
 _OWNERS = {"base_station": "base station", "direct": "direct link"}
 _COUNTED = {"elements": "elements", "antennas": "antennas", "rows": "rows", "columns": "columns"}
 _VALUES = {
-    "method": {name: method.words for name, method in METHODS.items()},
+    "method": {name: method.summary for name, method in METHODS.items()},
     "protocol": {
-        name: METHODS[name].words for name in ("es", "ms", "ts", "conventional", "ms_rounded")
+        name: METHODS[name].summary for name in ("es", "ms", "ts", "conventional", "ms_rounded")
     },
     "objective": {
         "auto": "Default objective", "gaussian": "Gaussian equivalent",
         **{
-            name: METHODS[name].words
+            name: METHODS[name].summary
             for name in ("cascaded", "cascaded_corrected", "sampled", "delivered")
         },
     },

@@ -8,17 +8,15 @@ from typing import Any
 
 import torch
 
-from torchstar.api import solve
 from torchstar.errors import InputError
 from torchstar.limits import CHUNK_BYTES, out_of_memory
 from torchstar.optimizers.run import Status
-from torchstar.solver.parts import OBJECTIVES
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 from torchstar.studies.grid import COHERENCE, Point, batches
 from torchstar.studies.job import Job, Unpacked, hearing, unpacked
-from torchstar.studies.pilots import net_rate, sub_phases
-from torchstar.studies.points import by_method, figures_of
+from torchstar.studies.overhead import net_rate
+from torchstar.studies.points import solved_points
 
 Row = dict[str, Any]
 
@@ -51,27 +49,17 @@ def _threads(count: int) -> Iterator[None]:
 
 def _results(sources: list[Source], options: dict[str, Any]) -> list[Row]:
     """One source's, or those of several that `_fits` has put together."""
-    given = {key: value for key, value in options.items() if key != "method"}
-    if name := options.get("method"):
-        return [by_method(name, sources[0], given) | {"rate_is": "delivered"}]
     stacks = sources[0].kind == "rayleigh" and batches(options, sources[0].is_classic)
-    solution = solve(Statistics.stack(sources) if stacks else sources[0], **given)  # type: ignore[arg-type]
-    drawn, columns = OBJECTIVES[solution.settings["objective"]].drawn, figures_of(solution)
-    return [
-        {key: value[place] if stacks else value for key, value in columns.items()}
-        | {"status": status, "rate_is": "delivered" if drawn else "predicted"}
-        for place, status in enumerate(solution.status if stacks else [solution.status])
-    ]
+    return solved_points(Statistics.stack(sources) if stacks else sources[0], options)  # type: ignore[arg-type]
 
 
-def _net(row: Row, source: Source, method: str | None) -> Row:
+def _net(row: Row, source: Source) -> Row:
     """What the pilots leave of the row's rate in the source's coherence block."""
     if (pilots := source.pilots) is None or not pilots.coherence.isfinite():
         return {}
-    symbols = int(pilots.symbols) * (sub_phases(source) if method == "icsi" else 1)
     names = {"net_rate": "simulated_rate", "net_rate_error": "simulated_rate_error"}
     coherence = float(pilots.coherence)
-    return {k: net_rate(row[v], symbols, coherence) for k, v in names.items() if v in row}
+    return {k: net_rate(row[v], row["pilots"], coherence) for k, v in names.items() if v in row}
 
 
 def _solved(batch: dict[int, Source], options: dict[str, Any]) -> list[Row]:
@@ -89,7 +77,7 @@ def _solved(batch: dict[int, Source], options: dict[str, Any]) -> list[Row]:
     return [
         failure(index, heard[-1])
         if row["status"] == Status.FAILED
-        else {"point": index} | row | shared | _net(row, source, options.get("method"))
+        else {"point": index} | row | shared | _net(row, source)
         for (index, source), row in zip(batch.items(), rows, strict=True)
     ]
 
@@ -119,7 +107,7 @@ def _once(sources: Iterator[tuple[int, Source]], options: dict[str, Any]) -> Ite
     for index, source in sources:
         row = row | {"seconds": 0.0} if row else _solved({index: source}, options)[0]
         own = {key: value for key, value in row.items() if not key.startswith("net_rate")}
-        yield own | {"point": index} | _net(row, source, options.get("method"))
+        yield own | {"point": index} | _net(row, source)
 
 
 def run_task(job: Job, points: list[Point]) -> list[Row]:

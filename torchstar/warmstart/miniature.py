@@ -17,8 +17,9 @@ from torchstar.progress import Monitor
 from torchstar.propagation.correlation import GridCorrelation
 from torchstar.propagation.scattering import phasor
 from torchstar.protocols.charts import Sphere
+from torchstar.protocols.uniform import random_starts
 from torchstar.sources.statistics import Statistics
-from torchstar.warmstart.starts import dithered, random_starts
+from torchstar.warmstart.starts import dithered
 
 ELEMENTS = 1024  # of a miniature, at most
 _SHORT_EDGE = 16  # Half of such an edge would have no room for patches.

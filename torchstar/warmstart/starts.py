@@ -8,18 +8,11 @@ from torchstar.objectives.gaussian import GaussianLandscape, solve_general
 from torchstar.propagation.gain import side_mask
 from torchstar.propagation.scattering import phasor
 from torchstar.protocols.charts import Sphere
-from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
-from torchstar.tensors import cast, complex_normal, constant, generator
+from torchstar.tensors import constant
 
 _DITHER = 0.02
 _POWER_ITERATIONS = 3
-
-
-def random_starts(source: Source, count: int, seed: int) -> Tensor:
-    """[count, 2, N], uniform on the feasible set. A batch's scenarios all get the same ones."""
-    draws = complex_normal(generator(seed, "starts"), count, 2, source.elements)
-    return cast(Sphere().project(draws), source.device, source.dtype)
 
 
 @constant

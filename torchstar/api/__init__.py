@@ -1,0 +1,1 @@
+"""The public functions. Here names and files become objects, once."""

@@ -1,0 +1,102 @@
+"""`evaluate`: the scorer alone."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstar.api.entrance import case_of
+from torchstar.api.outputs import require_plottable, save_plot
+from torchstar.api.sources import prepared
+from torchstar.api.stored import Stored, design_of, options_of, paired
+from torchstar.io.atomic import PathLike, require_inputs_kept
+from torchstar.objectives.utility import Metric as UtilityFunction
+from torchstar.problem import checks
+from torchstar.problem.design import Design
+from torchstar.problem.options import Options
+from torchstar.problem.scorer import score
+from torchstar.problem.solution import Evaluation, Solution
+from torchstar.progress import Callback, Monitor
+from torchstar.sources.source import Source
+
+
+class _Default(str):
+    """A keyword's value that the caller did not give, and that a solution's own may replace."""
+
+
+_ES, _AUTO, _MAX_MIN = map(_Default, ("es", "auto", "max_min"))
+
+
+def evaluate(
+    source: Source | PathLike,
+    coefficients: Tensor | Solution,
+    *,
+    protocol: str = _ES,
+    objective: str = _AUTO,
+    utility: str | UtilityFunction = _MAX_MIN,
+    precoder: str = _AUTO,
+    max_min: str = _AUTO,
+    holdout: float | None = None,
+    samples: int = 0,
+    outage: float | None = None,
+    seed: int = 0,
+    device: str | torch.device | None = None,
+    plot: PathLike | None = None,
+    callback: Callback | None = None,
+) -> Evaluation:
+    """The objective's value, and with `samples` the delivered rate, of a surface [..., 2, N].
+
+    The keywords are those of `solve`. Among protocols only `ts` scores differently. A link set is
+    scored on all its snapshots, or with `holdout` on the same last ones as in `solve`.
+
+    Surfaces [S, 2, N] for a link set of S snapshots are paired with them, as under `instantaneous`.
+
+    A `Solution` in place of the surface brings all that was designed with it: its least power, its
+    share of time, `mmse`'s powers and a utility's parameters. Under `instantaneous` it brings its
+    beams, unless you give `precoder`. Its own protocol, utility, precoder and, on the same link
+    file, holdout then stand for keywords that you leave out, as does the objective of a least
+    power.
+    """
+    given: dict[str, Any] = {
+        "protocol": protocol,
+        "objective": objective,
+        "utility": utility,
+        "precoder": precoder,
+        "max_min": max_min,
+        "holdout": holdout,
+        "samples": samples,
+        "outage": outage,
+        "seed": seed,
+    }
+    given = {name: value for name, value in given.items() if not isinstance(value, _Default | None)}
+    require_inputs_kept([plot], [source, *given.values()])
+    with prepared(source, device) as loaded:
+        stored = Stored.of(coefficients)
+        if isinstance(stored.coefficients, Tensor) and (device or stored.result):
+            stored = replace(stored, coefficients=stored.coefficients.to(loaded.device))
+        return evaluated(loaded, stored, given, plot, callback)[2]
+
+
+@torch.no_grad()
+def evaluated(
+    source: Source,
+    stored: Stored,
+    given: Mapping[str, Any],
+    plot: PathLike | None,
+    callback: Callback | None,
+) -> tuple[Options, Design, Evaluation]:
+    """`evaluate` under the options `given`, with the options and the design that it scored."""
+    require_plottable(source, plot)
+    chosen = options_of(stored, source, given)
+    options = paired(stored, source, Options(**chosen))
+    case = case_of(source, options, Monitor(callback))
+    design = design_of(stored, case, chosen, keep_beams="precoder" not in given)
+    checks.check_rank(case.problem)
+    checks.warn_of_fitting(case, design)
+    design, result = score(case, design)
+    checks.warn_of_result(case, design, result)
+    if plot is not None:
+        save_plot(case, design, result, plot, source)
+    return case.problem.options, design, result

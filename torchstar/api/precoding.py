@@ -1,0 +1,108 @@
+"""`optimal_precoder`: the precoder of given channels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstar.errors import InputError, require_choice
+from torchstar.limits import require_memory, require_sizes
+from torchstar.precoders.budget import Budget
+from torchstar.precoders.scheme import Precoding, Scheme
+from torchstar.problem.parts import PRECODERS, UTILITIES, load_name, require_compatible
+from torchstar.sources.source import distortion_levels, require_valid, user_name
+from torchstar.tensors import CPU, holds_data, own_precision
+
+
+def scheme_of(utility: str, precoder: str, antennas: int, users: int) -> Scheme:
+    """The parts of these names, if they can serve so many users."""
+    require_choice("utility", utility, UTILITIES)
+    direct = [name for name, row in PRECODERS.items() if row.metric == PRECODERS["optimal"].metric]
+    if isinstance(precoder, str) and precoder in PRECODERS and precoder not in direct:
+        raise InputError(
+            f"precoder: {precoder} has powers that are learnt along with a surface, so it does not "
+            f"work here; use {', '.join(direct)}, or give {precoder} to solve or evaluate"
+        )
+    require_choice("precoder", precoder, direct)
+    require_compatible({"precoder": precoder, "users": load_name(antennas, users)})
+    return Scheme(UTILITIES[utility].make(), PRECODERS[precoder].maker())
+
+
+def _checked_channels(channels: Any, all_served: bool) -> Tensor:
+    try:
+        values = (
+            channels
+            if isinstance(channels, Tensor)
+            else torch.tensor(np.array(channels), device=CPU)
+        )
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError("channels: give a complex tensor of shape [..., M, K]") from None
+    if values.dim() < 2:
+        raise InputError(f"channels: got shape {tuple(values.shape)}; give [..., M, K]")
+    require_sizes(1, *values.shape[-2:])
+    single = values.dtype in (torch.float32, torch.complex64)
+    values = values.to(torch.complex64 if single else torch.complex128)
+    if holds_data(values):
+        if not values.detach().sum().isfinite():
+            raise InputError("channels: some are NaN or infinite; give finite values")
+        if all_served and not values[..., 0, :].all() and not (served := values.any(-2)).all():
+            user = int((~served).nonzero()[0, -1])
+            raise InputError(f"channels: {user_name(user)} has zero gain; remove that column")
+    return values
+
+
+def optimal_precoder(
+    channels: Tensor,
+    power: float | Tensor,
+    *,
+    priority: Sequence[float] | Tensor | None = None,
+    weight: Sequence[float] | Tensor | None = None,
+    kappa_bs: float | Tensor = 0.0,
+    kappa_ue: float | Tensor = 0.0,
+    distortion: str = "per_antenna",
+    utility: str = "max_min",
+    precoder: str = "optimal",
+) -> Precoding:
+    """Maximise the utility under Σ weight_k·p_k ≤ power, at unit noise.
+
+    Args:
+        channels: complex [..., M, K], a column for each user, who receives hᴴx.
+        power: [...], the linear budget.
+        priority, weight: [..., K]; 1 by default.
+        kappa_bs, kappa_ue: [...], error vector magnitudes, not squared.
+        distortion: `per_antenna` or `aggregate`.
+        utility: `max_min`, min_k γ_k/priority_k, or `sum_rate`, Σ priority_k·log₂(1 + γ_k).
+        precoder: `optimal`, or `rzf`, `zf` or `mrt` with the best powers. Where the users'
+            channels are linearly dependent `zf` does not exist: it warns, and the rate is 0.
+    """
+    channels = _checked_channels(channels, utility == "max_min")
+    require_choice("distortion", distortion, ("per_antenna", "aggregate"))
+    *batch, antennas, users = channels.shape
+
+    def checked(name: str, given: Any, *last: int) -> Tensor:
+        try:
+            values = torch.as_tensor(
+                1.0 if given is None else given, dtype=torch.float64, device=channels.device
+            )
+            values.expand((*batch, *last))
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(f"{name}: give real numbers of shape {(*batch, *last)}") from None
+        values = values.expand(*values.shape[:-1], users) if last else values.unsqueeze(-1)
+        require_valid(name, values)
+        return values
+
+    aggregate = torch.tensor(distortion == "aggregate", device=channels.device)
+    budget = Budget(
+        checked("power", power),
+        checked("priority", priority, users),
+        checked("weight", weight, users),
+        *distortion_levels(checked("kappa_bs", kappa_bs), checked("kappa_ue", kappa_ue), aggregate),
+    )
+    scheme = scheme_of(utility, precoder, antennas, users)
+    systems = (2 if budget.one_weight else users + 1) * (1 if scheme.utility.serves_all else 5)
+    size = channels.shape[:-2].numel() * 64 * users * (antennas + users) * systems
+    require_memory(size, "channels: this batch", "split it", channels.device)
+    with own_precision():
+        return scheme.precode(channels, budget)

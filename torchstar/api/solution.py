@@ -1,0 +1,170 @@
+"""From a case to its `Solution`."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstar.api.entrance import method_of
+from torchstar.errors import warn
+from torchstar.methods.least_power import VALIDATION_SHARE
+from torchstar.methods.power_search import NEPERS_PER_DB
+from torchstar.methods.running import designed
+from torchstar.optimizers.certificate import upper_bound
+from torchstar.optimizers.run import FAILED, STATUSES, UNREACHABLE, Run, rebased
+from torchstar.precoders.budget import sinr_of
+from torchstar.problem import checks
+from torchstar.problem.case import Case, split
+from torchstar.problem.design import Design
+from torchstar.problem.problem import Problem
+from torchstar.problem.scorer import score
+from torchstar.problem.solution import Evaluation, Solution
+from torchstar.sources.statistics import Statistics
+from torchstar.sources.subsets import singles
+from torchstar.version import __version__
+
+Fields = dict[str, Any]
+
+
+def _surfaces(problem: Problem, surfaces: Tensor) -> Fields:
+    """With a table, each element's row too. Even a time slot without users gets one."""
+    table, slotted = problem.options.states, problem.options.protocol == "ts"
+    if table is None:
+        return {"coefficients": surfaces}
+    state = table.nearest(surfaces, slotted)
+    coefficients = table.surface(state, slotted).to(surfaces.dtype)
+    return {"coefficients": coefficients, "state": state, "states": table}
+
+
+def _pooled(run: Run) -> Run:
+    """One history for all instances: their mean value, the most work and the worst status."""
+    trace = run.trace.amax(0, keepdim=True)
+    trace[0, :, 0] = run.trace[..., 0].nanmean(0)
+    return Run(run.surface[:1], run.iterations.amax(0, True), run.status.amax(0, True), trace)
+
+
+def _history(problem: Problem, design: Design, evaluation: Evaluation) -> Fields:
+    source, batch = problem.training, problem.training.batch_shape
+    run = _pooled(design.run) if problem.options.instantaneous else design.run
+    values, evaluations, seconds = run.trace.unbind(-1)
+    result = (evaluation.rate if evaluation.value is None else evaluation.value).double().view(-1)
+    values = rebased(values, result) if design.noisy else values
+    if evaluation.value is None:
+        values = sinr_of(values / problem.scale.unsqueeze(-1))
+    statuses = tuple(
+        STATUSES[code] for code in run.status.where(result.isfinite(), FAILED).tolist()
+    )
+    return {
+        "iterations": run.iterations.view(batch),
+        "status": statuses if batch else statuses[0],
+        "history": values.view(*batch, -1).to(source.dtype),
+        "history_evaluations": evaluations.view(*batch, -1).long(),
+        "history_seconds": seconds.view(*batch, -1),
+    }
+
+
+def _dbm(watts: Tensor) -> Tensor:
+    return 10 * watts.log10() + 30
+
+
+def _unreachable(problem: Problem, design: Design, rates: Tensor) -> str:
+    """Warns of the instances that no power serves, from the best `rates` [B]. Gives the cause."""
+    lost, options = design.run.status == UNREACHABLE, problem.options
+    assert design.still_rising is not None
+    assert design.power is not None
+    who = f" for {int(lost.sum())} of {len(lost)} {options.instances}" * (len(lost) > 1)
+    worst = int(rates.where(lost, torch.inf).argmin())
+    best, cause = f"{'lowest ' * (len(lost) > 1)}ceiling", checks.ceiling_cause(problem)
+    if design.still_rising[worst]:
+        best = "best rate found"
+        cause = (
+            f"the search ends at {_dbm(design.power[worst]):.0f} dBm, where the rate still rises"
+        )
+    warn(
+        f"target_rate {options.target_rate:g} is unreachable{who}: the {best} is "
+        f"{rates[worst]:.3f} bit/s/Hz, since {cause}"
+    )
+    return cause
+
+
+def _least_power(problem: Problem, design: Design, evaluation: Evaluation) -> Fields:
+    if design.power is None:
+        return {}
+    source, lost = problem.training, design.run.status == UNREACHABLE
+    levels, kept = _dbm(design.power).masked_fill(lost, torch.inf), design.power[~lost]
+    if problem.options.instantaneous:
+        mean = _dbm(kept.mean()) if len(kept) else levels[0]
+        fields, rates = {"power_dbm": mean, "snapshot_power_dbm": levels}, design.run.score
+        if len(kept) > 1:
+            fields["power_dbm_error"] = kept.std() / (
+                kept.mean() * len(kept) ** 0.5 * NEPERS_PER_DB
+            )
+    else:
+        fields, rates = {"power_dbm": levels.view(source.batch_shape)}, evaluation.rate.view(-1)
+        if design.power_error is not None:
+            errors = design.power_error.masked_fill(lost, torch.inf)
+            fields["power_dbm_error"] = errors.view(source.batch_shape)
+    return {
+        **{name: values.to(source.dtype) for name, values in fields.items()},
+        "unreachable": lost.sum() if problem.options.instantaneous else None,
+        "ceiling_cause": _unreachable(problem, design, rates) if lost.any() else None,
+    }
+
+
+def _certified(problem: Problem, surfaces: Tensor) -> Tensor | None:
+    source, monitor = problem.training, problem.monitor
+    if not problem.options.certify or monitor.stopped:
+        return None
+    assert isinstance(source, Statistics)
+    pairs = zip(singles(source), surfaces, strict=True)
+    bounds = [upper_bound(*each, problem.options.seed, monitor) for each in pairs]
+    return torch.stack(bounds).view(source.batch_shape)
+
+
+def _settings(problem: Problem, origin: Any) -> Fields:
+    source, options = problem.training, problem.options
+    settings = {
+        "source": origin,
+        **options.described(),
+        "budget_watts": source.power.tolist(),
+        "grid": source.grid and list(source.grid),
+        "dtype": str(source.dtype).removeprefix("torch."),
+        "device": str(source.device),
+        "version": __version__,
+    }
+    if source.snapshots is not None and (options.test_share or not options.instantaneous):
+        settings["holdout"] = options.test_share
+    return settings
+
+
+def solved(case: Case, origin: Any) -> tuple[Design, Solution]:
+    """The design of the case's method, and its solution. `origin` is that of the whole source."""
+    problem, options, monitor = case.problem, case.problem.options, case.problem.monitor
+    with monitor.paused():
+        method = method_of(options)
+    checks.check_rank(problem)
+    fitting = split(problem.training, VALIDATION_SHARE * (options.target_rate is not None))[0]
+    checks.warn_of_few_snapshots(case, fitting.snapshots)
+    design = designed(case, method)
+    seconds, algorithm = monitor.seconds, "; ".join(monitor.stages)
+    design, evaluation = score(case, design)
+    many = options.instantaneous or bool(problem.training.batch_shape)
+    solution = Solution(
+        **vars(evaluation),
+        **_surfaces(problem, design.surfaces if many else design.surfaces[0]),
+        **_history(problem, design, evaluation),
+        **_least_power(problem, design, evaluation),
+        **problem.metric.trained(problem, design, many),
+        sinr_upper_bound=_certified(problem, design.surfaces),
+        seconds=seconds,
+        algorithm=f"{algorithm[:1].upper()}{algorithm[1:]}.",
+        settings=_settings(problem, origin),
+    )
+    if solution.power_dbm is not None:
+        checks.warn_of_missed_target(case, evaluation, solution.power_dbm.isfinite())
+    if solution.status != STATUSES[FAILED]:
+        checks.warn_of_statuses(problem, [STATUSES[code] for code in design.run.status.tolist()])
+    checks.warn_of_result(case, design, evaluation)
+    share = evaluation.time_share
+    return replace(design, time_share=None if share is None else share.view(-1)), solution

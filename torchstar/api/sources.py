@@ -1,0 +1,119 @@
+"""`load`, `draw` and `draw_channels`."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstar.draws.fading import amplitude_of, fading_of
+from torchstar.draws.snapshots import draw_links
+from torchstar.errors import InputError, require_integer
+from torchstar.io.arrays import ARRAY_SUFFIXES
+from torchstar.io.atomic import (
+    PathLike,
+    require_inputs_kept,
+    require_writable,
+)
+from torchstar.io.links import save_links
+from torchstar.io.sources import load_source
+from torchstar.limits import MAX_SAMPLES, MAX_SEED, require_memory
+from torchstar.sources.links import LinkSet, snapshots_of
+from torchstar.sources.source import Source, conform, with_origin
+from torchstar.tensors import (
+    device_generator,
+    map_tensors,
+    own_precision,
+    resolve_device,
+    resolve_dtype,
+    tensors_in,
+)
+
+
+def load(
+    source: PathLike,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    dtype: torch.dtype = torch.float64,
+    device: str | torch.device = "cpu",
+) -> Any:
+    """The `Statistics` of a preset, a scenario file or a statistics file; a link file's `LinkSet`.
+
+    The presets are `paper`, `storefront` and `street`.
+
+    Args:
+        overrides: values by dotted key, as with `--set`: `{"surface.rows": 16}`.
+        dtype: float64 or float32. The noise is normalised in float64 either way.
+    """
+    if not isinstance(overrides, Mapping | None) or not all(
+        isinstance(k, str) for k in overrides or ()
+    ):
+        raise InputError(
+            'overrides: they are not by name; give a dictionary such as {"surface.rows": 16}'
+        )
+    target, precision = resolve_device(device), resolve_dtype(dtype)
+    return load_source(source, overrides or {}).to(target, precision)
+
+
+@contextmanager
+def prepared(given: Source | PathLike, device: str | torch.device | None) -> Iterator[Source]:
+    """The source on its device, cut off from the caller's graph, inference mode and autocast."""
+    with torch.inference_mode(False), torch.no_grad(), own_precision():
+        source = given if isinstance(given, Source) else load(given)
+        if device is not None:
+            source = source.to(resolve_device(device))
+        if any(each.requires_grad or each.is_inference() for each in tensors_in(source)):
+            source = with_origin(map_tensors(lambda t: t.detach().clone(), source), source.origin)
+        yield source
+
+
+def draw(
+    source: Source | PathLike,
+    samples: int = 1000,
+    *,
+    seed: int = 0,
+    device: str | torch.device | None = None,
+    out: PathLike | None = None,
+) -> LinkSet:
+    """`samples` snapshots of a source's links; of a link set, its first ones.
+
+    `out` is a .npz or .mat file to write them to, as a link file.
+    """
+    require_integer("samples", samples, 1, MAX_SAMPLES)
+    require_integer("seed", seed, 0, MAX_SEED)
+    if out is not None:
+        require_writable(out, ARRAY_SUFFIXES)
+    require_inputs_kept([out], [source])
+    with prepared(source, device) as loaded:
+        links = draw_links(loaded, samples, seed)
+    if out is not None:
+        save_links(links, out)
+    return links
+
+
+def draw_channels(
+    source: Source | PathLike, coefficients: Tensor, samples: int = 1000, seed: int = 0
+) -> Tensor:
+    """The users' channels [..., S, M, K] at unit noise through `coefficients` [..., 2, N].
+
+    They are differentiable, and include the phase noise. A link set gives its first snapshots, at
+    most `samples`, with the subcarriers' axis after S if it has one.
+    """
+    require_integer("samples", samples, 1, MAX_SAMPLES)
+    require_integer("seed", seed, 0, MAX_SEED)
+    loaded = source if isinstance(source, Source) else load(source)
+    surface, band = conform(loaded, coefficients), loaded.subcarriers
+    if isinstance(loaded, LinkSet):
+        samples = min(samples, loaded.snapshots)
+        loaded = snapshots_of(loaded, slice(samples))
+    with own_precision():
+        fading = replace(fading_of(loaded), amplitude=amplitude_of(loaded))
+        # Autograd keeps what each draw has passed through.
+        each = fading.draw_bytes if surface.requires_grad else 32 * loaded.antennas * loaded.users
+        size = samples * band * each * max(surface.shape[:-2].numel(), loaded.batch_shape.numel())
+        require_memory(size, "samples: these channels", "draw fewer", loaded.device)
+        pieces = fading.pieces(samples * band, device_generator(loaded.device, seed, "module"))
+        channels = torch.cat([draws.channels(surface) for draws in pieces], -3)
+    return channels.unflatten(-3, (samples, band)) if band > 1 else channels

@@ -1,0 +1,203 @@
+"""What a result or a file brings to its evaluation: the surface, and what was designed with it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchstar.errors import InputError, warn
+from torchstar.io.atomic import PathLike
+from torchstar.io.results import load_result, load_surface
+from torchstar.problem.case import Case
+from torchstar.problem.design import Design
+from torchstar.problem.mmse import POWERS
+from torchstar.problem.options import AUTO, Options, is_own, recorded_name
+from torchstar.problem.parts import UTILITIES
+from torchstar.problem.solution import Solution
+from torchstar.protocols.table import MOST_POWER
+from torchstar.sources.source import Source, conform
+from torchstar.tensors import power_of
+
+
+@dataclass(frozen=True)
+class Stored:
+    coefficients: Tensor
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    time_share: Tensor | None = None
+    result: Solution | None = None
+    own_power: bool = True  # whether a least power is scored at that power
+
+    @classmethod
+    def of(cls, given: Tensor | Solution) -> Self:
+        if isinstance(given, Solution):
+            return cls(given.coefficients, given.settings, given.time_share, given)
+        return cls(given)
+
+    @classmethod
+    def load(cls, path: PathLike, source: Source) -> Self:
+        coefficients, settings, share = load_surface(path, source)
+        whole = "shapes" in settings or settings.get("instantaneous")
+        return cls(
+            coefficients.to(source.device), settings, share, load_result(path) if whole else None
+        )
+
+
+def options_of(stored: Stored, source: Source, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options `given`, and for the rest those in a result's settings.
+
+    A result names its own utility but never runs it: that is the trained one, or the caller's.
+    """
+    settings, trained = stored.settings, stored.result and stored.result.utility
+    names = ("protocol", "utility", "precoder", "max_min")
+    options = {name: settings[name] for name in names if settings.get(name)}
+    if options.get("utility", "max_min") not in UTILITIES and "utility" not in given:
+        if trained is None:
+            raise InputError(
+                f"utility: this result was designed for {options['utility']}, and opening a result "
+                "runs no code; name it again as FILE.py:NAME, or give max_min or sum_rate"
+            )
+        options["utility"] = trained[0] if isinstance(trained, tuple) else trained
+    if settings.get("target_rate") and not {"utility", "precoder"} & given.keys():
+        options["objective"] = settings["objective"]  # Another would not give the target again.
+    made_on, here = settings.get("source"), source.origin
+    # A precoder that nobody chose follows the source, which may have gained or lost its pilots.
+    if is_own(given.get("utility")) or "precoder" in settings.get("automatic", ()):
+        options["precoder"] = AUTO
+    if is_own(given.get("utility")):
+        options["max_min"] = AUTO
+    files = isinstance(made_on, dict) and isinstance(here, dict)
+    same_file = files and made_on.get("sha256") == here.get("sha256", 0)  # type: ignore[union-attr]
+    # Surfaces for single snapshots belong to those, in any file.
+    kept = same_file or settings.get("instantaneous")
+    options["test_share"] = (settings.get("holdout") or 0) if kept else 0
+    if settings.get("holdout") and source.snapshots and not (files or kept or "holdout" in given):
+        warn(
+            "all snapshots are scored; if the surface was designed on these links, its rate is too "
+            f"high on most of them, so give holdout={settings['holdout']:g}"
+        )
+    return options | dict(given)
+
+
+def paired(stored: Stored, source: Source, options: Options) -> Options:
+    """Under `instantaneous`, if there is a surface for each channel: with those very channels."""
+    settings, shape = stored.settings, tuple(getattr(stored.coefficients, "shape", ()))
+    if not settings.get("instantaneous"):
+        each = len(shape) == 3 and source.snapshots is not None
+        return replace(options, instantaneous=each)
+    count, origin = shape[0] if len(shape) == 3 else 1, settings.get("source")
+    if isinstance(origin, dict) and ("scenario" in origin) and source.snapshots is not None:
+        raise InputError(
+            "coefficients: each belongs to one draw of a scenario, and these links are other "
+            "channels; give that scenario, or design on the links"
+        )
+    if source.pilots is not None and (stored.result is None or stored.result.pilots is None):
+        raise InputError("pilot_dbm: this result was designed on known channels; leave it out")
+    if source.snapshots is None and options.seed not in (0, settings["seed"]):
+        raise InputError(
+            f"seed: the surfaces belong to the draws of seed {settings['seed']}; use it"
+        )
+    samples = settings["samples"] if source.snapshots else count
+    return replace(options, instantaneous=True, samples=samples, seed=settings["seed"])
+
+
+def _surfaces(case: Case, coefficients: Tensor) -> Tensor:
+    """[B, 2, N], of passive elements."""
+    surfaces, options = conform(case.test, coefficients).detach(), case.problem.options
+    if options.instantaneous and surfaces.shape[:-2].numel() != case.count:
+        raise InputError(
+            f"coefficients: got {surfaces.shape[:-2].numel()} surfaces for {case.count} snapshots; "
+            "give one surface [2, N], or one for each"
+        )
+    if not options.instantaneous and surfaces.shape[:-2] not in ((), case.test.batch_shape):
+        raise InputError("coefficients: give one surface, or one for each scenario")
+    energy = power_of(surfaces)
+    most = float((energy if options.protocol == "ts" else energy.sum(-2)).max())
+    if most > MOST_POWER + 1e-6:
+        raise InputError(
+            f"coefficients: an element gives out {most:.3g} times the energy that it receives; "
+            "keep |transmission|² + |reflection|² ≤ 1, or use protocol ts"
+        )
+    return surfaces.expand(case.count, 2, -1)
+
+
+def _power(stored: Stored) -> Tensor | None:
+    """A least power [B] in watts; infinite where the target was unreachable."""
+    result = stored.result
+    if result is None or result.power_dbm is None or not stored.own_power:
+        return None
+    levels = result.power_dbm if result.snapshot_power_dbm is None else result.snapshot_power_dbm
+    if not levels.isfinite().all():
+        warn("where target_rate was unreachable, the score is at the source's own power")
+    return 10 ** (levels.view(-1) / 10 - 3) if levels.isfinite().any() else None
+
+
+def _beams(case: Case, result: Solution) -> Tensor:
+    """As a `Design` holds them, so that they follow the budget."""
+    source = case.test
+    assert result.precoders is not None
+    assert result.powers is not None
+    shape = (case.count, source.subcarriers, source.antennas, source.users)
+    if result.precoders.numel() != torch.Size(shape).numel():
+        raise InputError(
+            f"precoders: the result has them for other sizes than {shape}; use the source that it "
+            "was designed for, or give a precoder to compute them anew"
+        )
+    powers = result.powers.to(source.power).view(*shape[:2], 1, -1)
+    spent = powers * source.weight
+    sides = [(spent * (source.side == side)).sum(-1, keepdim=True) for side in (0, 1)]
+    spent = torch.maximum(*sides) if result.time_share is not None else sides[0] + sides[1]
+    budget = spent.new_tensor(result.settings.get("budget_watts", 0))
+    if result.snapshot_power_dbm is not None:
+        budget = 10 ** (result.snapshot_power_dbm.to(spent).view(-1, 1, 1, 1) / 10 - 3)
+    # Only a method's own beams may leave part of the budget unused.
+    budget = budget.nan_to_num(0, 0).maximum(spent).clamp_min(torch.finfo(spent.dtype).tiny)
+    return (
+        result.precoders.to(source.device, source.dtype.to_complex()).view(shape)
+        * (powers / budget).sqrt()
+    )
+
+
+def _time_share(case: Case, share: Tensor | None) -> Tensor | None:
+    if share is None or case.problem.options.protocol != "ts":
+        return None
+    if share.numel() not in (1, case.count) or not ((share >= 0) & (share <= 1)).all():
+        raise InputError("time_share: give a share from 0 to 1, for each surface")
+    return share.to(case.test.power).view(-1).expand(case.count)
+
+
+def _another_utility(given: Any, recorded: str) -> bool:
+    """Whether it surely is. A name in a file may be an instance's, so it proves nothing."""
+    named = not isinstance(given, str) and recorded.startswith("own:")
+    return named and recorded != recorded_name(given)
+
+
+def design_of(stored: Stored, case: Case, options: Mapping[str, Any], keep_beams: bool) -> Design:
+    """The stored choices that still hold under the `options` from `options_of`."""
+    result, settings, source = stored.result, stored.settings, case.test
+    surfaces, power = _surfaces(case, stored.coefficients), _power(stored)
+    names = [name for name in ("protocol", "utility", "precoder") if name in settings]
+    same = all(options.get(name, AUTO) in (settings[name], AUTO) for name in names)
+    parameters: Mapping[str, Tensor] = {}
+    choices: dict[str, Any] = {}
+    if result is not None and case.problem.options.own:
+        if not _another_utility(options["utility"], str(settings.get("utility"))):
+            parameters = result.parameters or {}
+    elif result is not None and same:
+        if result.dual_powers is not None:
+            parameters = {name: getattr(result, name) for name in POWERS}
+        if result.precoders is not None and keep_beams:
+            choices["beams"] = _beams(case, result)
+    if result is not None and case.problem.options.from_pilots and source.pilots and result.pilots:
+        choices["patterns"] = int(result.pilots / source.pilots.symbols)
+    if result is not None and result.coefficients.dim() == 2:
+        parameters = {k: v.expand(case.count, *v.shape) for k, v in parameters.items()}
+    return Design.given(
+        surfaces,
+        parameters={name: each.to(source.device) for name, each in parameters.items()},
+        time_share=_time_share(case, stored.time_share if same else None),
+        power=None if power is None else power.to(source.device).expand(case.count),
+        redrawn=settings.get("method") == "random" and not case.problem.options.instantaneous,
+        **choices,
+    )

@@ -1,0 +1,41 @@
+"""A surface and beams for each channel, designed on estimates of every element's channel."""
+
+from dataclasses import replace
+
+from torchstar.draws.draws import Draws
+from torchstar.draws.element_estimates import ElementEstimator, dft_patterns, sub_phases
+from torchstar.limits import require_memory
+from torchstar.methods import instantaneous
+from torchstar.optimizers.run import rebased
+from torchstar.precoders.budget import Budget
+from torchstar.problem.design import Design
+from torchstar.problem.problem import Problem
+
+_GA_TOLERANCE = 1e-2  # Its usual one would take minutes for each channel.
+
+
+def _estimated(problem: Problem) -> Draws:
+    source, sounding = problem.training, problem.sounding
+    assert sounding is not None
+    columns = source.antennas * source.subcarriers + source.elements
+    size = 100 * source.users * source.elements * columns
+    require_memory(size, "icsi: one draw's per-element channels", "leave it out", source.device)
+    problem.monitor.ran("LMMSE estimates of every element's channel, from DFT patterns")
+    new = ElementEstimator(source, sounding, problem.options.seed)
+    received = problem.received_pilots(dft_patterns(source))
+    shape = (*received.shape[:2], source.subcarriers, *received.shape[-2:])
+    return problem.memo.setdefault("element estimator", new).estimated(received.view(shape))
+
+
+def icsi(problem: Problem) -> Design:
+    """The training draws give the priors and the start. Exact estimates cost the same pilots."""
+    source, options = problem.training, problem.options
+    known = problem.known or _estimated(problem)
+    problem = replace(problem, known=known, receiver=None)
+    if options.optimizer == "ga" and options.tolerance is None:
+        problem = problem.with_options(tolerance=_GA_TOLERANCE)
+    run = instantaneous.optimise(problem).run
+    best = problem.metric.scheme.precode(known.channels(run.surface), Budget.of(source))
+    run.trace[..., 0] = rebased(run.trace[..., 0], best.rate.mean(-1).double())
+    beams = best.precoders * (best.powers / source.power).sqrt().unsqueeze(-2)
+    return Design(run, beams=beams, patterns=sub_phases(source))

@@ -1,0 +1,64 @@
+"""A surface for each known channel, which serves all its subcarriers."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchstar.draws.draws import Draws
+from torchstar.methods.engines import maximise
+from torchstar.methods.starts import starting_surfaces
+from torchstar.objectives.base import NO_GAIN
+from torchstar.objectives.sampled import KnownChannels
+from torchstar.precoders.budget import Budget
+from torchstar.problem.design import Design
+from torchstar.problem.problem import Problem
+from torchstar.protocols.charts import Sphere
+from torchstar.tensors import power_of
+
+_FOCUSED_USERS = 8
+_POWER_ITERATIONS = 2
+
+
+def focused(draws: Draws, start: Tensor) -> Tensor:
+    """Surfaces [C, S, 2, N] that gather power for all users, and for each of a few alone."""
+    users = draws.mask.shape[-2]
+    alone = torch.eye(users, device=start.device)[: users * (1 < users <= _FOCUSED_USERS)]
+    wanted = torch.cat([torch.ones_like(draws.amplitude[:1]), alone]).unsqueeze(1)
+    surfaces = start.expand(len(wanted), -1, -1, -1)
+    for _ in range(_POWER_ITERATIONS):
+        with torch.enable_grad():
+            point = surfaces.clone().requires_grad_()
+            gains = power_of(draws.channels(point)).sum((-3, -2)).clamp_min(NO_GAIN)
+            (pull,) = torch.autograd.grad((wanted * gains.log()).sum(), point)
+        # A little of the start stays, so that no element or side is left with nothing.
+        size = power_of(pull).mean((-2, -1), keepdim=True).clamp_min(NO_GAIN).sqrt()
+        surfaces = Sphere().project(pull / size + 0.05 * start)
+    return surfaces
+
+
+def starts_for_each(problem: Problem) -> Tensor:
+    """[C, B, 2, N]. Those that are made from statistics serve every group of channels."""
+    options = problem.options
+    if problem.warm is not None or options.start_name == "given":
+        return starting_surfaces(problem)
+    key = ("starts", *problem.training.side.tolist(), options.start_count)
+    if key not in problem.memo:
+        problem.memo[key] = starting_surfaces(replace(problem, known=None))
+    return problem.memo[key].repeat(1, problem.count, 1, 1)
+
+
+def optimise(problem: Problem) -> Design:
+    """A start that is made from statistics competes with some that know the channel."""
+    draws, options, starts = problem.known, problem.options, starts_for_each(problem)
+    assert draws is not None
+    landscape = KnownChannels(draws, Budget.of(problem.training), problem.metric.scheme)
+    rivals = options.start_name in ("network", "spectral") and problem.warm is None
+    if rivals and not options.start_only:
+        problem.monitor.ran("better starts in their place, which maximise the channel's gains")
+        pool = torch.cat([starts, focused(draws, starts[0])])
+        scores = replace(landscape).score(problem.feasible().project(pool))
+        problem.monitor.count(scores.numel())
+        order = scores.argsort(dim=0, descending=True, stable=True)[: len(starts)]
+        starts = pool.take_along_dim(order[..., None, None], 0)
+    return Design(maximise(problem, landscape, starts))

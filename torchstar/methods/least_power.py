@@ -1,0 +1,145 @@
+"""The least power for a rate, for any method: it is called for each trial power.
+
+The surface is designed at one power, and the power is then found for that surface. At the best
+surface the power is stationary, so a design made a decibel or two away needs hardly more of it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchstar.methods.power_search import NEPERS_PER_DB, Excess, least_level, secants
+from torchstar.optimizers.run import UNREACHABLE, followed, rebased
+from torchstar.precoders.budget import rate_of, sinr_of
+from torchstar.problem.case import split
+from torchstar.problem.channels import training_channels
+from torchstar.problem.design import Design
+from torchstar.problem.parts import OBJECTIVES
+from torchstar.problem.problem import Method, Problem
+from torchstar.problem.scorer import (
+    SHARING_DRAWS,
+    estimator_of,
+    measured,
+    predicted,
+    standard_error,
+    with_parameters,
+)
+from torchstar.problem.slots import Slots
+from torchstar.tensors import power_of
+
+Curve = Callable[[Tensor], Tensor]
+"""The values [B, S] of a fixed design at the powers [B], in watts. Their mean is the rate."""
+
+# The rate is too high on a link set's training snapshots, so this share of them sets the power.
+VALIDATION_SHARE = 0.25
+_FIRST_HEADROOM = 30 * NEPERS_PER_DB  # A poor first surface must not send the design further.
+_MOST_REDESIGNS = 4
+_BRIEF_ITERATIONS = 24
+_COARSE_DRAWS = 192  # while the surface may still change
+# Tolerances in the SINR's logarithm: then, for the answer on draws, and for an exact answer.
+_COARSE, _ON_DRAWS, _EXACT = 0.02, 2e-3, 1e-5
+_NEAR_DB, _NEAR_KNOWN_DB = 2.0, 0.5  # A design made this near to its power is not made again.
+
+
+def _noise_floor(problem: Problem) -> Tensor:
+    """The logarithm [B] of about the power that a random surface needs against noise.
+
+    It is only where the search begins, and does not depend on the source's own power.
+    """
+    source, slots = problem.training, len(Slots.of(problem).problems)
+    sinr = sinr_of(slots * (problem.options.target_rate or 0) / problem.scale)
+    gains = power_of(torch.cat(training_channels(problem, None, 16), 1)).sum(-2).mean(1).double()
+    costs = (source.weight * source.priority / gains).nan_to_num(0, 0).sum(-1)
+    # A design gains up to N over a random surface; the middle is the safe guess.
+    return (sinr * costs.where(costs > 0, 1) / source.elements**0.5).clamp(1e-30, 1e22).log()
+
+
+def _curve(training: Problem, validation: Problem, design: Design, draws: int) -> Curve:
+    if not OBJECTIVES[training.options.objective].drawn:
+        return lambda power: rate_of(predicted(training.at(power), design)["sinr"]).unsqueeze(-1)
+    pieces, estimator = training_channels(validation, design, draws), estimator_of(training, design)
+
+    def values(power: Tensor) -> Tensor:
+        problem = validation.at(power)
+        own = pieces if problem.known is None else training_channels(problem, design, draws)
+        return measured(problem, design, own, estimator).values  # type: ignore[return-value]
+
+    return values
+
+
+def _excess(problem: Problem, curve: Curve) -> Excess:
+    scale = problem.scale
+    wanted = sinr_of((problem.options.target_rate or 0) / scale).log()
+
+    def excess(level: Tensor) -> Tensor:
+        rates = curve(level.exp()).mean(-1).double()
+        return (sinr_of(rates / scale).log() - wanted).nan_to_num(-99, 99, -99)
+
+    return excess
+
+
+def _one_scenario(method: Method, problem: Problem) -> Design:
+    options, monitor = problem.options, problem.monitor
+    parts = split(problem.training, VALIDATION_SHARE * (problem.known is None))
+    training, validation = (replace(problem, training=part) for part in parts)
+
+    def designed(given: Problem, level: Tensor) -> tuple[Design, Curve]:
+        at = given.at(level.exp())
+        design = with_parameters(at, replace(method(at), prediction=None))
+        return design, _curve(training, validation, design, _COARSE_DRAWS)
+
+    level = floor = _noise_floor(training)
+    if not options.start_only:
+        stages = list(monitor.stages)
+        steps = min(
+            int(options.limit), _BRIEF_ITERATIONS * OBJECTIVES[options.objective].stochastic
+        )
+        coarse = designed(training.with_options(starts=1, max_iterations=steps), floor)[1]
+        level = secants(_excess(problem, coarse), floor, floor + _FIRST_HEADROOM, _COARSE)[0]
+        monitor.stages[:] = stages  # That design only chose the first power.
+    design, coarse = designed(training, level)
+    near = (_NEAR_DB if problem.known is None else _NEAR_KNOWN_DB) * NEPERS_PER_DB
+    for _ in range(_MOST_REDESIGNS):
+        before, level = level, least_level(_excess(problem, coarse), level, floor, _COARSE).level
+        if (level - before).abs().max() < near or monitor.stopped:
+            break
+        later, coarse = designed(replace(training, warm=design.surfaces), level)
+        design = replace(later, run=followed(design.run, later.run))
+
+    drawn = OBJECTIVES[options.objective].drawn and problem.known is None
+    exact = not drawn or (problem.training.snapshots == 1 and not design.redrawn)
+    curve = _curve(training, validation, design, SHARING_DRAWS) if drawn else coarse
+    tried: list[Tensor] = []
+
+    def remembered(power: Tensor) -> Tensor:
+        tried[:] = power, curve(power)
+        return tried[1]
+
+    found = least_level(_excess(problem, remembered), level, floor, _EXACT if exact else _ON_DRAWS)
+    power, error = found.level.exp(), None
+    values = tried[1] if torch.equal(tried[0], power) else curve(power)
+    if not exact and values.shape[1] > 1:
+        # A link set's draws may repeat its snapshots, or be the subcarriers of a few.
+        snapshots = validation.training.snapshots
+        repeats = max(1, values.shape[1] / (snapshots or math.inf)) if snapshots != 1 else 1
+        slope = (coarse(power * 10**0.05) - coarse(power * 10**-0.05)).mean(-1)  # for one decibel
+        error = standard_error(values) * repeats**0.5 / slope
+    run = replace(design.run, status=design.run.status.where(found.reached, UNREACHABLE))
+    run.trace[..., 0] = rebased(run.trace[..., 0], values.mean(-1).double())
+    return replace(
+        design, run=run, power=power, power_error=error, still_rising=found.still_rising, noisy=True
+    )
+
+
+def least_power(method: Method) -> Method:
+    """An instance that no power serves is UNREACHABLE, and gets the power of its best rate."""
+
+    def for_target(problem: Problem) -> Design:
+        designs = [_one_scenario(method, one) for one in problem.singles()]
+        problem.monitor.ran("a secant search for the least power, in turn with the design")
+        return Design.joined(designs)
+
+    return for_target

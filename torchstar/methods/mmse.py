@@ -1,0 +1,42 @@
+"""The surface and the fixed powers of the precoder `mmse`, optimised together."""
+
+import math
+from dataclasses import replace
+
+from torchstar.methods import statistical
+from torchstar.methods.engines import limits_of, maximise_noisy
+from torchstar.objectives.mean import MeanUtility
+from torchstar.objectives.mmse import parameters_of
+from torchstar.optimizers.run import followed
+from torchstar.problem.design import Design
+from torchstar.problem.mmse import FIT_DRAWS, fitted_powers
+from torchstar.problem.parts import OBJECTIVES
+from torchstar.problem.problem import Problem
+
+
+def _one_scenario(problem: Problem) -> Design:
+    stochastic, start = OBJECTIVES[problem.options.objective].stochastic, None
+    if problem.warm is not None and stochastic:
+        design = Design.given(problem.warm)
+    else:
+        design = statistical.optimise(problem)
+    run = design.run
+    left = int(limits_of(problem)) - int(run.iterations)
+    if left > 0 and stochastic and run.score > 0 and not problem.monitor.stopped:
+        bound, first = problem.bound, fitted_powers(problem, design, draws=2 * FIT_DRAWS)
+        point = bound.point(parameters_of(first, problem.training))
+        landscape = MeanUtility.of(bound, point, problem.options.seed)
+        landscape.usual_noise = math.inf  # Balanced powers leave the gradient little noise.
+        landscape.gained = float(run.score)
+        later = maximise_noisy(problem, landscape, run.surface.unsqueeze(0), left, warm=True)
+        problem.monitor.ran("further such steps of the surface together with the MMSE precoder")
+        start = bound.parameters(later.state[0][0])
+        design = Design(replace(followed(run, later), state=()))
+    powers = fitted_powers(problem, design, start)
+    problem.monitor.ran("the MMSE precoder's powers fitted to the surface")
+    return Design(design.run, {name: each[None] for name, each in powers.items()}, noisy=True)
+
+
+def optimise(problem: Problem) -> Design:
+    """It goes on from the design for known channels. Frozen draws leave that surface as it is."""
+    return Design.joined(list(map(_one_scenario, problem.singles())))

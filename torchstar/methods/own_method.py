@@ -1,0 +1,196 @@
+"""A user's own method: a function, a generator or a module that gives surfaces."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterator
+from contextlib import closing, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstar.errors import MethodError
+from torchstar.objectives.chance import seeded_globally
+from torchstar.objectives.copies import copied
+from torchstar.optimizers.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run
+from torchstar.problem.channels import training_channels
+from torchstar.problem.design import Design
+from torchstar.problem.problem import Method, Problem
+from torchstar.problem.scorer import measured
+from torchstar.progress import Monitor
+from torchstar.sources.source import with_origin
+from torchstar.tensors import map_tensors, power_of
+from torchstar.user_code import name_of, place_of, uncompiled
+
+_TOLERANCE = 1e-4  # of a coefficient, and of the budget; rounding and convex solvers stay within it
+# The history has the values of the first so many iterates, and then at intervals that grow so.
+_KEPT, _GROWTH = 32, 1.1
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    surfaces: Tensor  # [B, 2, N]
+    beams: Tensor | None  # as a `Design` holds them
+    number: int  # from 1
+
+
+def _as_tensor(problem: Problem, name: str, given: Any, *shapes: tuple[int, ...]) -> Tensor:
+    """Raises a ValueError that says what is wrong with it."""
+    source = problem.training
+    if isinstance(given, np.ndarray) and given.dtype.kind in "iufc":
+        given = torch.tensor(given.astype(np.complex128), device=source.device)
+    if not isinstance(given, Tensor):
+        raise ValueError(f"gave {type(given).__name__} for the {name}; give a tensor or an array")
+    if given.shape not in shapes:
+        raise ValueError(f"gave {name} of shape {tuple(given.shape)}; give {shapes[0]}")
+    values = given.detach().to(source.device, source.dtype.to_complex(), copy=True).resolve_conj()
+    if count := int((~values.isfinite()).sum()):
+        raise ValueError(f"gave NaN or infinity in {count} of the {name}' {values.numel()} entries")
+    return values
+
+
+def _checked_beams(problem: Problem, given: Any) -> Tensor:
+    source = problem.training
+    if not problem.options.instantaneous:
+        raise ValueError("gave beams, which belong to one channel; use instantaneous, or drop them")
+    shape = (problem.count, source.subcarriers, source.antennas, source.users)
+    shapes = [(shape[0], *shape[2:]), shape][source.subcarriers > 1 :]
+    beams = _as_tensor(problem, "beams", given, *shapes).reshape(shape) / source.power.sqrt()
+    spent = (source.weight * power_of(beams).sum(-2)).sum(-1)
+    if (most := float(spent.max())) > 1 + _TOLERANCE:
+        raise ValueError(
+            f"gave beams that spend {most:.5g} times the budget, {10 * math.log10(most):.3g} dB "
+            "too much; keep their weighted power within problem.system.power"
+        )
+    return beams
+
+
+def _checked(problem: Problem, given: Any, number: int) -> _Iterate:
+    """Raises a ValueError that says what is wrong with it."""
+    surfaces, beams = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
+    shape = (problem.count, 2, problem.training.elements)
+    surfaces = _as_tensor(problem, "surfaces", surfaces, shape)
+    violation = problem.feasible_set.violation(surfaces)
+    if (most := float(violation.max())) > _TOLERANCE:
+        instance, element = divmod(int(violation.argmax()), shape[-1])
+        raise ValueError(
+            f"gave an infeasible surface: element {element} of instance {instance} is {most:.3g} "
+            "from the nearest feasible coefficients; pass it through problem.project"
+        )
+    return _Iterate(surfaces, None if beams is None else _checked_beams(problem, beams), number)
+
+
+def _line_of(function: Any, result: Any) -> str:
+    """Where a generator stands, or else where the function is defined."""
+    if frame := getattr(result, "gi_frame", None):
+        return f" at {frame.f_code.co_filename}, line {frame.f_lineno}"
+    function = getattr(function, "forward", function)
+    code = getattr(function, "__code__", None)
+    return f" at {code.co_filename}, line {code.co_firstlineno}" if code else ""
+
+
+def _isolated(problem: Problem) -> Problem:
+    """With its own copy of every tensor. A view would lead to the snapshots that are held out, and
+    a change in place to the scorer's."""
+    source = problem.training
+    origin = None if source.snapshots else source.origin
+    return replace(
+        problem,
+        training=with_origin(map_tensors(torch.clone, source), origin),
+        known=map_tensors(torch.clone, problem.known),
+        monitor=Monitor(),
+        memo={},
+    )
+
+
+def _iterates(function: Callable[..., Any], problem: Problem) -> Iterator[_Iterate]:
+    """The checked iterates. The clock runs only while the user's code does."""
+    monitor, name, number, counted = problem.monitor, name_of(function), 0, 0
+    with monitor.paused():
+        seen = _isolated(problem)
+    try:
+        result = function(seen)
+        for number, given in enumerate(result if inspect.isgenerator(result) else [result], 1):
+            with monitor.paused():
+                try:
+                    iterate = _checked(problem, given, number)
+                except ValueError as error:
+                    line = _line_of(function, result)
+                    raise MethodError(f"method: {name}{line} {error}") from None
+            monitor.count(seen.monitor.evaluations - counted)
+            counted = seen.monitor.evaluations
+            yield iterate
+    except MethodError:
+        raise
+    except (Exception, SystemExit) as error:
+        message = f"method: {name} raised {type(error).__name__}{place_of(error)}: {error}"
+        raise MethodError(message) from error
+    if not number:
+        raise MethodError(f"method: {name}{_line_of(function, None)} gave nothing; yield surfaces")
+
+
+def _values(problem: Problem, iterates: list[_Iterate]) -> Tensor:
+    """[B, iterates] on common training draws. Without an objective they are all 1."""
+    quiet, last = replace(problem, monitor=Monitor()), iterates[-1]
+    if len(iterates) == 1 or problem.receiver is not None:
+        return last.surfaces.new_ones(problem.count, len(iterates), dtype=torch.float64)
+    if last.beams is None:
+        return quiet.objective(torch.stack([each.surfaces for each in iterates])).double().mT
+    designs = [Design.given(each.surfaces, beams=each.beams) for each in iterates]
+    outcomes = [measured(quiet, each, training_channels(quiet, each, 1), None) for each in designs]
+    return torch.stack([each.values.mean(-1) for each in outcomes], -1).double()  # type: ignore[union-attr]
+
+
+def _run(function: Callable[..., Any], problem: Problem) -> Design:
+    monitor, limit = problem.monitor, int(torch.as_tensor(problem.options.limit).max())
+    kept: list[_Iterate] = []
+    stamps, status = [], CONVERGED
+    device = problem.training.device
+    try:
+        with (
+            torch.enable_grad(),
+            nullcontext() if torch.get_default_device() == device else device,
+            seeded_globally(device, problem.options.seed, 3, problem.first),
+            closing(_iterates(function, problem)) as iterates,  # type: ignore[type-var]
+        ):
+            for iterate in iterates:
+                if len(kept) > _KEPT and kept[-1].number < _GROWTH * kept[-2].number:
+                    kept.pop()
+                kept.append(iterate)
+                stamps.append((0, monitor.evaluations, monitor.seconds))
+                if monitor.stopped or iterate.number >= limit:
+                    status = INTERRUPTED if monitor.stopped else MAX_ITERATIONS
+                    break
+    except KeyboardInterrupt:
+        if not kept:
+            raise
+        monitor.stopped, status = True, INTERRUPTED
+    with monitor.paused(), torch.no_grad():
+        values, last = _values(problem, kept), kept[-1]
+        numbers = torch.tensor([each.number for each in kept], device=device)
+        steps = torch.arange(last.number + 1, device=device).clamp_min(1)
+        trace = values.new_tensor(stamps)[steps.clamp_max(len(stamps)) - 1].repeat(
+            len(values), 1, 1
+        )
+        trace[..., 0] = values[:, torch.searchsorted(numbers, steps, right=True) - 1]
+    counts = torch.full((problem.count,), last.number, device=device)
+    run = Run(last.surfaces, counts, torch.full_like(counts, status), trace)
+    patterns = 0 if problem.receiver is None else problem.receiver.patterns
+    return Design(run, beams=last.beams, patterns=patterns, noisy=True)
+
+
+def own_method(function: Callable[..., Any]) -> Method:
+    """The method that runs `function(problem)`, and checks what it returns or yields."""
+
+    def method(problem: Problem) -> Design:
+        own = function
+        if isinstance(function, torch.nn.Module):
+            with problem.monitor.paused():
+                source = problem.training
+                own = copied(uncompiled(function), source.device, source.dtype).eval()
+        problem.monitor.ran(f"the user's method {name_of(function)}")
+        return _run(own, problem)
+
+    return method

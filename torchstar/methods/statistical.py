@@ -1,0 +1,75 @@
+"""One surface for all the fading, from statistics or snapshots: the default method."""
+
+from dataclasses import replace
+
+import torch
+
+from torchstar.draws.fading import Snapshots
+from torchstar.limits import CHUNK_BYTES
+from torchstar.methods.engines import in_bits, limits_of, maximise, maximise_noisy, require_room
+from torchstar.methods.starts import grown_starts, grows, starting_surfaces
+from torchstar.objectives.sampled import KnownChannels
+from torchstar.optimizers.run import MAX_ITERATIONS, Run, followed, joined
+from torchstar.precoders.budget import Budget, sinr_of
+from torchstar.problem.design import Design
+from torchstar.problem.options import KNOWN_TOLERANCE
+from torchstar.problem.parts import OBJECTIVES
+from torchstar.problem.problem import Problem
+from torchstar.tensors import map_tensors
+
+
+def _on_fresh_draws(problem: Problem) -> Run:
+    """In groups of scenarios that share a limit and fit the memory."""
+    source = problem.training
+    require_room(problem)
+    starts = starting_surfaces(problem)
+    limits = torch.as_tensor(limits_of(problem), device=source.device).expand(starts.shape[1])
+    if problem.options.start_only:  # Setting up the draws would take longer than a network's pass.
+        ones = torch.ones_like(limits, dtype=torch.float64)
+        surfaces = problem.feasible().project(starts[0])
+        return Run.still(surfaces, ones, problem.monitor, MAX_ITERATIONS)
+    size = max(1, CHUNK_BYTES // (4000 * len(starts) * source.users * source.elements))
+    groups = [each for n in limits.unique() for each in (limits == n).nonzero()[:, 0].split(size)]
+    runs = []
+    for group in groups:
+        part, limit, warm = problem.picked(group), int(limits[group[0]]), problem.warm is not None
+        runs.append(maximise_noisy(part, part.landscape, starts[:, group], limit, warm))
+    order = torch.cat(groups).argsort()
+    return in_bits(problem, map_tensors(lambda values: values[order], joined(runs)))
+
+
+def _on_fixed_objective(problem: Problem) -> Run:
+    landscape = problem.landscape
+    require_room(problem, landscape.entry_bytes)
+    starts = (grown_starts if grows(problem) else starting_surfaces)(problem, landscape)
+    return maximise(problem, landscape, starts)
+
+
+def _searched(problem: Problem, run: Run) -> Run:
+    """A lone snapshot without noise is known exactly, so a discrete search can finish its run."""
+    source = problem.training
+    if source.snapshots != 1 or not problem.feasible().attracts or problem.monitor.stopped:
+        return run
+    fading, left = problem.fading, int(limits_of(problem)) - int(run.iterations)
+    if not isinstance(fading, Snapshots) or fading.noisy or left < 1:
+        return run
+    exact = problem.with_options(
+        objective="sampled", max_iterations=left, tolerance=KNOWN_TOLERANCE
+    )
+    exact = replace(exact, known=(known := fading.known(slice(1))))
+    landscape = KnownChannels(known, Budget.of(source), problem.metric.scheme)
+    return followed(run, maximise(exact, landscape, run.surface[None]))
+
+
+def optimise(problem: Problem) -> Design:
+    """For a precoder that knows each channel. That surface serves those on estimates well too."""
+    name = problem.options.objective
+    objective = OBJECTIVES[name]
+    # These need no autograd, and inference mode makes small operations faster. The copy keeps the
+    # tensors that it makes from a later caller who does.
+    with torch.inference_mode(name in ("gaussian", "delivered")), torch.no_grad():
+        run = (_on_fresh_draws if objective.stochastic else _on_fixed_objective)(replace(problem))
+    run = map_tensors(torch.clone, run)
+    if objective.stochastic:
+        return Design(_searched(problem, run), noisy=True)
+    return Design(run, prediction=None if objective.drawn else sinr_of(run.score))

@@ -1,0 +1,113 @@
+"""The channels through a finished surface: the test draws that score it, and training draws."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchstar.draws.draws import Draws
+from torchstar.draws.fading import Fading, Snapshots, fading_of
+from torchstar.draws.pilots import Moments
+from torchstar.problem.design import Design
+from torchstar.problem.problem import Problem
+from torchstar.problem.slots import Slots
+from torchstar.protocols.charts import Sphere
+from torchstar.sources.source import Source
+from torchstar.sources.statistics import Statistics
+from torchstar.tensors import cast, device_generator, map_tensors, white
+
+MOMENT_DRAWS = 1024
+_LEAST_LOOKS = 16  # at a lone snapshot, however wide its band, for a standard error
+
+
+def scoring_count(source: Source, samples: int, varied: bool = False) -> int:
+    """A link set is scored once on each snapshot, and a lone one `samples` times if it varies."""
+    if source.snapshots is None:
+        return samples
+    varied = varied or source.pilots is not None or bool(source.phase_concentration.isfinite())
+    if source.snapshots == 1 and varied:
+        return max(min(samples, _LEAST_LOOKS), samples // source.subcarriers)
+    return source.snapshots
+
+
+def scoring_draws(fading: Fading, samples: int, seed: int) -> Iterator[Draws]:
+    """The draws that rates are reported on. No design ever sees them."""
+    return fading.pieces(samples, device_generator(fading.mask.device, seed, "scoring"))
+
+
+def at_random(problem: Problem, uniform: Tensor) -> Tensor:
+    """Random surfaces [S, 2, N] under one scenario's protocol or table, from `uniform` ones."""
+    slots = Slots.of(problem)
+    sets = [slot.feasible(len(uniform)) for slot, _ in slots]
+    return slots.surfaces([each.project(each.random(uniform)) for each in sets])
+
+
+def _fading(source: Source, design: Design | None) -> Fading:
+    fading = fading_of(source)
+    if isinstance(fading, Snapshots) and (design is None or design.redrawn):
+        return replace(fading, noisy=True)  # Each look at a snapshot has another surface.
+    return fading
+
+
+def _through_random(
+    problem: Problem, pieces: Iterator[Draws], band: int, stream: int
+) -> Iterator[Tensor]:
+    """Channels [1, S, M, K], with a new random surface for every `band` draws."""
+    source, done, last = problem.training, 0, None
+    rng = device_generator(source.device, problem.options.seed, "scrambling", stream)
+    for draws in pieces:
+        begun, done = done % band, done + draws.count
+        count = (begun + draws.count - 1) // band + 1
+        uniform = Sphere().project(white(rng, draws.rays.dtype, count, 2, source.elements))
+        random = at_random(problem, uniform)
+        if begun and last is not None:
+            random[0] = last
+        last, index = random[-1], (begun + torch.arange(draws.count, device=source.device)) // band
+        through = replace(draws, rays=draws.rays * (draws.mask @ random[index]))
+        yield through.channels(torch.ones_like(last))[None]
+
+
+def scoring_channels(
+    problem: Problem, test: Source, design: Design
+) -> tuple[Iterator[Tensor], int]:
+    """One scenario's channels [1, S, M, K] in pieces, and how many there are in all.
+
+    A snapshot's subcarriers follow each other.
+    """
+    options, band = problem.options, test.subcarriers
+    count = scoring_count(test, options.scored_samples, design.redrawn) * band
+    pieces = scoring_draws(_fading(test, design), count, options.seed)
+    if design.redrawn:
+        return _through_random(problem, pieces, band, 0), count
+    return (draws.scored(design.surfaces[0])[None] for draws in pieces), count
+
+
+def training_channels(problem: Problem, design: Design | None, count: int) -> list[Tensor]:
+    """Up to `count` channels [1, S, M, K] in pieces, of the draws that a design may see.
+
+    Without a `design` each has a random surface. Known channels give themselves, [B, F, M, K].
+    """
+    if problem.known is not None:
+        return [problem.known.channels(design.surfaces if design else replace(problem).random())]
+    source = problem.training
+    rng = device_generator(source.device, problem.options.seed, "choosing")
+    fading = _fading(source, design)
+    if design is None or design.redrawn:
+        return list(_through_random(problem, fading.pieces(count, rng), 1, 1))
+    surface = design.surfaces[0]
+    if source.snapshots is None:  # The draws' noise is far above float32's rounding.
+        fading = map_tensors(lambda values: cast(values, None, torch.float32), fading)
+        surface = surface.to(torch.complex64)
+    pieces = (draws.scored(surface)[None] for draws in fading.pieces(count, rng))
+    return [each.to(source.dtype.to_complex()) for each in pieces]
+
+
+def moments_of(problem: Problem, design: Design) -> Moments:
+    """Of one scenario's channels, from training draws. The paper's channel has them exactly."""
+    source = problem.training
+    if design.redrawn or not isinstance(source, Statistics) or source.sight is not None:
+        return Moments.of(each[0] for each in training_channels(problem, design, MOMENT_DRAWS))
+    factor, gains = source.bs_factor.to(torch.complex128), source.gains(design.surfaces[0])
+    covariance = (source.path_gain * gains)[:, None, None] * (factor @ factor.mH)
+    return Moments(torch.zeros_like(covariance[..., 0]), covariance)

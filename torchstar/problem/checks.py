@@ -1,0 +1,164 @@
+"""A warning wherever a number should not be trusted."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchstar.draws.fading import fading_of
+from torchstar.errors import ConvergenceWarning, InputError, StatusWarning, ZeroGainWarning, warn
+from torchstar.objectives import sampled
+from torchstar.optimizers.run import Status
+from torchstar.problem.case import Case
+from torchstar.problem.design import Design
+from torchstar.problem.options import is_own, recorded_name
+from torchstar.problem.parts import OBJECTIVES
+from torchstar.problem.problem import Problem
+from torchstar.problem.slots import Slots
+from torchstar.problem.solution import Evaluation
+from torchstar.sources.doubts import warn_of_zero_snapshots
+from torchstar.sources.rank import shortfall, warn_of_low_rank
+from torchstar.sources.source import Source, user_name
+from torchstar.tensors import device_generator, power_of
+
+_SNAPSHOTS_PER_ELEMENT = 2
+_MISSED_ERRORS = 5  # The power was found on other draws, whose error adds to that of the score.
+
+
+def _served_at_once(problem: Problem) -> list[Source]:
+    if problem.options.protocol != "ts":
+        return [problem.training]
+    return [slot.training for each in problem.singles() for slot in Slots.of(each).problems]
+
+
+def check_rank(problem: Problem) -> None:
+    """Zero forcing needs a dimension for each user, and max-min has a ceiling without."""
+    if problem.options.precoder == "zf":
+        for reason in filter(None, map(shortfall, _served_at_once(problem))):
+            raise InputError(f"precoder: zf would divide by zero, since {reason}; or use rzf")
+    elif problem.metric.scheme.utility.serves_all:
+        for source in _served_at_once(problem):
+            warn_of_low_rank(source)
+
+
+def warn_of_few_snapshots(case: Case, count: int | None) -> None:
+    """`count` snapshots, or for None any number of draws, are left for the surface's design."""
+    options, source = case.problem.options, case.problem.training
+    if count is None or options.start_only or options.instantaneous:
+        return
+    if count == 1 and not case.held_out:
+        return
+    needed, frozen = _SNAPSHOTS_PER_ELEMENT * source.elements, sampled.FROZEN_SAMPLES
+    fault = None
+    if options.objective == "sampled" and frozen < min(needed, count + 1):
+        fault = f"sampled uses only {frozen} snapshots", "use objective delivered"
+    elif count < needed:
+        fix = "give more, or use instantaneous for known channels"
+        fault = f"only {count} snapshots are left", fix
+    if fault:
+        layout = getattr(source, "other_layout", "")
+        axes = f"; or if the elements come first in your arrays, name the axes: {layout}"
+        warn(
+            f"{fault[0]} to design {source.elements} elements on, so the surface will fit their "
+            f"noise; {fault[1]}{axes * bool(layout)}"
+        )
+    if not case.held_out:
+        warn("no snapshot is held out, so the rate is too high for any others; raise holdout")
+
+
+def warn_of_fitting(case: Case, design: Design) -> None:
+    """Of what a given `design` leaves to be chosen on the snapshots that score it."""
+    options = case.problem.options
+    open_choices = {
+        "the estimator is": case.test.pilots is not None and design.beams is None,
+        "mmse's powers are": options.precoder == "mmse" and not design.parameters,
+        "the share of time is": options.protocol == "ts" and design.time_share is None,
+    }
+    for what, is_open in open_choices.items():
+        if is_open and case.in_sample and not options.instantaneous:
+            warn(f"{what} fitted on the scored snapshots, so the rate is too high; give a holdout")
+
+
+def warn_of_statuses(problem: Problem, statuses: Sequence[Status]) -> None:
+    options = problem.options
+    precision = "float64, or " * (problem.training.dtype.itemsize < 8)
+    advice = {
+        Status.MAX_ITERATIONS: "raise max_iterations or tolerance",
+        Status.STALLED: f"use {precision}another start or optimizer",
+    }
+    name = recorded_name(options.method) if is_own(options.method) else options.optimizer
+    for status, count in Counter(statuses).items():
+        if status in advice and not options.start_only:
+            who = f" for {count} of {len(statuses)} {options.instances}" * (len(statuses) > 1)
+            warn(f"{name} did not converge{who} ({status}); {advice[status]}", StatusWarning)
+
+
+def ceiling_cause(problem: Problem) -> str:
+    """What keeps more power from raising the rate."""
+    source, precoder = problem.training, problem.options.precoder
+    causes = {
+        "the hardware's distortion grows with the power (kappa_bs, kappa_ue)": bool(
+            (source.kappa_bs + source.kappa_ue).any()
+        ),
+        "errors of estimation leave interference (pilot_dbm)": source.pilots is not None,
+        "the precoder mrt leaves the interference": precoder == "mrt" and source.users > 1,
+    }
+    found = [cause for cause, holds in causes.items() if holds]
+    found += {
+        reason.split("; ")[0] for reason in map(shortfall, _served_at_once(problem)) if reason
+    }
+    return "; ".join(found) or "a user gets no signal, or cannot be told from another"
+
+
+def warn_of_missed_target(case: Case, result: Evaluation, reached: Tensor) -> None:
+    """If the held-out snapshots miss a target that the others `reached`."""
+    target, error = case.problem.options.target_rate, result.simulated_rate_error
+    if target is None or error is None or not case.held_out:
+        return
+    if (reached & ((result.rate - target).abs() > _MISSED_ERRORS * error + 1e-3 * target)).any():
+        warn(
+            "the delivered rate is further from target_rate than chance explains: the snapshots "
+            "that set the power differ from the held-out ones; give more, or mix them"
+        )
+
+
+def _warn_of_no_value(source: Source, result: Evaluation, value: Tensor) -> None:
+    assert result.undefined_draws is not None
+    assert result.snapshot_values is not None
+    count, total = int(result.undefined_draws.sum()), result.snapshot_values.numel()
+    if count or not value.isfinite().all():
+        left = (
+            "the value is that of the others only"
+            if value.isfinite().all()
+            else "there is no value"
+        )
+        draws = f"{count} of {total * source.subcarriers} draws"
+        warn(f"the utility gave NaN or infinity on {draws}, so {left}")
+
+
+def warn_of_result(case: Case, design: Design, result: Evaluation) -> None:
+    """Say why a rate or a value is 0, is no number, or has no error."""
+    source, options = case.test, case.problem.options
+    no_path = warn_of_zero_snapshots(source, case.problem.training if case.held_out else None)
+    if source.snapshots == 1 and case.held_out:
+        warn("only one snapshot is held out, so the result has no standard error; give more")
+    if source.pilots is not None and not case.held_out and source.snapshots == 1:
+        warn(
+            "the estimator's moments are from the lone snapshot itself, so the rate is too high; "
+            "give more snapshots"
+        )
+    if result.value is not None:
+        _warn_of_no_value(source, result, result.value)
+    elif not result.sinr.isfinite().all():
+        drawn = OBJECTIVES[options.objective].drawn
+        other = "check the source's levels" if drawn else "use objective delivered"
+        message = f"{options.objective} could not be computed for this surface, so there is no rate"
+        warn(f"{message}; {other}", ConvergenceWarning)
+    elif options.method == "no_surface":  # Users without a direct link get nothing, as is meant.
+        if not source.has_direct_links:
+            warn("no user has a direct link, so without a surface none is served")
+    elif not (options.instantaneous or no_path or result.sinr.all()):
+        draws = fading_of(source).draw(4, device_generator(source.device, 0, "scoring"))
+        heard = power_of(draws.channels(design.surfaces)).sum((-3, -2)).view(-1, source.users)
+        who = user_name(int(heard[result.sinr.view(-1).argmin()].argmin()))
+        warn(f"this surface gives {who} zero gain, so the rate is 0", ZeroGainWarning)

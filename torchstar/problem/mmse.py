@@ -1,0 +1,153 @@
+"""The users' rates under the precoder `mmse`, whose powers are fixed from statistics."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from torchstar.draws.pilots import Estimator, Moments, PilotNoise
+from torchstar.errors import InputError
+from torchstar.objectives.bound import Bound, Parameters
+from torchstar.objectives.mmse import Mmse, balanced, directions, parameters_of, powers_of
+from torchstar.precoders.budget import Budget, couplings
+from torchstar.problem.channels import MOMENT_DRAWS, moments_of, training_channels
+from torchstar.problem.design import Design
+from torchstar.problem.metric import Estimates, Measure, Outcome
+from torchstar.problem.own_utility import mean_terms
+from torchstar.problem.problem import Problem
+from torchstar.problem.rates import Rate
+from torchstar.sources.source import Source
+from torchstar.tensors import device_generator, map_tensors, power_of
+
+POWERS = ("powers", "dual_powers")
+FIT_DRAWS, _FIT_STEPS = 256, 25  # Few draws will do, since the rate is flat around its maximum.
+# The balance's draws leave the users' rates about 2/√draws bit/s/Hz apart. Large surfaces get
+# fewer, since a draw's cost grows with the elements.
+_BALANCE_DRAWS, _FEWEST_DRAWS, _BALANCE_WORK = 8192, 2048, 1_000_000
+_BALANCE_STEPS = 12
+_RANGE = 25.0  # nepers, either way, of a parameter
+
+
+def _maximised(
+    bound: Bound, point: Tensor, channels: Tensor, estimator: Estimator | None, rng: torch.Generator
+) -> Tensor:
+    """The parameters [P] that are best on these `channels` [S, M, K]."""
+    heard = None
+    if estimator is not None:
+        heard = map_tensors(lambda values: values[None], estimator), PilotNoise.like(channels, rng)
+
+    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.enable_grad():
+            at = point.new_tensor(values).requires_grad_()
+            total = -bound.terms(at[None], channels[None], heard).mean().clamp_min(1e-300).log()
+            (gradient,) = torch.autograd.grad(total, at)
+        return total.item(), gradient.nan_to_num(0, 0, 0).numpy(force=True)
+
+    found = scipy.optimize.minimize(
+        loss,
+        point.numpy(force=True).clip(-_RANGE, _RANGE),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(-_RANGE, _RANGE)] * len(point),
+        options={"maxfun": _FIT_STEPS, "ftol": 1e-5},
+    )
+    return point.new_tensor(found.x)
+
+
+def fitted_powers(
+    problem: Problem,
+    design: Design,
+    start: Mapping[str, Tensor] | None = None,
+    draws: int | None = None,
+) -> Parameters:
+    """`powers` and `dual_powers` [K] in watts, for one slot's surface.
+
+    A `start` of `Mmse`'s parameters was optimised with the surface, so it is only balanced.
+    """
+    source, bound, sounding = problem.training, problem.bound, problem.sounding
+    serves_all = problem.metric.scheme.utility.serves_all
+    if draws is None:
+        afforded = min(_BALANCE_DRAWS, max(_FEWEST_DRAWS, _BALANCE_WORK // source.elements))
+        draws = afforded if serves_all else MOMENT_DRAWS
+    pieces, estimator = [each[0] for each in training_channels(problem, design, draws)], None
+    if sounding is not None:  # The balance is for the very estimator that will be used.
+        moments = moments_of(problem, design) if draws >= MOMENT_DRAWS else Moments.of(pieces)
+        estimator = Estimator.of(moments, sounding)
+    rng = device_generator(source.device, problem.options.seed, "pilots", 1)
+    if start is None:
+        channels = torch.cat(pieces)
+        channels = channels[:: max(1, len(channels) // FIT_DRAWS)]
+        tiny = torch.finfo(source.dtype).tiny ** 0.5
+        strength = power_of(channels).sum(-2).mean(0).clamp_min(tiny)
+        needs = source.priority / strength if serves_all else 1 / source.weight
+        first = parameters_of({"powers": needs, "dual_powers": needs}, source)
+        start = bound.parameters(_maximised(bound, bound.point(first), channels, estimator, rng))
+    powers = powers_of(start, source)
+    if not serves_all:
+        return powers
+
+    budget, parts = Budget.of(source), []
+    for channels in pieces:
+        known, exact = channels, channels.to(torch.complex128)
+        if estimator is not None and sounding is not None:
+            known = estimator.estimate(channels, sounding, PilotNoise.like(channels, rng))
+        beams = directions(known, powers["dual_powers"], estimator.error if estimator else None)
+        parts.append(couplings(exact, beams, budget, power_of(exact)))
+    signal, harm = map(torch.cat, zip(*parts, strict=True))
+    return powers | {"powers": balanced(signal, harm, source, _BALANCE_STEPS)[0].to(source.dtype)}
+
+
+def _at_budget(problem: Problem, design: Design) -> Parameters:
+    """The design's powers [K], scaled to spend this problem's budget."""
+    given, source = design.parameters or {}, problem.training
+    return powers_of(parameters_of({name: given[name][0] for name in POWERS}, source), source)
+
+
+@dataclass(frozen=True)
+class MmseRate(Rate):
+    """Its parameters are `powers` and `dual_powers` [B, K], in watts."""
+
+    def bound(self, source: Source) -> Bound:
+        return Bound(Mmse(source.users, self.scheme.utility.serves_all), source)
+
+    def parameters(self, problem: Problem, design: Design) -> Mapping[str, Tensor]:
+        users = problem.training.users
+        if any(each.shape[1:] != (users,) for each in (design.parameters or {}).values()):
+            raise InputError(
+                f"powers: the result has them for other than {users} users; use the source that "
+                "it was designed for, or a file with the surface alone"
+            )
+        powers = (_at_budget if design.parameters else fitted_powers)(problem, design)
+        return {name: each[None] for name, each in powers.items()}
+
+    def measure(self, problem: Problem, design: Design) -> Measure:
+        fixed = _at_budget(problem, design)
+
+        def measure(channels: Tensor, estimates: Estimates | None) -> Outcome:
+            known = estimates.channels if estimates else channels
+            error = estimates.estimator.error if estimates else None
+            beams = directions(known[0], fixed["dual_powers"], error)[None]
+            powers = fixed["powers"].expand(*channels.shape[:2], -1)
+            return self.outcome(problem, channels, beams, powers)
+
+        return measure
+
+    def objective(self, problem: Problem, surfaces: Tensor, samples: int) -> Tensor:
+        """At equal dual powers. The powers balance the draws at hand, or for a sum are equal."""
+
+        def value(one: Problem, own: Tensor) -> Tensor:
+            bound, equal = one.bound, torch.ones_like(one.training.weight)
+            point = bound.point(parameters_of(dict.fromkeys(POWERS, equal), one.training))
+            return mean_terms(one, bound, point, own, samples, problem.rng)[..., 0]
+
+        pairs = zip(problem.singles(), surfaces.split(1, -3), strict=True)
+        return torch.cat([value(*pair) for pair in pairs], -1)
+
+    def evaluation(
+        self, problem: Problem, design: Design, outcome: Outcome, error: Tensor | None
+    ) -> dict[str, Any]:
+        return super().evaluation(problem, design, outcome, error) | dict(design.parameters or {})

@@ -1,0 +1,160 @@
+"""A user's own utility, as a metric."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstar.draws.pilots import Estimator, Moments, PilotNoise
+from torchstar.objectives.bound import Bound
+from torchstar.objectives.chance import seeded_globally
+from torchstar.objectives.mean import MeanUtility
+from torchstar.objectives.utility import Metric as UtilityFunction
+from torchstar.optimizers.joint import finished
+from torchstar.problem.channels import moments_of, training_channels
+from torchstar.problem.design import Design
+from torchstar.problem.metric import Estimates, Measure, Metric, Outcome
+from torchstar.problem.parts import OPTIMIZERS
+from torchstar.problem.problem import Problem
+from torchstar.progress import Monitor
+from torchstar.sources.source import Source
+from torchstar.tensors import map_tensors
+
+_FIT_DRAWS = 512
+_MOMENT_DRAWS = 128  # for the estimator in one call of the objective
+
+
+def mean_terms(
+    problem: Problem,
+    bound: Bound,
+    point: Tensor,
+    surfaces: Tensor,
+    samples: int,
+    rng: torch.Generator,
+) -> Tensor:
+    """The means [..., B, J] of `forward` under the parameters `point` [P], differentiably.
+
+    They are over one scenario's fresh draws, or over the subcarriers of known channels.
+    """
+    lead, estimator = surfaces.shape[:-2], None
+    if problem.known is not None:
+        pieces = [problem.known]
+    else:
+        pieces = list(problem.fading.pieces(samples, rng, lead.numel()))
+    if (sounding := bound.sounding) is not None:
+        others = problem.fading.pieces(_MOMENT_DRAWS, rng, lead.numel())
+        moments = Moments.of(each.channels(surfaces.detach()).flatten(0, -4) for each in others)
+        estimator = Estimator.of(moments, sounding)
+    terms = []
+    for draws in pieces:
+        channels = draws.channels(surfaces).flatten(0, -4)
+        heard = None if estimator is None else (estimator, PilotNoise.like(channels, rng))
+        terms.append(bound.terms(point.expand(len(channels), -1), channels, heard))
+    return torch.cat(terms, 1).mean(1).view(*lead, -1)
+
+
+def _points(bound: Bound, design: Design) -> Tensor:
+    """The design's parameters [B, P]. Without any, they are the utility's own."""
+    given, count = design.parameters, len(design.surfaces)
+    if not given:
+        return bound.point().expand(count, -1)
+    return torch.stack([bound.point({k: v[i] for k, v in given.items()}) for i in range(count)])
+
+
+@dataclass(frozen=True)
+class OwnUtility(Metric):
+    """Its parameters are the utility's, by their own names."""
+
+    utility: UtilityFunction
+
+    def bound(self, source: Source) -> Bound:
+        return Bound(self.utility, source)
+
+    def scale(self, source: Source) -> Tensor:
+        return torch.ones_like(source.power)
+
+    def seeded(self, problem: Problem) -> AbstractContextManager[None]:
+        place = [problem.first] if problem.first else []
+        return seeded_globally(problem.training.device, problem.options.seed, 1, *place)
+
+    def parameters(self, problem: Problem, design: Design) -> Mapping[str, Tensor]:
+        bound = problem.bound
+        if design.parameters is not None or not len(bound.point()):
+            return bound.parameters(_points(bound, design))
+        source, seed, sounding = problem.training, problem.options.seed, bound.sounding
+        estimator = sounding and Estimator.of(moments_of(problem, design), sounding)
+        channels = torch.cat(training_channels(problem, design, _FIT_DRAWS), 1)
+        landscape = MeanUtility.of(bound, bound.point(), seed, problem.known)
+        with seeded_globally(source.device, seed, 0):
+            points = landscape.fitted_alone(channels, estimator)
+            if problem.known is not None:
+                run = replace(Design.given(design.surfaces).run, state=(points,))
+                run.trace[:, 0, 0] = bound.linearised(
+                    points, bound.terms(points, channels, None)
+                ).mean(1)
+                limit, tolerance = OPTIMIZERS["lbfgs"].iterations, problem.options.least_gain
+                (points,) = finished(landscape, run, None, limit, tolerance, Monitor()).state
+        return bound.parameters(points)
+
+    def measure(self, problem: Problem, design: Design) -> Measure:
+        bound = problem.bound
+        points = _points(bound, design)
+
+        def measure(channels: Tensor, estimates: Estimates | None) -> Outcome:
+            heard = None
+            if estimates is not None:
+                heard = map_tensors(lambda each: each[None], estimates.estimator), estimates.noise
+            terms = bound.terms(points, channels, heard)
+            defined = terms.isfinite().all(-1, keepdim=True)
+            return Outcome(terms.where(defined, torch.nan), undefined=(~defined[..., 0]).long())
+
+        return measure
+
+    def values(self, problem: Problem, design: Design, terms: Tensor) -> Tensor:
+        """NaN for a draw that has no value."""
+        bound, defined = problem.bound, ~terms[..., :1].isnan()
+        if not defined.any():
+            return terms[..., 0]
+        filled = terms.where(defined, terms.nanmean(1, keepdim=True))
+        return bound.linearised(_points(bound, design), filled).where(defined[..., 0], torch.nan)
+
+    def objective(self, problem: Problem, surfaces: Tensor, samples: int) -> Tensor:
+        """Under the utility's own parameters."""
+
+        def value(one: Problem, own: Tensor) -> Tensor:
+            bound = one.bound
+            means = mean_terms(one, bound, bound.point(), own, samples, problem.rng)
+            flat = means.flatten(0, -2).unsqueeze(1)
+            return bound.overall(bound.point().expand(len(flat), -1), flat).view(own.shape[:-2])
+
+        problems = problem.singles()
+        pairs = zip(problems, surfaces.chunk(len(problems), -3), strict=True)
+        return torch.cat([value(*pair) for pair in pairs], -1)
+
+    def evaluation(
+        self, problem: Problem, design: Design, outcome: Outcome, error: Tensor | None
+    ) -> dict[str, Any]:
+        assert outcome.values is not None
+        assert outcome.undefined is not None
+        values = outcome.values.to(problem.training.dtype)
+        defined = values.isfinite()
+        # With most draws missing, the rest are no estimate of anything.
+        enough = 2 * defined.sum(1) >= values.shape[1]
+        return {
+            "sinr": None,
+            "value": values.where(defined, torch.nan).nanmean(1).where(enough, torch.nan),
+            "value_error": error,
+            "snapshot_values": values,
+            "undefined_draws": outcome.undefined.maximum(~defined).sum(1),
+        }
+
+    def trained(self, problem: Problem, design: Design, many: bool) -> dict[str, Any]:
+        bound, parameters = problem.singles()[0].bound, dict(design.parameters or {})
+        each = [{k: v[i] for k, v in parameters.items()} for i in range(len(design.surfaces))]
+        copies = tuple(map(bound.trained, each))
+        if many:
+            return {"utility": copies, "parameters": parameters}
+        return {"utility": copies[0], "parameters": each[0]}

@@ -1,0 +1,424 @@
+"""The table of parts. Refusals, `--help` and the manual's table of combinations come from it.
+
+Nothing here imports torch, so that `--help` is quick: a row names its code, which is imported on
+first use.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import import_module
+from operator import attrgetter
+from typing import Any
+
+from torchstar.errors import InputError
+
+
+def imported(code: str) -> Any:
+    """What `module:name` is in torchstar."""
+    module, path = code.split(":")
+    return attrgetter(path)(import_module(f"torchstar.{module}"))
+
+
+@dataclass(frozen=True)
+class Part:
+    """One choice of a user's.
+
+    Attributes:
+        code: `module:name` of what makes the part.
+        needs: the parts of other kinds that this one works with; any, for a kind that is not here.
+        why: the reason for those needs, for the message that refuses the others.
+    """
+
+    summary: str
+    code: str = ""
+    needs: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    why: str = ""
+
+    def maker(self) -> Any:
+        return imported(self.code)
+
+    def make(self, *arguments: Any) -> Any:
+        return self.maker()(*arguments)
+
+
+@dataclass(frozen=True)
+class Objective(Part):
+    cited: str = ""  # its name in a result's `algorithm`
+    starts: int = 1
+    tolerance: float = 1e-5  # at least; an optimiser may have a looser one
+    drawn: bool = False  # It is biased on its own draws, so the result is scored on fresh ones.
+    stochastic: bool = False  # Its draws are new at every step.
+
+
+@dataclass(frozen=True)
+class Optimizer(Part):
+    iterations: int = 2000
+    tolerance: float = 1e-8
+    starts: int = 8  # at most, unless the user asks for more
+    crawls: bool = False  # Under a tight tolerance it is slow to finish, so it is stopped early.
+    element_bytes: int = 1500  # its state, for each element and start
+
+
+@dataclass(frozen=True)
+class Precoder(Part):
+    """`code` makes the directions of its beams.
+
+    Attributes:
+        metric: the code of the `Metric` that scores a design under it.
+        method: the code of the method that designs for it, unless the user names another.
+    """
+
+    metric: str = "problem.rates:Rate"
+    method: str = "methods.statistical:optimise"
+
+
+@dataclass(frozen=True)
+class Method(Part):
+    """A way to choose a surface. Its `summary` is what a legend calls it.
+
+    Without `code`, it is the default method under its `options`.
+
+    Attributes:
+        kind: the group that tables and charts show it in.
+        options: those of `solve` that it sets. The others stay as the user gives them.
+        compared: whether `compare` runs it by default.
+    """
+
+    kind: str = "optimiser"
+    options: Mapping[str, Any] = field(default_factory=dict)
+    compared: bool = True
+
+
+PROTOCOLS = {
+    "es": Part("energy splitting", "protocols.feasible:energy_splitting"),
+    "ms": Part("mode switching", "protocols.modes:mode_switching"),
+    "ts": Part("time switching", "protocols.modes:one_slot"),
+    "conventional": Part("half transmits, half reflects", "protocols.modes:two_halves"),
+    "ms_rounded": Part("mode switching by rounding", "protocols.modes:rounded_modes"),
+}
+SOURCES = {
+    "rayleigh": Part("Rayleigh fading without direct links"),
+    "rician": Part("a line of sight or a direct link"),
+    "links": Part("a link set"),
+}
+_EQUIVALENT: dict[str, Any] = {
+    "needs": {"source": ("rayleigh",), "utility": ("max_min",), "precoder": ("optimal",)},
+    "why": "it was not derived for that",
+}
+OBJECTIVES = {
+    "gaussian": Objective(
+        "the paper's prediction",
+        "objectives.gaussian:gaussian_landscape",
+        cited="the Gaussian deterministic equivalent",
+        starts=5,
+        tolerance=0,
+        **_EQUIVALENT,
+    ),
+    "cascaded": Objective(
+        "a truer prediction",
+        "objectives.cascaded:cascaded_landscape",
+        cited="the double-scattering deterministic equivalent",
+        **_EQUIVALENT,
+    ),
+    "cascaded_corrected": Objective(
+        "that, corrected for finite sizes",
+        "objectives.cascaded:corrected_landscape",
+        cited="the double-scattering deterministic equivalent with a finite-size correction",
+        **_EQUIVALENT,
+    ),
+    "sampled": Objective(
+        "the mean rate of frozen draws",
+        "objectives.sampled:sampled_landscape",
+        cited="the mean rate of frozen draws",
+        drawn=True,
+    ),
+    "delivered": Objective(
+        "the mean rate of ever fresh draws",
+        "objectives.delivered:Delivered.of",
+        needs={"optimizer": ("pgam",)},
+        why="its draws change at every step",
+        drawn=True,
+        stochastic=True,
+        starts=8,
+        tolerance=0.015,
+    ),
+}
+UTILITIES = {
+    "max_min": Part("the worst user's rate", "precoders.maxmin:MaxMin"),
+    "sum_rate": Part("the sum of rates, weighted by priority", "precoders.sumrate:SumRate"),
+}
+PRECODERS = {
+    "optimal": Precoder("the best linear one", "precoders.directions:Optimal.of"),
+    "rzf": Precoder("regularised zero forcing", "precoders.directions:Fixed.rzf"),
+    "zf": Precoder(
+        "zero forcing",
+        "precoders.directions:Fixed.zf",
+        needs={"users": ("up to the number of antennas",)},
+        why="it needs a dimension for each",
+    ),
+    "mrt": Precoder("maximum ratio", "precoders.directions:Fixed.mrt"),
+    # Its design begins with the surface for the optimal precoder.
+    "mmse": Precoder(
+        "MMSE, with powers fixed from statistics",
+        "precoders.directions:Optimal.of",
+        needs={"instantaneous": ("off",)},
+        why="it has no statistics there",
+        metric="problem.mmse:MmseRate",
+        method="methods.mmse:optimise",
+    ),
+}
+MAX_MIN = {
+    "ergodic": Part("the worst user's mean rate"),
+    "per_draw": Part("the mean of each draw's worst user, which is lower"),
+}
+OPTIMIZERS = {
+    "pgam": Optimizer("projected gradient ascent", "optimizers.pgam:Pgam.of", crawls=True),
+    "lbfgs": Optimizer("L-BFGS", "optimizers.lbfgs:Lbfgs.of"),
+    "ga": Optimizer(
+        "a genetic algorithm",
+        "optimizers.genetic:Genetic.of",
+        iterations=20_000,
+        tolerance=1e-3,
+        starts=1,
+        element_bytes=15_000,
+    ),
+    "pgam_paper": Optimizer(
+        "the paper's listing of PGAM",
+        "optimizers.pgam:ListedPgam.of",
+        iterations=200,
+        tolerance=1e-5,
+    ),
+}
+STARTS = {
+    "network": Part("a trained network's surface"),
+    "spectral": Part("the users' beams, superposed"),
+    "random": Part("a random surface"),
+}
+_PGAM = {"optimizer": "pgam", "starts": 1, "may_switch": False}
+_AT_SITE = {"objective": "delivered", "optimizer": "pgam", "start": "network", "at_site": True}
+# For a method that uses none of our optimisers and starts.
+NO_OPTIMIZER = {"optimizer": "pgam", "start": "random", "starts": 1, "compiled": False}
+_BASELINE = NO_OPTIMIZER | {"max_iterations": 0}
+METHODS = {
+    "pgam": Method("PGAM, random start", options=_PGAM | {"start": "random"}),
+    "pgam_spectral": Method(
+        "PGAM, spectral start", kind="start", options=_PGAM | {"start": "spectral"}
+    ),
+    "pgam_network": Method(
+        "PGAM, network start", kind="start", options=_PGAM | {"start": "network"}
+    ),
+    "lbfgs": Method("L-BFGS", options={"optimizer": "lbfgs", "starts": 1}),
+    "ga": Method("Genetic algorithm", options={"optimizer": "ga", "start": "random"}),
+    "cascaded": Method(
+        "Cascaded equivalent",
+        kind="objective",
+        options={"objective": "cascaded", "optimizer": "lbfgs"},
+    ),
+    "cascaded_corrected": Method(
+        "Corrected equivalent",
+        kind="objective",
+        options={"objective": "cascaded_corrected", "optimizer": "lbfgs"},
+    ),
+    "sampled": Method(
+        "Frozen draws", kind="objective", options={"objective": "sampled", "optimizer": "lbfgs"}
+    ),
+    "delivered": Method(
+        "Fresh draws", kind="objective", options={"objective": "delivered", "optimizer": "pgam"}
+    ),
+    "site_one_pass": Method("Site network", kind="start", options=_AT_SITE | {"max_iterations": 0}),
+    "site_ascent": Method(
+        "Site network, then ascent", kind="start", options=_AT_SITE | {"starts": 1}
+    ),
+    "ms": Method("Mode switching", kind="protocol", options={"protocol": "ms"}),
+    "ms_rounded": Method("Rounded modes", kind="protocol", options={"protocol": "ms_rounded"}),
+    "ts": Method("Time switching", kind="protocol", options={"protocol": "ts"}),
+    "conventional": Method(
+        "Conventional RIS", kind="protocol", options={"protocol": "conventional"}
+    ),
+    "random": Method(
+        "Random surface", "methods.baselines:random_surface", kind="baseline", options=_BASELINE
+    ),
+    "no_surface": Method(
+        "No surface",
+        "methods.baselines:no_surface",
+        kind="baseline",
+        options=_BASELINE | {"objective": "delivered", "protocol": "es", "states": None},
+    ),
+    "icsi": Method(
+        "Instantaneous CSI, from pilots",
+        needs={"pilot_dbm": ("on",)},
+        why="it estimates the channels from pilots, which --set pilot_dbm=23 would give",
+        kind="channel knowledge",
+        options={"instantaneous": True, "objective": "sampled"},
+    ),
+    "es": Method("Energy splitting", kind="protocol", options={"protocol": "es"}, compared=False),
+    "instantaneous": Method(
+        "Instantaneous CSI",
+        needs={"pilot_dbm": ("off",)},
+        why="it knows each channel exactly",
+        kind="channel knowledge",
+        options={"instantaneous": True, "objective": "auto"},
+        compared=False,
+    ),
+}
+# Options that are on or off.
+SWITCHES = {
+    "coupled": Part(
+        "phases a quarter turn apart",
+        needs={"protocol": ("es",), "phase_bits": ("none", "2 or more")},
+        why="with one phase at a time, or only half turns, there is nothing to couple",
+    ),
+    "states": Part(
+        "a table of an element's states",
+        needs={
+            "protocol": ("es", "ts"),
+            "phase_bits": ("none",),
+            "coupled": ("off",),
+            "certify": ("off",),
+            "compiled": ("off",),
+        },
+        why="the table says all that an element can do, and that option is for ideal ones",
+    ),
+    "certify": Part(
+        "an upper bound",
+        needs={
+            "source": ("rayleigh",),
+            "objective": ("gaussian",),
+            "protocol": ("es", "ms", "conventional", "ms_rounded"),
+        },
+        why="the bound does not cover that",
+    ),
+    "compiled": Part(
+        "machine code",
+        needs={
+            "objective": ("gaussian",),
+            "optimizer": ("lbfgs",),
+            "protocol": ("es",),
+            "coupled": ("off",),
+            "phase_bits": ("none",),
+        },
+        why="the kernels do not cover that",
+    ),
+    "checkpoint": Part(
+        "a network's weights", needs={"start": ("network",)}, why="only the network start reads one"
+    ),
+    "holdout": Part(
+        "snapshots kept from the design",
+        needs={"source": ("links",), "instantaneous": ("off",)},
+        why="nothing is held out there",
+    ),
+    "instantaneous": Part(
+        "a design for each snapshot",
+        "methods.instantaneous:optimise",
+        needs={"objective": ("delivered", "sampled")},
+        why="it designs for known channels, which need no prediction",
+    ),
+    "instantaneous with pilots": Part(
+        "a design for each snapshot, from its pilots",
+        "methods.icsi:icsi",
+        needs={
+            "protocol": ("es", "ms", "conventional", "ms_rounded"),
+            "own utility": ("off",),
+            "target_rate": ("off",),
+        },
+        why="choosing that for each channel would need the true channel",
+    ),
+    "pilot_dbm": Part(
+        "channels known only from pilots",
+        needs={"objective": ("delivered", "sampled")},
+        why="that does not model pilots",
+    ),
+    "own utility": Part(
+        "a metric of the user's",
+        "methods.own_utility:optimise",
+        needs={
+            "protocol": ("es", "ms", "conventional", "ms_rounded"),
+            "objective": ("delivered",),
+            "optimizer": ("pgam",),
+            "precoder": ("auto",),
+            "max_min": ("auto",),
+            "target_rate": ("off",),
+            "outage": ("off",),
+        },
+        why="it is climbed on fresh draws, and its beams and rates are its own",
+    ),
+    "target_rate": Part(
+        "the least power for a rate",
+        needs={"certify": ("off",)},
+        why="the bound is for a given power",
+    ),
+}
+PARTS: dict[str, Mapping[str, Part]] = {
+    "protocol": PROTOCOLS,
+    "objective": OBJECTIVES,
+    "optimizer": OPTIMIZERS,
+    "start": STARTS,
+    "utility": UTILITIES,
+    "precoder": PRECODERS,
+    "max_min": MAX_MIN,
+}
+_ROWS = PARTS | {"method": METHODS}
+
+
+def _either(names: Sequence[str]) -> str:
+    return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def load_name(antennas: int, users: int) -> str:
+    """What the rows call so many users."""
+    return (
+        "up to the number of antennas"
+        if users <= antennas
+        else f"({users}) beyond the antennas ({antennas})"
+    )
+
+
+def _conflict(part: Part, chosen: Mapping[str, str]) -> str | None:
+    """The first kind whose choice `part` does not work with."""
+    return next(
+        (k for k, names in part.needs.items() if chosen.get(k, names[0]) not in names), None
+    )
+
+
+def _spoken(kind: str, names: Sequence[str]) -> str:
+    if kind == "source":
+        return _either([SOURCES[name].summary for name in names])
+    return f"{kind} {_either(names)}"
+
+
+def require_compatible(chosen: Mapping[str, str]) -> None:
+    """Refuse parts that do not go together. `chosen` has a name by kind, and `on` for a switch."""
+    # Switches come first: they are the narrower wish, so theirs is the more useful refusal.
+    for kind, name in sorted(chosen.items(), key=lambda item: item[0] not in SWITCHES):
+        rows = _ROWS.get(kind, {"on": SWITCHES[kind]} if kind in SWITCHES else {})
+        if name not in rows or (other := _conflict(rows[name], chosen)) is None:
+            continue
+        rivals = [each for each, row in rows.items() if _conflict(row, chosen) is None]
+        if kind == "method":  # Most are no substitute for it.
+            rivals = [each for each in rivals if METHODS[each].kind == METHODS[name].kind]
+        instead = _spoken(kind, rivals) if rivals else f"leave {kind} out"
+        needed = _spoken(other, rows[name].needs[other])
+        raise InputError(
+            f"{kind}: {'it' if kind in SWITCHES else name} does not work with "
+            f"{_spoken(other, [chosen[other]])} ({rows[name].why}); "
+            + (f"use {instead}, or else {needed}" if rivals else f"use {needed}, or {instead}")
+        )
+
+
+def described(kind: str) -> str:
+    """The parts of one kind, for `--help`."""
+    return "; ".join(f"{name}: {part.summary}" for name, part in PARTS[kind].items()) + "."
+
+
+def combinations() -> str:
+    """The manual's table of what each part needs, in Markdown."""
+    named = {
+        f"{kind} `{name}`": part for kind, rows in _ROWS.items() for name, part in rows.items()
+    }
+    named |= {f"`{name}`": part for name, part in SWITCHES.items()}
+    rows = (
+        f"| {name} | {'; '.join(_spoken(kind, names) for kind, names in part.needs.items())} |"
+        for name, part in named.items()
+        if part.needs
+    )
+    return "\n".join(["| part | needs |", "|---|---|", *rows])

@@ -1,0 +1,260 @@
+"""The one scorer: draw, estimate, precode, measure."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstar.draws.pilots import Estimator, PilotNoise
+from torchstar.limits import require_memory
+from torchstar.precoders.budget import rate_of, sinr_of
+from torchstar.problem.case import Case
+from torchstar.problem.channels import at_random, moments_of, scoring_channels, training_channels
+from torchstar.problem.design import Design
+from torchstar.problem.metric import Estimates, Outcome
+from torchstar.problem.parts import OBJECTIVES
+from torchstar.problem.problem import Problem
+from torchstar.problem.slots import Slots
+from torchstar.problem.solution import Evaluation
+from torchstar.progress import Monitor
+from torchstar.protocols.uniform import random_starts
+from torchstar.tensors import device_generator, map_tensors, power_of
+
+SHARING_DRAWS = 2048  # that choose the share of time; its error costs rate in first order
+_PREDICTED_SURFACES = 32  # random ones, whose mean prediction stands for a random surface's
+_TEST, _TRAINING = 0, 3  # the streams of the pilots' noise
+
+Fields = dict[str, Any]
+"""Those of an `Evaluation`, each with a leading axis for the scenarios."""
+
+
+def estimator_of(problem: Problem, design: Design) -> Estimator | None:
+    """For all of one scenario's users. None if the base station needs no estimates."""
+    sounding, source = problem.sounding, problem.training
+    if sounding is None or design.beams is not None:
+        return None
+    if problem.options.from_pilots:  # It has no statistics of a surface that is new each time.
+        return Estimator.least_squares(source)
+    slots, moments = Slots.of(problem), moments_of(problem, design)
+    parts = [
+        Estimator.of(map_tensors(lambda each: each[users], moments), sounding)  # noqa: B023
+        for users in slots.users
+    ]
+    order = torch.cat(slots.users).argsort()
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    return Estimator(*(torch.cat(each)[order] for each in columns))
+
+
+def measured(
+    problem: Problem,
+    design: Design,
+    pieces: Iterable[Tensor],
+    estimator: Estimator | None,
+    subcarriers: int = 1,
+    stream: int = _TRAINING,
+) -> Outcome:
+    """What channels [E, S, M, K] deliver, for one scenario or for E known channels.
+
+    Without a share of time in the design, each instance gets the one that suits these channels.
+    """
+    slots, metric, sounding = Slots.of(problem), problem.metric, problem.sounding
+    measures = list(map(metric.measure, slots.problems, slots.designs(design)))
+    key = (stream, problem.first) if problem.first else (stream,)
+    rng = device_generator(problem.training.device, problem.options.seed, "pilots", *key)
+
+    def in_slot(index: int, channels: Tensor) -> Outcome:
+        users = slots.users[index]
+        channels = channels[..., users] if slots.sides else channels
+        if estimator is None or sounding is None:
+            return measures[index](channels, None)
+        own, flat = map_tensors(lambda each: each[users], estimator), channels.flatten(0, 1)
+        noise = PilotNoise.like(flat, rng)
+        known = own.estimate(flat, sounding, noise).view_as(channels)
+        powers = [power_of(each).sum(-2) for each in (known - channels, channels)]
+        outcome = measures[index](channels, Estimates(known, own, noise))
+        return replace(outcome, estimation=torch.stack(powers, -2))
+
+    with metric.seeded(problem):
+        parts = [[in_slot(index, each) for index in range(len(measures))] for each in pieces]
+        outcomes = [
+            Outcome.joined(each, 1).over_subcarriers(subcarriers)
+            for each in zip(*parts, strict=True)
+        ]
+        values = torch.stack([metric.values(problem, design, each.terms) for each in outcomes])
+    if not slots.sides:
+        return replace(outcomes[0], values=values[0], each_draw=values[0])
+    return _in_turn(slots, outcomes, values, design.time_share)
+
+
+def _in_turn(
+    slots: Slots, outcomes: Sequence[Outcome], values: Tensor, time_share: Tensor | None
+) -> Outcome:
+    """One outcome from those of the time slots, whose rates are `values` [slots, E, S]."""
+    shares = slots.shares(values.mean(-1), time_share).unsqueeze(-1)
+    each_draw = total = slots.rate(values, shares)
+    if slots.whole.metric.scheme.utility.serves_all:  # The worse slot's mean is the rate.
+        worse = (shares * values).mean(-1, keepdim=True).argmin(0, keepdim=True)
+        total = (shares * values).take_along_dim(worse, 0)[0]
+    fields: Fields = {}
+    for name in ("user_rates", "power_shares", "estimation", "precoders", "powers"):
+        parts = [getattr(outcome, name) for outcome in outcomes]
+        if name in ("user_rates", "power_shares"):
+            parts = [share.unsqueeze(-1) * part for share, part in zip(shares, parts, strict=True)]
+        fields[name] = None if parts[0] is None else slots.each_user(parts)
+    share = slots.time_share(shares[..., 0])
+    return Outcome(total[..., None], values=total, each_draw=each_draw, time_share=share, **fields)
+
+
+def with_parameters(problem: Problem, design: Design) -> Design:
+    """With the metric's parameters in each slot: the design's own, or fitted on training draws."""
+    slots = Slots.of(problem)
+    each = list(map(problem.metric.parameters, slots.problems, slots.designs(design)))
+    return replace(design, parameters={k: slots.each_user([p[k] for p in each]) for k in each[0]})
+
+
+def at_power(problem: Problem, design: Design) -> Problem:
+    """At the design's own budget, where it has one."""
+    if design.power is None:
+        return problem
+    return problem.at(design.power.where(design.power.isfinite(), problem.training.power))
+
+
+def predicted(problem: Problem, design: Design) -> Fields:
+    """By an equivalent, which gives every user the same weighted SINR."""
+    slots, surfaces = Slots.of(problem), design.surfaces[None]
+    if design.redrawn:
+        uniform = random_starts(problem.training, _PREDICTED_SURFACES, problem.options.seed)
+        surfaces = at_random(problem, uniform).unsqueeze(1)
+    if design.prediction is None:
+        scores = [slot.landscape.score_many(surfaces) for slot in slots.problems]
+        each = [slot.landscape.sinr(x) for slot, x in zip(slots.problems, scores, strict=True)]
+    else:
+        each = [design.prediction[None]]
+    sinrs = torch.stack(each).to(problem.training.dtype)
+    shares = slots.shares(rate_of(sinrs), design.time_share)
+    user_rates = [
+        share.unsqueeze(-1) * rate_of(sinr.unsqueeze(-1) * slot.training.priority)
+        for share, sinr, slot in zip(shares, sinrs, slots.problems, strict=True)
+    ]
+    rates, share = slots.rate(rate_of(sinrs), shares), slots.time_share(shares)
+    return {
+        "sinr": sinr_of(rates.mean(0)) if slots.sides or design.redrawn else sinrs[0, 0],
+        "user_rates": slots.each_user(user_rates).mean(0),
+        "time_share": None if share is None or design.redrawn else share[0],
+    }
+
+
+def standard_error(values: Tensor) -> Tensor:
+    """Of the means [E] of `values` [E, S], without those that are no numbers."""
+    defined = values.isfinite()
+    values, count = values.where(defined, torch.nan), defined.sum(1)
+    squares = (values - values.nanmean(1, keepdim=True)).square().nansum(1)
+    return (squares / (count * (count - 1))).sqrt()
+
+
+def _summary(case: Case, design: Design, outcome: Outcome) -> Fields:
+    problem, values = case.problem, outcome.values
+    assert values is not None
+    # Looking at one held-out snapshot again and again says nothing of the others.
+    lone = int(values.isfinite().sum()) < 2 or (case.test.snapshots == 1 and case.held_out)
+    error = None if lone or values.shape[1] < 2 else standard_error(values).to(case.test.dtype)
+    fields = problem.metric.evaluation(problem, design, outcome, error)
+    fields["time_share"] = outcome.time_share
+    if (pilots := problem.training.pilots) is not None:
+        fields["pilots"] = (design.rounds * pilots.symbols).long().view(1)
+    if outcome.estimation is not None:
+        missed, whole = outcome.estimation.sum(1).unbind(-2)
+        fields["estimation_error_db"] = (10 * (missed / whole).log10()).where(whole > 0, 0)
+    return fields
+
+
+def _reported(pieces: Iterable[Tensor], count: int, monitor: Monitor) -> Iterator[Tensor]:
+    done = 0
+    for channels in pieces:
+        yield channels
+        monitor.tell("simulating", done := done + channels.shape[1], count)
+        if monitor.stopped:
+            raise InterruptedError
+
+
+def _simulated(case: Case, design: Design, monitor: Monitor) -> Fields:
+    problem, test = case.problem, case.test
+    estimator = estimator_of(problem, design)
+    if Slots.of(problem).sides and design.time_share is None:
+        pieces = training_channels(problem, design, SHARING_DRAWS)
+        design = replace(design, time_share=measured(problem, design, pieces, estimator).time_share)
+    channels, count = scoring_channels(problem, test, design)
+    require_memory(64 * count * test.users, "samples: their rates", "use fewer", test.device)
+    reported = _reported(channels, count, monitor)
+    outcome = measured(problem, design, reported, estimator, test.subcarriers, _TEST)
+    return _summary(case, design, outcome)
+
+
+def _one_scenario(case: Case, design: Design) -> tuple[Design, Fields]:
+    problem = at_power(case.problem, design)
+    case, design = replace(case, problem=problem), with_parameters(problem, design)
+    if OBJECTIVES[problem.options.objective].drawn:  # Even an interrupted run needs its score.
+        return design, _simulated(case, design, problem.monitor.unstoppable())
+    prediction = predicted(problem, design)
+    if not problem.options.scored_samples or problem.monitor.stopped:
+        return design, prediction
+    try:
+        shared = replace(design, time_share=prediction["time_share"])
+        return design, _simulated(case, shared, problem.monitor) | {"sinr": prediction["sinr"]}
+    except InterruptedError:
+        return design, prediction
+
+
+def _each_channel(case: Case, design: Design) -> tuple[Design, Fields]:
+    """The instances are the draws of the result."""
+    designs, outcomes = [], []
+    for group in case.groups():
+        part = design.part(group.problem.first, group.problem.count)
+        problem = at_power(group.problem, part)
+        designs.append(part := with_parameters(problem, part))
+        truth = problem.known or group.truth
+        assert truth is not None
+        pieces, estimator = [truth.channels(part.surfaces)], estimator_of(problem, part)
+        outcome = measured(problem, part, pieces, estimator, case.test.subcarriers, _TEST)
+        if outcome.powers is not None and part.power is not None:
+            budgets = part.power.where(part.power.isfinite(), case.test.power)
+            outcome = replace(
+                outcome, powers=outcome.powers * budgets.view(-1, 1, 1).to(outcome.powers)
+            )
+        outcomes.append(outcome)
+    design, whole = Design.joined(designs), Outcome.joined(outcomes, 0)
+    pooled = map_tensors(lambda values: values.transpose(0, 1), replace(whole, time_share=None))
+    if case.problem.options.from_pilots:  # A user codes across channels.
+        values = case.problem.metric.values(case.problem, design, pooled.terms)
+        pooled = replace(pooled, values=values, each_draw=values)
+    fields = _summary(case, design, pooled)
+    for name in ("time_share", "powers", "precoders"):
+        if (each := getattr(whole, name)) is not None:
+            fields[name] = (each if name == "time_share" else each.squeeze(1)).unsqueeze(0)
+    return design, fields
+
+
+@torch.no_grad()
+def score(case: Case, design: Design) -> tuple[Design, Evaluation]:
+    """The design with its metric's parameters, and its evaluation on the case's test set.
+
+    Whatever the design leaves open is chosen on training draws.
+    """
+    problem, options = case.problem, case.problem.options
+    if options.instantaneous:
+        parts = [_each_channel(case, design)]
+    elif options.scored_samples or options.protocol == "ts" or design.redrawn:
+        parts = [_one_scenario(one, design.part(i, 1)) for i, one in enumerate(case.singles())]
+    else:  # A whole batch can be predicted at once.
+        parts = [(design, predicted(at_power(problem, design), design))]
+    designs, results = zip(*parts, strict=True)
+    columns = {name: [each.get(name) for each in results] for name in results[0]}
+    fields: Fields = {
+        name: None if any(each is None for each in column) else torch.cat(column)
+        for name, column in columns.items()
+    }
+    if not problem.training.batch_shape:
+        fields = {name: None if each is None else each[0] for name, each in fields.items()}
+    return Design.joined(designs), Evaluation(**fields)

@@ -1,0 +1,161 @@
+"""What `evaluate` and `solve` return. Shapes [...] are the statistics' batch shape."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstar.optimizers.run import Status
+from torchstar.precoders.budget import rate_of
+from torchstar.protocols.table import StateTable
+
+_LISTED = 8  # numbers of a tensor that a summary shows
+
+
+def _shown(values: Tensor | None, error: Tensor | None = None, unit: str = "") -> str | None:
+    if values is None:
+        return None
+    if values.numel() > _LISTED:
+        return f"{values.double().mean():.4g}{unit}, the mean of {list(values.shape)}"
+    spread = f" ± {error:.2g}" if error is not None and not error.dim() else ""
+    return ", ".join(f"{each:.4g}" for each in values.flatten().tolist()) + spread + unit
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Evaluation:
+    """How good a surface is. Rates are in bit/s/Hz, and the utility's unless a user's.
+
+    Attributes:
+        sinr: [...], linear: the objective's δ = min_k γ_k/a_k. Under `sum_rate` it is the SINR
+            that gives `rate` if every user has it.
+        simulated_rate: [...], the delivered rate: the mean over fresh draws, or None without any.
+        simulated_rate_error: [...], its standard error.
+        simulated_rate_p5: [...], the rate that 95% of the draws reach.
+        time_share: [...], under time switching the share of time that goes to transmission.
+        user_rates: [..., K], each user's mean rate: delivered if there was a simulation, and
+            predicted if not.
+        user_rates_p5, power_shares: [..., K], with simulation: the rate that each user reaches in
+            95% of the draws, and its mean share of the budget.
+        snapshot_rates: [..., S, K], each user's rate in each draw, a mean over any subcarriers.
+        outage, outage_error: [..., K], each user's share of those below the rate `outage`, and its
+            standard error.
+        net_rate: [...], what the pilots leave of the delivered rate in a coherence block.
+        pilots: [...], the symbols of each coherence block that are spent on pilots.
+        estimation_error_db: [..., K], with pilots: the error's mean power over the channel's.
+        powers, dual_powers: [..., K] in watts, of the precoder `mmse`.
+        precoders, powers: of an `instantaneous` design: [S, M, K] of unit norm and [S, K] in watts,
+            with any subcarriers' axis after S. `coefficients` is then [S, 2, N] and `time_share`
+            [S], and the rates are means over the S snapshots.
+        value, value_error: [...], an own utility's value on fresh draws, and its standard error.
+            It has no `sinr` and no rates: those are None.
+        snapshot_values: [..., S], its value in each draw; with `overall`, to first order.
+        undefined_draws: [...], how many draws gave NaN or infinity, and are not in `value`.
+    """
+
+    sinr: Tensor | Any
+    simulated_rate: Tensor | None = None
+    simulated_rate_error: Tensor | None = None
+    simulated_rate_p5: Tensor | None = None
+    time_share: Tensor | None = None
+    user_rates: Tensor | None = None
+    user_rates_p5: Tensor | None = None
+    power_shares: Tensor | None = None
+    snapshot_rates: Tensor | None = None
+    outage: Tensor | None = None
+    outage_error: Tensor | None = None
+    net_rate: Tensor | None = None
+    pilots: Tensor | None = None
+    estimation_error_db: Tensor | None = None
+    powers: Tensor | None = None
+    dual_powers: Tensor | None = None
+    precoders: Tensor | None = None
+    value: Tensor | None = None
+    value_error: Tensor | None = None
+    snapshot_values: Tensor | None = None
+    undefined_draws: Tensor | None = None
+    rate_scale: Tensor | None = None  # [...], the rate over log₂(1 + sinr); None stands for 1
+
+    @property
+    def rate(self) -> Tensor | Any:
+        """The objective's value [...]: log₂(1 + sinr), or the weighted sum rate."""
+        if self.sinr is None:
+            return None
+        return rate_of(self.sinr) * (1 if self.rate_scale is None else self.rate_scale)
+
+    def _summary(self) -> dict[str, str | None]:
+        delivered = self.simulated_rate
+        predicted = self.sinr is not None and (
+            delivered is None or not torch.allclose(self.rate, delivered, equal_nan=True)
+        )
+        return {
+            "value": _shown(self.value, self.value_error),
+            "predicted rate": _shown(self.rate, unit=" bit/s/Hz") if predicted else None,
+            "delivered rate": _shown(delivered, self.simulated_rate_error, " bit/s/Hz"),
+            "net rate": _shown(self.net_rate, unit=" bit/s/Hz"),
+            "user rates": _shown(self.user_rates),
+            "time share": _shown(self.time_share),
+        }
+
+    def __repr__(self) -> str:
+        lines = (f"  {name}: {text}" for name, text in self._summary().items() if text)
+        return "\n".join([type(self).__name__, *lines])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Solution(Evaluation):
+    """An optimised surface, with the run of the start that won.
+
+    Attributes:
+        coefficients: complex [..., 2, N], transmission first.
+        state, states: with a table of states: each element's row [..., N], from 0, and the table,
+            with its `coefficients` and `labels`. Under `ts` it is [..., 2, N], a row for each slot.
+        iterations: [...].
+        status: why the run stopped; a tuple of them for a batch.
+        history: [..., iterations + 1], the SINR, or an own utility's value, of the start and after
+            each iteration. In a batch, a scenario that stopped early repeats its last value.
+        history_evaluations, history_seconds: like `history`: the objective evaluations and the
+            time that the whole call, with all its starts and scenarios, had spent by then.
+        seconds: wall time of the optimisation, without simulation and certificate.
+        sinr_upper_bound: [...], linear; None unless `certify` was set.
+        utility: the trained copy of an own utility; a tuple of them for a batch or for snapshots.
+            Files do not hold it.
+        parameters: that copy's parameters by name, with the leading axes of `coefficients`.
+        power_dbm: [...], the least budget that gives `target_rate`; infinite if none does, and the
+            rate is then the ceiling. For snapshots it is the mean of the reachable ones' watts.
+        power_dbm_error: [...], its standard error in dB, where draws or snapshots set it.
+        snapshot_power_dbm, unreachable: [S], each snapshot's own; and how many have none.
+        ceiling_cause: why a target is unreachable.
+        algorithm: one sentence on what really ran. Results of release 0.3 and before have none.
+        settings: the source and the options, enough to repeat the run.
+    """
+
+    coefficients: Tensor
+    iterations: Tensor
+    status: Status | tuple[Status, ...]
+    history: Tensor
+    history_evaluations: Tensor
+    history_seconds: Tensor
+    seconds: float
+    state: Tensor | None = None
+    states: StateTable | None = None
+    sinr_upper_bound: Tensor | None = None
+    utility: Any = None
+    parameters: dict[str, Tensor] | None = None
+    power_dbm: Tensor | None = None
+    power_dbm_error: Tensor | None = None
+    snapshot_power_dbm: Tensor | None = None
+    unreachable: Tensor | None = None
+    ceiling_cause: str | None = None
+    algorithm: str | None = None
+    settings: dict[str, Any]
+
+    def _summary(self) -> dict[str, str | None]:
+        statuses = [self.status] if isinstance(self.status, str) else sorted(set(self.status))
+        ended = f"{', '.join(statuses)} after {int(self.iterations.max())} iterations"
+        return super()._summary() | {
+            "least power": _shown(self.power_dbm, self.power_dbm_error, " dBm"),
+            "coefficients": f"{list(self.coefficients.shape)} on {self.coefficients.device}",
+            "status": f"{ended}, {self.seconds:.2g} s",
+            "algorithm": self.algorithm,
+        }

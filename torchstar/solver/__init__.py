@@ -1,1 +1,0 @@
-"""The one place that turns names into parts, and runs them."""

@@ -1,0 +1,31 @@
+"""How messages name a user's function or module, and the line where it went wrong."""
+
+import os
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+
+def uncompiled(code: Any) -> Any:
+    """The module inside `torch.compile`'s wrapper, whose class hides its name and its methods."""
+    return getattr(code, "_orig_mod", code)
+
+
+def name_of(code: object) -> str:
+    code = uncompiled(code)
+    return getattr(code, "__name__", type(code).__name__)
+
+
+def place_of(error: BaseException) -> str:
+    """` at FILE, line N (its text)` of the last line of the user's own; empty if there is none."""
+    packages = (sys.modules.get(name) for name in ("torchstar", "torch", "numpy", "scipy", "cvxpy"))
+    folders = tuple(
+        f"{Path(each.__file__).parent}{os.sep}" for each in packages if each and each.__file__
+    )
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [each for each in frames if not each.filename.startswith((*folders, "<frozen"))]
+    if not own:
+        return ""
+    text = f" ({own[-1].line})" if own[-1].line else ""
+    return f" at {own[-1].filename}, line {own[-1].lineno}{text}"
