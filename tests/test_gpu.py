@@ -59,6 +59,13 @@ def saved_and_evaluated(name, keys=None, **options):
     return torchstar.evaluate(load(name, **keys or {}), result, samples=4, device="cuda", **again)
 
 
+def own_method(problem):
+    raw = (problem.random() * problem.links().user_link[:, 0, :2].sgn()).requires_grad_()
+    problem.objective(problem.project(raw), 2).sum().backward()
+    yield problem.project(raw)
+    yield problem.project(raw + raw.grad).numpy(force=True)
+
+
 def batch(name):
     return torchstar.Statistics.stack([load(name, power_dbm=level) for level in (20, 30)])
 
@@ -73,7 +80,10 @@ CALLS = [
     lambda: solve("storefront", optimizer="pgam_paper", protocol="conventional"),
     lambda: solve("storefront", objective="cascaded_corrected", protocol="ms_rounded"),
     lambda: solve("storefront", states="diode.csv"),
-    lambda: solve("storefront", target_rate=0.1, start=surface()),
+    lambda: solve("storefront", target_rate=0.1, start=surface().cpu()),
+    lambda: solve("links.npz", method=own_method, protocol="ms"),
+    lambda: solve("street", PILOTS, method=own_method),
+    lambda: saved_and_evaluated("links.npz", instantaneous=True, protocol="ts"),
     lambda: solve("statistics.npz", objective="sampled", optimizer="lbfgs", precoder="zf"),
     lambda: solve("street", SINGLE, outage=1),
     lambda: solve("street", protocol="ts", precoder="mrt"),

@@ -166,5 +166,4 @@ def test_snapshots_follow_each_other(tmp_path):
     found = [[int(row[key]) for key in ("snapshot", "element", "state")] for row in rows_of(path)]
     assert found == [[s, n, solution.state[s, n]] for s in range(3) for n in range(6)]
     assert "row" not in rows_of(path)[0]
-    with pytest.raises(torchstar.InputError, match="for each snapshot; keep the rows of one"):
-        load_surface(path, links)
+    torch.testing.assert_close(load_surface(path, links)[0], solution.coefficients)

@@ -7,7 +7,6 @@ import torchstar
 from benchmarks import wmmse
 from examples.known_channels import link_file
 from tests.helpers import assert_feasible, channels_by_hand, link_arrays, user_rates_by_hand
-from torchstar.problem import case
 from torchstar.problem.parts import PROTOCOLS, UTILITIES
 
 
@@ -46,7 +45,7 @@ def test_one_user_on_one_antenna_gets_every_path_in_phase(monkeypatch):
     amplitudes = np.abs(arrays["bs_link"] * arrays["user_link"]).sum(-1) + np.abs(
         arrays["direct_link"][..., 0]
     )
-    monkeypatch.setattr(case, "CHUNK_BYTES", 20_000)
+    monkeypatch.setattr("torchstar.problem.problem.CHUNK_BYTES", 20_000)
     links, sizes = torchstar.links_from_arrays(**arrays), []
 
     def counting(problem):

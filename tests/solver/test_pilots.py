@@ -195,5 +195,5 @@ def test_a_lone_snapshot_is_said_to_be_known():
 def test_what_does_not_model_pilots_is_refused(cli):
     cli("solve paper --set pilot_dbm=20 --objective gaussian").refused("pilot_dbm", "delivered")
     cli("solve paper --set pilot_dbm=20 --objective cascaded").refused("pilot_dbm", "delivered")
-    cli("solve street --set pilot_dbm=20 --instantaneous").refused("pilot_dbm", "instantaneous")
+    cli("solve street --set pilot_dbm=20 --instantaneous --protocol ts").refused("pilots", "ts")
     cli("solve street --precoder mmse --instantaneous").refused("mmse", "optimal")

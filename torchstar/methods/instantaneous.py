@@ -8,6 +8,7 @@ from torch import Tensor
 from torchstar.draws.draws import Draws
 from torchstar.methods.engines import maximise
 from torchstar.methods.starts import starting_surfaces
+from torchstar.methods.user_sets import best_of, for_sets_of_users
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.sampled import KnownChannels
 from torchstar.precoders.budget import Budget
@@ -55,10 +56,12 @@ def optimise(problem: Problem) -> Design:
     landscape = KnownChannels(draws, Budget.of(problem.training), problem.metric.scheme)
     rivals = options.start_name in ("network", "spectral") and problem.warm is None
     if rivals and not options.start_only:
-        problem.monitor.ran("better starts in their place, which maximise the channel's gains")
-        pool = torch.cat([starts, focused(draws, starts[0])])
+        problem.monitor.ran("further starts that maximise each channel's gains")
+        count, gathering = len(starts), focused(draws, starts[0])
+        if problem.training.users > 1 and not problem.metric.scheme.utility.serves_all:
+            starts = for_sets_of_users(problem, draws, starts)
+        pool = torch.cat([starts, gathering])
         scores = replace(landscape).score(problem.feasible().project(pool))
         problem.monitor.count(scores.numel())
-        order = scores.argsort(dim=0, descending=True, stable=True)[: len(starts)]
-        starts = pool.take_along_dim(order[..., None, None], 0)
+        starts = best_of(pool, scores, count)
     return Design(maximise(problem, landscape, starts))

@@ -57,9 +57,21 @@ def _noise_floor(problem: Problem) -> Tensor:
     return (sinr * costs.where(costs > 0, 1) / source.elements**0.5).clamp(1e-30, 1e22).log()
 
 
+def _remembering(curve: Curve) -> Curve:
+    """The search comes back to the powers that it has just tried."""
+    tried: dict[tuple[float, ...], Tensor] = {}
+
+    def values(power: Tensor) -> Tensor:
+        if (key := tuple(power.tolist())) not in tried:
+            tried[key] = curve(power)
+        return tried[key]
+
+    return values
+
+
 def _curve(training: Problem, validation: Problem, design: Design, draws: int) -> Curve:
     if not OBJECTIVES[training.options.objective].drawn:
-        return lambda power: rate_of(predicted(training.at(power), design)["sinr"]).unsqueeze(-1)
+        return _remembering(lambda at: rate_of(predicted(training.at(at), design)["sinr"])[:, None])
     pieces, estimator = training_channels(validation, design, draws), estimator_of(training, design)
 
     def values(power: Tensor) -> Tensor:
@@ -67,7 +79,7 @@ def _curve(training: Problem, validation: Problem, design: Design, draws: int) -
         own = pieces if problem.known is None else training_channels(problem, design, draws)
         return measured(problem, design, own, estimator).values  # type: ignore[return-value]
 
-    return values
+    return _remembering(values)
 
 
 def _excess(problem: Problem, curve: Curve) -> Excess:
@@ -94,9 +106,8 @@ def _one_scenario(method: Method, problem: Problem) -> Design:
     level = floor = _noise_floor(training)
     if not options.start_only:
         stages = list(monitor.stages)
-        steps = min(
-            int(options.limit), _BRIEF_ITERATIONS * OBJECTIVES[options.objective].stochastic
-        )
+        cheap = OBJECTIVES[options.objective].stochastic or problem.known is not None
+        steps = min(int(options.limit), _BRIEF_ITERATIONS * cheap)
         coarse = designed(training.with_options(starts=1, max_iterations=steps), floor)[1]
         level = secants(_excess(problem, coarse), floor, floor + _FIRST_HEADROOM, _COARSE)[0]
         monitor.stages[:] = stages  # That design only chose the first power.
@@ -112,15 +123,10 @@ def _one_scenario(method: Method, problem: Problem) -> Design:
     drawn = OBJECTIVES[options.objective].drawn and problem.known is None
     exact = not drawn or (problem.training.snapshots == 1 and not design.redrawn)
     curve = _curve(training, validation, design, SHARING_DRAWS) if drawn else coarse
-    tried: list[Tensor] = []
-
-    def remembered(power: Tensor) -> Tensor:
-        tried[:] = power, curve(power)
-        return tried[1]
-
-    found = least_level(_excess(problem, remembered), level, floor, _EXACT if exact else _ON_DRAWS)
+    tolerance = _EXACT if exact else _ON_DRAWS
+    found = least_level(_excess(problem, curve), level, floor, tolerance, _excess(problem, coarse))
     power, error = found.level.exp(), None
-    values = tried[1] if torch.equal(tried[0], power) else curve(power)
+    values = curve(power)
     if not exact and values.shape[1] > 1:
         # A link set's draws may repeat its snapshots, or be the subcarriers of a few.
         snapshots = validation.training.snapshots

@@ -1,7 +1,7 @@
 """The least power at which a fixed design reaches a rate.
 
 The rate need not rise with the power. On estimates it can peak and then fall, so a search that does
-not find the target scans the whole range before it calls the target unreachable.
+not find the target on a rising slope scans the whole range.
 """
 
 import math
@@ -82,9 +82,17 @@ def _scan(excess: Excess, floor: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor
     return level, best, going
 
 
-def least_level(excess: Excess, level: Tensor, floor: Tensor, tolerance: float) -> Found:
-    """From the guess `level` [B]. `floor` [B] is about what noise alone would ask."""
+def least_level(
+    excess: Excess, level: Tensor, floor: Tensor, tolerance: float, coarse: Excess | None = None
+) -> Found:
+    """From the guess `level` [B]. `floor` [B] is about what noise alone would ask.
+
+    `coarse` is a cheaper `excess`, which is good enough to show whether the rate rises.
+    """
     level, reached = secants(excess, level, floor + _USUAL * NEPERS_PER_DB, tolerance)
+    coarse = coarse or excess
+    # Beyond a peak the rate meets the target a second time, and that power is not the least.
+    reached &= coarse(level - NEPERS_PER_DB) < coarse(level)
     if reached.all():
         return Found(level, reached, ~reached)
     with warnings.catch_warnings():  # The result is not at the extreme powers that this tries.

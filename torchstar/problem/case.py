@@ -9,9 +9,7 @@ import torch
 from torchstar.draws.draws import Draws
 from torchstar.draws.fading import Snapshots, fading_of
 from torchstar.draws.receiver import PilotReceiver
-from torchstar.limits import CHUNK_BYTES, require_memory
 from torchstar.problem.channels import scoring_count, scoring_draws
-from torchstar.problem.parts import OPTIMIZERS
 from torchstar.problem.problem import Problem
 from torchstar.sources.links import LinkSet, held_out, snapshots_of
 from torchstar.sources.source import Pilots, Source, with_origin
@@ -96,17 +94,9 @@ class Case:
             yield replace(self, problem=group, truth=truth)
             first += len(truth.rays)
 
-    def _group_size(self) -> int:
-        source, options = self.test, self.problem.options
-        links = (32 * source.antennas + 200 * source.users) * source.subcarriers
-        each = options.start_count * (OPTIMIZERS[options.optimizer].element_bytes + links)
-        each *= source.elements * (source.users if options.from_pilots else 1)
-        require_memory(each, "one snapshot's design", "use fewer starts", source.device)
-        return max(1, 2 * CHUNK_BYTES // each)
-
     def _channels(self) -> Iterator[Draws]:
         """A link set's snapshots, or a scenario's test draws with their whole G, as batches."""
-        source, options, size = self.test, self.problem.options, self._group_size()
+        source, options, size = self.test, self.problem.options, self.problem.group_size
         fading = fading_of(source)
         # Known snapshots are taken to hold their phase noise. Under pilots it is drawn.
         if isinstance(fading, Snapshots) and not (options.from_pilots and source.subcarriers == 1):

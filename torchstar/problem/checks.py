@@ -139,7 +139,10 @@ def _warn_of_no_value(source: Source, result: Evaluation, value: Tensor) -> None
 def warn_of_result(case: Case, design: Design, result: Evaluation) -> None:
     """Say why a rate or a value is 0, is no number, or has no error."""
     source, options = case.test, case.problem.options
-    no_path = warn_of_zero_snapshots(source, case.problem.training if case.held_out else None)
+    # Undefined values and unreachable targets are counted under their own names.
+    counted = result.value is not None or (options.instantaneous and options.target_rate)
+    training = case.problem.training if case.held_out else None
+    no_path = not counted and warn_of_zero_snapshots(source, training)
     if source.snapshots == 1 and case.held_out:
         warn("only one snapshot is held out, so the result has no standard error; give more")
     if source.pilots is not None and not case.held_out and source.snapshots == 1:

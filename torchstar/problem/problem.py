@@ -13,13 +13,13 @@ from torchstar.draws.fading import Fading, fading_of
 from torchstar.draws.pilots import Sounding
 from torchstar.draws.receiver import PilotReceiver
 from torchstar.errors import InputError, blaming, require_integer
-from torchstar.limits import MAX_SAMPLES, require_memory
+from torchstar.limits import CHUNK_BYTES, MAX_SAMPLES, require_memory
 from torchstar.objectives.utility import System
 from torchstar.precoders.budget import Budget
 from torchstar.problem.design import Design
 from torchstar.problem.metric import Metric
 from torchstar.problem.options import Options
-from torchstar.problem.parts import OBJECTIVES, PROTOCOLS
+from torchstar.problem.parts import OBJECTIVES, OPTIMIZERS, PROTOCOLS
 from torchstar.progress import Monitor
 from torchstar.protocols.base import FeasibleSet
 from torchstar.protocols.charts import Sphere
@@ -152,6 +152,16 @@ class Problem:
         if self.known is not None:
             return len(self.known.rays)
         return self.training.batch_shape.numel() if self.receiver is None else self.receiver.count
+
+    @property
+    def group_size(self) -> int:
+        """How many channels fit the memory at once, under `instantaneous`."""
+        source, options = self.training, self.options
+        links = (32 * source.antennas + 200 * source.users) * source.subcarriers
+        each = options.start_count * (OPTIMIZERS[options.optimizer].element_bytes + links)
+        each *= source.elements * (source.users if options.from_pilots else 1)
+        require_memory(each, "one snapshot's design", "use fewer starts", source.device)
+        return max(1, 2 * CHUNK_BYTES // each)
 
     @property
     def scale(self) -> Tensor:
