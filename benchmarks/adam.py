@@ -17,8 +17,8 @@ def adam_loop(
     """The surface [2, N] from a random start, in float32 and with a cosine decay."""
     torch.manual_seed(seed)
     statistics = statistics.to(torch.float32)
-    dense, sight, factor = statistics.correlation.dense(), statistics.sight, statistics.bs_factor
-    assert sight is not None
+    dense, los, factor = statistics.correlation.dense(), statistics.los, statistics.bs_factor
+    assert los is not None
     values, vectors = torch.linalg.eigh(torch.cat([dense.incident[None], dense.users]))
     roots = (vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ vectors.mH
     roots = roots.mT.contiguous()
@@ -38,15 +38,15 @@ def adam_loop(
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
         scattered = (normal(users, draws, elements) @ roots[1:]).transpose(0, 1)
-        rays = sight.user_mean + sight.user_scatter[:, None] * scattered
+        user_links = los.user_mean + los.user_scatter[:, None] * scattered
         if noise is not None:
-            rays = rays * torch.exp(1j * noise.sample((draws, 2, elements)))[:, side]
+            user_links = user_links * torch.exp(1j * noise.sample((draws, 2, elements)))[:, side]
         # Contiguous, or each product below would copy its matrix for every draw.
-        leaving = (rays * (raw / torch.linalg.vector_norm(raw, dim=0))[side]).contiguous()
+        leaving = (user_links * (raw / torch.linalg.vector_norm(raw, dim=0))[side]).contiguous()
         mixed = normal(draws, factor.shape[1], elements) @ (leaving @ roots[0]).mT
-        through = (leaving @ sight.bs_mean.mT).mT + sight.bs_scatter * factor @ mixed
-        direct = sight.direct_mean.unsqueeze(-1) + sight.direct_factor @ normal(
-            *sight.direct_mean.shape, draws
+        through = (leaving @ los.bs_mean.mT).mT + los.bs_scatter * factor @ mixed
+        direct = los.direct_mean.unsqueeze(-1) + los.direct_factor @ normal(
+            *los.direct_mean.shape, draws
         )
         precoding = torchstar.optimal_precoder(
             through * statistics.path_gain.sqrt() + direct.transpose(0, 2),

@@ -24,8 +24,8 @@ from benchmarks.scenes import scene, scene_keys
 from torchstar.api.entrance import case_of
 from torchstar.draws.fading import fading_of
 from torchstar.methods.starts import starting_surfaces
-from torchstar.optimizers.rounds import Runners, climb_round
-from torchstar.optimizers.schedule import Round
+from torchstar.optimizers.stochastic.rounds import Candidates, ascent_round
+from torchstar.optimizers.stochastic.schedule import Round
 from torchstar.problem.options import Options
 from torchstar.progress import Monitor
 from torchstar.scenario.schema import Scenario
@@ -53,13 +53,13 @@ def long_runs(statistics: Statistics) -> Tensor:
         statistics, Options(objective="delivered", starts=8, seed=77), Monitor()
     ).problem
     # On the draws that rates are reported on, not the ascent's coarse ones.
-    landscape = replace(problem.landscape, fading=fading_of(statistics.to(torch.float32)))
-    feasible, runners = problem.feasible(), Runners(starting_surfaces(problem))
+    objective = replace(problem.objective_function, fading=fading_of(statistics.to(torch.float32)))
+    feasible, candidates = problem.feasible(), Candidates(starting_surfaces(problem))
     with torch.inference_mode():
         for plan in (Round(200, 8, 1, 1), Round(100, 32, 0.25, 1)):
-            runners = climb_round(landscape, feasible, runners, plan, Monitor())[0]
-        values = landscape.judged(runners.surfaces, (), 1000)
-        return runners.surfaces[values.mean(-1).argmax(), 0].clone()
+            candidates = ascent_round(objective, feasible, candidates, plan, Monitor())[0]
+        values = objective.validate(candidates.surfaces, (), 1000)
+        return candidates.surfaces[values.mean(-1).argmax(), 0].clone()
 
 
 def best_known(
@@ -127,7 +127,9 @@ def _timed(design: Design, steps: int) -> tuple[float, Tensor]:
     return time.perf_counter() - began, surface
 
 
-def _race(statistics: Statistics, target: float, seed: int, ratio: float) -> tuple[float, float]:
+def _compare_times(
+    statistics: Statistics, target: float, seed: int, ratio: float
+) -> tuple[float, float]:
     """Our seconds to the `target`, and Adam's over them: about `ratio`, and at most `PATIENCE`."""
 
     def reaches(surface: Tensor) -> bool:
@@ -167,7 +169,7 @@ def against_adam(cache: Path, seeds: int, edges: list[int]) -> Rows:
             target = best_known(cache / f"{name}_{edge}x{edge}.pt", statistics) - SHORTFALL
             times = []
             for seed in range(seeds):
-                own, ratio = _race(statistics, target, seed, ratios[-1])
+                own, ratio = _compare_times(statistics, target, seed, ratios[-1])
                 times.append(own)
                 ratios.append(ratio)
             spread = ", ".join(f"{each:.1f}" for each in ratios[-seeds:])

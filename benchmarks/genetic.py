@@ -7,13 +7,13 @@ import torch
 
 from benchmarks.common import print_table, scenarios, shaped
 from torchstar.learning.validation import best_known_sinr, gap_db
-from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.objectives.gaussian import GaussianObjective
 from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.genetic import Genetic
 from torchstar.progress import Monitor
-from torchstar.protocols.charts import Polar
-from torchstar.protocols.uniform import random_starts
 from torchstar.sources.statistics import Statistics
+from torchstar.surfaces.charts import Polar
+from torchstar.surfaces.uniform import random_starts
 from torchstar.tensors import generator
 
 BUDGET = 20_000  # evaluations of the objective
@@ -38,9 +38,9 @@ def mean_gap(problems: list[tuple[Statistics, torch.Tensor]], **settings: Any) -
     gaps = []
     for batch, best in problems:
         method = replace(Genetic(0, generator(0, "genetic")), **settings)
-        landscape, start = GaussianLandscape.of(batch), random_starts(batch, len(best), 0)
-        run = optimise(method, landscape, Polar(), start, BUDGET // method.evaluations, Monitor())
-        gaps.append(gap_db(best, landscape.sinr(run.score)))
+        objective, start = GaussianObjective.of(batch), random_starts(batch, len(best), 0)
+        run = optimise(method, objective, Polar(), start, BUDGET // method.evaluations, Monitor())
+        gaps.append(gap_db(best, objective.sinr(run.score)))
     return torch.cat(gaps).mean().item()
 
 

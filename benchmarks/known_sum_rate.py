@@ -34,9 +34,9 @@ def scene(users: int, snr_db: float, seed: int) -> Any:
     def waves(count: int, length: int) -> np.ndarray:
         return np.exp(1j * np.pi * rng.uniform(-1, 1, (count, 1)) * np.arange(length))
 
-    def rician(sight: np.ndarray) -> np.ndarray:
+    def rician(los: np.ndarray) -> np.ndarray:
         factor = 10 ** rng.uniform(-0.5, 1)
-        return (factor**0.5 * sight + rayleigh(*sight.shape)) / (1 + factor) ** 0.5
+        return (factor**0.5 * los + rayleigh(*los.shape)) / (1 + factor) ** 0.5
 
     amplitude = 10 ** (rng.uniform(-5, 5, (users, 1)) / 20) / ANTENNAS**0.5
     return torchstar.links_from_arrays(

@@ -89,8 +89,8 @@ class LeastUplink(Least):
         self.levels = torch.nn.Parameter(torch.zeros(users))
 
     def forward(self, channels: Tensor, system: Any) -> Tensor:
-        heard = channels * (0.1 * self.levels.sigmoid()).sqrt()
-        errors = torch.linalg.inv(heard.mH @ heard + torch.eye(channels.shape[-1]))
+        received = channels * (0.1 * self.levels.sigmoid()).sqrt()
+        errors = torch.linalg.inv(received.mH @ received + torch.eye(channels.shape[-1]))
         return -errors.diagonal(dim1=-2, dim2=-1).real.log2()
 
 

@@ -6,14 +6,14 @@ import torch
 import torchstar
 from benchmarks.common import print_table, scenarios
 from torchstar.learning.validation import gap_db
-from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.objectives.gaussian import GaussianObjective
 from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.lbfgs import Lbfgs
 from torchstar.progress import Monitor
-from torchstar.protocols.charts import Phases
-from torchstar.protocols.modes import with_modes
-from torchstar.protocols.uniform import random_starts
 from torchstar.sources.statistics import Statistics
+from torchstar.surfaces.charts import Phases
+from torchstar.surfaces.modes import with_modes
+from torchstar.surfaces.uniform import random_starts
 
 
 def certified_gap(seed: int) -> float:
@@ -25,17 +25,17 @@ def certified_gap(seed: int) -> float:
 @torch.no_grad()
 def exhaustive_sinr(statistics: Statistics) -> torch.Tensor:
     """Every assignment of modes with optimised phases; the best 500 get ten more starts."""
-    elements, landscape = statistics.elements, GaussianLandscape.of(statistics)
+    elements, objective = statistics.elements, GaussianObjective.of(statistics)
     modes = (torch.arange(2**elements)[:, None] >> torch.arange(elements) & 1).bool()
 
-    def climbed(transmits: torch.Tensor, seed: int, iterations: int) -> torch.Tensor:
+    def maximised(transmits: torch.Tensor, seed: int, iterations: int) -> torch.Tensor:
         start = with_modes(random_starts(statistics, len(transmits), seed), transmits)
         chart = Phases(start.abs().round())
-        return optimise(Lbfgs(1e-5), landscape, chart, start, iterations, Monitor()).score
+        return optimise(Lbfgs(1e-5), objective, chart, start, iterations, Monitor()).score
 
-    scores = torch.cat([climbed(part, 0, 30) for part in modes.split(2048)])
-    again = climbed(modes[scores.topk(500).indices].repeat(10, 1), 1, 200)
-    return landscape.sinr(torch.maximum(scores.max(), again.max()))
+    scores = torch.cat([maximised(part, 0, 30) for part in modes.split(2048)])
+    again = maximised(modes[scores.topk(500).indices].repeat(10, 1), 1, 200)
+    return objective.sinr(torch.maximum(scores.max(), again.max()))
 
 
 def switching_gap(seed: int) -> float:

@@ -17,8 +17,8 @@ from benchmarks.common import hardware, print_table
 from benchmarks.metrics import METRICS
 from benchmarks.own_adam import Links, adam_on_links, drawn_links
 from benchmarks.scenes import scene
-from torchstar.protocols.uniform import random_starts
 from torchstar.sources.statistics import Statistics
+from torchstar.surfaces.uniform import random_starts
 
 SHARE = 0.97  # of the best gain over a random surface, at which a design has arrived
 LONG_RUN = [32] * 250 + [128] * 150  # draws in each step
@@ -26,7 +26,7 @@ FEWEST_STEPS = 10
 PATIENCE = 6  # times torchstar's time, after which Adam is given up
 # Draws, learning rate, and how often each drawn snapshot is used.
 ADAM = ((8, 0.5, 1), (16, 0.4, 2), (32, 0.3, 2))
-RACED = ("uplink", "geometric mean", "least rate, learnt shares")
+TIMED = ("uplink", "geometric mean", "least rate, learnt shares")
 Design = tuple[Tensor, Any]  # a surface, and the utility with its parameters
 Timed = tuple[Design, float]  # with the seconds of CPU that it took
 Rows = Iterator[list[object]]
@@ -96,7 +96,7 @@ def _soonest(
     return best
 
 
-def _race(statistics: Statistics, metric: Any) -> list[object]:
+def _compare_times(statistics: Statistics, metric: Any) -> list[object]:
     """Both sides work in float32, and both pay for their draws, and neither for a score."""
     statistics = statistics.to(torch.float32)
 
@@ -131,8 +131,12 @@ def _race(statistics: Statistics, metric: Any) -> list[object]:
 def speed(edges: list[int]) -> Rows:
     for edge in edges:
         street = torchstar.load("street", overrides={"surface.rows": edge, "surface.columns": edge})
-        for title in RACED:
-            yield [edge**2, title, *_race(street, METRICS[title](street.antennas, street.users))]
+        for title in TIMED:
+            yield [
+                edge**2,
+                title,
+                *_compare_times(street, METRICS[title](street.antennas, street.users)),
+            ]
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 import torchstar
 from benchmarks.adam import BETAS
 from torchstar.objectives.utility import System
-from torchstar.precoders.budget import Budget
+from torchstar.precoders.sinr import SinrParameters
 from torchstar.sources.statistics import Statistics
 
 Links = tuple[Tensor, Tensor, Tensor]
@@ -20,14 +20,16 @@ Links = tuple[Tensor, Tensor, Tensor]
 def drawn_links(statistics: Statistics, count: int) -> Links:
     """G [S, M, N], the rays [S, K, N] with phase noise, and d [S, M, K], for unit noise."""
     links = torchstar.draw(statistics.to(torch.float32), count, seed=99)
-    scale, rays = links.noise_watts**-0.5, links.user_link
+    scale, user_links = links.noise_watts**-0.5, links.user_link
     if math.isfinite(concentration := float(statistics.phase_concentration)):
         torch.manual_seed(0)  # Picking from a few exact samples is much faster than drawing all.
         errors = torch.distributions.VonMises(*torch.tensor([0, concentration])).sample((8192,))
         picks = torch.randint(len(errors), (count, 2, statistics.elements))
-        rays = rays * torch.exp(1j * errors)[picks[:, statistics.side]]
-    direct = rays.new_zeros(count, 1, 1) if links.direct_link is None else links.direct_link.mT
-    return links.bs_link.expand(count, -1, -1), rays * scale, direct * scale
+        user_links = user_links * torch.exp(1j * errors)[picks[:, statistics.side]]
+    direct = (
+        user_links.new_zeros(count, 1, 1) if links.direct_link is None else links.direct_link.mT
+    )
+    return links.bs_link.expand(count, -1, -1), user_links * scale, direct * scale
 
 
 def adam_on_links(
@@ -44,7 +46,10 @@ def adam_on_links(
     """
     torch.manual_seed(seed)
     statistics, metric = statistics.to(torch.float32), copy.deepcopy(metric)
-    system, module = System(statistics, Budget.of(statistics)), isinstance(metric, torch.nn.Module)
+    system, module = (
+        System(statistics, SinrParameters.of(statistics)),
+        isinstance(metric, torch.nn.Module),
+    )
     raw = torch.randn(2, statistics.elements, dtype=torch.complex64).requires_grad_()
     groups: list[dict[str, Any]] = [
         {"params": [raw]},
@@ -54,8 +59,8 @@ def adam_on_links(
     schedule, at, unit = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, len(draws)), 0, None
     for count in draws:
         at = at if at + count <= len(links[0]) else 0
-        first_hop, rays, direct = (each[at : at + count] for each in links)
-        leaving = rays * (raw / torch.linalg.vector_norm(raw, dim=0))[statistics.side]
+        first_hop, user_links, direct = (each[at : at + count] for each in links)
+        leaving = user_links * (raw / torch.linalg.vector_norm(raw, dim=0))[statistics.side]
         means = metric((leaving @ first_hop.mT).mT + direct, system).mean(0)
         value = metric.overall(means) if means.dim() else means
         unit = unit or abs(value.item())

@@ -14,7 +14,7 @@ import pymanopt
 import scipy.optimize
 import torch
 
-from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.objectives.gaussian import GaussianObjective
 from torchstar.sources.statistics import Statistics
 
 ATTEMPTS = 5  # fresh starts, for peers and torchstar alike, when a run ends short of the target
@@ -33,13 +33,13 @@ class Problem:
 
     @classmethod
     def of(cls, statistics: Statistics, sinr: float, dtype: torch.dtype) -> "Problem":
-        landscape = GaussianLandscape.of(statistics)
+        objective = GaussianObjective.of(statistics)
         level = scipy.optimize.brentq(
-            lambda x: landscape.sinr(torch.tensor(x, dtype=torch.float64)).item() - sinr, -40, 60
+            lambda x: objective.sinr(torch.tensor(x, dtype=torch.float64)).item() - sinr, -40, 60
         )
         dense = statistics.to(dtype).correlation.dense()
         matrices = (dense.incident * dense.users.mT).contiguous().numpy()
-        return cls(matrices, 1 / landscape.system.snr.numpy(), statistics.side.numpy(), -level)
+        return cls(matrices, 1 / objective.system.snr.numpy(), statistics.side.numpy(), -level)
 
     def __post_init__(self) -> None:
         self.elements = self.matrices.shape[-1]
@@ -170,26 +170,28 @@ def numpy_precoder(channels: np.ndarray, power: float, kappa: float) -> float:
         whitened = channels / (level * energy @ duals + 1)[:, None] if kappa else channels
         beams = whitened @ np.linalg.inv(eye + (1 + level) * duals[:, None] * (adjoint @ whitened))
         beams /= np.linalg.norm(beams, axis=0)
-        heard = np.abs(adjoint @ beams) ** 2
-        harm = heard * (1 + level - eye)
+        received = np.abs(adjoint @ beams) ** 2
+        interference = received * (1 + level - eye)
         if kappa:
-            harm += level * energy.T @ np.abs(beams) ** 2
-        values, vectors = np.linalg.eig((harm.T + 1 / power) / heard.diagonal()[:, None])
+            interference += level * energy.T @ np.abs(beams) ** 2
+        values, vectors = np.linalg.eig((interference.T + 1 / power) / received.diagonal()[:, None])
         top = values.real.argmax()
         sinr, last, duals = 1 / values[top].real, duals, np.abs(vectors[:, top])
         duals *= power / duals.sum()
         if (np.abs(duals - last) <= 3e-6 * duals).all():  # torchstar's own test
-            np.linalg.solve(np.diag(heard.diagonal() / sinr) - harm, np.ones(users))  # the powers
+            np.linalg.solve(
+                np.diag(received.diagonal() / sinr) - interference, np.ones(users)
+            )  # the powers
             return float(sinr)
 
 
 def cone_precoder(channels: np.ndarray, power: float) -> float:
     """Bisection to 1e-6 on a parametrised cone program, for ideal hardware."""
     beams, slack = cp.Variable(channels.shape, complex=True), cp.Parameter(nonneg=True)
-    heard, users = channels.conj().T @ beams, range(channels.shape[1])
+    received, users = channels.conj().T @ beams, range(channels.shape[1])
     cones = [
-        cp.norm(cp.hstack([*(heard[k, i] for i in users if i != k), 1]))
-        <= slack * cp.real(heard[k, k])
+        cp.norm(cp.hstack([*(received[k, i] for i in users if i != k), 1]))
+        <= slack * cp.real(received[k, k])
         for k in users
     ]
     program = cp.Problem(cp.Minimize(cp.norm(beams, "fro")), cones)

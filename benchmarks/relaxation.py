@@ -12,10 +12,10 @@ class _Beams:
     def __init__(self, antennas: int, users: int, sinr: float) -> None:
         self.rows = cp.Parameter((users, antennas), complex=True)
         self.beams = cp.Variable((antennas, users), complex=True)
-        heard = self.rows @ self.beams
+        received = self.rows @ self.beams
         cones = [
-            cp.norm(cp.hstack([heard[k], np.ones(1)]))
-            <= (1 + 1 / sinr) ** 0.5 * cp.real(heard[k, k])
+            cp.norm(cp.hstack([received[k], np.ones(1)]))
+            <= (1 + 1 / sinr) ** 0.5 * cp.real(received[k, k])
             for k in range(users)
         ]
         self.problem = cp.Problem(cp.Minimize(cp.norm(self.beams, "fro")), cones)

@@ -18,7 +18,7 @@ import torchstar
 from benchmarks import peers
 from benchmarks.common import hardware, print_table, scenarios, seconds, shaped
 from benchmarks.memory import resident_megabytes, tensor_megabytes
-from benchmarks.target import rehearsed
+from benchmarks.target import warmed_up
 from torchstar.learning.validation import best_known_sinr
 from torchstar.problem.parts import STARTS
 from torchstar.sources.statistics import Statistics
@@ -65,7 +65,7 @@ def prepared(
     """A contender's work, which returns the share of scenarios that reached the target."""
     if name in OURS:
         options = {"optimizer": "lbfgs", **OURS[name]}
-        return rehearsed(statistics.to(dtype), target, peers.ATTEMPTS, **options)
+        return warmed_up(statistics.to(dtype), target, peers.ATTEMPTS, **options)
     pairs = zip(singles(statistics), target.view(-1).tolist(), strict=True)
     problems = [peers.Problem.of(each, sinr, dtype) for each, sinr in pairs]
     return lambda: float(np.mean([PEERS[name](problem) for problem in problems]))
@@ -91,14 +91,14 @@ def promising(name: str, statistics: Statistics, target: Tensor) -> list[Setting
     return [each for each in settings if trial[each] <= fastest * (1 if fastest > 0.5 else 2)]
 
 
-def race(edge: int, users: int, size: int, count: int, rivals: tuple[str, ...]) -> Rows:
+def timing(edge: int, users: int, size: int, count: int, peers: tuple[str, ...]) -> Rows:
     batches = [
         scenarios(size or 1, 3000 + seed, **shaped(edge, edge, users)) for seed in range(count)
     ]
     cases = [(each, best_known_sinr(each, 8) * 10 ** (-GAP_DB / 10)) for each in batches]
     cases = [case if size else (case[0][0], case[1][0]) for case in cases]
     trial = (cases[0][0][:8], cases[0][1][:8]) if size else cases[0]
-    runs = {name: {each: [] for each in promising(name, *trial)} for name in (*OURS, *rivals)}  # type: ignore[var-annotated]
+    runs = {name: {each: [] for each in promising(name, *trial)} for name in (*OURS, *peers)}  # type: ignore[var-annotated]
     for case in cases:  # Contenders take turns, so that a drift in the machine's speed hits all.
         for name, settings in runs.items():
             for setting, results in settings.items():
@@ -210,8 +210,8 @@ def main() -> None:
         "reached",
         "peak MB",
     ]
-    if races := [work for name, work in WORK.items() if name in parts]:
-        print_table(header, (row for work in races for row in race(*work)))
+    if timings := [work for name, work in WORK.items() if name in parts]:
+        print_table(header, (row for work in timings for row in timing(*work)))
     for name, (columns, rows) in others.items():
         if name in parts:
             print_table(columns, rows())

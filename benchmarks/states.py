@@ -20,8 +20,8 @@ from benchmarks.common import hardware, print_table
 from benchmarks.memory import resident_megabytes
 from torchstar.api.precoding import scheme_of
 from torchstar.io.states import load_states
-from torchstar.precoders.budget import Budget
-from torchstar.protocols.table import StateTable
+from torchstar.precoders.sinr import SinrParameters
+from torchstar.surfaces.table import StateTable
 
 SEEDS = range(3)
 GREEDY_DRAWS = (64, 256)
@@ -60,7 +60,10 @@ def greedy(source: Any, table: StateTable, state: Tensor, draws: int, seed: int)
     parts = (whole[1:] - whole[0]).unflatten(0, (2, -1)).to(torch.complex64)
     values, state = table.coefficients.to(torch.complex64), state.clone()
     channels = whole[0].to(parts) + torch.einsum("nw,wnsmk->smk", values[state], parts)
-    scheme, budget = scheme_of("max_min", "optimal", *channels.shape[-2:]), Budget.of(source)
+    scheme, params = (
+        scheme_of("max_min", "optimal", *channels.shape[-2:]),
+        SinrParameters.of(source),
+    )
     before, rate = -math.inf, 0.0
     while rate > 1.001 * before:
         before = rate
@@ -68,7 +71,11 @@ def greedy(source: Any, table: StateTable, state: Tensor, draws: int, seed: int)
             steps = torch.einsum(
                 "cw,wsmk->csmk", values - values[state[element]], parts[:, element]
             )
-            rates = scheme.sloped((channels + steps).unsqueeze(1), budget)[0].mean(-1).flatten()
+            rates = (
+                scheme.value_and_gradient((channels + steps).unsqueeze(1), params)[0]
+                .mean(-1)
+                .flatten()
+            )
             state[element] = best = rates.argmax()
             channels, rate = channels + steps[best], float(rates[best])
     return table.surface(state)

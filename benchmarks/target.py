@@ -18,7 +18,7 @@ def iterations_to(solution: torchstar.Solution, target: Tensor) -> tuple[Tensor,
     return torch.where(hit.any(-1), hit.byte().argmax(-1), solution.iterations), hit.any(-1)
 
 
-def rehearsed(
+def warmed_up(
     statistics: Statistics, target: Tensor, attempts: int, **options: Any
 ) -> Callable[[], float]:
     """Work that solves to `target` through `torchstar.solve`, and returns the share that got there.

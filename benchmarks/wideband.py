@@ -25,15 +25,15 @@ def band(snapshots: int, subcarriers: int) -> torchstar.LinkSet:
     rng = np.random.default_rng(0)
     delays = np.exp(-2j * np.pi * np.outer(np.arange(subcarriers) / subcarriers, range(_TAPS)))
     rows = (ANTENNAS, USERS)
-    sights = [np.exp(2j * np.pi * rng.random((count, ELEMENTS))) for count in rows]
+    los_parts = [np.exp(2j * np.pi * rng.random((count, ELEMENTS))) for count in rows]
 
-    def link(sight: np.ndarray) -> np.ndarray:
-        taps = rng.normal(0, 0.25, (snapshots, _TAPS, sight.size, 2)) @ [1, 1j]
-        taps[:, 0] += sight.ravel()
-        return (delays @ (1e-3 * taps)).reshape(snapshots, subcarriers, *sight.shape)
+    def link(los: np.ndarray) -> np.ndarray:
+        taps = rng.normal(0, 0.25, (snapshots, _TAPS, los.size, 2)) @ [1, 1j]
+        taps[:, 0] += los.ravel()
+        return (delays @ (1e-3 * taps)).reshape(snapshots, subcarriers, *los.shape)
 
     return torchstar.links_from_arrays(
-        *map(link, sights),
+        *map(link, los_parts),
         side="tr",
         noise_dbm=-80,
         power_dbm=30,

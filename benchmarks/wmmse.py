@@ -14,9 +14,9 @@ def sum_rate(
     channels: np.ndarray, beams: np.ndarray, priority: np.ndarray | float = 1.0
 ) -> np.ndarray:
     """[...], for `channels` and `beams` [..., M, K], weighted by `priority` [K]."""
-    heard = np.abs(_adjoint(channels) @ beams) ** 2
-    total = heard.sum(-1) + 1
-    return (priority * np.log2(total / (total - np.einsum("...kk->...k", heard)))).sum(-1)
+    received = np.abs(_adjoint(channels) @ beams) ** 2
+    total = received.sum(-1) + 1
+    return (priority * np.log2(total / (total - np.einsum("...kk->...k", received)))).sum(-1)
 
 
 def _scaled(beams: np.ndarray, power: float) -> np.ndarray:
@@ -25,8 +25,8 @@ def _scaled(beams: np.ndarray, power: float) -> np.ndarray:
 
 def _receivers(channels: np.ndarray, beams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each user's MMSE receiver, and the reciprocal of its error."""
-    heard = _adjoint(channels) @ beams
-    own, total = np.einsum("...kk->...k", heard), (np.abs(heard) ** 2).sum(-1) + 1
+    received = _adjoint(channels) @ beams
+    own, total = np.einsum("...kk->...k", received), (np.abs(received) ** 2).sum(-1) + 1
     return own / total, total / (total - np.abs(own) ** 2)
 
 

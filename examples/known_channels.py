@@ -33,8 +33,8 @@ def link_file(draws: int, seed: int = 0) -> dict[str, Any]:
     def fading(*shape: int) -> np.ndarray:
         return rng.normal(size=(draws, *shape, 2)) @ [1, 1j] / np.sqrt(2)
 
-    def hop(sight: np.ndarray, path: np.ndarray) -> np.ndarray:
-        mixed = (KAPPA**0.5 * sight + fading(*sight.shape[-2:])) / (1 + KAPPA) ** 0.5
+    def hop(los: np.ndarray, path: np.ndarray) -> np.ndarray:
+        mixed = (KAPPA**0.5 * los + fading(*los.shape[-2:])) / (1 + KAPPA) ** 0.5
         return 10 ** (-(30 + 22 * np.log10(length(path))) / 20) * mixed
 
     users = rng.uniform([5, -35, -20], [35, 35, -20], (draws, USERS, 3))

@@ -29,11 +29,11 @@ class RateSplitting(torchstar.Utility):
         )
         private = normalize(private, dim=-2)
         common = normalize(private.sum(-1, keepdim=True), dim=-2)
-        heard = (channels.mH @ torch.cat([private, common], -1)).abs() ** 2
-        heard = heard * system.power * self.shares.softmax(-1)
-        own = heard.diagonal(dim1=-2, dim2=-1)
-        rest = 1 + (heard[..., :-1] * (1 - identity)).sum(-1)
-        return (1 + torch.cat([heard[..., -1] / (own + rest), own / rest], -1)).log2()
+        received = (channels.mH @ torch.cat([private, common], -1)).abs() ** 2
+        received = received * system.power * self.shares.softmax(-1)
+        own = received.diagonal(dim1=-2, dim2=-1)
+        rest = 1 + (received[..., :-1] * (1 - identity)).sum(-1)
+        return (1 + torch.cat([received[..., -1] / (own + rest), own / rest], -1)).log2()
 
     def overall(self, means: Tensor) -> Tensor:
         common, private = means.chunk(2, -1)

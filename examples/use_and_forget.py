@@ -22,8 +22,10 @@ class UseAndForget(torchstar.Utility):
     def forward(self, channels: Tensor, system: Any) -> Tensor:
         """Each user's signal amplitude, then all the power that it receives: [..., 2K]."""
         powers = system.power * self.shares.softmax(-1)
-        heard = channels.mH @ (normalize(system.estimate(channels), dim=-2) * powers.sqrt())
-        return torch.cat([heard.diagonal(dim1=-2, dim2=-1).real, (heard.abs() ** 2).sum(-1)], -1)
+        received = channels.mH @ (normalize(system.estimate(channels), dim=-2) * powers.sqrt())
+        return torch.cat(
+            [received.diagonal(dim1=-2, dim2=-1).real, (received.abs() ** 2).sum(-1)], -1
+        )
 
     def overall(self, means: Tensor) -> Tensor:
         amplitude, received = means.chunk(2, -1)

@@ -196,11 +196,11 @@ def channels_by_hand(arrays, surface):
 def user_rates_by_hand(channels, precoders, powers, transmit=0, receive=0):
     """[..., K], from the SINR's definition."""
     h, f, p = (np.asarray(each) for each in (channels, precoders, powers))
-    heard = np.abs(h.conj().swapaxes(-1, -2) @ f) ** 2 * p[..., None, :]
+    received = np.abs(h.conj().swapaxes(-1, -2) @ f) ** 2 * p[..., None, :]
     spill = (np.abs(h.swapaxes(-1, -2)) ** 2 @ np.abs(f) ** 2 * p[..., None, :]).sum(-1)
-    others = (heard * (1 - np.eye(p.shape[-1]))).sum(-1)
-    harm = others + receive * heard.sum(-1) + transmit * spill + 1
-    return np.log2(1 + np.einsum("...kk->...k", heard) / harm)
+    others = (received * (1 - np.eye(p.shape[-1]))).sum(-1)
+    interference = others + receive * received.sum(-1) + transmit * spill + 1
+    return np.log2(1 + np.einsum("...kk->...k", received) / interference)
 
 
 def assert_feasible(surface, protocol="es", phase_bits=None, coupled=False, **_):

@@ -12,9 +12,9 @@ import torchstar
 from tests.helpers import UNEQUAL, link_arrays, load, random_surface, small, small_street
 from torchstar import tensors
 from torchstar.limits import require_memory
-from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.objectives.gaussian import GaussianObjective
 from torchstar.problem.parts import OPTIMIZERS
-from torchstar.protocols.charts import Polar
+from torchstar.surfaces.charts import Polar
 from torchstar.tensors import holds_data, map_tensors
 
 SOLVES = [
@@ -31,11 +31,11 @@ SOLVES = [
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
 def test_a_step_on_the_equivalent_reads_no_values(optimizer):
     """Fake tensors have none to read."""
-    landscape, surface = GaussianLandscape.of(small()), random_surface(3, 12)
+    objective, surface = GaussianObjective.of(small()), random_surface(3, 12)
     method, chart = OPTIMIZERS[optimizer].make(1e-8, 0), Polar()
     with FakeTensorMode() as mode, torch.no_grad():
-        landscape, surface = map_tensors(mode.from_tensor, (landscape, surface))
-        state = method.step(landscape, chart, method.init(landscape, chart, chart.point(surface)))
+        objective, surface = map_tensors(mode.from_tensor, (objective, surface))
+        state = method.step(objective, chart, method.init(objective, chart, chart.point(surface)))
     assert not any(map(holds_data, vars(state).values()))
 
 

@@ -18,12 +18,12 @@ from torchstar.problem import parts
 from torchstar.studies.compare import METHOD_NAMES
 
 LAYERS = ["version", "errors", "user_code", "limits", "progress", "tensors", "threads", "scenario"]
-LAYERS += ["propagation", "sources", "draws", "precoders"]
-LAYERS += ["objectives", "protocols", "optimizers", "problem", "io", "warmstart", "methods"]
+LAYERS += ["propagation", "sources", "surfaces", "draws", "precoders"]
+LAYERS += ["objectives", "optimizers", "problem", "io", "networks", "methods"]
 LAYERS += ["pictures"]
 LAYERS += ["api", "learning", "studies", "cli"]
 INTERNAL_FIELDS = ("correlation", "bs_factor", "bs_eigenvalues", "aggregate", "origin")
-INTERNAL_FIELDS += ("classic", "levels_db", "sight", "first_hop", "noise_watts", "rate_scale")
+INTERNAL_FIELDS += ("classic", "levels_db", "los", "first_hop", "noise_watts", "rate_scale")
 INTERNAL_FIELDS += ("second_hop", "direct_hop", "extent", "pilots", "kind", "is_classic", "grid")
 INTERNAL_FIELDS += ("has_direct_links", "first_hop_amplitude", "other_layout")
 
@@ -103,7 +103,7 @@ def test_mistakes_in_python_are_input_errors(mistake):
 
 @pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
 def test_all_that_a_release_had_is_still_there(release):
-    """`auto` may stand for an old default: tests/solver holds that old calls resolve alike."""
+    """`auto` may stand for an old default: tests/methods holds that old calls resolve alike."""
     now = interface()
     for name, entries in json.loads((FIXTURES / f"interface_{release}.json").read_text()).items():
         kept = set(now[name])

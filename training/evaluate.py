@@ -15,7 +15,7 @@ from torch import Tensor
 
 import torchstar
 from benchmarks.common import hardware, print_table, scenarios, seconds, shaped
-from benchmarks.target import iterations_to, rehearsed
+from benchmarks.target import iterations_to, warmed_up
 from torchstar.learning.validation import best_known_sinr, gap_db
 from torchstar.sources.statistics import Statistics
 
@@ -74,7 +74,7 @@ def timing_rows(starts: dict[str, dict[str, Any]]) -> Iterator[list[object]]:
         singly = [(batch.to(torch.float32), TARGET * best) for batch, best in cases]
         for optimizer in ("pgam", "lbfgs"):
             works = [
-                [rehearsed(*case, 5, optimizer=optimizer, **options) for case in singly]
+                [warmed_up(*case, 5, optimizer=optimizer, **options) for case in singly]
                 for options in starts.values()
             ]
             medians = [np.median([seconds(work) for work in each]) for each in works]

@@ -12,11 +12,11 @@ import torch
 
 import torchstar
 from benchmarks.common import hardware, print_table
+from torchstar.networks.checkpoint import checkpoint_path, read_checkpoint
+from torchstar.networks.site import Site
 from torchstar.problem.parts import STARTS
 from torchstar.sources.from_scenario import Scene
 from torchstar.tensors import generator
-from torchstar.warmstart.checkpoint import checkpoint_path, read_checkpoint
-from torchstar.warmstart.site import Site
 
 SETS, SHORTFALL, HELD_OUT = 200, 0.05, 2
 STEPS = (0, 4, 8, 16, 24, 32, 48, 64, 96, 128, 192)

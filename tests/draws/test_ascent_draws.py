@@ -58,10 +58,10 @@ def test_a_factor_lifts_and_draws_with_the_matrix_that_it_projects_with(kind):
 
 def test_mirrored_draws_have_the_users_correlation():
     statistics = small(users__0__scattering=WIDE)
-    rays = fading_of(statistics).paired().user_links(10001, rng())[0]
-    assert len(rays) == 10001
-    mirrored = rays[5001:, 0]
-    assert (mirrored - rays[:5000, 0]).abs().mean() > 0.1
+    user_links = fading_of(statistics).paired().user_links(10001, rng())[0]
+    assert len(user_links) == 10001
+    mirrored = user_links[5001:, 0]
+    assert (mirrored - user_links[:5000, 0]).abs().mean() > 0.1
     covariance = mirrored.mT @ mirrored.conj() / 5000
     assert (covariance - statistics.correlation.dense().users[0]).abs().max() < 0.06
 
@@ -77,7 +77,7 @@ def test_coarse_draws_have_the_mean_power_of_a_designed_surface():
     fading = fading_of(street, coarse=True).paired()
     assert isinstance(fading.incidence, Periodic)
     powers = fading.draw(500, rng()).channels(surface).abs().square().mean((0, 1))
-    exact = street.path_gain * street.gains(surface) + street.sight.direct_power()
+    exact = street.path_gain * street.gains(surface) + street.los.direct_power()
     torch.testing.assert_close(powers, exact, rtol=0.1, atol=0)
 
 
@@ -105,11 +105,11 @@ def test_the_closed_form_gradient_is_autograds(name):
     draws = fading_of(source, coarse=True).draw(5, rng())
     surface = random_surface(2, source.batch_shape.numel(), source.elements).requires_grad_()
     wanted = draws.channels(surface)
-    channels, pull_back = draws.traced(surface.detach())
+    channels, vjp = draws.channels_and_vjp(surface.detach())
     torch.testing.assert_close(channels, wanted.detach())
     weights = torch.arange(1, source.users + 1)
     (gradient,) = torch.autograd.grad((weights * wanted.abs().square()).sum(), surface)
-    assert (pull_back(2 * weights * channels) - gradient).norm() < 1e-5 * gradient.norm()
+    assert (vjp(2 * weights * channels) - gradient).norm() < 1e-5 * gradient.norm()
 
 
 def test_sliding_phase_errors_keep_each_draws_distribution():

@@ -35,8 +35,10 @@ def test_all_pairs_come_in_order_whatever_the_pieces(letters):
 def test_a_snapshots_subcarriers_share_their_phase_noise():
     arrays, whole = band_arrays(5, 3)
     fading = fading_of(torchstar.links_from_arrays(**arrays, phase_concentration=2))
-    rays = torch.cat([each.rays for each in fading.pieces(35, rng(), fading.piece_size // 2)])
-    errors = rays.view(2, 5, 3, 3, 6) / torch.from_numpy(whole["user_link"])
+    user_links = torch.cat(
+        [each.user_links for each in fading.pieces(35, rng(), fading.piece_size // 2)]
+    )
+    errors = user_links.view(2, 5, 3, 3, 6) / torch.from_numpy(whole["user_link"])
     torch.testing.assert_close(errors, errors[:, :, :1].expand_as(errors))
     assert len(errors[:, :, 0, 0, 0].angle().round(decimals=6).unique()) == 10
 
@@ -48,7 +50,7 @@ def test_a_few_random_pairs_cost_nothing_in_a_huge_band():
         steps, steps, side="r", noise_dbm=0, power_dbm=0, bs_link_axes="FN", user_link_axes="SN"
     )
     draws = fading_of(links).draw(2000, rng())
-    places = torch.stack([draws.first_hop.angle().flatten(), draws.rays.angle().flatten()])
+    places = torch.stack([draws.first_hop.angle().flatten(), draws.user_links.angle().flatten()])
     np.testing.assert_allclose(places.mean(1), 0.5, atol=0.03)
     np.testing.assert_allclose(places.cov(), np.eye(2) / 12, atol=0.01)
 

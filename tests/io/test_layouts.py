@@ -88,7 +88,7 @@ def test_axes_that_cannot_be_are_refused(keys, message):
     ],
     ids=["squeezed", "one squeezed", "elements first"],
 )
-def test_a_doubtful_guess_is_warned_of_with_the_options_that_settle_it(sizes, letters, tmp_path):
+def test_an_uncertain_guess_is_warned_of_with_the_options_that_settle_it(sizes, letters, tmp_path):
     arrays, path = without(link_arrays(*sizes), "direct_link"), tmp_path / "links.npz"
     np.savez(path, **laid_out(arrays, **dict(zip(LINKS, letters, strict=False))))
     with pytest.warns(UserWarning, match="axes are guessed") as caught:

@@ -94,7 +94,7 @@ def test_mistakes_name_the_file_the_row_and_the_fix(text, message, tmp_path):
         read(tmp_path, text)
 
 
-def test_doubtful_files_get_a_warning(tmp_path):
+def test_ambiguous_files_get_a_warning(tmp_path):
     with pytest.warns(UserWarning, match="reflection_deg .* radians"):
         read(tmp_path, TEXT.replace("20.0", "0.35").replace("-145.0", "-2.53"))
     with pytest.warns(UserWarning, match="not UTF-8"):

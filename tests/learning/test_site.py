@@ -6,10 +6,10 @@ import torchstar
 from tests.helpers import FIXTURES, ROOT, assert_feasible, events, link_arrays, load, street_keys
 from torchstar.learning.recipe import SiteRecipe, load_recipe
 from torchstar.learning.tasks import OneSite
-from torchstar.precoders.budget import Budget, rate_of
+from torchstar.networks.checkpoint import NAMED, read_checkpoint
+from torchstar.networks.site_network import Users
+from torchstar.precoders.sinr import SinrParameters, rate_of
 from torchstar.tensors import CPU, device_generator, tensors_in
-from torchstar.warmstart.checkpoint import NAMED, read_checkpoint
-from torchstar.warmstart.site_network import Users
 
 TASK = OneSite(SiteRecipe(site="street"))
 
@@ -44,7 +44,9 @@ def test_training_sees_the_users_and_the_rates_of_whole_scenarios():
         torch.testing.assert_close(ours, theirs)
     exact = one_pass(batch, samples=1500)
     draws = fading.draw(1500, device_generator(CPU, 1, "ascent"))
-    sinr = TASK.scheme.sinr(draws.channels(exact.coefficients.cfloat()), Budget.of(batch))[0]
+    sinr = TASK.scheme.sinr(draws.channels(exact.coefficients.cfloat()), SinrParameters.of(batch))[
+        0
+    ]
     assert (
         (rate_of(sinr).mean(-1) - exact.rate).abs() < 0.01 + 4 * exact.simulated_rate_error
     ).all()

@@ -16,7 +16,7 @@ from torchstar.learning import training
 from torchstar.learning.launch import devices_for
 from torchstar.learning.recipe import Recipe, load_recipe
 from torchstar.learning.tasks import training_batch
-from torchstar.warmstart.checkpoint import SHIPPED, read_checkpoint
+from torchstar.networks.checkpoint import SHIPPED, read_checkpoint
 
 RECIPE = """
 layers: 2

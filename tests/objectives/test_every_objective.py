@@ -62,7 +62,7 @@ def test_casting_the_module_keeps_imaginary_parts(make):
 
 
 @every_objective
-def test_a_starved_side_gives_zero_and_no_nan(make):
+def test_a_side_without_energy_gives_zero_and_no_nan(make):
     surface = torch.tensor([[1.0 + 0j], [0]], dtype=torch.complex128).repeat(1, 12).requires_grad_()
     sinr = make(small())(surface)
     sinr.backward()
@@ -71,10 +71,10 @@ def test_a_starved_side_gives_zero_and_no_nan(make):
 
 
 @pytest.mark.parametrize("name", ["gaussian", "cascaded", "cascaded_corrected", "sampled"])
-def test_optimisers_see_a_starved_side_as_zero(name):
+def test_optimisers_see_a_side_without_energy_as_zero(name):
     surface = torch.tensor([[[1.0 + 0j], [0]]], dtype=torch.complex128).repeat(1, 1, 12)
-    landscape = problem_of(small(), objective=name).landscape
-    assert landscape.sinr(landscape.ascent(surface)[0]) == 0
+    objective = problem_of(small(), objective=name).objective_function
+    assert objective.sinr(objective.ascent(surface)[0]) == 0
 
 
 @every_objective

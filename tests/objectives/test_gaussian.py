@@ -14,7 +14,7 @@ from tests.helpers import (
     random_surface,
     small,
 )
-from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.objectives.gaussian import GaussianObjective
 from torchstar.objectives.implicit import fixed_point
 
 
@@ -58,17 +58,17 @@ def test_autograd_is_proposition_1():
 @pytest.mark.parametrize("changes", [{}, UNEQUAL])
 def test_the_one_pass_gradient_is_autograds(changes):
     statistics, surface = small().replace(**changes), random_surface(3, 12).requires_grad_()
-    objective, landscape = (
+    objective, function = (
         torchstar.DeterministicEquivalent(statistics),
-        GaussianLandscape.of(statistics),
+        GaussianObjective.of(statistics),
     )
     level = objective.level(surface)
     level.sum().backward()
     with torch.no_grad():
-        score, gradient = landscape.ascent(surface)
+        score, gradient = function.ascent(surface)
         torch.testing.assert_close(score, level)
         torch.testing.assert_close(gradient, surface.grad)
-        torch.testing.assert_close(landscape.sinr(score), objective(surface))
+        torch.testing.assert_close(function.sinr(score), objective(surface))
 
 
 @pytest.mark.parametrize("antennas", [1, 6, 8, 10])

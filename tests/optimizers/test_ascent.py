@@ -13,12 +13,12 @@ from tests.helpers import (
     random_surface,
     small,
 )
-from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.objectives.gaussian import GaussianObjective
 from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.pgam import Pgam
 from torchstar.optimizers.run import STALLED
 from torchstar.progress import Monitor
-from torchstar.protocols.charts import Polar
+from torchstar.surfaces.charts import Polar
 
 gradient_methods = pytest.mark.parametrize("optimizer", ["pgam", "lbfgs"])
 unconverged = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
@@ -126,7 +126,7 @@ def test_each_scenario_may_have_its_own_limit():
 
 
 def test_a_misleading_gradient_stalls():
-    class Misleading(GaussianLandscape):
+    class Misleading(GaussianObjective):
         def ascent(self, surface):
             score, gradient = super().ascent(surface)
             return score, -gradient
@@ -144,7 +144,7 @@ def test_the_listing_stops_early_under_distortion():
     assert level(listed.coefficients) < level(isotropic_optimum(statistics)) - 0.1
 
 
-def test_the_genetic_algorithm_is_a_serious_rival():
+def test_the_genetic_algorithm_is_a_serious_baseline():
     solution = torchstar.solve("paper", optimizer="ga", start="random")
     assert decibels(2437.7830362024356 / solution.sinr) < 0.05
 

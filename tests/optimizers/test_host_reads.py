@@ -11,8 +11,8 @@ from torch.overrides import TorchFunctionMode
 import torchstar
 from tests.helpers import link_arrays, small_street
 from torchstar import tensors
-from torchstar.optimizers import stochastic
-from torchstar.optimizers.schedule import Round
+from torchstar.optimizers.stochastic import multistart
+from torchstar.optimizers.stochastic.schedule import Round
 from torchstar.progress import Monitor
 
 # Their results are on the host, or have a size or an error flag that the host must learn.
@@ -43,7 +43,7 @@ def reads_in_steps(monkeypatch, source, **options):
     reads, steps, last, count = Reads(), [], [False], Monitor.count
 
     def counted(monitor, evaluations):
-        stepping = sys._getframe(1).f_code.co_name in ("climb_round", "slope", "climb")
+        stepping = sys._getframe(1).f_code.co_name in ("ascent_round", "gradient_at", "maximise")
         if stepping and last[0]:
             steps.append(reads.places)
         reads.places, last[0] = [], stepping
@@ -100,7 +100,7 @@ def test_a_step_reads_nothing(options, monkeypatch):
     assert not any(reads_in_steps(monkeypatch, small_street(), **options))
 
 
-def test_nor_does_one_on_links_or_of_a_rehearsal(monkeypatch):
+def test_nor_does_one_on_links_or_of_the_surrogate_search(monkeypatch):
     large = torchstar.load("street", overrides={"surface.rows": 32, "surface.columns": 32})
     for source in (torchstar.links_from_arrays(**link_arrays()), large):
         assert not any(reads_in_steps(monkeypatch, source))
@@ -108,7 +108,7 @@ def test_nor_does_one_on_links_or_of_a_rehearsal(monkeypatch):
 
 
 def test_nor_does_one_of_mmse(monkeypatch):
-    monkeypatch.setattr(stochastic, "FROM_AFAR", (Round(2, 2, 1, 0),))
+    monkeypatch.setattr(multistart, "COLD", (Round(2, 2, 1, 0),))
     steps = reads_in_steps(
         monkeypatch, small_street(pilot_dbm=20), max_iterations=30, tolerance=1e9
     )

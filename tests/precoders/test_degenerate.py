@@ -11,7 +11,7 @@ import torchstar
 from tests.helpers import random_surface
 from torchstar.api.precoding import scheme_of
 from torchstar.draws.draws import Draws
-from torchstar.precoders.budget import Budget
+from torchstar.precoders.sinr import SinrParameters
 from torchstar.tensors import complex_normal
 
 both_precisions = pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128], ids=str)
@@ -40,7 +40,7 @@ def test_zero_forcing_without_the_rank_warns_and_gives_nothing(
     torch.testing.assert_close(result.rate[30:], torchstar.optimal_precoder(full, **options).rate)
 
 
-def test_the_rank_is_judged_in_the_channels_own_precision():
+def test_the_rank_is_tested_in_the_channels_own_precision():
     channels = torch.tensor([[1, 1], [0, 3e-6]], dtype=torch.complex128)
     sinr = torchstar.optimal_precoder(channels, 1e12, precoder="zf").sinr
     assert sinr.item() == pytest.approx(1e12 * 9e-12 / 2, rel=1e-2)
@@ -68,20 +68,22 @@ def test_a_snapshot_of_zeros_has_no_sum_rate_and_no_warning(precoder):
 @both_utilities
 @every_precoder
 @pytest.mark.parametrize("power", [1.0, 1e6])
-def test_degenerate_snapshots_pull_no_harder_than_the_others(dtype, utility, precoder, power):
-    rays, hop = normal(16, 3, 8), normal(16, 4, 8, seed=1)
-    rays[0], rays[1, 0], rays[2, :2] = 0, 0, 0
-    rays[3, 1], rays[4, 1] = rays[3, 0], 0.3j * rays[4, 0]
-    rays[5, 0] *= 1e-15
+def test_degenerate_snapshots_have_no_larger_gradients_than_the_others(
+    dtype, utility, precoder, power
+):
+    user_links, hop = normal(16, 3, 8), normal(16, 4, 8, seed=1)
+    user_links[0], user_links[1, 0], user_links[2, :2] = 0, 0, 0
+    user_links[3, 1], user_links[4, 1] = user_links[3, 0], 0.3j * user_links[4, 0]
+    user_links[5, 0] *= 1e-15
     hop[6] = hop[6, :, :1] * hop[6, :1]
     hop[7] = hop[7, :, :2] @ hop[7, :2]
     mask, ones = torch.tensor([[1, 0], [1, 0], [0, 1]]), torch.ones(1, 3).double()
-    draws = Draws(rays.to(dtype), mask.to(dtype), ones[0].float(), hop.to(dtype), None, None)
-    budget = Budget(power * ones[:, :1], ones, ones, 0 * ones[:, :1], 0 * ones[:, :1])
+    draws = Draws(user_links.to(dtype), mask.to(dtype), ones[0].float(), hop.to(dtype), None, None)
+    params = SinrParameters(power * ones[:, :1], ones, ones, 0 * ones[:, :1], 0 * ones[:, :1])
     surfaces = random_surface(8).to(dtype).expand(16, 2, 8)
-    channels, pull_back = draws.apart().traced(surfaces)
-    for each in (budget, replace(budget, one_weight=False)):
-        rates, slope = scheme_of(utility, precoder, 4, 3).sloped(channels, each)
-        pulls = pull_back(slope()).flatten(1).norm(dim=1)
+    channels, vjp = draws.apart().channels_and_vjp(surfaces)
+    for each in (params, replace(params, one_weight=False)):
+        rates, slope = scheme_of(utility, precoder, 4, 3).value_and_gradient(channels, each)
+        pulls = vjp(slope()).flatten(1).norm(dim=1)
         assert rates.isfinite().all()
         assert (pulls[:8] < 3 * pulls[8:].max()).all()

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchstar import tensors
 from torchstar.api.precoding import scheme_of
-from torchstar.precoders.budget import Budget
+from torchstar.precoders.sinr import SinrParameters
 
 
 class NoReads(TorchDispatchMode):
@@ -21,15 +21,15 @@ class NoReads(TorchDispatchMode):
     ("precoder", "antennas"), [("optimal", 4), ("optimal", 2), ("rzf", 4), ("zf", 4), ("mrt", 2)]
 )
 @pytest.mark.parametrize(("weight", "kappa"), [([1, 1, 1], 0), ([1, 2, 3], 0), ([1, 1, 1], 0.01)])
-def test_it_gives_the_cpus_slope_without_a_read(
+def test_it_gives_the_cpus_gradient_without_a_read(
     utility, precoder, weight, kappa, antennas, monkeypatch
 ):
     channels = tensors.complex_normal(np.random.default_rng(0), 80, antennas, 3)
     values = [30], [1, 2, 1], weight, [kappa], [kappa]
-    budget = Budget(*(torch.tensor([each], dtype=torch.float64) for each in values))
+    params = SinrParameters(*(torch.tensor([each], dtype=torch.float64) for each in values))
     scheme = scheme_of(utility, precoder, 4, 3)
-    wanted = scheme.sloped(channels, budget)[1]()
+    wanted = scheme.value_and_gradient(channels, params)[1]()
     monkeypatch.setattr(tensors, "looks_freely", lambda values: False)
     with NoReads():
-        found = scheme.sloped(channels, budget)[1]()
+        found = scheme.value_and_gradient(channels, params)[1]()
     assert (found - wanted).norm() < 0.03 * wanted.norm()

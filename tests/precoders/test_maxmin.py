@@ -21,10 +21,10 @@ def random_channels(*shape):
 
 def sinrs_by_definition(channels, result, transmit, receive):
     h, f, p = channels.numpy(), result.precoders.numpy(), result.powers.numpy()
-    heard = np.abs(h.conj().T @ f) ** 2 * p
-    signal, spill = heard.diagonal(), np.abs(h.T) ** 2 @ np.abs(f) ** 2 @ p
-    others = (heard * (1 - np.eye(len(p)))).sum(1)
-    return signal / (others + receive * heard.sum(1) + transmit * spill + 1)
+    received = np.abs(h.conj().T @ f) ** 2 * p
+    signal, spill = received.diagonal(), np.abs(h.T) ** 2 @ np.abs(f) ** 2 @ p
+    others = (received * (1 - np.eye(len(p)))).sum(1)
+    return signal / (others + receive * received.sum(1) + transmit * spill + 1)
 
 
 @pytest.mark.parametrize(
@@ -70,10 +70,12 @@ def test_a_cone_program_needs_the_whole_budget_for_that_sinr():
     h, beams = channels.numpy(), cp.Variable((5, 3), complex=True)
     cones = []
     for k, priority in enumerate(UNEQUAL["priority"]):
-        heard = h[:, k].conj() @ beams
+        received = h[:, k].conj() @ beams
         spill = 0.1 * cp.vec(np.diag(np.abs(h[:, k])) @ beams, order="F")
-        harm = cp.hstack([np.sqrt(1 + 0.15**2) * heard, spill, np.ones(1)])
-        cones.append(cp.norm(harm) <= np.sqrt(1 + 1 / (priority * sinr)) * cp.real(heard[k]))
+        interference = cp.hstack([np.sqrt(1 + 0.15**2) * received, spill, np.ones(1)])
+        cones.append(
+            cp.norm(interference) <= np.sqrt(1 + 1 / (priority * sinr)) * cp.real(received[k])
+        )
     spent = cp.sum_squares(beams @ np.diag(np.sqrt(UNEQUAL["weight"])))
     assert cp.Problem(cp.Minimize(spent), cones).solve(cp.CLARABEL) == pytest.approx(10, rel=1e-6)
 

@@ -56,6 +56,6 @@ def test_users_who_hardly_meet_lose_nothing_without_the_sets(precoder, monkeypat
         sumrate, "_likeliest", lambda *args: ranked.append(len(args[1])) or likeliest(*args)
     )
     usual = rates(channels, 1, **options)
-    monkeypatch.setattr(sumrate, "_UNHINDERED", 2)
+    monkeypatch.setattr(sumrate, "_WEAK_INTERFERENCE", 2)
     torch.testing.assert_close(usual, rates(channels, 1, **options), rtol=1e-6, atol=0)
     assert sum(ranked[:-1]) < ranked[-1] == 80

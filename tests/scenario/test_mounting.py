@@ -7,11 +7,11 @@ import torchstar
 from tests.helpers import FIXTURES, load, random_surface, small, small_street, street_keys
 from torchstar.draws.factors import plane_waves
 from torchstar.draws.fading import fading_of
+from torchstar.networks.site import Site, UserRanges
 from torchstar.pictures.beams import beam_pattern
 from torchstar.scenario.schema import Scenario
 from torchstar.sources.from_scenario import Scene
 from torchstar.tensors import CPU, device_generator
-from torchstar.warmstart.site import Site, UserRanges
 
 MOUNTED = {"surface__tilt_deg": -25, "surface__spacing": [0.5, 0.3], "surface__pattern_exponent": 1}
 
@@ -117,8 +117,10 @@ def test_a_mounted_site_trains_on_the_users_that_it_will_serve(tilt):
     drops = UserRanges().population(scene.layout, 4).drops(5, 0, 3)
     batch = scene.statistics(drops)
     fading = fading_of(scene.example()).with_users(scene.links(drops), scene.grid, coarse=True)
-    rays = fading.users[0].draw(2000, device_generator(CPU, 0, "ascent"))[0, :, 0]
-    assert (rays.mT @ rays.conj() / 2000 - batch.correlation.dense().users[0, 0]).abs().max() < 0.1
+    user_links = fading.users[0].draw(2000, device_generator(CPU, 0, "ascent"))[0, :, 0]
+    assert (
+        user_links.mT @ user_links.conj() / 2000 - batch.correlation.dense().users[0, 0]
+    ).abs().max() < 0.1
 
     site = Site({"site": keys, "recipe": {"users": {}, "utility": "max_min", "precoder": "zf"}})
     site.warn_of_novelty(batch, "max_min", "zf")

@@ -14,10 +14,10 @@ from torchstar.sources.source import coherent_share
 
 def test_street_has_the_reference_means_and_powers():
     street, surface = load("street"), street_probe()
-    sight = street.sight
-    through = sight.bs_mean @ (surface[street.side] * sight.user_mean).T
+    los = street.los
+    through = los.bs_mean @ (surface[street.side] * los.user_mean).T
     through = through * (coherent_share(street) * street.path_gain).sqrt()
-    mean = through + sight.direct_mean.T
+    mean = through + los.direct_mean.T
     first = [
         1.099971 - 1.538811j,
         0.5760957 + 0.420316j,
@@ -32,8 +32,8 @@ def test_street_has_the_reference_means_and_powers():
     ]
     assert street.side.tolist() == [0, 0, 1, 1]
     assert mean[[0, 15]].numpy() == pytest.approx(np.array([first, last]), abs=1e-5)
-    power = 16 * (street.path_gain * street.gains(surface) + sight.direct_power())
-    power = power + 2 * (through.conj() * sight.direct_mean.T).real.sum(0)
+    power = 16 * (street.path_gain * street.gains(surface) + los.direct_power())
+    power = power + 2 * (through.conj() * los.direct_mean.T).real.sum(0)
     assert power.tolist() == pytest.approx([76.12903, 16.46245, 33.96296, 81.74058], rel=1e-5)
 
 
@@ -68,12 +68,12 @@ def test_turning_and_shifting_a_scene_changes_nothing():
 
 
 def test_the_near_field_focuses_where_a_plane_wave_cannot():
-    sight = {"rician_db": "inf", "path_gain_db": -70}
+    los = {"rician_db": "inf", "path_gain_db": -70}
     place = np.array([1.0, -4, 3])
     statistics = load(
         "street", surface__rows=40, surface__columns=40, impairments={},
-        base_station={"antennas": 1, "position": [0, 9, 4], **sight},
-        users=[{"position": place.tolist(), **sight}],
+        base_station={"antennas": 1, "position": [0, 9, 4], **los},
+        users=[{"position": place.tolist(), **los}],
     )  # fmt: skip
     row, column = np.divmod(np.arange(1600), 40)
     elements = np.stack([19.5 - column, 0 * row, row - 19.5], -1) * 0.0857 / 2 + [0, 0, 4]
@@ -96,7 +96,7 @@ def test_gains_and_noise_follow_their_keys():
     by_distance = load("street", users=[user])
     assert by_distance.path_gain.item() == pytest.approx(10 ** (-7.4 - 5) / noise)
     direct = (0.0857 / (4 * math.pi)) ** 2 * math.dist([0, 10, 4], [-25, 40, 12]) ** -3.5
-    assert by_distance.sight.direct_power().item() == pytest.approx(direct / noise)
+    assert by_distance.los.direct_power().item() == pytest.approx(direct / noise)
     ratio = load("paper").path_gain / load("paper", noise_figure_db=7).path_gain
     assert ratio.tolist() == pytest.approx([10**0.7] * 4)
 

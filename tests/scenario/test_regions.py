@@ -51,9 +51,9 @@ def test_ranges_are_uniform():
     user = {"position": [3, 9, 1], "scattering": {"spread_deg": [5, 25]}, **ranges}
     batch, _ = street(user | {"direct": {"path_gain_db": [-130, -120]}}).drops(400, seed=0)
     assert_uniform(10 * batch.path_gain[:, 0].log10() + 74 - 125, -70, -60)
-    assert_uniform(10 * (batch.sight.user_scatter[:, 0] ** -2 - 1).log10(), 0, 10)
+    assert_uniform(10 * (batch.los.user_scatter[:, 0] ** -2 - 1).log10(), 0, 10)
     assert_uniform(batch.correlation.scattering[:, 1, 3].rad2deg(), 5, 25)
-    assert_uniform(10 * batch.sight.direct_power()[:, 0].log10() - 125, -130, -120)
+    assert_uniform(10 * batch.los.direct_power()[:, 0].log10() - 125, -130, -120)
 
 
 def test_more_drops_extend_fewer_whatever_the_surface():
@@ -106,7 +106,7 @@ def test_each_draw_is_a_new_drop_with_that_drop_s_mean_power(make, coarse):
     pieces = fading_of(source, coarse).pieces(1500, device_generator(CPU, 0, "scoring"))
     powers = torch.cat([power_of(each.channels(surface)).mean(-2) for each in pieces])
     batch, _ = source.drops(600, seed=1)
-    exact = batch.path_gain * batch.gains(surface) + batch.sight.direct_power()
+    exact = batch.path_gain * batch.gains(surface) + batch.los.direct_power()
     variance = powers.var(0) / len(powers) + exact.var(0) / len(exact)
     assert ((powers.mean(0) - exact.mean(0)).abs() < 4 * variance.sqrt()).all()
 

@@ -7,6 +7,7 @@ from torchstar.errors import InputError
 from torchstar.io.code import load_code
 from torchstar.io.states import load_states
 from torchstar.methods.own_method import own_method
+from torchstar.networks.checkpoint import NAMED, load_network
 from torchstar.precoders.scheme import Scheme
 from torchstar.problem.case import Case
 from torchstar.problem.metric import Metric
@@ -24,7 +25,6 @@ from torchstar.problem.parts import (
 from torchstar.problem.problem import Method, Problem
 from torchstar.progress import Monitor
 from torchstar.sources.source import Source
-from torchstar.warmstart.checkpoint import NAMED, load_network
 
 
 def _object(option: str, given: Any) -> Any:

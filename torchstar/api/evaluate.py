@@ -12,7 +12,7 @@ from torchstar.api.outputs import require_plottable, save_plot
 from torchstar.api.sources import prepared
 from torchstar.api.stored import Stored, design_of, options_of, paired
 from torchstar.io.atomic import PathLike, require_inputs_kept
-from torchstar.objectives.utility import Metric as UtilityFunction
+from torchstar.objectives.utility import UtilityFunction
 from torchstar.problem import checks
 from torchstar.problem.design import Design
 from torchstar.problem.options import Options

@@ -12,14 +12,14 @@ from torchstar.errors import InputError, require_integer
 from torchstar.io.atomic import PathLike
 from torchstar.io.sources import load_source
 from torchstar.limits import MAX_SAMPLES, MAX_SEED
-from torchstar.objectives.base import Objective
-from torchstar.objectives.sampled import FROZEN_SAMPLES, SampledLandscape, frozen_draws
-from torchstar.precoders.budget import Budget, rate_of
+from torchstar.objectives.base import ObjectiveModule
+from torchstar.objectives.sampled import FROZEN_SAMPLES, SampleAverage, frozen_draws
+from torchstar.precoders.sinr import SinrParameters, rate_of
 from torchstar.sources.source import Source
 from torchstar.tensors import device_generator, map_tensors, own_precision
 
 
-class _OnDraws(Objective[Source]):
+class _OnDraws(ObjectiveModule[Source]):
     def __init__(
         self, source: Source, samples: int, seed: int, utility: str, precoder: str
     ) -> None:
@@ -57,8 +57,8 @@ class SampledObjective(_OnDraws):
 
     def _value(self, coefficients: Tensor) -> Tensor:
         draws = replace(self._draws, amplitude=amplitude_of(self.statistics))
-        landscape = SampledLandscape(draws, Budget.of(self.statistics), self._scheme)
-        return landscape.mean_sinr(coefficients)
+        objective = SampleAverage(draws, SinrParameters.of(self.statistics), self._scheme)
+        return objective.mean_sinr(coefficients)
 
     def _convert(self, convert: Callable[[Tensor], Tensor]) -> None:
         super()._convert(convert)
@@ -99,9 +99,12 @@ class DeliveredRate(_OnDraws):
         source = self.statistics
         rng = device_generator(source.device, self._seed, "module", self._calls)
         self._calls += 1
-        fading, budget = replace(self._fading, amplitude=amplitude_of(source)), Budget.of(source)
+        fading, params = (
+            replace(self._fading, amplitude=amplitude_of(source)),
+            SinrParameters.of(source),
+        )
         sinrs = [
-            self._scheme.sinr(draws.channels(coefficients), budget)[0]
+            self._scheme.sinr(draws.channels(coefficients), params)[0]
             for draws in fading.pieces(self._samples, rng)
         ]
         return self._scheme.utility.scale(source.priority) * rate_of(torch.cat(sinrs, -1)).mean(-1)

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchstar.errors import InputError, require_choice
 from torchstar.limits import require_memory, require_sizes
-from torchstar.precoders.budget import Budget
 from torchstar.precoders.scheme import Precoding, Scheme
+from torchstar.precoders.sinr import SinrParameters
 from torchstar.problem.parts import PRECODERS, UTILITIES, load_name, require_compatible
 from torchstar.sources.source import distortion_levels, require_valid, user_name
 from torchstar.tensors import CPU, holds_data, own_precision
@@ -94,15 +94,15 @@ def optimal_precoder(
         return values
 
     aggregate = torch.tensor(distortion == "aggregate", device=channels.device)
-    budget = Budget(
+    params = SinrParameters(
         checked("power", power),
         checked("priority", priority, users),
         checked("weight", weight, users),
         *distortion_levels(checked("kappa_bs", kappa_bs), checked("kappa_ue", kappa_ue), aggregate),
     )
     scheme = scheme_of(utility, precoder, antennas, users)
-    systems = (2 if budget.one_weight else users + 1) * (1 if scheme.utility.serves_all else 5)
+    systems = (2 if params.one_weight else users + 1) * (1 if scheme.utility.serves_all else 5)
     size = channels.shape[:-2].numel() * 64 * users * (antennas + users) * systems
     require_memory(size, "channels: this batch", "split it", channels.device)
     with own_precision():
-        return scheme.precode(channels, budget)
+        return scheme.precode(channels, params)

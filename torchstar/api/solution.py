@@ -13,7 +13,7 @@ from torchstar.methods.power_search import NEPERS_PER_DB
 from torchstar.methods.running import designed
 from torchstar.optimizers.certificate import upper_bound
 from torchstar.optimizers.run import FAILED, STATUSES, UNREACHABLE, Run, rebased
-from torchstar.precoders.budget import sinr_of
+from torchstar.precoders.sinr import sinr_of
 from torchstar.problem import checks
 from torchstar.problem.case import Case, split
 from torchstar.problem.design import Design

@@ -13,13 +13,13 @@ from torchstar.api.solution import solved
 from torchstar.api.sources import prepared
 from torchstar.io.atomic import PathLike, require_inputs_kept, require_writable, writable_folder
 from torchstar.io.results import RESULT_SUFFIXES, save_result
-from torchstar.objectives.utility import Metric as UtilityFunction
+from torchstar.objectives.utility import UtilityFunction
 from torchstar.optimizers.run import Status
 from torchstar.problem.options import Options
 from torchstar.problem.solution import Solution
 from torchstar.progress import Callback, Monitor
-from torchstar.protocols.table import StateTable
 from torchstar.sources.source import Source
+from torchstar.surfaces.table import StateTable
 
 
 def solve(

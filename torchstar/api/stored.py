@@ -16,8 +16,8 @@ from torchstar.problem.mmse import POWERS
 from torchstar.problem.options import AUTO, Options, is_own, recorded_name
 from torchstar.problem.parts import UTILITIES
 from torchstar.problem.solution import Solution
-from torchstar.protocols.table import MOST_POWER
 from torchstar.sources.source import Source, conform
+from torchstar.surfaces.table import MOST_POWER
 from torchstar.tensors import power_of
 
 

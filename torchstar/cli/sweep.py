@@ -130,8 +130,8 @@ def sweep(
         tell("warning", f"{failed} points failed and {unconverged} did not converge; see {out}")
     if lost := sum(row["status"] == "unreachable" for row in rows):
         tell("warning", f"at {lost} points the target rate is unreachable; see {out}")
-    heard = Counter(text for row in rows for text in row.get("warnings", ()))
-    for text, count in heard.most_common(_WARNINGS_SHOWN):
+    messages = Counter(text for row in rows for text in row.get("warnings", ()))
+    for text, count in messages.most_common(_WARNINGS_SHOWN):
         tell("warning", f"at {count} of {len(rows)} points: {text}")
     if not any("simulated_rate" in row or "value" in row for row in rows):
         tell("note", "these rates are only predictions; add --samples 1000 for what is delivered")

@@ -39,8 +39,8 @@ def train(
     """Train a warm-start network, for one site or for all. Run the same command to resume."""
     from torchstar.io.overrides import parse_assignments
     from torchstar.learning.recipe import load_recipe
+    from torchstar.networks.checkpoint import checkpoint_path
     from torchstar.tensors import resolve_device
-    from torchstar.warmstart.checkpoint import checkpoint_path
 
     overrides = parse_assignments(assignments or ()) | ({} if seed is None else {"seed": seed})
     settings, target = load_recipe(recipe, overrides), resolve_device(device)

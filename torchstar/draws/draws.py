@@ -13,7 +13,7 @@ from torchstar.tensors import entries, map_tensors, settled
 _ROUNDING = 1e-14
 _RESOLVED = 1e-3  # the least share of a vector's power outside the others' span, for float32
 
-PullBack = Callable[[Tensor], Tensor]
+Vjp = Callable[[Tensor], Tensor]
 """From a gradient in a function's value to the gradient in its argument."""
 
 
@@ -29,25 +29,25 @@ class Scatter:
 
     def channels(self, leaving: Tensor) -> Tensor:
         """[..., S, M, K], for the rows `leaving` [..., S, K, N] of Uᵀ."""
-        return self.mixing @ gram_root(_gram(self._seen(leaving))).to(self.mixing.dtype)
+        return self.mixing @ gram_root(_gram(self._projected(leaving))).to(self.mixing.dtype)
 
-    def traced(self, leaving: Tensor) -> tuple[Tensor, PullBack]:
+    def channels_and_vjp(self, leaving: Tensor) -> tuple[Tensor, Vjp]:
         """`channels` outside autograd. Its pull-back gives the gradient's conjugate."""
-        seen = self._seen(leaving)
-        gram = (seen @ seen.mH).mT
+        projected = self._projected(leaving)
+        gram = (projected @ projected.mH).mT
         root, failed = torch.linalg.cholesky_ex(gram, upper=True)
         pivots, power = (each.diagonal(dim1=-2, dim2=-1).real for each in (root, gram))
         if not (settled(pivots.square() > _RESOLVED * power) and settled(failed == 0)):
-            root = gram_root(_gram(seen))
+            root = gram_root(_gram(projected))
 
-        def pull_back(gradient: Tensor) -> Tensor:
-            weights = root_pull_back(root, self.mixing.mH @ gradient).to(seen.dtype)
-            rows = (weights.mT @ seen).conj_physical_().flatten(-3, -2)
+        def vjp(gradient: Tensor) -> Tensor:
+            weights = root_vjp(root, self.mixing.mH @ gradient).to(projected.dtype)
+            rows = (weights.mT @ projected).conj_physical_().flatten(-3, -2)
             return self.incidence.lift(rows).unflatten(-2, leaving.shape[-3:-1])
 
-        return self.mixing @ root.to(self.mixing.dtype), pull_back
+        return self.mixing @ root.to(self.mixing.dtype), vjp
 
-    def _seen(self, leaving: Tensor) -> Tensor:
+    def _projected(self, leaving: Tensor) -> Tensor:
         """The rows of Vᵀ, where VᴴV = Uᴴ·R_in·U."""
         return self.incidence.project(leaving.flatten(-3, -2)).unflatten(-2, leaving.shape[-3:-1])
 
@@ -60,7 +60,7 @@ def gram_root(gram: Tensor, rounding: float = _ROUNDING) -> Tensor:
     return torch.linalg.cholesky_ex(gram + slack, upper=True)[0] * (power > 0).unsqueeze(-2)
 
 
-def root_pull_back(root: Tensor, gradient: Tensor) -> Tensor:
+def root_vjp(root: Tensor, gradient: Tensor) -> Tensor:
     """From a `gradient` in C [..., K, K] to W, such that V·W is the one in V if VᴴV = CᴴC."""
     # That of Cholesky's factor: C⁻¹·Φ·C⁻ᴴ, with Φ the Hermitian matrix of this triangle.
     upper = (gradient.to(root.dtype) @ root.mH).triu_()
@@ -80,7 +80,7 @@ def _gram(rows: Tensor) -> Tensor:
 class Draws:
     """S draws, for one scenario or for a batch [...] of them."""
 
-    rays: Tensor  # e^{jε} ∘ q_k, [..., S, K, N]
+    user_links: Tensor  # e^{jε} ∘ q_k, [..., S, K, N]
     mask: Tensor  # complex [..., K, 2], the users' sides
     amplitude: Tensor  # [..., K], which brings the path through the surface to unit noise
     first_hop: Tensor | None  # G, or its mean, [..., S or 1, M, N]
@@ -89,30 +89,30 @@ class Draws:
 
     @property
     def count(self) -> int:
-        return self.rays.shape[-3]
+        return self.user_links.shape[-3]
 
     @property
     def entry_bytes(self) -> int:
         """Working memory for one scenario's channels and their precoders."""
         hop = self.first_hop if self.scatter is None else self.scatter.mixing
         assert hop is not None
-        (users, elements), antennas = self.rays.shape[-2:], hop.shape[-2]
-        seen = 0 if self.scatter is None else self.scatter.incidence.inputs
-        return 64 * self.count * users * (elements + seen + (antennas + users) * (users + 2))
+        (users, elements), antennas = self.user_links.shape[-2:], hop.shape[-2]
+        projected = 0 if self.scatter is None else self.scatter.incidence.inputs
+        return 64 * self.count * users * (elements + projected + (antennas + users) * (users + 2))
 
     def channels(self, surface: Tensor) -> Tensor:
         """The channels [..., S, M, K] at unit noise, through one `surface` [..., 2, N]."""
-        leaving = self.rays * (self.mask @ surface).unsqueeze(-3)
-        return self._heard(
+        leaving = self.user_links * (self.mask @ surface).unsqueeze(-3)
+        return self._received(
             leaving, [] if self.scatter is None else [self.scatter.channels(leaving)]
         )
 
-    def traced(self, surface: Tensor) -> tuple[Tensor, PullBack]:
+    def channels_and_vjp(self, surface: Tensor) -> tuple[Tensor, Vjp]:
         """`channels` outside autograd, which would take as long again, and their pull-back."""
-        leaving = self.rays * (self.mask @ surface).unsqueeze(-3)
-        scattered = None if self.scatter is None else self.scatter.traced(leaving)
+        leaving = self.user_links * (self.mask @ surface).unsqueeze(-3)
+        scattered = None if self.scatter is None else self.scatter.channels_and_vjp(leaving)
 
-        def pull_back(gradient: Tensor) -> Tensor:
+        def vjp(gradient: Tensor) -> Tensor:
             # Conjugating the small ends spares conjugating the links.
             gradient = gradient.to(leaving.dtype) * self.amplitude[..., None, None, :]
             parts = [] if scattered is None else [scattered[1](gradient)]
@@ -122,14 +122,14 @@ class Draws:
             elif self.first_hop is not None:
                 parts.append(torch.einsum("...mn,...mk->...kn", self.first_hop, gradient.conj()))
             total = parts[0] if len(parts) == 1 else parts[0].add_(parts[1])
-            return (self.mask.mT @ total.mul_(self.rays).sum(-3)).conj_physical_()
+            return (self.mask.mT @ total.mul_(self.user_links).sum(-3)).conj_physical_()
 
-        return self._heard(leaving, [] if scattered is None else [scattered[0]]), pull_back
+        return self._received(leaving, [] if scattered is None else [scattered[0]]), vjp
 
-    def _heard(self, leaving: Tensor, parts: list[Tensor]) -> Tensor:
+    def _received(self, leaving: Tensor, parts: list[Tensor]) -> Tensor:
         if self.first_hop is not None and self.first_hop.shape[-3] == 1:
-            heard = shared_product(leaving.flatten(-3, -2), self.first_hop.squeeze(-3).mT)
-            parts.append(heard.unflatten(-2, leaving.shape[-3:-1]).mT)
+            received = shared_product(leaving.flatten(-3, -2), self.first_hop.squeeze(-3).mT)
+            parts.append(received.unflatten(-2, leaving.shape[-3:-1]).mT)
         elif self.first_hop is not None:
             parts.append(torch.einsum("...mn,...kn->...mk", self.first_hop, leaving))
         channels = sum(parts[1:], parts[0]) * self.amplitude[..., None, None, :]
@@ -156,14 +156,14 @@ class Draws:
         for part in (slice(first, first + size) for first in range(0, self.count, size)):
             hop = self.first_hop if len(self.first_hop) == 1 else self.first_hop[part]
             direct = None if self.direct is None else self.direct[part]
-            yield replace(self, rays=self.rays[part], first_hop=hop, direct=direct)
+            yield replace(self, user_links=self.user_links[part], first_hop=hop, direct=direct)
 
     def apart(self) -> "Draws":
         """One scenario's draws of the whole G, as a batch [S] of single draws."""
         assert self.first_hop is not None
         hop, direct = self.first_hop.expand(self.count, -1, -1), self.direct
         return Draws(
-            self.rays.unsqueeze(1), self.mask.expand(self.count, -1, -1),
+            self.user_links.unsqueeze(1), self.mask.expand(self.count, -1, -1),
             self.amplitude.expand(self.count, -1), hop.unsqueeze(1), None,
             None if direct is None else direct.unsqueeze(1),
         )  # fmt: skip
@@ -172,7 +172,7 @@ class Draws:
         """Of draws with their whole G, those of the `users` [K'] alone."""
         return replace(
             self,
-            rays=self.rays[..., users, :],
+            user_links=self.user_links[..., users, :],
             mask=self.mask[..., users, :],
             amplitude=self.amplitude[..., users],
             direct=None if self.direct is None else self.direct[..., users],
@@ -187,4 +187,6 @@ class Draws:
 
     def select(self, index: Tensor) -> "Draws":
         """The scenarios `index` of a batch. One scenario stands for all its entries."""
-        return self if self.rays.dim() == 3 else map_tensors(lambda t: entries(t, index), self)
+        return (
+            self if self.user_links.dim() == 3 else map_tensors(lambda t: entries(t, index), self)
+        )

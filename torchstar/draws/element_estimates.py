@@ -47,8 +47,8 @@ class _Estimates(Draws):
     """A batch [B] of known channels whose `first_hop` [B, F, K, M, N] is each user's own."""
 
     def channels(self, surface: Tensor) -> Tensor:
-        heard = torch.einsum("bfkmn,...bkn->...bfmk", self.first_hop, self.mask @ surface)
-        return heard if self.direct is None else heard + self.direct
+        received = torch.einsum("bfkmn,...bkn->...bfmk", self.first_hop, self.mask @ surface)
+        return received if self.direct is None else received + self.direct
 
 
 @dataclass(frozen=True)
@@ -76,11 +76,13 @@ class _Prior:
         whole = pairs[0][0].sum(-1, keepdim=True).clamp_min(torch.finfo(mean.dtype).tiny)
         return cls(mean, (pairs[0][0] / whole, pairs[0][1]), pairs[1])
 
-    def estimate(self, heard: Tensor, variance: Tensor) -> Tensor:
-        """The LMMSE estimate of X from `heard` [S, K, M, N], in white noise of that `variance`."""
-        (rows, basis), (columns, vectors), seen = self.left, self.right, heard - self.mean
+    def estimate(self, received: Tensor, variance: Tensor) -> Tensor:
+        """The LMMSE estimate of X from `received` [S, K, M, N], in white noise of `variance`."""
+        (rows, basis), (columns, vectors), centred = self.left, self.right, received - self.mean
         prior = rows.unsqueeze(-1) * columns.unsqueeze(-2)
-        kept = prior / (prior + variance) * torch.einsum("skpn,kni->skpi", basis.mH @ seen, vectors)
+        kept = (
+            prior / (prior + variance) * torch.einsum("skpn,kni->skpi", basis.mH @ centred, vectors)
+        )
         return self.mean + basis @ torch.einsum("skpi,kni->skpn", kept, vectors.conj())
 
 
@@ -92,7 +94,7 @@ class ElementEstimator:
 
     def __init__(self, source: Source, sounding: Sounding, seed: int) -> None:
         self._source, self._seed, self._sounding = source, seed, sounding
-        self._exact = source if isinstance(source, Statistics) and source.sight is None else None
+        self._exact = source if isinstance(source, Statistics) and source.los is None else None
 
     def _samples(self, value: Callable[[Draws], Tensor]) -> _Prior:
         fading, rng = (
@@ -100,7 +102,7 @@ class ElementEstimator:
             device_generator(self._source.device, self._seed, "pilots", 1),
         )
         draws = fading.pieces(_PRIOR_DRAWS, rng, self._source.antennas // 4 + 1)
-        return _Prior.measured(value(fading.revealed(each, rng)) for each in draws)
+        return _Prior.measured(value(fading.with_first_hop(each, rng)) for each in draws)
 
     def _at_station(self, statistics: Statistics) -> tuple[Tensor, Tensor]:
         basis, singular, _ = torch.linalg.svd(statistics.bs_factor, full_matrices=False)
@@ -132,5 +134,7 @@ class ElementEstimator:
         if phases > source.elements:
             direct = self._direct.estimate(parts[..., :1], variance)[..., 0].mT.unflatten(0, lead)
         mask = side_mask(source.side).to(parts.dtype).expand(lead[0], -1, -1)
-        rays = parts.new_ones(()).expand(*lead, source.users, source.elements)
-        return _Estimates(rays, mask, torch.ones_like(mask[..., 0].real), elements, None, direct)
+        user_links = parts.new_ones(()).expand(*lead, source.users, source.elements)
+        return _Estimates(
+            user_links, mask, torch.ones_like(mask[..., 0].real), elements, None, direct
+        )

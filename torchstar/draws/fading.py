@@ -21,7 +21,7 @@ from torchstar.draws.factors import (
 )
 from torchstar.propagation.correlation import GridCorrelation
 from torchstar.propagation.gain import side_mask
-from torchstar.propagation.line_of_sight import Sight
+from torchstar.propagation.line_of_sight import LineOfSight
 from torchstar.scenario.population import Population
 from torchstar.sources.drops import RandomUsers
 from torchstar.sources.from_scenario import Scene, UserLinks
@@ -82,7 +82,7 @@ class Fading(ABC):
         """The same, but its draws may depend on each other, where that makes them cheaper."""
         return self
 
-    def revealed(self, draws: Draws, rng: torch.Generator) -> Draws:
+    def with_first_hop(self, draws: Draws, rng: torch.Generator) -> Draws:
         """One scenario's `draws` with the whole G, for a design that may know it."""
         return draws
 
@@ -95,28 +95,28 @@ class Fading(ABC):
         """The scenarios `index` of a batch. One scenario stands for all its entries."""
         return self if self.amplitude.dim() == 1 else map_tensors(lambda t: entries(t, index), self)
 
-    def _disturbed(self, rays: Tensor, rng: torch.Generator, sliding: bool = False) -> Tensor:
-        """`rays` [..., S, K, N] under phase noise, which the users of a side share.
+    def _disturbed(self, user_links: Tensor, rng: torch.Generator, sliding: bool = False) -> Tensor:
+        """`user_links` [..., S, K, N] under phase noise, which the users of a side share.
 
         If `sliding`, a draw has the last one's errors, moved on by one element.
         """
         if self.errors is None:
-            return rays
-        *batch, count, _, elements = rays.shape
+            return user_links
+        *batch, count, _, elements = user_links.shape
         shape = (1, 2, elements + count - 1) if sliding else (count, 2, elements)
         picks = torch.randint(_PHASES, (*batch, math.prod(shape)), generator=rng, device=rng.device)
         errors = self.errors.expand(*batch, -1).gather(-1, picks).view(*batch, *shape)
         errors = self.mask.unsqueeze(-3) @ errors
         if sliding:
             errors = errors.squeeze(-3).unfold(-1, elements, 1).transpose(-3, -2)
-        return rays * errors
+        return user_links * errors
 
 
-def direct_links(sight: Sight, count: int, rng: torch.Generator) -> Tensor:
+def direct_links(los: LineOfSight, count: int, rng: torch.Generator) -> Tensor:
     """d_k [..., S, M, K] at unit noise."""
-    *lead, _, inputs = sight.direct_factor.shape
-    spread = sight.direct_factor @ white(rng, sight.direct_factor.dtype, *lead, inputs, count)
-    return (sight.direct_mean.unsqueeze(-1) + spread).transpose(-1, -3)
+    *lead, _, inputs = los.direct_factor.shape
+    spread = los.direct_factor @ white(rng, los.direct_factor.dtype, *lead, inputs, count)
+    return (los.direct_mean.unsqueeze(-1) + spread).transpose(-1, -3)
 
 
 def precoder_bytes(antennas: int, users: int) -> int:
@@ -128,7 +128,7 @@ class RandomFading(Fading):
     users: tuple[Factor | Rays, ...]
     bs_factor: Tensor  # [..., M, paths]
     incidence: Factor
-    sight: Sight | None
+    los: LineOfSight | None
     elements: int
     mirrored: bool = False
 
@@ -145,26 +145,30 @@ class RandomFading(Fading):
         """q_k [..., S, K, N] of unit power, and d_k [..., S, M, K] at unit noise."""
         spared = count // 2 * self.mirrored
         drawn = [each.draw(count - spared, rng) for each in self.users]
-        rays, sight = drawn[0] if len(drawn) == 1 else torch.cat(drawn, -2), self.sight
+        user_links, los = drawn[0] if len(drawn) == 1 else torch.cat(drawn, -2), self.los
         if spared:  # On a grid, a draw's conjugate mirror image is as likely as the draw.
-            rays = torch.cat([rays, rays.narrow(-3, 0, spared).flip(-1).conj_physical_()], -3)
-        if sight is None:
-            return rays, None
-        scale = sight.user_scatter[..., None, :, None].to(rays.dtype)
-        direct = direct_links(sight, count, rng)
-        return torch.addcmul(sight.user_mean.unsqueeze(-3), scale, rays), direct
+            user_links = torch.cat(
+                [user_links, user_links.narrow(-3, 0, spared).flip(-1).conj_physical_()], -3
+            )
+        if los is None:
+            return user_links, None
+        scale = los.user_scatter[..., None, :, None].to(user_links.dtype)
+        direct = direct_links(los, count, rng)
+        return torch.addcmul(los.user_mean.unsqueeze(-3), scale, user_links), direct
 
     def draw(self, count: int, rng: torch.Generator) -> Draws:
-        rays, direct = self.user_links(count, rng)
-        batch, paths = rays.shape[:-3], self.bs_factor.shape[-1]
-        factor, mean, users = self.bs_factor, None, rays.shape[-2]
-        if self.sight is not None:
-            factor = factor * self.sight.bs_scatter[..., None, None]
-            mean = self.sight.bs_mean.unsqueeze(-3)
-        mixing = factor @ white(rng, rays.dtype, *batch, paths, count * users)
+        user_links, direct = self.user_links(count, rng)
+        batch, paths = user_links.shape[:-3], self.bs_factor.shape[-1]
+        factor, mean, users = self.bs_factor, None, user_links.shape[-2]
+        if self.los is not None:
+            factor = factor * self.los.bs_scatter[..., None, None]
+            mean = self.los.bs_mean.unsqueeze(-3)
+        mixing = factor @ white(rng, user_links.dtype, *batch, paths, count * users)
         scatter = Scatter(mixing.unflatten(-1, (count, users)).movedim(-2, -3), self.incidence)
-        rays = self._disturbed(rays, rng, self.mirrored and self.elements >= _SLIDING_ELEMENTS)
-        return Draws(rays, self.mask, self.amplitude, mean, scatter, direct)
+        user_links = self._disturbed(
+            user_links, rng, self.mirrored and self.elements >= _SLIDING_ELEMENTS
+        )
+        return Draws(user_links, self.mask, self.amplitude, mean, scatter, direct)
 
     def parts(
         self, count: int, size: int, rng: torch.Generator
@@ -186,7 +190,7 @@ class RandomFading(Fading):
             users=(drop_factor(links.scattering, grid, coarse),),
             bs_factor=self.bs_factor,
             incidence=self.incidence,
-            sight=links.sight,
+            los=links.los,
             elements=self.elements,
         )
 
@@ -197,10 +201,10 @@ class RandomFading(Fading):
         for first in range(0, count, step):
             rows = self.incidence.draw(min(step, count - first) * paths, rng)
             hops.append(self.bs_factor @ rows.reshape(-1, paths, self.elements))
-        hop, sight = torch.cat(hops), self.sight
-        return hop if sight is None else hop.mul_(sight.bs_scatter).add_(sight.bs_mean)
+        hop, los = torch.cat(hops), self.los
+        return hop if los is None else hop.mul_(los.bs_scatter).add_(los.bs_mean)
 
-    def revealed(self, draws: Draws, rng: torch.Generator) -> Draws:
+    def with_first_hop(self, draws: Draws, rng: torch.Generator) -> Draws:
         return replace(draws, first_hop=self.first_hops(draws.count, rng), scatter=None)
 
 
@@ -208,7 +212,7 @@ class RandomFading(Fading):
 class DropFading(RandomFading):
     """Random users, of whom every draw is a new drop. The other fields are one example drop's.
 
-    A drop's gain over the example's is part of its `rays`, whose power is therefore not 1.
+    A drop's gain over the example's is part of its `user_links`, whose power is therefore not 1.
     """
 
     scene: Scene
@@ -242,9 +246,9 @@ class DropFading(RandomFading):
     def user_links(self, count: int, rng: torch.Generator) -> tuple[Tensor, Tensor | None]:
         links = self.scene.links(self.population.drops(self._key(rng), self.first, count))
         batch = self.with_users(links, self.scene.grid, self.coarse)
-        rays, direct = batch.user_links(1, rng)
+        user_links, direct = batch.user_links(1, rng)
         relative = (batch.amplitude / self.example_amplitude).unsqueeze(-1)
-        return rays.squeeze(1) * relative, None if direct is None else direct.squeeze(1)
+        return user_links.squeeze(1) * relative, None if direct is None else direct.squeeze(1)
 
 
 @dataclass(frozen=True)
@@ -256,14 +260,14 @@ class Snapshots(Fading):
     """
 
     first_hop: Tensor  # [S or 1, F or 1, M, N]
-    rays: Tensor  # [S or 1, F or 1, K, N]
+    user_links: Tensor  # [S or 1, F or 1, K, N]
     direct: Tensor | None  # at unit noise, [S or 1, F or 1, M, K]
     extent: tuple[int, int]  # S and F
     noisy: bool  # whether phase noise or pilots make each look at a pair different
 
     @property
     def draw_bytes(self) -> int:
-        (*hops, antennas, elements), users = self.first_hop.shape, self.rays.shape[-2]
+        (*hops, antennas, elements), users = self.first_hop.shape, self.user_links.shape[-2]
         arrays = 64 * users * elements + 32 * antennas * elements * (hops != [1, 1])
         return arrays + precoder_bytes(antennas, users)
 
@@ -273,19 +277,25 @@ class Snapshots(Fading):
         def cut(link: Tensor, subcarriers: int) -> Tensor:
             return link.expand(self.extent[0], subcarriers, -1, -1)[part]
 
-        rays, hop = cut(self.rays, self.extent[1]), cut(self.first_hop, -1)
+        user_links, hop = cut(self.user_links, self.extent[1]), cut(self.first_hop, -1)
         direct = None if self.direct is None else cut(self.direct, self.extent[1])
-        mask, amplitude = self.mask.expand(len(rays), -1, -1), self.amplitude.expand(len(rays), -1)
-        return Draws(rays, mask, amplitude, hop, None, direct)
+        mask, amplitude = (
+            self.mask.expand(len(user_links), -1, -1),
+            self.amplitude.expand(len(user_links), -1),
+        )
+        return Draws(user_links, mask, amplitude, hop, None, direct)
 
     def _picked(self, index: Tensor) -> Draws:
         """The pairs at s·F + f, without phase noise."""
         pairs = index // self.extent[1] % self.extent[0], index % self.extent[1]
-        rays, direct = at_pairs(self.rays, *pairs).expand(len(index), -1, -1), self.direct
+        user_links, direct = (
+            at_pairs(self.user_links, *pairs).expand(len(index), -1, -1),
+            self.direct,
+        )
         if direct is not None:
             direct = at_pairs(direct, *pairs).expand(len(index), -1, -1)
         hop = at_pairs(self.first_hop, *pairs)
-        return Draws(rays, self.mask, self.amplitude, hop, None, direct)
+        return Draws(user_links, self.mask, self.amplitude, hop, None, direct)
 
     def _at_random(self, count: int, rng: torch.Generator, size: int) -> Iterator[Draws]:
         total = math.prod(self.extent)
@@ -294,7 +304,7 @@ class Snapshots(Fading):
         else:  # Repeats are rare, and do no harm.
             picks = torch.randint(total, (count,), generator=rng, device=rng.device)
         for draws in map(self._picked, picks.split(size)):
-            yield replace(draws, rays=self._disturbed(draws.rays, rng))
+            yield replace(draws, user_links=self._disturbed(draws.user_links, rng))
 
     def _in_order(self, count: int, rng: torch.Generator, size: int) -> Iterator[Draws]:
         snapshots, band = self.extent
@@ -303,13 +313,15 @@ class Snapshots(Fading):
             group = min(max(1, step), looks - first)
             errors = None
             if self.errors is not None:  # They are the elements', so subcarriers share them.
-                errors = self._disturbed(self.rays.new_ones(group, *self.rays.shape[-2:]), rng)
+                errors = self._disturbed(
+                    self.user_links.new_ones(group, *self.user_links.shape[-2:]), rng
+                )
             for index in torch.arange(group * band, device=rng.device).split(size):
                 draws = self._picked(first * band + index)
                 yield (
                     draws
                     if errors is None
-                    else replace(draws, rays=draws.rays * errors[index // band])
+                    else replace(draws, user_links=draws.user_links * errors[index // band])
                 )
 
     def _split(self, count: int, rng: torch.Generator, size: int) -> Iterator[Draws]:
@@ -358,7 +370,7 @@ def fading_of(source: Source, coarse: bool = False) -> Fading:
         users = user_factors(source.correlation, coarse)
         incidence = first_hop_factor(source, coarse)
         return RandomFading(
-            *shared, users, source.bs_factor, incidence, source.sight, source.elements
+            *shared, users, source.bs_factor, incidence, source.los, source.elements
         )
     assert isinstance(source, LinkSet)
     direct = None if source.direct_hop is None else source.direct_hop.mT * source.noise_watts**-0.5

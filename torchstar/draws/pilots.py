@@ -111,6 +111,6 @@ class Estimator:
 
     def estimate(self, channels: Tensor, sounding: Sounding, noise: PilotNoise) -> Tensor:
         """Of `channels` [..., S, M, K], differentiably and in their precision."""
-        dtype, heard = channels.dtype, sounding.received(channels, noise)
+        dtype, received = channels.dtype, sounding.received(channels, noise)
         mean = self.mean.to(dtype).unsqueeze(-1)
-        return (mean + self.gain.to(dtype) @ (heard.transpose(-3, -1) - mean)).transpose(-3, -1)
+        return (mean + self.gain.to(dtype) @ (received.transpose(-3, -1) - mean)).transpose(-3, -1)

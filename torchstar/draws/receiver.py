@@ -18,8 +18,8 @@ _CHANNELS: "WeakKeyDictionary[PilotReceiver, Draws]" = WeakKeyDictionary()
 def per_element(draws: Draws) -> Tensor:
     """Each user's channel through each element, [..., S, K, M, N], of draws with their whole G."""
     assert draws.first_hop is not None
-    rays = draws.rays * draws.amplitude[..., None, :, None]
-    return draws.first_hop.unsqueeze(-3) * rays.unsqueeze(-2)
+    user_links = draws.user_links * draws.amplitude[..., None, :, None]
+    return draws.first_hop.unsqueeze(-3) * user_links.unsqueeze(-2)
 
 
 class PilotReceiver:
@@ -27,7 +27,7 @@ class PilotReceiver:
 
     def __init__(self, channels: Draws, sounding: Sounding, rng: torch.Generator) -> None:
         _CHANNELS[self] = channels
-        self.count, self._patterns = len(channels.rays), 0
+        self.count, self._patterns = len(channels.user_links), 0
         self._sounding, self._rng = sounding, rng
 
     @property

@@ -37,8 +37,10 @@ def draw_links(source: Source, samples: int, seed: int) -> LinkSet:
     direct = None
     if source.has_direct_links:
         direct = noise * torch.cat([each.mT for _, each in pieces if each is not None]).unsqueeze(1)
-    steady = example.sight is not None and not example.sight.bs_scatter
-    second = torch.cat([rays for rays, _ in pieces]).mul_(noise / first * fading.amplitude[:, None])
+    steady = example.los is not None and not example.los.bs_scatter
+    second = torch.cat([user_links for user_links, _ in pieces]).mul_(
+        noise / first * fading.amplitude[:, None]
+    )
     return LinkSet(
         first_hop=fading.first_hops(1 if steady else samples, rng).mul_(first).unsqueeze(1),
         second_hop=second.unsqueeze(1),

@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from torchstar.errors import InputError, blaming, suggestion
-from torchstar.objectives.chance import seeded_globally
+from torchstar.objectives.seeding import seeded_globally
 from torchstar.tensors import CPU
 
 

@@ -9,9 +9,9 @@ from difflib import get_close_matches
 import numpy as np
 
 from torchstar.errors import InputError
-from torchstar.io.tables import Row
-from torchstar.protocols.table import MOST_POWER
+from torchstar.io.tables import TableRow
 from torchstar.scenario.schema import SIDES
+from torchstar.surfaces.table import MOST_POWER
 
 COLUMNS = tuple(f"{side}_{part}" for side in SIDES for part in ("amplitude", "db", "deg"))
 CARTESIAN = tuple(f"{side}_{part}" for side in SIDES for part in ("re", "im"))
@@ -49,7 +49,7 @@ def is_coefficient(name: str) -> bool:
     return name.startswith(SIDES) or _S_PARAMETER.search(name) is not None
 
 
-def _amplitudes(row: Row, side: str) -> list[float]:
+def _amplitudes(row: TableRow, side: str) -> list[float]:
     """From the linear column and from the one in decibels, where they exist."""
     linear, decibels, found = f"{side}_amplitude", f"{side}_db", []
     if linear in row.cells:
@@ -72,7 +72,7 @@ def _amplitudes(row: Row, side: str) -> list[float]:
     return found
 
 
-def _finite(row: Row, column: str, unit: str = "") -> float:
+def _finite(row: TableRow, column: str, unit: str = "") -> float:
     value = row.number(column, unit)
     if not math.isfinite(value):
         raise InputError(f"row {row.line}: {column} is infinite; give a finite number")
@@ -120,21 +120,21 @@ def _forms(names: Sequence[str]) -> dict[str, bool]:
     return forms
 
 
-def _require_degrees(rows: Sequence[Row], angles: dict[str, np.ndarray]) -> None:
+def _require_degrees(rows: Sequence[TableRow], angles: dict[str, np.ndarray]) -> None:
     largest = {column: np.abs(values).max() for column, values in angles.items()}
     for column, values in angles.items():
         place = int(np.abs(values).argmax())
-        doubt = (
+        message = (
             f"row {rows[place].line}: {column} is {values[place]:g} and goes no further, which "
             "looks like radians; multiply by 180/π, or add 360 to one angle if they are degrees"
         )
         if largest[column] > 0.1 and max(largest.values()) < _RADIANS:
-            raise InputError(doubt)
+            raise InputError(message)
         if largest[column] < _RADIANS and np.ptp(values) > 1.5:
-            warnings.warn(doubt, stacklevel=2)
+            warnings.warn(message, stacklevel=2)
 
 
-def coefficients_in(rows: Sequence[Row], trusted: bool = False) -> np.ndarray:
+def coefficients_in(rows: Sequence[TableRow], trusted: bool = False) -> np.ndarray:
     """Complex [rows, 2] from amplitudes and angles, or else from real and imaginary parts.
 
     A side without columns is 0. Small angles are taken for a mistake, unless the file is `trusted`

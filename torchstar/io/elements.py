@@ -12,11 +12,11 @@ from torch import Tensor
 from torchstar.errors import InputError
 from torchstar.io.atomic import PathLike
 from torchstar.io.coefficients import COLUMNS, coefficients_in
-from torchstar.io.tables import Row, as_text, read_csv, write_csv
+from torchstar.io.tables import TableRow, as_text, read_csv, write_csv
 from torchstar.limits import MAX_ELEMENTS
 from torchstar.problem.solution import Solution
-from torchstar.protocols.table import phase_levels
 from torchstar.scenario.schema import SIDES
+from torchstar.surfaces.table import phase_levels
 
 Grid = tuple[int, int] | None
 _DIGITS = 9
@@ -73,11 +73,11 @@ def save_elements(solution: Solution, path: PathLike, grid: Grid) -> None:
     write_csv(path, list(columns), rows())
 
 
-def _in_order(rows: list[Row]) -> list[Row]:
+def _in_order(rows: list[TableRow]) -> list[TableRow]:
     """A spreadsheet may have sorted them."""
     if "element" not in rows[0].cells:
         return rows
-    places: dict[float, Row] = {}
+    places: dict[float, TableRow] = {}
     for row in rows:
         if (index := row.number("element")) in places or not 0 <= index < len(rows) or index % 1:
             raise InputError(
@@ -87,7 +87,7 @@ def _in_order(rows: list[Row]) -> list[Row]:
     return [places[index] for index in range(len(rows))]
 
 
-def _surface(path: Path, rows: list[Row], elements: int, grid: Grid) -> np.ndarray:
+def _surface(path: Path, rows: list[TableRow], elements: int, grid: Grid) -> np.ndarray:
     """[2, N]."""
     if len(rows) != elements:
         raise InputError(
@@ -112,7 +112,7 @@ def load_elements(
     rows = read_csv(path, known, MAX_ELEMENTS, "give a .npz or .mat file")
     if len({row.cells.get("scenario") for row in rows}) > 1:
         raise InputError("it holds a surface for each scenario; keep the rows of one")
-    groups: dict[float, list[Row]] = {}
+    groups: dict[float, list[TableRow]] = {}
     for row in rows:
         groups.setdefault(row.number("snapshot") if "snapshot" in row.cells else 0, []).append(row)
     parts = [groups[index] for index in sorted(groups)]

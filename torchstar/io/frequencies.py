@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from torchstar.errors import InputError
-from torchstar.io.tables import Row
+from torchstar.io.tables import TableRow
 from torchstar.scenario.schema import LIGHT_SPEED, Scenario
 from torchstar.sources.links import LinkSet
 from torchstar.sources.source import Source
@@ -49,7 +49,7 @@ def in_ghz(name: str, values: np.ndarray, units: Sequence[str] = ()) -> np.ndarr
     )
 
 
-def frequencies_in(rows: Sequence[Row]) -> np.ndarray | None:
+def frequencies_in(rows: Sequence[TableRow]) -> np.ndarray | None:
     """Each row's frequency in GHz, if the table states it."""
     name = frequency_name(rows[0].cells)
     if name is None or not any(row.cells[name] for row in rows):

@@ -11,7 +11,7 @@ from torchstar.errors import InputError
 from torchstar.io.variables import Tree, Variable, shape_of
 from torchstar.sources.arrays import as_array
 
-Field = tuple[str, ...]
+FieldPath = tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def _joined(shape: tuple[int, ...], parts: list[_Parts | None]) -> _Parts:
     return _Parts(outer, first.inner, [each for at in order for each in present[at].variables])
 
 
-def _fields(entry: "Variable | Tree") -> dict[Field, _Parts]:
+def _fields(entry: "Variable | Tree") -> dict[FieldPath, _Parts]:
     if isinstance(entry, dict):
         return {
             (name, *field): parts

@@ -88,23 +88,23 @@ def _from_scenario(source: PathLike, path: Path, overrides: Mapping[str, Any]) -
     data, empties = without_empties(whole := apply_overrides(written, overrides))
     scenario = Scenario.parse(data)
     loaded = source_from_scenario(scenario)
-    for key in (*empties, *_doubtful_nulls(scenario, written, whole)):
+    for key in (*empties, *_ambiguous_nulls(scenario, written, whole)):
         used = value_in_use(scenario, key)
         warnings.warn(f"{source}: {key} is empty, so {used} is used", stacklevel=2)
     warn_of_unused_keys(scenario)
     return loaded
 
 
-def _doubtful_nulls(scenario: Scenario, written: Any, whole: Any) -> list[str]:
+def _ambiguous_nulls(scenario: Scenario, written: Any, whole: Any) -> list[str]:
     """Null keys that may be lost values, of a file as `written` and as a `whole` with `--set`."""
     nulls, own = null_keys(whole), null_keys(scenario.described())
     if set(own) <= set(nulls):  # A result's settings spell out every key that has no value.
         nulls = [key for key in nulls if key not in own]
     # `--set key=null` is how a key is removed, but nothing sensible follows from no wavelength.
-    doubtful = {*null_keys(written), *_CARRIER} - {"impairments.phase_concentration"}
+    ambiguous = {*null_keys(written), *_CARRIER} - {"impairments.phase_concentration"}
     if scenario.wavelength_m or scenario.carrier_ghz:
-        doubtful -= set(_CARRIER)
-    return [key for key in nulls if key in doubtful]
+        ambiguous -= set(_CARRIER)
+    return [key for key in nulls if key in ambiguous]
 
 
 def _leaf(name: str) -> str:

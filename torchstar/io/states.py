@@ -15,12 +15,12 @@ from torchstar.errors import InputError, blaming
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, variable_names
 from torchstar.io.coefficients import CARTESIAN, COLUMNS, coefficients_in, is_coefficient, own_names
 from torchstar.io.frequencies import at_carrier, carriers_of, frequencies_in, frequency_name, in_ghz
-from torchstar.io.tables import Row, read_csv
+from torchstar.io.tables import TableRow, read_csv
 from torchstar.io.touchstone import read_touchstone
-from torchstar.protocols.table import MAX_STATES, MOST_POWER, StateTable
 from torchstar.scenario.schema import SIDES
 from torchstar.sources.arrays import flattened, numeric, vector
 from torchstar.sources.source import Source
+from torchstar.surfaces.table import MAX_STATES, MOST_POWER, StateTable
 
 STORED = ("states", "state_labels")  # a result's variables for its table
 _MAX_ROWS = 200_000  # at all frequencies together
@@ -125,13 +125,13 @@ def _from_arrays(path: Path, carriers: Carriers) -> StateTable:
     return _table(both[rows], labels, str(path), [f"row {row} (counted from 0)" for row in rows])
 
 
-def _varying(rows: Sequence[Row]) -> list[str]:
+def _varying(rows: Sequence[TableRow]) -> list[str]:
     """The columns beside the coefficients that differ among the rows."""
     others = [name for name in rows[0].cells if name and not is_coefficient(name)]
     return [name for name in others if len({row.cells[name] for row in rows}) > 1]
 
 
-def _warn_of_mixtures(path: Path, rows: Sequence[Row]) -> None:
+def _warn_of_mixtures(path: Path, rows: Sequence[TableRow]) -> None:
     """An element cannot choose its angle of incidence, but a design would choose among the rows."""
     labels = Counter(filter(None, (row.cells.get("label") for row in rows)))
     signs = [f"the rows differ in {name}" for name in _varying(rows) if _CONDITION.fullmatch(name)]

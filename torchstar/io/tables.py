@@ -61,7 +61,7 @@ def write_csv(path: PathLike, columns: Sequence[str], rows: Iterable[Mapping[str
 
 
 @dataclass(frozen=True)
-class Row:
+class TableRow:
     line: int  # from 1, as a spreadsheet counts its rows
     cells: dict[str, str]  # by the header's names
 
@@ -122,23 +122,25 @@ def _remarks(path: Path, texts: dict[int, str], labelled: bool) -> set[int]:
     """
     marks = {line: mark for line, text in texts.items() if (mark := _REMARK.match(text))}
     numeric = {line for line, text in texts.items() if _TWO_NUMBERS.search(text)}
-    doubtful = {
+    ambiguous = {
         line
         for line, mark in marks.items()
         if labelled and line in numeric and texts[line][mark.end()].isalnum()
     }
     if numeric <= marks.keys():
-        return marks.keys() - doubtful
-    if doubtful:
+        return marks.keys() - ambiguous
+    if ambiguous:
         warnings.warn(
-            f"{path}: row {min(doubtful)} starts with {marks[min(doubtful)][1]}, so it is left "
+            f"{path}: row {min(ambiguous)} starts with {marks[min(ambiguous)][1]}, so it is left "
             "out, like any such row; if that is part of its label, put an apostrophe before it",
             stacklevel=2,
         )
     return {*marks}
 
 
-def _rows(path: Path, lines: list[str], known: Collection[str], rename: Renaming) -> Iterator[Row]:
+def _rows(
+    path: Path, lines: list[str], known: Collection[str], rename: Renaming
+) -> Iterator[TableRow]:
     first, separator = _header(lines, known, rename)
     names = _names(lines[first], separator, rename)
     if twice := [name for name in known if names.count(name) > 1]:
@@ -162,12 +164,12 @@ def _rows(path: Path, lines: list[str], known: Collection[str], rename: Renaming
                 f"row {line}: it has {len(cells)} cells and the header {len(names)}; name every "
                 "column, and with decimal commas separate the cells by semicolons"
             )
-        yield Row(line, dict(zip(names, cells + [""] * len(names), strict=False)))
+        yield TableRow(line, dict(zip(names, cells + [""] * len(names), strict=False)))
 
 
 def read_csv(
     path: Path, known: Collection[str], most: int, fix: str, rename: Renaming = list
-) -> list[Row]:
+) -> list[TableRow]:
     """The rows below the header, which is found by its `known` names. Empty rows are left out.
 
     `fix` is the advice for a file of more than `most` rows.

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from torchstar.io.atomic import PathLike, writable_folder
-from torchstar.precoders.budget import rate_of
+from torchstar.precoders.sinr import rate_of
 from torchstar.problem.solution import Solution
 
 # HParams takes its columns from one arbitrary run, so every run declares all of them. Results are

@@ -13,10 +13,10 @@ from torchstar.io.sources import PRESETS
 from torchstar.io.text import read_text, without_empties
 from torchstar.learning.stream import Ranges
 from torchstar.limits import MAX_SEED
+from torchstar.networks.checkpoint import MAX_LAYERS, MAX_WIDTH
+from torchstar.networks.site import UserRanges
 from torchstar.problem.parts import PARTS
 from torchstar.scenario.section import Section, lowered
-from torchstar.warmstart.checkpoint import MAX_LAYERS, MAX_WIDTH
-from torchstar.warmstart.site import UserRanges
 
 Layers = Annotated[int, Field(ge=1, le=MAX_LAYERS)]
 Width = Annotated[int, Field(ge=1, le=MAX_WIDTH)]

@@ -17,18 +17,18 @@ from torchstar.errors import InputError, blaming
 from torchstar.learning.recipe import Recipe, Schedule, SiteRecipe
 from torchstar.learning.stream import draw_batch
 from torchstar.learning.validation import best_known_sinr, gap_db
+from torchstar.networks.checkpoint import Network
+from torchstar.networks.network import WarmStartNetwork
+from torchstar.networks.site import Site
+from torchstar.networks.site_network import MAX_ELEMENTS, SiteNetwork, Users
 from torchstar.objectives.gaussian import DeterministicEquivalent
-from torchstar.precoders.budget import Budget, rate_of
+from torchstar.precoders.sinr import SinrParameters, rate_of
 from torchstar.scenario.population import Drops
 from torchstar.scenario.schema import PilotKeys, Scenario
 from torchstar.sources.drops import RandomUsers
 from torchstar.sources.from_scenario import Scene
 from torchstar.sources.statistics import Statistics
 from torchstar.tensors import cast, device_generator, generator, map_tensors
-from torchstar.warmstart.checkpoint import Network
-from torchstar.warmstart.network import WarmStartNetwork
-from torchstar.warmstart.site import Site
-from torchstar.warmstart.site_network import MAX_ELEMENTS, SiteNetwork, Users
 
 _TRAINING, _VALIDATION = 0, 1
 _HELD_OUT = 8  # scenarios in a batch
@@ -162,8 +162,8 @@ class OneSite(Task):
         """What the network is told of `drops`, and their fading, in float32."""
         links, power = self.scene.links(drops), self.site.power.expand(len(drops.side))
         assert isinstance(self._fading, RandomFading)
-        assert links.sight is not None
-        users = Users.of(links.side, power, links.path_gain, links.scattering, links.sight)
+        assert links.los is not None
+        users = Users.of(links.side, power, links.path_gain, links.scattering, links.los)
         fading = self._fading.with_users(links, self.scene.grid, coarse=True)
         return map_tensors(lambda each: cast(each, device, torch.float32), (users, fading))
 
@@ -189,10 +189,10 @@ class OneSite(Task):
         rng = generator(recipe.seed, "scenarios", *key)
         users, fading = self.batch(self.drops(recipe.batch_size, rng), device)
         draws = fading.draw(recipe.draws, device_generator(device, recipe.seed, "ascent", *key))
-        site, ones = Budget.of(self.site), torch.ones_like(users.snr[0]).double()
-        budget = Budget(site.power, ones, ones, site.transmit, site.receive)
-        budget = map_tensors(lambda values: values.to(device), budget)
-        sinr = self.scheme.sinr(draws.channels(network(users)), budget, rough=True)[0]
+        site, ones = SinrParameters.of(self.site), torch.ones_like(users.snr[0]).double()
+        params = SinrParameters(site.power, ones, ones, site.transmit, site.receive)
+        params = map_tensors(lambda values: values.to(device), params)
+        sinr = self.scheme.sinr(draws.channels(network(users)), params, inexact=True)[0]
         return -self.scheme.utility.scale(ones) * rate_of(sinr).mean()
 
     def _options(self) -> dict[str, Any]:

@@ -24,10 +24,10 @@ from torchstar.learning.launch import trainer_for
 from torchstar.learning.recipe import Recipe, Schedule, SiteRecipe
 from torchstar.learning.tasks import Task, task_of
 from torchstar.limits import require_memory
+from torchstar.networks.checkpoint import Network, read_checkpoint, save_checkpoint
 from torchstar.pictures.surface import surface_figure
 from torchstar.progress import Monitor
 from torchstar.tensors import own_precision
-from torchstar.warmstart.checkpoint import Network, read_checkpoint, save_checkpoint
 
 WEIGHTS, STATE = "warmstart.safetensors", "resume.safetensors"
 _INITIAL_DIGEST = "fine_tuned_from_sha256"  # Release 0.3 did not record it.

@@ -5,27 +5,27 @@ import math
 import torch
 from torch import Tensor
 
-from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.objectives.gaussian import GaussianObjective
 from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.lbfgs import Lbfgs
+from torchstar.optimizers.spectral_start import spectral_start
 from torchstar.progress import Monitor
-from torchstar.protocols.charts import Sphere
-from torchstar.protocols.uniform import random_starts
 from torchstar.sources.statistics import Statistics
-from torchstar.warmstart.starts import spectral_start
+from torchstar.surfaces.charts import Sphere
+from torchstar.surfaces.uniform import random_starts
 
 
 @torch.no_grad()
 def best_known_sinr(statistics: Statistics, starts: int, iterations: int = 2000) -> Tensor:
     """The best SINR [B] of a batch under L-BFGS, from the spectral start and random ones."""
-    landscape = GaussianLandscape.of(statistics)
-    spectral = spectral_start(statistics, landscape)
+    objective = GaussianObjective.of(statistics)
+    spectral = spectral_start(statistics, objective)
     # A seed of its own, so that no run under test is among these.
     drawn = random_starts(statistics, starts - 1, seed=7_654_321)
     scores = [
         optimise(
             Lbfgs(1e-8),
-            landscape,
+            objective,
             Sphere(),
             start.expand_as(spectral).contiguous(),
             iterations,
@@ -33,7 +33,7 @@ def best_known_sinr(statistics: Statistics, starts: int, iterations: int = 2000)
         ).score
         for start in (spectral, *drawn)
     ]
-    return landscape.sinr(torch.stack(scores).amax(0))
+    return objective.sinr(torch.stack(scores).amax(0))
 
 
 def gap_db(best: Tensor, sinr: Tensor) -> Tensor:

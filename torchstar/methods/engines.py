@@ -7,13 +7,13 @@ from torch import Tensor
 
 from torchstar.errors import InputError
 from torchstar.limits import require_memory
-from torchstar.objectives.base import Landscape, NoisyLandscape
+from torchstar.objectives.base import ObjectiveFunction, StochasticObjective
 from torchstar.optimizers.compiled import optimise_compiled
-from torchstar.optimizers.discrete import run_race
-from torchstar.optimizers.referee import Referee
+from torchstar.optimizers.early_stopping import EarlyStopping
 from torchstar.optimizers.run import MAX_ITERATIONS, Run
 from torchstar.optimizers.search import Search
-from torchstar.precoders.budget import rate_of
+from torchstar.optimizers.stochastic.discrete import run_multistart
+from torchstar.precoders.sinr import rate_of
 from torchstar.problem.parts import OBJECTIVES, OPTIMIZERS
 from torchstar.problem.problem import Problem
 from torchstar.tensors import map_tensors
@@ -48,12 +48,12 @@ def in_bits(problem: Problem, run: Run) -> Run:
     return replace(run, trace=trace)
 
 
-def maximise(problem: Problem, landscape: Landscape, starts: Tensor) -> Run:
+def maximise(problem: Problem, objective: ObjectiveFunction, starts: Tensor) -> Run:
     """The best run of each instance, from `starts` [C, B, 2, N]. Its history is in bit/s/Hz."""
     options, (count, entries), limit = problem.options, starts.shape[:2], limits_of(problem)
     allowed, monitor, optimizer = problem.feasible(count), problem.monitor, options.optimizer
     entry = torch.arange(entries, device=starts.device)
-    copies = landscape.select(entry.repeat(count)) if count > 1 else landscape
+    copies = objective.select(entry.repeat(count)) if count > 1 else objective
     starts, limit = starts.flatten(0, 1), limit if isinstance(limit, int) else limit.repeat(count)
     if not options.start_only:
         goal = (
@@ -64,9 +64,13 @@ def maximise(problem: Problem, landscape: Landscape, starts: Tensor) -> Run:
         run = optimise_compiled(copies, allowed.project(starts), limit, options.least_gain, monitor)
     else:
         method = OPTIMIZERS[optimizer].make(options.least_gain, options.seed)
-        referee = Referee(copies, 1 if options.starts else count, options.may_switch)
+        supervisor = EarlyStopping(copies, 1 if options.starts else count, options.may_switch)
         search = Search(
-            method, limit, monitor, problem.training.grid, referee if options.refereed else None
+            method,
+            limit,
+            monitor,
+            problem.training.grid,
+            supervisor if options.stops_early else None,
         )
         run = search.run(copies, allowed, starts)
     if count > 1:
@@ -76,12 +80,12 @@ def maximise(problem: Problem, landscape: Landscape, starts: Tensor) -> Run:
         winner = tied.to(torch.uint8).argmax(0) * entries + entry
         run = map_tensors(lambda values: values[winner], run)
     trace = run.trace[:, : int(run.iterations.max()) + 1].clone()
-    trace[..., 0] = rate_of(landscape.sinr_history(trace[..., 0], run.iterations))
+    trace[..., 0] = rate_of(objective.sinr_history(trace[..., 0], run.iterations))
     return in_bits(problem, replace(run, trace=trace))
 
 
 def maximise_noisy(
-    problem: Problem, landscape: NoisyLandscape, starts: Tensor, limit: int, warm: bool = False
+    problem: Problem, objective: StochasticObjective, starts: Tensor, limit: int, warm: bool = False
 ) -> Run:
     """The same on fresh draws, with a history of the objective's own values.
 
@@ -92,6 +96,8 @@ def maximise_noisy(
         surfaces = allowed.project(starts[:1])
         ones = surfaces.new_ones(starts.shape[1], dtype=torch.float64)
         run = Run.still(surfaces[0], ones, monitor, MAX_ITERATIONS)
-        return replace(run, state=tuple(each[0] for each in landscape.begin(surfaces)))
+        return replace(run, state=tuple(each[0] for each in objective.begin(surfaces)))
     tolerance = options.least_gain
-    return run_race(landscape, allowed, starts, limit, tolerance, monitor, warm, options.may_switch)
+    return run_multistart(
+        objective, allowed, starts, limit, tolerance, monitor, warm, options.may_switch
+    )

@@ -7,7 +7,7 @@ from torchstar.draws.element_estimates import ElementEstimator, dft_patterns, su
 from torchstar.limits import require_memory
 from torchstar.methods import instantaneous
 from torchstar.optimizers.run import rebased
-from torchstar.precoders.budget import Budget
+from torchstar.precoders.sinr import SinrParameters
 from torchstar.problem.design import Design
 from torchstar.problem.problem import Problem
 
@@ -35,7 +35,7 @@ def icsi(problem: Problem) -> Design:
     if options.optimizer == "ga" and options.tolerance is None:
         problem = problem.with_options(tolerance=_GA_TOLERANCE)
     run = instantaneous.optimise(problem).run
-    best = problem.metric.scheme.precode(known.channels(run.surface), Budget.of(source))
+    best = problem.metric.scheme.precode(known.channels(run.surface), SinrParameters.of(source))
     run.trace[..., 0] = rebased(run.trace[..., 0], best.rate.mean(-1).double())
     beams = best.precoders * (best.powers / source.power).sqrt().unsqueeze(-2)
     return Design(run, beams=beams, patterns=sub_phases(source))

@@ -11,10 +11,10 @@ from torchstar.methods.starts import starting_surfaces
 from torchstar.methods.user_sets import best_of, for_sets_of_users
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.sampled import KnownChannels
-from torchstar.precoders.budget import Budget
+from torchstar.precoders.sinr import SinrParameters
 from torchstar.problem.design import Design
 from torchstar.problem.problem import Problem
-from torchstar.protocols.charts import Sphere
+from torchstar.surfaces.charts import Sphere
 from torchstar.tensors import power_of
 
 _FOCUSED_USERS = 8
@@ -31,10 +31,10 @@ def focused(draws: Draws, start: Tensor) -> Tensor:
         with torch.enable_grad():
             point = surfaces.clone().requires_grad_()
             gains = power_of(draws.channels(point)).sum((-3, -2)).clamp_min(NO_GAIN)
-            (pull,) = torch.autograd.grad((wanted * gains.log()).sum(), point)
+            (gradient,) = torch.autograd.grad((wanted * gains.log()).sum(), point)
         # A little of the start stays, so that no element or side is left with nothing.
-        size = power_of(pull).mean((-2, -1), keepdim=True).clamp_min(NO_GAIN).sqrt()
-        surfaces = Sphere().project(pull / size + 0.05 * start)
+        size = power_of(gradient).mean((-2, -1), keepdim=True).clamp_min(NO_GAIN).sqrt()
+        surfaces = Sphere().project(gradient / size + 0.05 * start)
     return surfaces
 
 
@@ -53,15 +53,15 @@ def optimise(problem: Problem) -> Design:
     """A start that is made from statistics competes with some that know the channel."""
     draws, options, starts = problem.known, problem.options, starts_for_each(problem)
     assert draws is not None
-    landscape = KnownChannels(draws, Budget.of(problem.training), problem.metric.scheme)
-    rivals = options.start_name in ("network", "spectral") and problem.warm is None
-    if rivals and not options.start_only:
+    objective = KnownChannels(draws, SinrParameters.of(problem.training), problem.metric.scheme)
+    several_starts = options.start_name in ("network", "spectral") and problem.warm is None
+    if several_starts and not options.start_only:
         problem.monitor.ran("further starts that maximise each channel's gains")
         count, gathering = len(starts), focused(draws, starts[0])
         if problem.training.users > 1 and not problem.metric.scheme.utility.serves_all:
             starts = for_sets_of_users(problem, draws, starts)
         pool = torch.cat([starts, gathering])
-        scores = replace(landscape).score(problem.feasible().project(pool))
+        scores = replace(objective).score(problem.feasible().project(pool))
         problem.monitor.count(scores.numel())
         starts = best_of(pool, scores, count)
-    return Design(maximise(problem, landscape, starts))
+    return Design(maximise(problem, objective, starts))

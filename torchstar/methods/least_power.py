@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchstar.methods.power_search import NEPERS_PER_DB, Excess, least_level, secants
 from torchstar.optimizers.run import UNREACHABLE, followed, rebased
-from torchstar.precoders.budget import rate_of, sinr_of
+from torchstar.precoders.sinr import rate_of, sinr_of
 from torchstar.problem.case import split
 from torchstar.problem.channels import training_channels
 from torchstar.problem.design import Design
@@ -30,7 +30,7 @@ from torchstar.problem.scorer import (
 from torchstar.problem.slots import Slots
 from torchstar.tensors import power_of
 
-Curve = Callable[[Tensor], Tensor]
+ValuesAtPower = Callable[[Tensor], Tensor]
 """The values [B, S] of a fixed design at the powers [B], in watts. Their mean is the rate."""
 
 # The rate is too high on a link set's training snapshots, so this share of them sets the power.
@@ -57,7 +57,7 @@ def _noise_floor(problem: Problem) -> Tensor:
     return (sinr * costs.where(costs > 0, 1) / source.elements**0.5).clamp(1e-30, 1e22).log()
 
 
-def _remembering(curve: Curve) -> Curve:
+def _remembering(curve: ValuesAtPower) -> ValuesAtPower:
     """The search comes back to the powers that it has just tried."""
     tried: dict[tuple[float, ...], Tensor] = {}
 
@@ -69,7 +69,7 @@ def _remembering(curve: Curve) -> Curve:
     return values
 
 
-def _curve(training: Problem, validation: Problem, design: Design, draws: int) -> Curve:
+def _curve(training: Problem, validation: Problem, design: Design, draws: int) -> ValuesAtPower:
     if not OBJECTIVES[training.options.objective].drawn:
         return _remembering(lambda at: rate_of(predicted(training.at(at), design)["sinr"])[:, None])
     pieces, estimator = training_channels(validation, design, draws), estimator_of(training, design)
@@ -82,7 +82,7 @@ def _curve(training: Problem, validation: Problem, design: Design, draws: int) -
     return _remembering(values)
 
 
-def _excess(problem: Problem, curve: Curve) -> Excess:
+def _excess(problem: Problem, curve: ValuesAtPower) -> Excess:
     scale = problem.scale
     wanted = sinr_of((problem.options.target_rate or 0) / scale).log()
 
@@ -98,7 +98,7 @@ def _one_scenario(method: Method, problem: Problem) -> Design:
     parts = split(problem.training, VALIDATION_SHARE * (problem.known is None))
     training, validation = (replace(problem, training=part) for part in parts)
 
-    def designed(given: Problem, level: Tensor) -> tuple[Design, Curve]:
+    def designed(given: Problem, level: Tensor) -> tuple[Design, ValuesAtPower]:
         at = given.at(level.exp())
         design = with_parameters(at, replace(method(at), prediction=None))
         return design, _curve(training, validation, design, _COARSE_DRAWS)

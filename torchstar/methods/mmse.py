@@ -23,14 +23,17 @@ def _one_scenario(problem: Problem) -> Design:
     run = design.run
     left = int(limits_of(problem)) - int(run.iterations)
     if left > 0 and stochastic and run.score > 0 and not problem.monitor.stopped:
-        bound, first = problem.bound, fitted_powers(problem, design, draws=2 * FIT_DRAWS)
-        point = bound.point(parameters_of(first, problem.training))
-        landscape = MeanUtility.of(bound, point, problem.options.seed)
-        landscape.usual_noise = math.inf  # Balanced powers leave the gradient little noise.
-        landscape.gained = float(run.score)
-        later = maximise_noisy(problem, landscape, run.surface.unsqueeze(0), left, warm=True)
+        utility, first = (
+            problem.batched_utility,
+            fitted_powers(problem, design, draws=2 * FIT_DRAWS),
+        )
+        point = utility.point(parameters_of(first, problem.training))
+        objective = MeanUtility.of(utility, point, problem.options.seed)
+        objective.usual_noise = math.inf  # Balanced powers leave the gradient little noise.
+        objective.gained = float(run.score)
+        later = maximise_noisy(problem, objective, run.surface.unsqueeze(0), left, warm=True)
         problem.monitor.ran("further such steps of the surface together with the MMSE precoder")
-        start = bound.parameters(later.state[0][0])
+        start = utility.parameters(later.state[0][0])
         design = Design(replace(followed(run, later), state=()))
     powers = fitted_powers(problem, design, start)
     problem.monitor.ran("the MMSE precoder's powers fitted to the surface")

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchstar.errors import MethodError
-from torchstar.objectives.chance import seeded_globally
 from torchstar.objectives.copies import copied
+from torchstar.objectives.seeding import seeded_globally
 from torchstar.optimizers.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run
 from torchstar.problem.channels import training_channels
 from torchstar.problem.design import Design

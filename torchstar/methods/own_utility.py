@@ -5,8 +5,8 @@ from dataclasses import replace
 from torchstar.methods.engines import limits_of, maximise_noisy, require_room
 from torchstar.methods.instantaneous import focused, starts_for_each
 from torchstar.methods.starts import starting_surfaces
-from torchstar.objectives.chance import seeded_globally
 from torchstar.objectives.mean import MeanUtility
+from torchstar.objectives.seeding import seeded_globally
 from torchstar.optimizers.joint import finished
 from torchstar.problem.design import Design
 from torchstar.problem.problem import Problem
@@ -15,8 +15,11 @@ _COARSE = 0.1  # the tolerance of the steps that only have to find a known chann
 
 
 def _one_scenario(problem: Problem) -> Design:
-    options, known, bound = problem.options, problem.known, problem.bound
-    landscape, limit = MeanUtility.of(bound, bound.point(), options.seed, known), limits_of(problem)
+    options, known, utility = problem.options, problem.known, problem.batched_utility
+    objective, limit = (
+        MeanUtility.of(utility, utility.point(), options.seed, known),
+        limits_of(problem),
+    )
     require_room(problem)
     starts = starting_surfaces(problem) if known is None else starts_for_each(problem)
     if known is not None and len(starts) > 1 and options.start_name in ("network", "spectral"):
@@ -24,13 +27,13 @@ def _one_scenario(problem: Problem) -> Design:
     refines = known is not None and options.may_switch
     with seeded_globally(problem.training.device, options.seed, 0):
         first = problem.with_options(tolerance=_COARSE) if refines else problem
-        run = maximise_noisy(first, landscape, starts, int(limit), problem.warm is not None)
+        run = maximise_noisy(first, objective, starts, int(limit), problem.warm is not None)
         run = replace(run, state=run.state[:1])
         if refines and limit and not problem.monitor.stopped:
             problem.monitor.ran("L-BFGS on the surface and the utility's parameters together")
             allowed, tolerance = problem.feasible(), options.least_gain
-            run = finished(landscape, run, allowed, int(limit), tolerance, problem.monitor)
-    return Design(replace(run, state=()), bound.parameters(run.state[0]), noisy=True)
+            run = finished(objective, run, allowed, int(limit), tolerance, problem.monitor)
+    return Design(replace(run, state=()), utility.parameters(run.state[0]), noisy=True)
 
 
 def optimise(problem: Problem) -> Design:

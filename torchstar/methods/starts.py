@@ -5,18 +5,18 @@ from torch import Tensor
 
 from torchstar.errors import InputError, blaming
 from torchstar.methods.engines import limits_of
+from torchstar.networks.checkpoint import load_network
+from torchstar.networks.site_network import Users
 from torchstar.objectives.base import NO_GAIN
-from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.objectives.gaussian import GaussianObjective
+from torchstar.optimizers import coarse_to_fine
+from torchstar.optimizers.spectral_start import spectral_start
 from torchstar.problem.parts import STARTS
 from torchstar.problem.problem import Problem
-from torchstar.protocols.uniform import random_starts
 from torchstar.sources.as_rayleigh import as_rayleigh
 from torchstar.sources.source import conform
+from torchstar.surfaces.uniform import random_starts
 from torchstar.tensors import power_of
-from torchstar.warmstart import miniature
-from torchstar.warmstart.checkpoint import load_network
-from torchstar.warmstart.site_network import Users
-from torchstar.warmstart.starts import spectral_start
 
 
 def _given(problem: Problem, start: Tensor) -> Tensor:
@@ -28,14 +28,14 @@ def _given(problem: Problem, start: Tensor) -> Tensor:
             raise InputError("give one surface, or one for each scenario or channel")
         # No gradient leads away from either fault.
         needs_all = source.kind == "rayleigh" and problem.metric.scheme.utility.serves_all
-        starved = needs_all and (as_rayleigh(source).gains(start) <= NO_GAIN).any()
+        no_signal = needs_all and (as_rayleigh(source).gains(start) <= NO_GAIN).any()
         idle = problem.options.states is None and not power_of(start).sum(-2).all()
-        if starved or idle:
+        if no_signal or idle:
             raise InputError("an element or a user gets nothing; add small coefficients there")
     return start
 
 
-def _named(problem: Problem, landscape: object) -> Tensor:
+def _named(problem: Problem, objective: object) -> Tensor:
     source, options = problem.training, problem.options
     if not isinstance(options.start, str):
         return _given(problem, options.start)
@@ -47,35 +47,43 @@ def _named(problem: Problem, landscape: object) -> Tensor:
             site.warn_of_novelty(placed, options.utility_name, options.precoder)
             return network(Users.at(placed)).to(source.dtype.to_complex())
     statistics = as_rayleigh(source)
-    if not isinstance(landscape, GaussianLandscape):
-        landscape = GaussianLandscape.of(statistics)
-    return (network if options.start == "network" else spectral_start)(statistics, landscape)
+    if not isinstance(objective, GaussianObjective):
+        objective = GaussianObjective.of(statistics)
+    return (network if options.start == "network" else spectral_start)(statistics, objective)
 
 
-def grows(problem: Problem) -> bool:
+def uses_coarse_to_fine(problem: Problem) -> bool:
     """Whether a miniature's design stands in for the random starts."""
     source, options = problem.training, problem.options
     free = options.phase_bits is None and options.states is None and not options.coupled
-    large = source.grid is not None and source.elements > miniature.ELEMENTS
-    rivals = options.starts is None and options.start_count > 1 and problem.warm is None
-    return options.refereed and options.protocol in ("es", "ts") and free and large and rivals
+    large = source.grid is not None and source.elements > coarse_to_fine.ELEMENTS
+    several_starts = options.starts is None and options.start_count > 1 and problem.warm is None
+    return (
+        options.stops_early
+        and options.protocol in ("es", "ts")
+        and free
+        and large
+        and several_starts
+    )
 
 
-def grown_starts(problem: Problem, landscape: object) -> Tensor:
+def coarse_to_fine_starts(problem: Problem, objective: object) -> Tensor:
     """[2, B, 2, N]: the named start, then the one from a miniature."""
-    named, monitor = starting_surfaces(problem.with_options(starts=1), landscape), problem.monitor
+    named, monitor = starting_surfaces(problem.with_options(starts=1), objective), problem.monitor
     monitor.ran("a second start, enlarged from the L-BFGS design of a smaller surface")
     limit, seed = int(torch.as_tensor(limits_of(problem)).max()), problem.options.seed
-    grown = miniature.grown_start(as_rayleigh(problem.training), seed, limit, monitor)
-    return torch.cat([named, grown.unsqueeze(0)])
+    enlarged = coarse_to_fine.coarse_to_fine_start(
+        as_rayleigh(problem.training), seed, limit, monitor
+    )
+    return torch.cat([named, enlarged.unsqueeze(0)])
 
 
-def starting_surfaces(problem: Problem, landscape: object = None) -> Tensor:
-    """[starts, B, 2, N]: the named start, then random ones. `landscape` is reused if it can be."""
+def starting_surfaces(problem: Problem, objective: object = None) -> Tensor:
+    """[starts, B, 2, N]: the named start, then random ones. `objective` is reused if it can be."""
     source, options = problem.training, problem.options
     if problem.warm is not None:
         return problem.warm.unsqueeze(0)
-    starts = [] if options.start_name == "random" else [_named(problem, landscape)]
+    starts = [] if options.start_name == "random" else [_named(problem, objective)]
     if options.start_count > len(starts):
         uniform = random_starts(source, options.start_count - len(starts), options.seed)
         starts += problem.feasible_set.random(uniform).unbind()

@@ -7,10 +7,10 @@ import torch
 from torchstar.draws.fading import Snapshots
 from torchstar.limits import CHUNK_BYTES
 from torchstar.methods.engines import in_bits, limits_of, maximise, maximise_noisy, require_room
-from torchstar.methods.starts import grown_starts, grows, starting_surfaces
+from torchstar.methods.starts import coarse_to_fine_starts, starting_surfaces, uses_coarse_to_fine
 from torchstar.objectives.sampled import KnownChannels
 from torchstar.optimizers.run import MAX_ITERATIONS, Run, followed, joined
-from torchstar.precoders.budget import Budget, sinr_of
+from torchstar.precoders.sinr import SinrParameters, sinr_of
 from torchstar.problem.design import Design
 from torchstar.problem.options import KNOWN_TOLERANCE
 from torchstar.problem.parts import OBJECTIVES
@@ -33,16 +33,18 @@ def _on_fresh_draws(problem: Problem) -> Run:
     runs = []
     for group in groups:
         part, limit, warm = problem.picked(group), int(limits[group[0]]), problem.warm is not None
-        runs.append(maximise_noisy(part, part.landscape, starts[:, group], limit, warm))
+        runs.append(maximise_noisy(part, part.objective_function, starts[:, group], limit, warm))
     order = torch.cat(groups).argsort()
     return in_bits(problem, map_tensors(lambda values: values[order], joined(runs)))
 
 
 def _on_fixed_objective(problem: Problem) -> Run:
-    landscape = problem.landscape
-    require_room(problem, landscape.entry_bytes)
-    starts = (grown_starts if grows(problem) else starting_surfaces)(problem, landscape)
-    return maximise(problem, landscape, starts)
+    objective = problem.objective_function
+    require_room(problem, objective.entry_bytes)
+    starts = (coarse_to_fine_starts if uses_coarse_to_fine(problem) else starting_surfaces)(
+        problem, objective
+    )
+    return maximise(problem, objective, starts)
 
 
 def _searched(problem: Problem, run: Run) -> Run:
@@ -57,8 +59,8 @@ def _searched(problem: Problem, run: Run) -> Run:
         objective="sampled", max_iterations=left, tolerance=KNOWN_TOLERANCE
     )
     exact = replace(exact, known=(known := fading.known(slice(1))))
-    landscape = KnownChannels(known, Budget.of(source), problem.metric.scheme)
-    return followed(run, maximise(exact, landscape, run.surface[None]))
+    objective = KnownChannels(known, SinrParameters.of(source), problem.metric.scheme)
+    return followed(run, maximise(exact, objective, run.surface[None]))
 
 
 def optimise(problem: Problem) -> Design:

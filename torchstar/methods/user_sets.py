@@ -7,11 +7,11 @@ from torchstar.draws.draws import Draws
 from torchstar.objectives.sampled import ServedUsers
 from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.run import joined
-from torchstar.precoders.budget import Budget
+from torchstar.precoders.sinr import SinrParameters
 from torchstar.problem.parts import OPTIMIZERS
 from torchstar.problem.problem import Problem
-from torchstar.protocols.feasible import EnergySplitting
-from torchstar.protocols.uniform import random_starts
+from torchstar.surfaces.feasible import EnergySplitting
+from torchstar.surfaces.uniform import random_starts
 from torchstar.tensors import power_of
 
 _SETS_PER_USER, _MOST_SETS = 2, 16  # that are tried for each start
@@ -20,14 +20,14 @@ _ROUNDS = ((3, 3), (15, 1))
 _ABOVE_ALL_SCORES = 1e3  # Scores are logarithms of SINRs.
 
 
-def _likely_sets(draws: Draws, budget: Budget, surfaces: Tensor) -> Tensor:
+def _likely_sets(draws: Draws, params: SinrParameters, surfaces: Tensor) -> Tensor:
     """Whom [C, S, K] each of the `surfaces` [C, S, 2, N] is to serve: its strongest users.
 
     The sets take every size in turn, from the most users that the antennas can separate down to 1.
     """
     channels = draws.channels(surfaces)
     gains = power_of(channels).sum(-2).mean(-2)
-    alone = budget.priority * (gains * budget.power / budget.weight).log1p()
+    alone = params.priority * (gains * params.power / params.weight).log1p()
     largest = min(channels.shape[-2:])
     sizes = largest - torch.arange(len(surfaces), device=surfaces.device) % largest
     return alone.argsort(dim=-1, descending=True, stable=True).argsort(-1) < sizes.view(-1, 1, 1)
@@ -56,7 +56,7 @@ def for_sets_of_users(problem: Problem, draws: Draws, starts: Tensor) -> Tensor:
     The sum rate has no gradient in the channel of a user without power. An ascent on it therefore
     keeps to the users whom its start serves, who are too few if their channels begin alike.
     """
-    source, options, budget = problem.training, problem.options, Budget.of(problem.training)
+    source, options, params = problem.training, problem.options, SinrParameters.of(problem.training)
     count, entries = starts.shape[:2]
     smooth = problem.feasible_set.relaxed()
     if smooth.discrete:  # A table of states has no continuous relaxation of its own.
@@ -65,7 +65,7 @@ def for_sets_of_users(problem: Problem, draws: Draws, starts: Tensor) -> Tensor:
     others = random_starts(source, total - 1, options.seed).unsqueeze(1)
     surfaces = smooth.project(torch.cat([starts[:1], others.expand(-1, entries, -1, -1)]))
     # At high SNR the best powers follow the priorities.
-    duals = (_likely_sets(draws, budget, surfaces) * budget.priority).unsqueeze(-2)
+    duals = (_likely_sets(draws, params, surfaces) * params.priority).unsqueeze(-2)
     optimizer = OPTIMIZERS["lbfgs" if options.may_switch else options.optimizer]
     method = optimizer.make(options.least_gain, options.seed)
     problem.monitor.ran(f"a few steps of {optimizer.summary} for each of several sets of users")
@@ -74,7 +74,7 @@ def for_sets_of_users(problem: Problem, draws: Draws, starts: Tensor) -> Tensor:
         for index in places.split(count * problem.group_size):
             start, held = surfaces.flatten(0, 1)[index], duals.flatten(0, 1)[index]
             objective = ServedUsers(
-                draws.select(index % entries), budget, problem.metric.scheme, held
+                draws.select(index % entries), params, problem.metric.scheme, held
             )
             chart = smooth.smooth_chart(start, method.polar)
             runs.append(optimise(method, objective, chart, start, iterations, problem.monitor))

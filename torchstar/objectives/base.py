@@ -17,17 +17,19 @@ from torchstar.tensors import map_tensors, own_precision
 # A gain this small counts as none. It keeps reciprocals finite in float32.
 NO_GAIN = 1e-30
 # The score of a surface that leaves a user without signal: finite, and below every other.
-STARVED = -300.0
+NO_SIGNAL = -300.0
 # The score where there is no number. Unlike NaN it loses every comparison.
 UNKNOWN = -math.inf
 
 
 def log_score(sinr: Tensor) -> Tensor:
     """The score of a landscape that climbs the SINR's logarithm."""
-    return torch.where(sinr <= 0, STARVED, sinr.clamp_min(1e-100).log()).nan_to_num(*[UNKNOWN] * 3)
+    return torch.where(sinr <= 0, NO_SIGNAL, sinr.clamp_min(1e-100).log()).nan_to_num(
+        *[UNKNOWN] * 3
+    )
 
 
-class Landscape(ABC):
+class ObjectiveFunction(ABC):
     """An objective as optimisers see it: a score to climb, for a flat batch of E entries.
 
     The score is float64, on a logarithmic scale, and rises exactly when the SINR does.
@@ -46,12 +48,14 @@ class Landscape(ABC):
         """The score [E] and its gradient [E, 2, N], in PyTorch's convention (twice ∂/∂φ*)."""
 
     @abstractmethod
-    def select(self, index: Tensor) -> "Landscape":
+    def select(self, index: Tensor) -> "ObjectiveFunction":
         """The landscape of the entries `index`, which may repeat."""
 
     def sinr(self, score: Tensor) -> Tensor:
         """The linear SINR [..., E] that a score stands for."""
-        return torch.where(score <= STARVED, 0, score.exp()).masked_fill(score == UNKNOWN, math.nan)
+        return torch.where(score <= NO_SIGNAL, 0, score.exp()).masked_fill(
+            score == UNKNOWN, math.nan
+        )
 
     def sinr_history(self, scores: Tensor, iterations: Tensor) -> Tensor:
         """`sinr` of `scores` [E, T], whose rows repeat themselves after `iterations` [E]."""
@@ -63,7 +67,7 @@ class Landscape(ABC):
         return torch.cat([self.score(piece) for piece in surfaces.split(size)])
 
 
-class AutogradLandscape(Landscape):
+class AutogradObjective(ObjectiveFunction):
     """A landscape whose gradient comes from autograd, through a differentiable `score`."""
 
     def ascent(self, surface: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,14 +81,14 @@ class AutogradLandscape(Landscape):
         )
 
 
-State = tuple[Tensor, ...]
+ObjectiveState = tuple[Tensor, ...]
 """What a noisy landscape keeps for each surface, such as a utility's parameters: each [C, B, ...].
 
 Optimisers carry it along with its surface, and never look inside.
 """
 
 
-class StandIn(ABC):
+class Surrogate(ABC):
     """A cheap and nearly right model of a noisy landscape, whose draws can be frozen."""
 
     omits_parameters: bool = False  # whether it holds still what the landscape trains
@@ -95,19 +99,19 @@ class StandIn(ABC):
         return True
 
     @abstractmethod
-    def frozen(self, draws: int, rivals: int) -> Landscape:
+    def frozen(self, draws: int, candidates: int) -> ObjectiveFunction:
         """For entries [rivals, B], each on its own fresh draws. Scores are multiples of values."""
 
     @abstractmethod
-    def judged(self, surfaces: Tensor, draws: int) -> Tensor:
+    def validate(self, surfaces: Tensor, draws: int) -> Tensor:
         """The values [C, B] of `surfaces` [C, B, 2, N], on so many fresh draws that they share."""
 
     @abstractmethod
-    def scouted(self, surfaces: Tensor) -> Tensor:
+    def with_beam_domain_starts(self, surfaces: Tensor) -> Tensor:
         """`surfaces` [C, B, 2, N], the first ones moved to the best basins that it knows."""
 
 
-class NoisyLandscape(ABC):
+class StochasticObjective(ABC):
     """An objective that can only be sampled, for B scenarios with surfaces [C, B, 2, N].
 
     Its values are float64, of any scale and sign. All C surfaces of a scenario meet the same draws.
@@ -116,36 +120,36 @@ class NoisyLandscape(ABC):
     # N times the variance of one draw's gradient at which a round's draws are just right.
     usual_noise = 0.0
 
-    def begin(self, surfaces: Tensor) -> State:
+    def begin(self, surfaces: Tensor) -> ObjectiveState:
         return ()
 
     @abstractmethod
     def gradient(
-        self, surfaces: Tensor, state: State, draws: int, pace: float
-    ) -> tuple[Tensor, State]:
+        self, surfaces: Tensor, state: ObjectiveState, draws: int, step_scale: float
+    ) -> tuple[Tensor, ObjectiveState]:
         """Of the value on so many fresh draws, in PyTorch's convention; and the next state.
 
-        `pace`, from 0 to 1, is the length of the step that follows as a share of the longest.
+        `step_scale`, from 0 to 1, is the length of the step that follows as a share of the longest.
         """
 
     @abstractmethod
-    def judged(self, surfaces: Tensor, state: State, draws: int) -> Tensor:
+    def validate(self, surfaces: Tensor, state: ObjectiveState, draws: int) -> Tensor:
         """Values [C, B, S] of so many fresh draws: their mean is the value, with its error."""
 
     @abstractmethod
     def rise(self, old: Tensor, new: Tensor, total: Tensor) -> Tensor:
         """The relative gain [B] from one value to the next, of a run that has gained `total`."""
 
-    def stand_in(self) -> StandIn | None:
+    def surrogate(self) -> Surrogate | None:
         """A model of this landscape to rehearse on, if it has one that pays."""
         return None
 
     @abstractmethod
-    def select(self, index: Tensor) -> "NoisyLandscape":
+    def select(self, index: Tensor) -> "StochasticObjective":
         """The landscape of the scenarios `index`."""
 
 
-class Objective(torch.nn.Module, ABC, Generic[S]):
+class ObjectiveModule(torch.nn.Module, ABC, Generic[S]):
     """A differentiable map from a surface to how well it serves a source."""
 
     def __init__(self, statistics: S) -> None:
@@ -180,14 +184,14 @@ class Objective(torch.nn.Module, ABC, Generic[S]):
         self.statistics = with_origin(map_tensors(convert, self.statistics), self.statistics.origin)
 
 
-class Equivalent(Objective[Statistics]):
+class Equivalent(ObjectiveModule[Statistics]):
     """A prediction of the linear max-min SINR, derived for the paper's channel."""
 
     def __init__(self, statistics: Statistics) -> None:
         super().__init__(statistics)
         if (
             not isinstance(statistics, Statistics)
-            or statistics.sight is not None
+            or statistics.los is not None
             or statistics.pilots
         ):
             raise InputError(

@@ -11,14 +11,14 @@ from torchstar.errors import InputError
 from torchstar.limits import MAX_CASCADED_ELEMENTS, require_memory
 from torchstar.objectives.base import (
     NO_GAIN,
-    AutogradLandscape,
+    AutogradObjective,
     Equivalent,
-    Landscape,
+    ObjectiveFunction,
     log_score,
 )
 from torchstar.objectives.gaussian import solve_general
 from torchstar.objectives.implicit import Equations, fixed_point
-from torchstar.objectives.system import System
+from torchstar.objectives.system import FixedPointInputs
 from torchstar.precoders.scheme import Scheme
 from torchstar.propagation.correlation import eigenpairs
 from torchstar.propagation.gain import side_mask
@@ -53,7 +53,7 @@ def _trace(left: Tensor, right: Tensor) -> Tensor:
     return flat[0] @ flat[1].mT
 
 
-def _equations(system: System, spread: Tensor, load: Tensor) -> Equations:
+def _equations(system: FixedPointInputs, spread: Tensor, load: Tensor) -> Equations:
     """The system in z = (log ξ [K], log t, log x [W·K], log τ [W]), with Σξ = 1.
 
     `spread` is P·S_k, [..., K, r, r]. There is one subsystem (W = 1), or one for each user to
@@ -72,8 +72,8 @@ def _equations(system: System, spread: Tensor, load: Tensor) -> Equations:
         log_u = (log_xi + system.receive.log1p()).unsqueeze(-2)
         served, kept = torch.sigmoid(log_x), torch.sigmoid(-log_x)
         leak = load * log_u.exp() * kept
-        crowd = (leak.to(spread.dtype) @ spread.flatten(-2)).unflatten(-1, identity.shape)
-        resolvent = torch.linalg.inv_ex(crowd + identity / tau.unsqueeze(-1))[0]
+        interference = (leak.to(spread.dtype) @ spread.flatten(-2)).unflatten(-1, identity.shape)
+        resolvent = torch.linalg.inv_ex(interference + identity / tau.unsqueeze(-1))[0]
         e = _trace(resolvent, spread)
         spill = system.transmit * log_xi.exp() * strength
         noise = (system.weight[..., :systems] + spill.sum(-1, keepdim=True)).unsqueeze(-1) * tau
@@ -115,7 +115,7 @@ def _equations(system: System, spread: Tensor, load: Tensor) -> Equations:
 
 
 @torch.no_grad()
-def _gaussian_guess(system: System, strength: Tensor, systems: int) -> Tensor:
+def _gaussian_guess(system: FixedPointInputs, strength: Tensor, systems: int) -> Tensor:
     z = solve_general(system, strength.reciprocal())
     log_v, log_t = z[..., :-1], z[..., -1:]
     log_demand = system.demand(log_t)[0]
@@ -126,9 +126,9 @@ def _gaussian_guess(system: System, strength: Tensor, systems: int) -> Tensor:
 
 
 @dataclass
-class _CascadedLandscape(AutogradLandscape):
+class _CascadedObjective(AutogradObjective):
     factors: _Factors
-    system: System
+    system: FixedPointInputs
     mask: Tensor  # complex [..., K, 2]
     coherent: Tensor | None  # m² [..., 1, 1, 1], or None without phase noise
     equal_weights: bool
@@ -167,9 +167,9 @@ class _CascadedLandscape(AutogradLandscape):
 
     def equivalent(self, surface: Tensor) -> Tensor:
         spread = self._spread(surface).to(torch.complex128)
-        starved = _strength(spread).amin(-1) <= NO_GAIN
-        harmless = torch.eye(spread.shape[-1], dtype=spread.dtype, device=spread.device)
-        spread = torch.where(starved[..., None, None, None], harmless, spread)
+        no_signal = _strength(spread).amin(-1) <= NO_GAIN
+        identity = torch.eye(spread.shape[-1], dtype=spread.dtype, device=spread.device)
+        spread = torch.where(no_signal[..., None, None, None], identity, spread)
         spread = spread * self.system.snr[..., None, None]
         sinr = self._solved(spread, 1)
         if self.corrected:
@@ -177,12 +177,12 @@ class _CascadedLandscape(AutogradLandscape):
             # load gives the mean rate; at low ones the usual load is closer.
             plain, halved = sinr.log1p(), self._solved(spread, 0.5).log1p()
             sinr = plain.lerp(halved, 1 - _ONSET / plain.clamp_min(_ONSET)).expm1()
-        return torch.where(starved, 0, sinr)
+        return torch.where(no_signal, 0, sinr)
 
     def score(self, surface: Tensor) -> Tensor:
         return log_score(self.equivalent(surface))
 
-    def select(self, index: Tensor) -> "_CascadedLandscape":
+    def select(self, index: Tensor) -> "_CascadedObjective":
         batched = self.mask.dim() > 2
         return map_tensors(lambda values: values[index] if batched else values, self)
 
@@ -205,7 +205,7 @@ def _factors(statistics: Statistics, corrected: bool) -> _Factors:
     pairs = incident_eigenpairs(statistics, dense.incident), eigenpairs(dense.users)
     factors = _Factors(*(_dominant_factor(*pair).to(dense.users.dtype) for pair in pairs))
     require_memory(
-        scenarios * _landscape(statistics, factors, corrected).entry_bytes,
+        scenarios * _objective(statistics, factors, corrected).entry_bytes,
         what,
         fix,
         statistics.device,
@@ -213,11 +213,11 @@ def _factors(statistics: Statistics, corrected: bool) -> _Factors:
     return factors
 
 
-def _landscape(statistics: Statistics, factors: _Factors, corrected: bool) -> _CascadedLandscape:
+def _objective(statistics: Statistics, factors: _Factors, corrected: bool) -> _CascadedObjective:
     noiseless = surely(statistics.phase_concentration.isinf())
-    return _CascadedLandscape(
+    return _CascadedObjective(
         factors,
-        System.of(statistics),
+        FixedPointInputs.of(statistics),
         side_mask(statistics.side).to(factors.users.dtype),
         None if noiseless else coherent_share(statistics)[..., None, None, None],
         all_equal(statistics.weight),
@@ -225,12 +225,12 @@ def _landscape(statistics: Statistics, factors: _Factors, corrected: bool) -> _C
     )
 
 
-def cascaded_landscape(statistics: Statistics, scheme: Scheme, seed: int) -> Landscape:
-    return _landscape(statistics, _factors(statistics, False), False)
+def cascaded_objective(statistics: Statistics, scheme: Scheme, seed: int) -> ObjectiveFunction:
+    return _objective(statistics, _factors(statistics, False), False)
 
 
-def corrected_landscape(statistics: Statistics, scheme: Scheme, seed: int) -> Landscape:
-    return _landscape(statistics, _factors(statistics, True), True)
+def corrected_objective(statistics: Statistics, scheme: Scheme, seed: int) -> ObjectiveFunction:
+    return _objective(statistics, _factors(statistics, True), True)
 
 
 class CascadedEquivalent(Equivalent):
@@ -250,7 +250,7 @@ class CascadedEquivalent(Equivalent):
         self._factors = _factors(statistics, corrected)
 
     def _value(self, coefficients: Tensor) -> Tensor:
-        return _landscape(self.statistics, self._factors, self.corrected).equivalent(coefficients)
+        return _objective(self.statistics, self._factors, self.corrected).equivalent(coefficients)
 
     def _convert(self, convert: Callable[[Tensor], Tensor]) -> None:
         super()._convert(convert)

@@ -18,15 +18,17 @@ from torchstar.objectives.inspection import (
 from torchstar.tensors import device_generator, power_of, white
 
 if TYPE_CHECKING:
-    from torchstar.objectives.bound import Bound
+    from torchstar.objectives.batched_utility import BatchedUtility
 
 TRIAL_DRAWS = 6
 
 
-def _tried(bound: "Bound", values: dict[str, Tensor], method: str, given: Tensor) -> Tensor | None:
+def _tried(
+    utility: "BatchedUtility", values: dict[str, Tensor], method: str, given: Tensor
+) -> Tensor | None:
     """None if it raises. A fault that matters shows in the true call that follows."""
     try:
-        return bound.trial({name: each.clone() for name, each in values.items()}, method, given)
+        return utility.trial({name: each.clone() for name, each in values.items()}, method, given)
     except InputError:
         return None
 
@@ -44,13 +46,15 @@ def _trial_draws(channels: Tensor, values: dict[str, Tensor]) -> Tensor:
 
 
 @torch.no_grad()
-def require_independent_draws(bound: "Bound", values: dict[str, Tensor], channels: Tensor) -> None:
+def require_independent_draws(
+    utility: "BatchedUtility", values: dict[str, Tensor], channels: Tensor
+) -> None:
     """Refuses a utility whose value for a draw depends on how the draws are batched."""
     draws, rng = _trial_draws(channels, values), device_generator(channels.device, 1, "utility")
 
     def require(method: str, batch: Tensor, axes: int, name: str) -> None:
-        if depends_on_batch(partial(_tried, bound, values, method), batch, axes, rng):
-            raise bound.fault(
+        if depends_on_batch(partial(_tried, utility, values, method), batch, axes, rng):
+            raise utility.fault(
                 f"gives other values from {method} for a batch of {name} than for each alone",
                 f"the leading axes vary, so index from the end, as in {name}[..., 0], and do not "
                 "reduce over them",
@@ -59,39 +63,39 @@ def require_independent_draws(bound: "Bound", values: dict[str, Tensor], channel
 
     with isolated(draws.device):
         with TrainingLayers() as layers:
-            terms = _tried(bound, values, "forward", draws.clone())
-        _report_training_mode(bound, layers.names)
+            terms = _tried(utility, values, "forward", draws.clone())
+        _report_training_mode(utility, layers.names)
         require("forward", draws, 2, "channels")
-        if bound.combines and terms is not None and terms.shape[:-1] == draws.shape[:-2]:
-            means = terms.to(bound.source.dtype).reshape(2, TRIAL_DRAWS // 2, -1)
-            nested = not values or bound.overall_is_plain(means.clone())
+        if utility.combines and terms is not None and terms.shape[:-1] == draws.shape[:-2]:
+            means = terms.to(utility.source.dtype).reshape(2, TRIAL_DRAWS // 2, -1)
+            nested = not values or utility.overall_is_plain(means.clone())
             require("overall", means if nested else means.flatten(0, 1), 1, "means")
 
 
-def _report_training_mode(bound: "Bound", layers: set[str]) -> None:
+def _report_training_mode(utility: "BatchedUtility", layers: set[str]) -> None:
     """Of the `layers` that evaluation mode did not reach."""
     fix = "make its module an attribute of a Utility, or call eval() on it"
     if "batch_norm" in layers:
         what = "runs batch norm on the statistics of the scored draws"
-        raise bound.fault(what, f"keep track_running_stats on, and {fix}")
+        raise utility.fault(what, f"keep track_running_stats on, and {fix}")
     if layers:
         what = f"runs {', '.join(sorted(layers))} in training mode for the score too"
         fix += ", and give torch.nn.functional training=self.training"
-        warnings.warn(str(bound.fault(what, fix)), stacklevel=2)
+        warnings.warn(str(utility.fault(what, fix)), stacklevel=2)
 
 
-def warn_of_untrained(bound: "Bound", point: Tensor, channels: Tensor) -> None:
+def warn_of_untrained(utility: "BatchedUtility", point: Tensor, channels: Tensor) -> None:
     """Names the parameters that a search from `point` [P], on [E, S, M, K], would not train."""
-    if bound.logarithmic:  # The library's own.
+    if utility.logarithmic:  # The library's own.
         return
-    values = bound.parameters(point.detach())
-    own = {k: v.requires_grad_() for k, v in values.items() if k not in bound.buffer_names}
-    draws = _trial_draws(channels.detach().to(bound.source.dtype.to_complex()), values)
+    values = utility.parameters(point.detach())
+    own = {k: v.requires_grad_() for k, v in values.items() if k not in utility.buffer_names}
+    draws = _trial_draws(channels.detach().to(utility.source.dtype.to_complex()), values)
     with isolated(draws.device), torch.enable_grad():
-        value = _tried(bound, values, "forward", draws)
-        if value is not None and bound.combines:
+        value = _tried(utility, values, "forward", draws)
+        if value is not None and utility.combines:
             means = value if value.dim() > draws.dim() - 2 else value.unsqueeze(-1)
-            value = _tried(bound, values, "overall", means)
+            value = _tried(utility, values, "overall", means)
         if value is None:
             return
         reached = leaves_of(value.clone())
@@ -99,19 +103,21 @@ def warn_of_untrained(bound: "Bound", point: Tensor, channels: Tensor) -> None:
     if unused:
         what = f"does not depend on {', '.join(unused)}, which will not be trained"
         fix = "use each parameter in a method and not in a lambda, or set requires_grad=False"
-        warnings.warn(str(bound.fault(what, fix)), stacklevel=2)
+        warnings.warn(str(utility.fault(what, fix)), stacklevel=2)
     if reached:
-        names = ", ".join(names_of(reached, bound.metric))
+        names = ", ".join(names_of(reached, utility.metric))
         fix = (
             "make them attributes of a Utility, with ModuleList or ParameterList for a list and a "
             "method for a lambda, or set requires_grad=False"
         )
         what = f"uses parameters that will not be trained: {names}"
-        warnings.warn(str(bound.fault(what, fix)), stacklevel=2)
+        warnings.warn(str(utility.fault(what, fix)), stacklevel=2)
 
 
-def require_climbable(bound: "Bound", valid: Tensor, value: Tensor, slope: Tensor) -> None:
-    """Of the first call: which draws are `valid`, the `value`, and its `slope` in H."""
+def require_usable_gradient(
+    utility: "BatchedUtility", valid: Tensor, value: Tensor, gradient: Tensor
+) -> None:
+    """Of the first call: which draws are `valid`, the `value`, and its `gradient` in H."""
 
     def most(faults: Tensor) -> str:
         count = int(faults.sum())
@@ -119,13 +125,13 @@ def require_climbable(bound: "Bound", valid: Tensor, value: Tensor, slope: Tenso
 
     domain = "keep what goes into a logarithm, a root or a division above 0"
     if share := most(~valid):
-        raise bound.fault(f"gave NaN or infinity on {share}", domain)
+        raise utility.fault(f"gave NaN or infinity on {share}", domain)
     if not value.isfinite().any():
-        raise bound.fault("gave NaN or infinity from overall", domain, "overall")
-    if share := most(~slope.sum((-2, -1)).isfinite() & value.isfinite()):
-        raise bound.fault(f"has a gradient of NaN on {share}", domain)
-    if not (power_of(slope.to(torch.complex128)) > 0).any():
-        raise bound.fault(
+        raise utility.fault("gave NaN or infinity from overall", domain, "overall")
+    if share := most(~gradient.sum((-2, -1)).isfinite() & value.isfinite()):
+        raise utility.fault(f"has a gradient of NaN on {share}", domain)
+    if not (power_of(gradient.to(torch.complex128)) > 0).any():
+        raise utility.fault(
             "has no gradient in the channels",
             "avoid detach, item and NumPy, smooth a step or a clamp with sigmoid or softplus, and "
             "start beams and powers away from 0",

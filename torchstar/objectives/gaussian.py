@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstar.objectives.base import NO_GAIN, STARVED, UNKNOWN, Equivalent, Landscape
+from torchstar.objectives.base import NO_GAIN, NO_SIGNAL, UNKNOWN, Equivalent, ObjectiveFunction
 from torchstar.objectives.implicit import Equations, fixed_point, solve_linear
-from torchstar.objectives.system import System, bordered
+from torchstar.objectives.system import FixedPointInputs, bordered
 from torchstar.precoders.scheme import Scheme
 from torchstar.propagation.gain import DenseGain, GainOperator
 from torchstar.sources.statistics import Statistics, gain_operator
@@ -29,7 +29,7 @@ def _parts(z: Tensor) -> tuple[Tensor, ...]:
     return z.tensor_split([-1], -1)
 
 
-def _equal_users(system: System, eta: Tensor) -> Tensor:
+def _equal_users(system: FixedPointInputs, eta: Tensor) -> Tensor:
     """x = (1+κ_r)·v·m [..., 1] for users of one priority and weight, from η [..., 1]."""
     users, eigenvalues = system.priority.shape[-1], system.eigenvalues
     noise = (_first(system.weight) * eta + users * system.transmit) / (1 + system.receive)
@@ -51,7 +51,7 @@ def _equal_users(system: System, eta: Tensor) -> Tensor:
     return fixed_point(equations, x.log()).exp()
 
 
-def _equations(system: System, loss: Tensor) -> Equations:
+def _equations(system: FixedPointInputs, loss: Tensor) -> Equations:
     """The general system in z = (log v_1 … log v_K, log t)."""
     eigenvalues, log_loss = system.eigenvalues.unsqueeze(-2), loss.log()
 
@@ -80,7 +80,7 @@ def _equations(system: System, loss: Tensor) -> Equations:
 
 
 @torch.no_grad()
-def first_guess(system: System, loss: Tensor) -> Tensor:
+def first_guess(system: FixedPointInputs, loss: Tensor) -> Tensor:
     """z of the general system, with each m_k taken from a system of equal users."""
     need = system.priority * system.weight
     price = _first(system.weight)
@@ -91,7 +91,7 @@ def first_guess(system: System, loss: Tensor) -> Tensor:
     return torch.cat([system.demand(log_margin)[0] - m.log(), log_margin], -1)
 
 
-def solve_general(system: System, loss: Tensor) -> Tensor:
+def solve_general(system: FixedPointInputs, loss: Tensor) -> Tensor:
     """z = (log v, log t), [..., K + 1], for any priorities and weights."""
     return fixed_point(_equations(system, loss), first_guess(system, loss))
 
@@ -100,7 +100,7 @@ def _level(z: Tensor) -> Tensor:
     return _parts(z)[0].logsumexp(-1) - math.log(z.shape[-1] - 1)
 
 
-def _sinr(system: System, loss: Tensor, uniform: bool) -> Tensor:
+def _sinr(system: FixedPointInputs, loss: Tensor, uniform: bool) -> Tensor:
     if not uniform:
         return system.sinr(_parts(solve_general(system, loss))[1])
     x = _equal_users(system, loss.sum(-1, keepdim=True))
@@ -111,27 +111,29 @@ def _is_uniform(statistics: Statistics) -> bool:
     return all_equal(statistics.priority) and all_equal(statistics.weight)
 
 
-def _loss(system: System, gains: Tensor) -> Tensor:
+def _loss(system: FixedPointInputs, gains: Tensor) -> Tensor:
     return (system.snr * gains.clamp_min(NO_GAIN)).reciprocal()
 
 
-def _unless_starved(level: Tensor, gains: Tensor) -> Tensor:
-    return level.masked_fill(gains.amin(-1) <= NO_GAIN, STARVED)
+def _unless_no_signal(level: Tensor, gains: Tensor) -> Tensor:
+    return level.masked_fill(gains.amin(-1) <= NO_GAIN, NO_SIGNAL)
 
 
 @dataclass
-class GaussianLandscape(Landscape):
+class GaussianObjective(ObjectiveFunction):
     """The level, with Proposition 1's gradient computed in the same pass."""
 
     operator: GainOperator
-    system: System
+    system: FixedPointInputs
     uniform: bool
     last: Tensor | None = None  # the previous fixed point, from which the next one starts
     cheap = True
 
     @classmethod
-    def of(cls, statistics: Statistics) -> "GaussianLandscape":
-        return cls(gain_operator(statistics), System.of(statistics), _is_uniform(statistics))
+    def of(cls, statistics: Statistics) -> "GaussianObjective":
+        return cls(
+            gain_operator(statistics), FixedPointInputs.of(statistics), _is_uniform(statistics)
+        )
 
     @property
     def entry_bytes(self) -> int:  # type: ignore[override]
@@ -141,7 +143,7 @@ class GaussianLandscape(Landscape):
             return inner + 64 * users * self.operator.matrices.shape[-1]
         return inner + 64 * self.operator.spectrum.shape[-1]
 
-    def climb(self, gains: Tensor) -> tuple[Tensor, Tensor]:
+    def level_and_gradient(self, gains: Tensor) -> tuple[Tensor, Tensor]:
         """The level [...] of `gains` [..., K], and its derivative in each gain."""
         gains = gains.clamp_min(NO_GAIN)
         loss = (self.system.snr * gains).reciprocal()
@@ -166,12 +168,12 @@ class GaussianLandscape(Landscape):
         gains = self.operator(surface)[0]
         loss = _loss(self.system, gains)
         level = -loss.sum(-1).log() if self.uniform else _level(solve_general(self.system, loss))
-        return _unless_starved(level.nan_to_num(UNKNOWN), gains)
+        return _unless_no_signal(level.nan_to_num(UNKNOWN), gains)
 
     def ascent(self, surface: Tensor) -> tuple[Tensor, Tensor]:
         gains, field = self.operator(surface)
-        level, weights = self.climb(gains)
-        return _unless_starved(level, gains), field(2 * weights)
+        level, weights = self.level_and_gradient(gains)
+        return _unless_no_signal(level, gains), field(2 * weights)
 
     def loss_at(self, level: Tensor) -> Tensor:
         """Equal losses [..., K] that have the given level."""
@@ -179,9 +181,9 @@ class GaussianLandscape(Landscape):
         return ((-level).exp() / users).unsqueeze(-1).expand(*level.shape, users)
 
     def sinr(self, score: Tensor) -> Tensor:
-        starved = score <= STARVED
-        loss = self.loss_at(score.masked_fill(starved, 0))
-        sinr = _sinr(self.system, loss, self.uniform).masked_fill(starved, 0)
+        no_signal = score <= NO_SIGNAL
+        loss = self.loss_at(score.masked_fill(no_signal, 0))
+        sinr = _sinr(self.system, loss, self.uniform).masked_fill(no_signal, 0)
         return sinr.masked_fill(score == UNKNOWN, math.nan)
 
     def sinr_history(self, scores: Tensor, iterations: Tensor) -> Tensor:
@@ -195,13 +197,13 @@ class GaussianLandscape(Landscape):
         values = replace(self, system=system).sinr(scores[fresh])
         return values[fresh.flatten().cumsum(0) - 1].view_as(scores)
 
-    def select(self, index: Tensor) -> "GaussianLandscape":
+    def select(self, index: Tensor) -> "GaussianObjective":
         if self.system.snr.dim() == 1:
-            return GaussianLandscape(self.operator, self.system, self.uniform)
+            return GaussianObjective(self.operator, self.system, self.uniform)
         operator, system = (
             map_tensors(lambda t: t[index], x) for x in (self.operator, self.system)
         )
-        return GaussianLandscape(operator, system, self.uniform)  # type: ignore[arg-type]
+        return GaussianObjective(operator, system, self.uniform)  # type: ignore[arg-type]
 
 
 class DeterministicEquivalent(Equivalent):
@@ -211,7 +213,10 @@ class DeterministicEquivalent(Equivalent):
     """
 
     def _value(self, coefficients: Tensor) -> Tensor:
-        system, gains = System.of(self.statistics), gain_operator(self.statistics)(coefficients)[0]
+        system, gains = (
+            FixedPointInputs.of(self.statistics),
+            gain_operator(self.statistics)(coefficients)[0],
+        )
         sinr = _sinr(system, _loss(system, gains), _is_uniform(self.statistics))
         return torch.where(gains.amin(-1) <= NO_GAIN, 0, sinr)
 
@@ -221,12 +226,12 @@ class DeterministicEquivalent(Equivalent):
 
         It is a natural logarithm: −log η when priorities and weights are equal.
         """
-        system = System.of(self.statistics)
+        system = FixedPointInputs.of(self.statistics)
         loss = _loss(system, self.statistics.gains(coefficients))
         if _is_uniform(self.statistics):
             return -loss.sum(-1).log().to(self.statistics.dtype)
         return _level(solve_general(system, loss)).to(self.statistics.dtype)
 
 
-def gaussian_landscape(statistics: Statistics, scheme: Scheme, seed: int) -> GaussianLandscape:
-    return GaussianLandscape.of(statistics)
+def gaussian_objective(statistics: Statistics, scheme: Scheme, seed: int) -> GaussianObjective:
+    return GaussianObjective.of(statistics)

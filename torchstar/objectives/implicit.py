@@ -48,15 +48,15 @@ def _largest(vector: Tensor) -> Tensor:
 def _newton(equations: Equations, point: Tensor) -> tuple[Tensor, Tensor]:
     """Damped Newton steps, each entry with its own damping. Returns the roots and who converged."""
     residual, jacobian = equations(point)
-    reach = torch.full_like(residual.narrow(-1, 0, 1), _MAX_MOVE)
-    spent = torch.zeros_like(reach, dtype=torch.bool)
+    radius = torch.full_like(residual.narrow(-1, 0, 1), _MAX_MOVE)
+    at_rounding = torch.zeros_like(radius, dtype=torch.bool)
     for count in range(_MAX_STEPS):
         step = solve_linear(jacobian, residual)
         size = _largest(step)
-        done = (size < _LAST_STEP) | (_largest(residual) < _ROUNDING) | spent
+        done = (size < _LAST_STEP) | (_largest(residual) < _ROUNDING) | at_rounding
         if finished(done, count):
             break
-        move = torch.minimum(size, reach)
+        move = torch.minimum(size, radius)
         trial = torch.addcmul(point, step, move / size, value=-1)
         trial_residual, trial_jacobian = equations(trial)
         # Residuals are compared through the old Jacobian: raw ones differ widely in sensitivity,
@@ -64,14 +64,14 @@ def _newton(equations: Equations, point: Tensor) -> tuple[Tensor, Tensor]:
         better = (
             _largest(solve_linear(jacobian, trial_residual)) <= size * (1 + 1e-6)
         ) & done.logical_not()
-        if settled(better & (reach == _MAX_MOVE)):
+        if settled(better & (radius == _MAX_MOVE)):
             point, residual, jacobian = trial, trial_residual, trial_jacobian
             continue
-        spent = spent | ((size < _NOISE) & better.logical_not())
+        at_rounding = at_rounding | ((size < _NOISE) & better.logical_not())
         point = torch.where(better, trial, point)
         residual = torch.where(better, trial_residual, residual)
         jacobian = torch.where(better.unsqueeze(-1), trial_jacobian, jacobian)
-        reach = torch.where(better, (2 * reach).clamp_max(_MAX_MOVE), move / 2)
+        radius = torch.where(better, (2 * radius).clamp_max(_MAX_MOVE), move / 2)
     return point - torch.where(size < _LAST_STEP, step, 0), done
 
 

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchstar.objectives.chance import seeded_globally
 from torchstar.objectives.copies import same
+from torchstar.objectives.seeding import seeded_globally
 
 _TOLERANCE = 1e-3  # as a share of the range of the values
 _MOST_OBJECTS = 10_000  # that are searched for a tensor's name

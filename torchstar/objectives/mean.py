@@ -18,20 +18,20 @@ from torch.nn.functional import pad
 from torchstar.draws.draws import Draws
 from torchstar.draws.fading import Fading, fading_of
 from torchstar.draws.pilots import Estimator, Moments, PilotNoise
-from torchstar.objectives.base import NoisyLandscape, StandIn, State
-from torchstar.objectives.bound import Bound, Heard
-from torchstar.objectives.first_call import require_climbable, warn_of_untrained
-from torchstar.objectives.sketched import Sketched
-from torchstar.objectives.smoothing import chance_spread, compared, known_spread, slopes_at
-from torchstar.objectives.strides import Adam, Probe, measured_sizes
+from torchstar.objectives.base import ObjectiveState, StochasticObjective, Surrogate
+from torchstar.objectives.batched_utility import BatchedUtility, PilotData
+from torchstar.objectives.first_call import require_usable_gradient, warn_of_untrained
+from torchstar.objectives.smoothing import compared, gradients_at, known_spread, sampling_spread
+from torchstar.objectives.step_sizes import Adam, Probe, measured_sizes
+from torchstar.objectives.surrogate import GaussianSurrogate
 from torchstar.tensors import cast, device_generator, map_tensors
 
 _FIRST_DRAWS = 32
 _SPREAD = 0.4  # in standard errors; so little keeps each point a weighted mean of the draws
-_BLUR = 2.0  # the same, where surfaces are compared, as a line search does too
+_COMPARISON_SPREAD = 2.0  # the same, where surfaces are compared, as a line search does too
 _KNOWN_SPREAD, _KNOWN_POINTS = 0.5, 8  # for known channels, in the terms' units at the full pace
 _FEWEST_DRAWS = 16  # for a step under `overall` or batch norm, which fewer would bias too much
-_FIT_STEPS, _FIT_PACES = 16, (0.7, 0.5, 0.25, 0.1, 0.03)  # of parameters that move alone
+_FIT_STEPS, _FIT_STEP_SCALES = 16, (0.7, 0.5, 0.25, 0.1, 0.03)  # of parameters that move alone
 _SIZING_COPIES, _SIZING_DRAWS = 8, 8
 _LOGARITHM = 0.4  # the size of the library's own parameters, which begin near their best
 _MOMENT_DRAWS = 512  # for the pilots' estimator, and fewer while long steps soon outdate it
@@ -41,23 +41,23 @@ _PATIENCE = 3.0  # Gains count against the run's whole gain, which is worth more
 
 class _Gradients(NamedTuple):
     valid: Tensor  # which draws count, [E, S]
-    slope: Tensor  # of their sum, in the channels
-    pull: Tensor  # the same, in the point
+    channel_gradient: Tensor  # of their sum, in the channels
+    parameter_gradient: Tensor  # the same, in the point
     terms: Tensor  # [E, S, J]
     point: Tensor  # with the buffers as the call has left them, [E, P]
 
 
 @dataclass
-class MeanUtility(NoisyLandscape):
+class MeanUtility(StochasticObjective):
     """For one scenario's fading, or for B snapshots that are `known`."""
 
-    bound: Bound
+    utility: BatchedUtility
     rng: torch.Generator
     first: Tensor  # the parameters to begin with, [P]
     fading: Fading | None = None
     known: Draws | None = None  # a batch [B], each with its subcarriers as draws
     gained: Tensor | float = 0.0  # by the first start, before this ascent, [B]
-    spoilt: bool = False  # whether any draw has had no value
+    has_invalid_draws: bool = False  # whether any draw has had no value
     lengths: Tensor | float = _LOGARITHM  # each parameter's size, for each of its numbers, [P]
     _sizes: list[float] | None = None
     _spread: Tensor | None = None  # for known channels
@@ -68,12 +68,14 @@ class MeanUtility(NoisyLandscape):
     usual_noise = 2.0  # Gradients are in units of the value's response to the channels.
 
     @classmethod
-    def of(cls, bound: Bound, first: Tensor, seed: int, known: Draws | None = None) -> Self:
-        rng = device_generator(bound.source.device, seed, "utility")
+    def of(
+        cls, utility: BatchedUtility, first: Tensor, seed: int, known: Draws | None = None
+    ) -> Self:
+        rng = device_generator(utility.source.device, seed, "utility")
         if known is not None:
-            return cls(bound, rng, first, known=known)
-        fading = fading_of(bound.source, coarse=True)
-        return cls(bound, rng, first, map_tensors(lambda t: cast(t, None, torch.float32), fading))
+            return cls(utility, rng, first, known=known)
+        fading = fading_of(utility.source, coarse=True)
+        return cls(utility, rng, first, map_tensors(lambda t: cast(t, None, torch.float32), fading))
 
     @property
     def _trains(self) -> bool:
@@ -95,15 +97,17 @@ class MeanUtility(NoisyLandscape):
 
     def _renew(self, surfaces: Tensor, count: int) -> None:
         self._drift = 0.0
-        if (sounding := self.bound.sounding) is not None:
-            pieces = self._pieces(surfaces, max(count, 2 * self.bound.source.antennas), True)
-            moments = Moments.of(draws.traced(own)[0].flatten(0, 1) for draws, own in pieces)
+        if (sounding := self.utility.sounding) is not None:
+            pieces = self._pieces(surfaces, max(count, 2 * self.utility.source.antennas), True)
+            moments = Moments.of(
+                draws.channels_and_vjp(own)[0].flatten(0, 1) for draws, own in pieces
+            )
             self._estimator = Estimator.of(moments, sounding)
 
-    def _flat(self, channels: Tensor) -> tuple[Tensor, Heard | None]:
+    def _flat(self, channels: Tensor) -> tuple[Tensor, PilotData | None]:
         """Channels [C, B, S, M, K] as the utility takes them."""
         flat = channels.flatten(0, 1).to(
-            self.bound.source.dtype.to_complex(), copy=True, memory_format=torch.contiguous_format
+            self.utility.source.dtype.to_complex(), copy=True, memory_format=torch.contiguous_format
         )
         if self._estimator is None:
             return flat, None
@@ -111,155 +115,194 @@ class MeanUtility(NoisyLandscape):
 
     def _measure(self, point: Tensor, channels: Tensor) -> None:
         """The parameters' sizes, from a few of the surfaces' `channels` [C, B, S, M, K]."""
-        bound, device = self.bound, point.device
-        own, heard = self._flat(channels[:, :, :_SIZING_DRAWS])
+        utility, device = self.utility, point.device
+        own, pilot_data = self._flat(channels[:, :, :_SIZING_DRAWS])
         picks = torch.arange(_SIZING_COPIES, device=device) % len(point)
-        heard = heard and (map_tensors(lambda values: values[picks], heard[0]), heard[1])
-        probe = Probe(bound, point[picks], own[picks], heard, self.rng, self._trains)
+        pilot_data = pilot_data and (
+            map_tensors(lambda values: values[picks], pilot_data[0]),
+            pilot_data[1],
+        )
+        probe = Probe(utility, point[picks], own[picks], pilot_data, self.rng, self._trains)
         self._sizes = measured_sizes(probe, self._sizes, self.first)
-        counts = torch.tensor(bound.sizes, dtype=torch.long, device=device)
+        counts = torch.tensor(utility.sizes, dtype=torch.long, device=device)
         lengths = point.new_tensor(self._sizes).repeat_interleave(counts)
         self.lengths = pad(lengths, (0, len(self.first) - len(lengths)))  # Buffers take no steps.
 
-    def begin(self, surfaces: Tensor) -> State:
+    def begin(self, surfaces: Tensor) -> ObjectiveState:
         """It also refuses a utility that cannot be climbed."""
-        lead, bound = surfaces.shape[:2], self.bound
+        lead, utility = surfaces.shape[:2], self.utility
         point = self.first.expand(*lead, -1).flatten(0, 1).clone()
         self._renew(surfaces, _MOMENT_DRAWS // 4)
         draws, own = next(self._pieces(surfaces, _FIRST_DRAWS, False))
-        channels, heard = self._flat(draws.traced(own)[0])
+        channels, pilot_data = self._flat(draws.channels_and_vjp(own)[0])
         with torch.enable_grad():
-            terms, _ = bound.search_terms(self._trains, point, channels.requires_grad_(), heard)
+            terms, _ = utility.search_terms(
+                self._trains, point, channels.requires_grad_(), pilot_data
+            )
             valid = terms.isfinite().all(-1, keepdim=True)
             means = terms.where(valid, 0).sum(-2, keepdim=True) / valid.sum(-2, keepdim=True)
-            value = bound.overall(point, means)
-            (slope,) = bound.gradients(value.where(value.isfinite(), 0).sum(), channels)
-        require_climbable(bound, valid, value, slope)
-        warn_of_untrained(bound, self.first, channels)
-        self.spoilt, self._unit = not bool(valid.all() & slope.isfinite().all()), None
+            value = utility.overall(point, means)
+            (channel_gradient,) = utility.gradients(
+                value.where(value.isfinite(), 0).sum(), channels
+            )
+        require_usable_gradient(utility, valid, value, channel_gradient)
+        warn_of_untrained(utility, self.first, channels)
+        self.has_invalid_draws, self._unit = (
+            not bool(valid.all() & channel_gradient.isfinite().all()),
+            None,
+        )
         if len(surfaces) > 1:  # The others are random.
             values = value.detach().view(lead)
             self.gained = (values[0] - values[1:].nanmedian(0).values).nan_to_num(0, 0, 0).relu()
         return tuple(each.unflatten(0, lead) for each in Adam.at(point))
 
-    def _slopes(
-        self, point: Tensor, terms: Tensor, pace: float, blur: float
+    def _overall_gradients(
+        self, point: Tensor, terms: Tensor, step_scale: float, width: float
     ) -> tuple[Tensor, Tensor | float]:
         """Of `overall` in the means [E, J] of `terms` [E, S, J], and in the parameters."""
-        if not self.bound.combines:
+        if not self.utility.combines:
             return torch.ones_like(terms[:, 0]), 0.0
-        spread = blur * chance_spread(terms) if self._spread is None else pace * self._spread
-        return slopes_at(self.bound, point, terms.nanmean(1, keepdim=True) + spread)
+        spread = (
+            width * sampling_spread(terms) if self._spread is None else step_scale * self._spread
+        )
+        return gradients_at(self.utility, point, terms.nanmean(1, keepdim=True) + spread)
 
     def _differentiated(
-        self, point: Tensor, channels: Tensor, pace: float, blur: float, training: bool
+        self, point: Tensor, channels: Tensor, step_scale: float, width: float, training: bool
     ) -> _Gradients:
-        bound, (channels, heard) = self.bound, self._flat(channels)
+        utility, (channels, pilot_data) = self.utility, self._flat(channels)
         with torch.enable_grad():
             at = point.clone().requires_grad_()
-            terms, after = bound.search_terms(training, at, channels.requires_grad_(), heard)
+            terms, after = utility.search_terms(training, at, channels.requires_grad_(), pilot_data)
         valid = terms.isfinite().all(-1, keepdim=True)
-        if self.known is not None and bound.combines and self._spread is None:
-            spread = known_spread(bound, point, channels.detach(), _KNOWN_POINTS, self.rng)
+        if self.known is not None and utility.combines and self._spread is None:
+            spread = known_spread(utility, point, channels.detach(), _KNOWN_POINTS, self.rng)
             self._spread = _KNOWN_SPREAD * spread
-        seen = terms.detach().where(valid, torch.nan)
-        weights, outer = self._slopes(point, seen, pace, blur)
+        kept = terms.detach().where(valid, torch.nan)
+        weights, outer = self._overall_gradients(point, kept, step_scale, width)
         with torch.enable_grad():
-            slope, pull = bound.gradients((terms * weights.unsqueeze(1)).sum(), channels, at)
-            valid = valid.unsqueeze(-1) & slope.sum((-2, -1), keepdim=True).isfinite()
-            if self.spoilt and point.shape[-1]:  # One draw's NaN spoils the sum over all of them.
+            channel_gradient, parameter_gradient = utility.gradients(
+                (terms * weights.unsqueeze(1)).sum(), channels, at
+            )
+            valid = valid.unsqueeze(-1) & channel_gradient.sum((-2, -1), keepdim=True).isfinite()
+            if (
+                self.has_invalid_draws and point.shape[-1]
+            ):  # One draw's NaN spoils the sum over all of them.
                 sound = channels.take_along_dim(valid.to(torch.uint8).argmax(1, keepdim=True), 1)
                 replaced = channels.where(valid, sound).detach()
-                terms, after = bound.search_terms(training, at, replaced, heard)
-                (pull,) = bound.gradients((terms * weights.unsqueeze(1) * valid[..., 0]).sum(), at)
-        pull = pull.nan_to_num(0, 0, 0) + outer * valid.shape[1]
-        return _Gradients(valid[..., 0, 0], slope.where(valid, 0), pull, seen, after)
+                terms, after = utility.search_terms(training, at, replaced, pilot_data)
+                (parameter_gradient,) = utility.gradients(
+                    (terms * weights.unsqueeze(1) * valid[..., 0]).sum(), at
+                )
+        parameter_gradient = parameter_gradient.nan_to_num(0, 0, 0) + outer * valid.shape[1]
+        return _Gradients(
+            valid[..., 0, 0], channel_gradient.where(valid, 0), parameter_gradient, kept, after
+        )
 
-    def _fitted(self, adam: Adam, channels: Tensor, reach: float) -> Adam:
+    def _fitted(self, adam: Adam, channels: Tensor, first_scale: float) -> Adam:
         """After a few steps of the parameters alone, on `channels` [C, B, S, M, K]."""
-        for pace in (reach * (1 - step / _FIT_STEPS) for step in range(_FIT_STEPS)):
-            valid, _, pull, _, point = self._differentiated(
-                adam.point, channels, pace, _SPREAD, self._trains
+        for step_scale in (first_scale * (1 - step / _FIT_STEPS) for step in range(_FIT_STEPS)):
+            valid, _, parameter_gradient, _, point = self._differentiated(
+                adam.point, channels, step_scale, _SPREAD, self._trains
             )
             adam = adam._replace(point=point)
-            adam = adam.stepped(pull / valid.shape[1], pace * self.lengths, ~valid.any(-1))
+            adam = adam.stepped(
+                parameter_gradient / valid.shape[1], step_scale * self.lengths, ~valid.any(-1)
+            )
         return adam
 
     def fitted_alone(self, channels: Tensor, estimator: Estimator | None) -> Tensor:
         """The best parameters [E, P] for each entry's `channels` [E, S, M, K]."""
         self._estimator = estimator and map_tensors(lambda values: values[None], estimator)
-        adam, self.spoilt = Adam.at(self.first.repeat(len(channels), 1)), True
-        warn_of_untrained(self.bound, self.first, channels)
-        for reach in _FIT_PACES:
+        adam, self.has_invalid_draws = Adam.at(self.first.repeat(len(channels), 1)), True
+        warn_of_untrained(self.utility, self.first, channels)
+        for first_scale in _FIT_STEP_SCALES:
             self._measure(adam.point, channels[None])
-            adam = self._fitted(adam, channels[None], reach)
+            adam = self._fitted(adam, channels[None], first_scale)
         return adam.point
 
     def gradient(
-        self, surfaces: Tensor, state: State, draws: int, pace: float
-    ) -> tuple[Tensor, State]:
+        self, surfaces: Tensor, state: ObjectiveState, draws: int, step_scale: float
+    ) -> tuple[Tensor, ObjectiveState]:
         lead, adam = surfaces.shape[:2], Adam(*(each.flatten(0, 1) for each in state))
         fresh = self._unit is None or len(self._unit) != lead.numel()
         if fresh or self._drift >= _STALE:
-            self._renew(surfaces, _MOMENT_DRAWS // (4 if pace > 0.25 else 1))
-        self._drift += pace
-        total, pulls, seen = torch.zeros_like(surfaces), torch.zeros_like(adam.point), []
-        draws = max(draws, _FEWEST_DRAWS * (self.bound.combines or bool(self.bound.buffer_names)))
+            self._renew(surfaces, _MOMENT_DRAWS // (4 if step_scale > 0.25 else 1))
+        self._drift += step_scale
+        total, parameter_total, kept = torch.zeros_like(surfaces), torch.zeros_like(adam.point), []
+        draws = max(
+            draws, _FEWEST_DRAWS * (self.utility.combines or bool(self.utility.buffer_names))
+        )
         for piece, own in self._pieces(surfaces, draws, True):
-            channels, pull_back = piece.traced(own)
-            if fresh and adam.point.shape[-1] and not self.bound.logarithmic:
+            channels, vjp = piece.channels_and_vjp(own)
+            if fresh and adam.point.shape[-1] and not self.utility.logarithmic:
                 first = self._sizes is None
                 self._measure(adam.point, channels)
                 if first:  # Or the surface's long first steps would go to suit their first values.
-                    adam = self._fitted(adam, channels, _FIT_PACES[0])
-            valid, slope, pull, _, point = self._differentiated(
-                adam.point, channels, pace, _SPREAD, self._trains
+                    adam = self._fitted(adam, channels, _FIT_STEP_SCALES[0])
+            valid, channel_gradient, parameter_gradient, _, point = self._differentiated(
+                adam.point, channels, step_scale, _SPREAD, self._trains
             )
             adam = adam._replace(point=point)
             if fresh or self._unit is None:  # Whatever the values' scale, float32 must hold this.
-                unit = (slope.abs() * channels.flatten(0, 1).abs()).sum((-2, -1)).mean(-1)
+                unit = (
+                    (channel_gradient.abs() * channels.flatten(0, 1).abs()).sum((-2, -1)).mean(-1)
+                )
                 self._unit, fresh = unit.where(unit > 0, unit.amax().clamp_min(1e-30)), False
-            total += pull_back((slope / self._unit.view(-1, 1, 1, 1)).unflatten(0, lead))
-            pulls += pull
-            seen.append(valid)
-        valid = torch.cat(seen, 1)
-        adam = adam.stepped(pulls / valid.shape[1], pace * self.lengths, ~valid.any(-1))
+            total += vjp((channel_gradient / self._unit.view(-1, 1, 1, 1)).unflatten(0, lead))
+            parameter_total += parameter_gradient
+            kept.append(valid)
+        valid = torch.cat(kept, 1)
+        adam = adam.stepped(
+            parameter_total / valid.shape[1], step_scale * self.lengths, ~valid.any(-1)
+        )
         return total / valid.shape[1], tuple(each.unflatten(0, lead) for each in adam)
 
-    def judged(self, surfaces: Tensor, state: State, draws: int) -> Tensor:
+    def validate(self, surfaces: Tensor, state: ObjectiveState, draws: int) -> Tensor:
         self._renew(surfaces, _MOMENT_DRAWS)
         point, self._unit, self._spread = state[0].flatten(0, 1), None, None
         # Under `overall` each surface weighs the terms differently, so less of the noise cancels.
-        pieces = self._pieces(surfaces, draws * (1 + self.bound.combines), False)
+        pieces = self._pieces(surfaces, draws * (1 + self.utility.combines), False)
         terms = torch.cat(
-            [self.bound.terms(point, *self._flat(each.traced(own)[0])) for each, own in pieces], 1
+            [
+                self.utility.terms(point, *self._flat(each.channels_and_vjp(own)[0]))
+                for each, own in pieces
+            ],
+            1,
         )
         valid = terms.isfinite().all(-1, keepdim=True)
-        self.spoilt |= not bool(valid.all())
+        self.has_invalid_draws |= not bool(valid.all())
         usual = terms.where(valid, torch.nan).nanmean(1, keepdim=True)
         values = compared(
-            self.bound, point, terms.where(valid, usual), _BLUR * (self.known is None)
+            self.utility,
+            point,
+            terms.where(valid, usual),
+            _COMPARISON_SPREAD * (self.known is None),
         )
         # A surface must not win by leaving its bad draws without a value.
         worst = values.nan_to_num(math.inf).amin(-1, keepdim=True)
         values = values.where(valid.squeeze(-1) | ~worst.isfinite(), worst)
         return values.unflatten(0, surfaces.shape[:2])
 
-    def _sloped(self, channels: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
+    def _value_and_gradient(self, channels: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
         """The values [..., 1] of `channels` [..., S, M, K], under the first parameters."""
         flat = channels.flatten(0, -4).unsqueeze(1)
         point = self.first.expand(len(flat), -1)
-        _, slope, _, terms, _ = self._differentiated(point, flat, 1.0, _BLUR, False)
+        _, channel_gradient, _, terms, _ = self._differentiated(
+            point, flat, 1.0, _COMPARISON_SPREAD, False
+        )
         terms = terms.where(~terms.isnan(), terms.nanmean(1, keepdim=True))
-        values = compared(self.bound, point, terms, _BLUR).mean(-1)
-        return values.view(*channels.shape[:-3], 1), lambda: slope.view(channels.shape)
+        values = compared(self.utility, point, terms, _COMPARISON_SPREAD).mean(-1)
+        return values.view(*channels.shape[:-3], 1), lambda: channel_gradient.view(channels.shape)
 
-    def stand_in(self) -> StandIn | None:
+    def surrogate(self) -> Surrogate | None:
         # An estimator belongs to one surface, and would change under a line search.
-        if self.fading is None or self.bound.sounding is not None:
+        if self.fading is None or self.utility.sounding is not None:
             return None
         learns = len(self.first) > 0
-        return Sketched.of(self.bound.source, self.fading, lambda _: self._sloped, self.rng, learns)
+        return GaussianSurrogate.of(
+            self.utility.source, self.fading, lambda _: self._value_and_gradient, self.rng, learns
+        )
 
     def rise(self, old: Tensor, new: Tensor, total: Tensor) -> Tensor:
         return _PATIENCE * (new - old) / (total.abs() + self.gained)

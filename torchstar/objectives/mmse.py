@@ -5,15 +5,15 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchstar.objectives.bound import Parameters
+from torchstar.objectives.batched_utility import Parameters
 from torchstar.objectives.utility import System, Utility
-from torchstar.precoders.budget import couplings, rate_of
+from torchstar.precoders.sinr import couplings, rate_of
 from torchstar.sources.source import Source
 from torchstar.tensors import power_of
 
 _LEAST_SHARE = 1e-12  # of the budget; a logarithm must hold an unserved user too
 _LONGEST = 2.0  # nepers, of a Newton step on the powers
-_ROUGH_STEPS = 4  # of those, which leave the users' rates within a few percent
+_INEXACT_STEPS = 4  # of those, which leave the users' rates within a few percent
 _TINY = 1e-100
 
 
@@ -48,9 +48,11 @@ def directions(estimates: Tensor, duals: Tensor, error: Tensor | None) -> Tensor
     whitened = estimates = estimates.to(torch.complex128)
     duals = duals.double()
     if error is not None:
-        blur = (duals[:, None, None] * error).sum(-3)
-        blur = blur + torch.eye(len(blur), dtype=blur.dtype, device=blur.device)
-        whitened = (estimates.mT.contiguous() @ torch.linalg.inv_ex(blur)[0].mT).mT
+        covariance = (duals[:, None, None] * error).sum(-3)
+        covariance = covariance + torch.eye(
+            len(covariance), dtype=covariance.dtype, device=covariance.device
+        )
+        whitened = (estimates.mT.contiguous() @ torch.linalg.inv_ex(covariance)[0].mT).mT
     gram = estimates.mH @ whitened
     # With more users than dimensions, noise lost in the rounding would leave it singular.
     ridge = 1 / duals + 1e-12 * gram.diagonal(dim1=-2, dim2=-1).real.detach()
@@ -59,12 +61,12 @@ def directions(estimates: Tensor, duals: Tensor, error: Tensor | None) -> Tensor
 
 
 def balanced(
-    signal: Tensor, harm: Tensor, system: Source | System, steps: int = _ROUGH_STEPS
+    signal: Tensor, interference: Tensor, system: Source | System, steps: int = _INEXACT_STEPS
 ) -> tuple[Tensor, Tensor]:
     """The powers [K] that equalise the users' mean rates, and the SINRs [S, K] that they give.
 
-    `signal` [S, K] and `harm` [S, K, K] are the `couplings` of beams of unit norm. Only the last
-    of the Newton `steps` is differentiated, which is the implicit function theorem.
+    `signal` [S, K] and `interference` [S, K, K] are the `couplings` of beams of unit norm. Only the
+    last of the Newton `steps` is differentiated, which is the implicit function theorem.
     """
     signal, cost = signal / system.priority + _TINY, (system.weight / system.power).double()
     eye = torch.eye(len(cost), dtype=cost.dtype, device=cost.device)
@@ -72,13 +74,13 @@ def balanced(
     def spending(logs: Tensor) -> Tensor:
         return (logs + cost.log()).softmax(-1) / cost
 
-    def stepped(powers: Tensor, signal: Tensor, harm: Tensor) -> Tensor:
-        disturbance = harm @ powers + 1
+    def stepped(powers: Tensor, signal: Tensor, interference: Tensor) -> Tensor:
+        disturbance = interference @ powers + 1
         sinrs = powers * signal / disturbance
         rates = sinrs.log1p().mean(0)
         with torch.no_grad():
             slopes = sinrs / (1 + sinrs) / (-(-rates).expm1() * len(sinrs))
-            crossed = ((slopes / disturbance).unsqueeze(-1) * harm).sum(0) * powers
+            crossed = ((slopes / disturbance).unsqueeze(-1) * interference).sum(0) * powers
             # Of the SINRs' logarithms in the powers', less the common level that they end at.
             jacobian = eye * slopes.sum(0) - crossed
             jacobian = jacobian - jacobian.mean(0) + cost * powers
@@ -88,9 +90,9 @@ def balanced(
 
     powers = spending(-signal.detach().mean(0).log())
     for _ in range(steps - 1):
-        powers = stepped(powers, signal.detach(), harm.detach())
-    powers = stepped(powers, signal, harm)
-    return powers, powers * signal * system.priority / (harm @ powers + 1)
+        powers = stepped(powers, signal.detach(), interference.detach())
+    powers = stepped(powers, signal, interference)
+    return powers, powers * signal * system.priority / (interference @ powers + 1)
 
 
 class Mmse(Utility):
@@ -111,9 +113,9 @@ class Mmse(Utility):
         powers = powers_of({"shares": self.shares, "duals": self.duals}, system)
         beams = directions(system.estimate(channels), powers["dual_powers"], system.error)
         if self.serves_all:
-            budget, exact = system._budget, channels.to(beams.dtype)
-            heard = couplings(exact, beams, budget, power_of(exact) if budget.distorts else None)
-            sinrs = balanced(*heard, system)[1]
+            params, exact = system._params, channels.to(beams.dtype)
+            received = couplings(exact, beams, params, power_of(exact) if params.distorts else None)
+            sinrs = balanced(*received, system)[1]
         else:
             sinrs = system.sinrs(channels, beams * powers["powers"].sqrt())
         return user_terms(sinrs, system.priority, self.serves_all).mean(-1)

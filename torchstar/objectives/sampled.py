@@ -9,9 +9,9 @@ from torch import Tensor
 from torchstar.draws.draws import Draws
 from torchstar.draws.fading import fading_of
 from torchstar.limits import require_memory
-from torchstar.objectives.base import AutogradLandscape, log_score
-from torchstar.precoders.budget import Budget
+from torchstar.objectives.base import AutogradObjective, log_score
 from torchstar.precoders.scheme import Scheme
+from torchstar.precoders.sinr import SinrParameters
 from torchstar.precoders.sumrate import HeldPowers
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import stack_records
@@ -33,8 +33,8 @@ def frozen_draws(source: Source, samples: int, seed: int) -> Draws:
     assert whole.scatter is not None
     scatter = stack_records([one.scatter for one in each], incidence=whole.scatter.incidence)
     direct = None if whole.direct is None else torch.stack([one.direct for one in each])  # type: ignore[misc]
-    rays = torch.stack([one.rays for one in each])
-    return replace(whole, rays=rays, scatter=scatter, direct=direct)
+    user_links = torch.stack([one.user_links for one in each])
+    return replace(whole, user_links=user_links, scatter=scatter, direct=direct)
 
 
 def _mean(sinrs: Tensor) -> Tensor:
@@ -43,9 +43,9 @@ def _mean(sinrs: Tensor) -> Tensor:
 
 
 @dataclass
-class SampledLandscape(AutogradLandscape):
+class SampleAverage(AutogradObjective):
     draws: Draws
-    budget: Budget
+    params: SinrParameters
     scheme: Scheme
 
     @property
@@ -53,17 +53,17 @@ class SampledLandscape(AutogradLandscape):
         return self.draws.entry_bytes
 
     def mean_sinr(self, surface: Tensor) -> Tensor:
-        return _mean(self.scheme.sinr(self.draws.channels(surface), self.budget)[0])
+        return _mean(self.scheme.sinr(self.draws.channels(surface), self.params)[0])
 
     def score(self, surface: Tensor) -> Tensor:
         return log_score(self.mean_sinr(surface))
 
     def select(self, index: Tensor) -> Self:
-        return replace(self, draws=self.draws.select(index), budget=self.budget.select(index))
+        return replace(self, draws=self.draws.select(index), params=self.params.select(index))
 
 
 @dataclass
-class KnownChannels(SampledLandscape):
+class KnownChannels(SampleAverage):
     """A snapshot for each entry. The precoder goes on from that of its best surface so far,
     so the two converge together and an evaluation needs only a few of its iterations."""
 
@@ -72,7 +72,7 @@ class KnownChannels(SampledLandscape):
 
     def mean_sinr(self, surface: Tensor) -> Tensor:
         channels = self.draws.channels(surface)
-        sinrs, duals = self.scheme.sinr(channels, self.budget, True, self.duals)
+        sinrs, duals = self.scheme.sinr(channels, self.params, True, self.duals)
         sinr = _mean(sinrs)
         best, winner = sinr.detach().view(-1, sinr.shape[-1]).max(0)
         duals = duals.view(-1, *duals.shape[-3:]).take_along_dim(winner.view(1, -1, 1, 1), 0)[0]
@@ -90,18 +90,20 @@ class KnownChannels(SampledLandscape):
 
 
 @dataclass
-class ServedUsers(SampledLandscape):
+class ServedUsers(SampleAverage):
     """A snapshot for each entry, and the sum rate of a set of users that does not change."""
 
     duals: Tensor  # [E, 1, K], in any unit; 0 for a user who is not served
 
     def mean_sinr(self, surface: Tensor) -> Tensor:
         scheme = replace(self.scheme, utility=HeldPowers())
-        return _mean(scheme.sinr(self.draws.channels(surface), self.budget, True, self.duals)[0])
+        return _mean(scheme.sinr(self.draws.channels(surface), self.params, True, self.duals)[0])
 
     def select(self, index: Tensor) -> Self:
         return replace(super().select(index), duals=self.duals[index])
 
 
-def sampled_landscape(source: Source, scheme: Scheme, seed: int) -> SampledLandscape:
-    return SampledLandscape(frozen_draws(source, FROZEN_SAMPLES, seed), Budget.of(source), scheme)
+def sample_average(source: Source, scheme: Scheme, seed: int) -> SampleAverage:
+    return SampleAverage(
+        frozen_draws(source, FROZEN_SAMPLES, seed), SinrParameters.of(source), scheme
+    )

@@ -11,7 +11,7 @@ from torchstar.sources.statistics import Statistics
 
 
 @dataclass(frozen=True)
-class System:
+class FixedPointInputs:
     """Always float64: the fixed points are small, and ill-conditioned at high SNR."""
 
     eigenvalues: Tensor  # λ, [..., M]

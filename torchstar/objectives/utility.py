@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchstar.draws.pilots import Estimator, PilotNoise, Sounding
 from torchstar.errors import InputError
-from torchstar.precoders.budget import Budget, couplings
+from torchstar.precoders.sinr import SinrParameters, couplings
 from torchstar.sources.source import Source
 from torchstar.tensors import power_of
 
@@ -24,13 +24,13 @@ class System:
     def __init__(
         self,
         source: Source,
-        budget: Budget,
+        params: SinrParameters,
         pilots: tuple[Estimator, Sounding, PilotNoise] | None = None,
     ) -> None:
         # Copies, which a utility may change in place.
         self.power, self.side = source.power.clone(), source.side.clone()
         self.priority, self.weight = source.priority.clone(), source.weight.clone()
-        self._budget, self._pilots = budget, pilots
+        self._params, self._pilots = params, pilots
 
     def sinrs(self, channels: Tensor, beams: Tensor) -> Tensor:
         """Each user's linear SINR [..., K], under the hardware's distortion.
@@ -42,9 +42,9 @@ class System:
                 f"sinrs: the beams have shape {tuple(beams.shape)} and the channels "
                 f"{tuple(channels.shape)}; give a column for each user, [..., M, K]"
             )
-        energy = power_of(channels) if self._budget.distorts else None
-        signal, harm = couplings(channels, beams.to(channels.dtype), self._budget, energy)
-        return (signal / (harm.sum(-1) + 1)).to(signal.dtype).view(signal.shape)
+        energy = power_of(channels) if self._params.distorts else None
+        signal, interference = couplings(channels, beams.to(channels.dtype), self._params, energy)
+        return (signal / (interference.sum(-1) + 1)).to(signal.dtype).view(signal.shape)
 
     def estimate(self, channels: Tensor) -> Tensor:
         """What the base station knows of `channels` [..., M, K], as `forward` was given them.
@@ -85,5 +85,5 @@ class Utility(torch.nn.Module):
         return means[..., 0]
 
 
-Metric = Callable[[Tensor, System], Tensor]
+UtilityFunction = Callable[[Tensor, System], Tensor]
 """A `Utility`, or a function like its `forward`."""

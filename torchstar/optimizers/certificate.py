@@ -14,13 +14,13 @@ from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor
 
-from torchstar.objectives.base import Landscape
-from torchstar.objectives.gaussian import GaussianLandscape, solve_general
+from torchstar.objectives.base import ObjectiveFunction
+from torchstar.objectives.gaussian import GaussianObjective, solve_general
 from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.lbfgs import Lbfgs
 from torchstar.progress import Monitor
-from torchstar.protocols.charts import Sphere
 from torchstar.sources.statistics import Statistics
+from torchstar.surfaces.charts import Sphere
 from torchstar.tensors import complex_normal, generator
 
 _COLUMNS = 4
@@ -30,16 +30,16 @@ _EIGEN_TOLERANCE = 1e-7
 
 
 @dataclass
-class _Relaxation(Landscape):
+class _Relaxation(ObjectiveFunction):
     """The Gaussian landscape with several columns, [1, 2·columns, N], whose gains add."""
 
-    inner: GaussianLandscape
+    inner: GaussianObjective
     cheap = True
 
     def multipliers(self, surface: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The level, μ [K], and the field Σ μ_k B_k φ in the shape of `surface`."""
         gains, field = self.inner.operator(surface.view(-1, 2, surface.shape[-1]))
-        level, weights = self.inner.climb(gains.sum(0))
+        level, weights = self.inner.level_and_gradient(gains.sum(0))
         return level.unsqueeze(0), weights, field(weights.expand_as(gains)).reshape(surface.shape)
 
     def score(self, surface: Tensor) -> Tensor:
@@ -54,14 +54,14 @@ class _Relaxation(Landscape):
 
 
 def _top_eigenvalue(
-    landscape: GaussianLandscape, weights: Tensor, diagonal: Tensor, rng: np.random.Generator
+    objective: GaussianObjective, weights: Tensor, diagonal: Tensor, rng: np.random.Generator
 ) -> float:
     """max_w λ_max(Σ μ_k B_k − diag d) by Lanczos, rounded up by its residual."""
     shift = 1 / len(diagonal)  # the mean of d; it makes the solver's relative tolerance useful
 
     def apply(flat: np.ndarray) -> np.ndarray:
         vector = torch.view_as_complex(diagonal.new_tensor(flat).view(2, -1, 2))
-        image = landscape.operator(vector)[1](weights) - (diagonal - shift) * vector
+        image = objective.operator(vector)[1](weights) - (diagonal - shift) * vector
         return torch.view_as_real(image).flatten().cpu().numpy()
 
     size = 4 * len(diagonal)
@@ -83,18 +83,18 @@ def _top_eigenvalue(
 
 
 def _level_bound(relaxation: _Relaxation, point: Tensor, rng: np.random.Generator) -> float:
-    landscape = relaxation.inner
+    objective = relaxation.inner
     level, weights, field = relaxation.multipliers(point)
     diagonal = (point.conj() * field).real.sum((0, 1))
     weights, diagonal = weights / diagonal.sum(), diagonal / diagonal.sum()
-    ceiling = 1 + len(diagonal) * _top_eigenvalue(landscape, weights, diagonal, rng)
-    system = landscape.system
+    ceiling = 1 + len(diagonal) * _top_eigenvalue(objective, weights, diagonal, rng)
+    system = objective.system
 
     def excess(trial: float) -> float:
         """The logarithm of the least power that the level `trial` needs, over the budget."""
         log_v = weights.new_tensor(trial)
-        if not landscape.uniform:
-            log_v = solve_general(system, landscape.loss_at(log_v))[:-1]
+        if not objective.uniform:
+            log_v = solve_general(system, objective.loss_at(log_v))[:-1]
         return float(((log_v.exp() * weights / system.snr).sqrt().sum().square() / ceiling).log())
 
     low, high = float(level) - 1, float(level) + 1
@@ -109,13 +109,13 @@ def _level_bound(relaxation: _Relaxation, point: Tensor, rng: np.random.Generato
 
 def upper_bound(statistics: Statistics, surface: Tensor, seed: int, monitor: Monitor) -> Tensor:
     """A linear SINR that no surface of one scenario exceeds; `surface` [2, N] is a good one."""
-    landscape = GaussianLandscape.of(statistics.to(torch.float64))
-    relaxation, rng = _Relaxation(landscape), generator(seed, "certificate")
+    objective = GaussianObjective.of(statistics.to(torch.float64))
+    relaxation, rng = _Relaxation(objective), generator(seed, "certificate")
     point = 0.1 * complex_normal(rng, 1, 2 * _COLUMNS, statistics.elements).to(surface.device)
     point[0, :2] += surface
     point = Sphere().project(point)
     point = optimise(Lbfgs(1e-13), relaxation, Sphere(), point, _ITERATIONS, monitor).surface
     level = _level_bound(relaxation, point, rng)
-    bound = landscape.sinr(landscape.system.snr.new_tensor(level))
+    bound = objective.sinr(objective.system.snr.new_tensor(level))
     # Rounding in the statistics' precision must not lift a computed SINR above the bound.
     return (bound * (1 + 32 * torch.finfo(statistics.dtype).eps)).to(statistics.dtype)

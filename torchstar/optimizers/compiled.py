@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchstar.errors import InputError
-from torchstar.objectives.base import Landscape
-from torchstar.objectives.gaussian import GaussianLandscape
+from torchstar.objectives.base import ObjectiveFunction
+from torchstar.objectives.gaussian import GaussianObjective
 from torchstar.optimizers.run import Run
 from torchstar.progress import Monitor
 from torchstar.propagation.gain import DenseGain
@@ -51,22 +51,26 @@ def _each(values: Tensor, axes: int, entries: int) -> list[np.ndarray]:
 
 
 def _problems(
-    landscape: GaussianLandscape, entries: int, dtype: np.dtype
+    objective: GaussianObjective, entries: int, dtype: np.dtype
 ) -> tuple[Callable[..., Any], Iterator[tuple[np.ndarray, ...]]]:
     """The kernel, and each entry's operator as it takes it."""
-    kernels, operator = _toolchain()[0], landscape.operator
+    kernels, operator = _toolchain()[0], objective.operator
     if isinstance(operator, DenseGain):
         sides = _each(operator.mask[..., 1].real.long(), 1, entries)
-        return kernels.climb_dense, zip(_each(operator.matrices, 3, entries), sides, strict=True)
+        return kernels.maximise_dense, zip(_each(operator.matrices, 3, entries), sides, strict=True)
     if max(operator.grid) > _MAX_EDGE:
         raise InputError(f"compiled: it gains nothing above {_MAX_EDGE} rows or columns; {_FIX}")
     transforms = _transforms(operator.grid, operator.padded, dtype)
     spectra = _each(operator.spectrum, 2, entries)
-    return kernels.climb_grid, ((spectrum, *transforms) for spectrum in spectra)
+    return kernels.maximise_grid, ((spectrum, *transforms) for spectrum in spectra)
 
 
 def optimise_compiled(
-    landscape: Landscape, start: Tensor, limit: int | Tensor, tolerance: float, monitor: Monitor
+    objective: ObjectiveFunction,
+    start: Tensor,
+    limit: int | Tensor,
+    tolerance: float,
+    monitor: Monitor,
 ) -> Run:
     """`optimise` with `Lbfgs` from energy-splitting surfaces [E, 2, N], one entry after another.
 
@@ -74,20 +78,20 @@ def optimise_compiled(
     """
     if not start.is_cpu:
         raise InputError(f"compiled: it runs on the CPU only; {_FIX}")
-    if not (isinstance(landscape, GaussianLandscape) and landscape.uniform):
+    if not (isinstance(objective, GaussianObjective) and objective.uniform):
         raise InputError(f"compiled: it needs equal priorities and equal weights; {_FIX}")
     surface, tolerance = start.numpy().copy(), float(tolerance)
     entries = len(surface)
     points = surface.view(surface.real.dtype).reshape(entries, -1)
-    climb, operators = _problems(landscape, entries, surface.dtype)
+    maximise, operators = _problems(objective, entries, surface.dtype)
     limits = [limit] * entries if isinstance(limit, int) else limit.tolist()
-    work = zip(operators, _each(landscape.system.snr, 1, entries), points, limits, strict=True)
+    work = zip(operators, _each(objective.system.snr, 1, entries), points, limits, strict=True)
     logs, statuses = [], []
     # These products are too small to share, and idle BLAS threads would spin against torch's.
     with _toolchain()[1].limit(limits=1):
         for operator, snr, point, most in work:
             allowed, spent = 0 if monitor.stopped else most, monitor.evaluations
-            status, evaluations, log = climb(operator, snr, point, allowed, tolerance)
+            status, evaluations, log = maximise(operator, snr, point, allowed, tolerance)
             logs.append((log, spent, monitor.count(evaluations)[1]))
             statuses.append(status)
     iterations = np.array([len(log) - 1 for log, _, _ in logs])

@@ -13,7 +13,7 @@ from typing import Any, Generic, Self, TypeVar
 import torch
 from torch import Tensor
 
-from torchstar.objectives.base import Landscape
+from torchstar.objectives.base import ObjectiveFunction
 from torchstar.optimizers.run import (
     CONVERGED,
     INTERRUPTED,
@@ -24,17 +24,17 @@ from torchstar.optimizers.run import (
     pack,
 )
 from torchstar.progress import Monitor
-from torchstar.protocols.charts import Chart, Polar, Sphere
+from torchstar.surfaces.charts import Chart, Polar, Sphere
 from torchstar.tensors import map_tensors, settled
 
-CALM_ITERATIONS = 8
+SMALL_GAIN_ITERATIONS = 8
 MAX_REJECTIONS = 256  # trials in a row; far more than any line search needs
 # Above this N·‖gradient‖², a line search that fails has not found a stationary point.
 STEEP = 1e-2
 
 
 @dataclass(frozen=True)
-class State:
+class OptimizerState:
     """The part of an optimiser's state that the driver reads. All fields are [E, ...]."""
 
     point: Tensor
@@ -43,11 +43,11 @@ class State:
     status: Tensor
 
 
-S = TypeVar("S", bound=State)
+S = TypeVar("S", bound=OptimizerState)
 
 
 @dataclass(frozen=True)
-class Method(ABC, Generic[S]):
+class Optimizer(ABC, Generic[S]):
     """An optimiser is `init` and `step`."""
 
     tolerance: float
@@ -61,40 +61,47 @@ class Method(ABC, Generic[S]):
         return cls(tolerance)
 
     @abstractmethod
-    def init(self, landscape: Landscape, chart: Chart, point: Tensor) -> S: ...
+    def init(self, objective: ObjectiveFunction, chart: Chart, point: Tensor) -> S: ...
 
     @abstractmethod
-    def step(self, landscape: Landscape, chart: Chart, state: S) -> S: ...
+    def step(self, objective: ObjectiveFunction, chart: Chart, state: S) -> S: ...
 
 
-class Umpire(ABC):
+class Supervisor(ABC):
     """Steps in between the steps of a run on surfaces of so many `elements`."""
 
     @abstractmethod
-    def relief(self, step: int, elements: int, tolerance: float) -> Method[Any] | None:
+    def next_optimizer(self, step: int, elements: int, tolerance: float) -> Optimizer[Any] | None:
         """The method that takes over after `step`, if any."""
 
     @abstractmethod
-    def spent(self, step: int, elements: int, scores: Tensor) -> Tensor | None:
+    def finished(self, step: int, elements: int, scores: Tensor) -> Tensor | None:
         """Which entries [E] should end, from their `scores` [steps, E] so far; None for none."""
 
 
-def judge(
-    calm: Tensor, accepted: Tensor, gain: Tensor, promise: Tensor, slope: Tensor, tolerance: float
+def stopping_test(
+    small_gains: Tensor,
+    accepted: Tensor,
+    gain: Tensor,
+    predicted_gain: Tensor,
+    steepness: Tensor,
+    tolerance: float,
 ) -> tuple[Tensor, Tensor]:
     """The stopping test of the gradient methods: the new count of calm iterations, and the status.
 
-    `gain` is the trial's rise in score, `promise` its first-order prediction and `slope`
+    `gain` is the trial's rise in score, `predicted_gain` its first-order prediction and `steepness`
     N·‖gradient‖². The score is logarithmic and does not saturate, so the test depends on neither
     the power nor the distortion ceiling.
     """
-    calm = (calm + accepted) * (gain < tolerance)
-    status = (calm >= CALM_ITERATIONS).long()
-    hopeful = accepted | (promise > 4 * torch.finfo(promise.dtype).eps)
-    if settled(hopeful):
-        return calm, status
+    small_gains = (small_gains + accepted) * (gain < tolerance)
+    status = (small_gains >= SMALL_GAIN_ITERATIONS).long()
+    can_improve = accepted | (predicted_gain > 4 * torch.finfo(predicted_gain.dtype).eps)
+    if settled(can_improve):
+        return small_gains, status
     # Written so that NaN counts as hopeless and as steep.
-    return calm, torch.where(hopeful, status, torch.where(slope < STEEP, CONVERGED, STALLED))
+    return small_gains, torch.where(
+        can_improve, status, torch.where(steepness < STEEP, CONVERGED, STALLED)
+    )
 
 
 class _Log:
@@ -140,18 +147,18 @@ def _ending(state: S, chosen: Tensor, status: int) -> S:
 
 
 def optimise(
-    method: Method[S],
-    landscape: Landscape,
+    method: Optimizer[S],
+    objective: ObjectiveFunction,
     chart: Chart,
     start: Tensor,
     limit: int | Tensor,
     monitor: Monitor,
-    referee: Umpire | None = None,
+    supervisor: Supervisor | None = None,
 ) -> Run:
     """Climb from the feasible `start` [E, 2, N] for at most `limit` (or [E]) iterations."""
     entries, elements, device = len(start), start.shape[-1], start.device
     left = torch.as_tensor(limit, device=device).expand(entries)
-    state = method.init(landscape, chart, chart.point(start))
+    state = method.init(objective, chart, chart.point(start))
     surface, status = start.clone(), torch.empty_like(state.status)
     live = torch.arange(entries, device=device)
     running, earlier = torch.ones_like(state.accepted), left
@@ -171,22 +178,24 @@ def optimise(
             if not len(kept):
                 break
             # Copying costs about a cheap step, so a few finished entries may idle along.
-            if not landscape.cheap or 8 * len(kept) <= 7 * len(live):
+            if not objective.cheap or 8 * len(kept) <= 7 * len(live):
                 state = map_tensors(lambda values: values[kept], state)  # noqa: B023
                 chart = map_tensors(lambda values: values[kept], chart)  # noqa: B023
-                landscape = landscape.select(kept)
+                objective = objective.select(kept)
                 live, left, running = live[kept], left[kept], running[kept]
-        state = method.step(landscape, chart, state)
+        state = method.step(objective, chart, state)
         advanced = state.accepted & running
         left = left - advanced.long()
         log.add(live, state.score, advanced, monitor.count(len(live) * method.evaluations))
-        if referee and (spent := referee.spent(step, elements, log.scores)) is not None:
-            state = _ending(state, spent[live], CONVERGED)
-        if referee and (relief := referee.relief(step, elements, method.tolerance)):
+        if supervisor and (finished := supervisor.finished(step, elements, log.scores)) is not None:
+            state = _ending(state, finished[live], CONVERGED)
+        if supervisor and (
+            next_optimizer := supervisor.next_optimizer(step, elements, method.tolerance)
+        ):
             monitor.ran(f"L-BFGS from step {step + 1} on")
-            method, reached = relief, chart.surface(state.point)
+            method, reached = next_optimizer, chart.surface(state.point)
             chart = Sphere() if isinstance(chart, Polar) and not method.polar else chart
-            begun = method.init(landscape, chart, chart.point(reached))
+            begun = method.init(objective, chart, chart.point(reached))
             state = replace(begun, status=state.status)
             monitor.count(len(live) * method.evaluations)
         if step % MAX_REJECTIONS == 0:

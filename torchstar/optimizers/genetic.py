@@ -8,27 +8,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.objectives.base import Landscape
-from torchstar.optimizers.driver import Method, State
+from torchstar.objectives.base import ObjectiveFunction
+from torchstar.optimizers.driver import Optimizer, OptimizerState
 from torchstar.optimizers.run import CONVERGED, RUNNING
 from torchstar.propagation.scattering import phasor
-from torchstar.protocols.charts import Chart
+from torchstar.surfaces.charts import Chart
 from torchstar.tensors import generator
 
 _PATIENCE = 300  # generations in which the best must gain the tolerance
 
 
 @dataclass(frozen=True)
-class Population(State):
+class GeneticState(OptimizerState):
     genes: Tensor  # radians, best first, [E, population, R, N]
     fitness: Tensor  # [E, population]
     milestone: Tensor  # the best score when it last gained the tolerance, [E]
-    calm: Tensor  # generations since then, [E]
+    small_gains: Tensor  # generations since then, [E]
     age: Tensor  # generations in all, [E]
 
 
 @dataclass(frozen=True)
-class Genetic(Method[Population]):
+class Genetic(Optimizer[GeneticState]):
     """Elitism, tournament selection, blend crossover and annealed Gaussian mutation.
 
     All entries share the random numbers, so each gets the result that it gets alone.
@@ -53,19 +53,19 @@ class Genetic(Method[Population]):
     def evaluations(self) -> int:  # type: ignore[override]
         return self.population - self.elites
 
-    def init(self, landscape: Landscape, chart: Chart, point: Tensor) -> Population:
+    def init(self, objective: ObjectiveFunction, chart: Chart, point: Tensor) -> GeneticState:
         start = point.angle().unsqueeze(1)
         others = self.rng.uniform(-math.pi, math.pi, (self.evaluations - 1, *point.shape[1:]))
         genes = torch.cat([start, start.new_tensor(others).expand(len(point), -1, -1, -1)], 1)
-        genes, fitness = _ranked(genes, _fitness(landscape, chart, genes))
+        genes, fitness = _ranked(genes, _fitness(objective, chart, genes))
         # The run begins at the start itself, even if a random individual is fitter.
-        score = landscape.score(chart.surface(point))
+        score = objective.score(chart.surface(point))
         zero = torch.zeros_like(score, dtype=torch.long)
-        return Population(
+        return GeneticState(
             point, score, zero == 0, zero + RUNNING, genes, fitness, score, zero, zero
         )
 
-    def step(self, landscape: Landscape, chart: Chart, state: Population) -> Population:
+    def step(self, objective: ObjectiveFunction, chart: Chart, state: GeneticState) -> GeneticState:
         rng, genes = self.rng, state.genes
         shape = (self.evaluations, *genes.shape[2:])
         # Individuals are ranked, so the lowest index wins a tournament.
@@ -91,21 +91,29 @@ class Genetic(Method[Population]):
 
         genes, fitness = _ranked(
             torch.cat([genes[:, : self.elites], children], 1),
-            torch.cat([state.fitness[:, : self.elites], _fitness(landscape, chart, children)], 1),
+            torch.cat([state.fitness[:, : self.elites], _fitness(objective, chart, children)], 1),
         )
         score = fitness[:, 0]
         gained = score > state.milestone + self.tolerance
-        calm = (state.calm + 1) * ~gained
-        status = torch.where(calm < _PATIENCE, RUNNING, CONVERGED)
+        small_gains = (state.small_gains + 1) * ~gained
+        status = torch.where(small_gains < _PATIENCE, RUNNING, CONVERGED)
         milestone = torch.where(gained, score, state.milestone)
         best = phasor(genes[:, 0])
-        return Population(
-            best, score, state.accepted, status, genes, fitness, milestone, calm, state.age + 1
+        return GeneticState(
+            best,
+            score,
+            state.accepted,
+            status,
+            genes,
+            fitness,
+            milestone,
+            small_gains,
+            state.age + 1,
         )
 
 
-def _fitness(landscape: Landscape, chart: Chart, genes: Tensor) -> Tensor:
-    scores = landscape.score_many(chart.surface(phasor(genes.transpose(0, 1))))
+def _fitness(objective: ObjectiveFunction, chart: Chart, genes: Tensor) -> Tensor:
+    scores = objective.score_many(chart.surface(phasor(genes.transpose(0, 1))))
     return scores.mT
 
 

@@ -13,16 +13,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstar.draws.draws import Draws
-from torchstar.objectives.base import UNKNOWN, AutogradLandscape
-from torchstar.objectives.bound import Bound
+from torchstar.objectives.base import UNKNOWN, AutogradObjective
+from torchstar.objectives.batched_utility import BatchedUtility
 from torchstar.objectives.mean import MeanUtility
 from torchstar.objectives.smoothing import known_spread
-from torchstar.optimizers.driver import Umpire, optimise
+from torchstar.optimizers.driver import Supervisor, optimise
 from torchstar.optimizers.lbfgs import MEMORY, Lbfgs
 from torchstar.optimizers.run import CONVERGED, STALLED, Run, followed
 from torchstar.progress import Monitor
-from torchstar.protocols.charts import Chart, Sphere
-from torchstar.protocols.feasible import FeasibleSet
+from torchstar.surfaces.charts import Chart, Sphere
+from torchstar.surfaces.feasible import FeasibleSet
 
 _WIDTHS = (0.1, 0.02, 0.004)  # of the smoothing, in the terms' units
 _POINTS = 64  # either way; with fewer, a minimum keeps kinks that stop the line search
@@ -33,7 +33,7 @@ _MOST_PAIRS, _MOST_COLUMNS = 40, 8192
 
 
 @dataclass(frozen=True)
-class _UntilFlat(Umpire):
+class _UntilFlat(Supervisor):
     """Ends an entry once the later half of its steps has gained less than `tolerance` in all.
 
     On a ridge a few steps may gain next to nothing, and the next thousand a tenth of the value.
@@ -41,10 +41,10 @@ class _UntilFlat(Umpire):
 
     tolerance: float
 
-    def relief(self, step: int, elements: int, tolerance: float) -> None:
+    def next_optimizer(self, step: int, elements: int, tolerance: float) -> None:
         return None
 
-    def spent(self, step: int, elements: int, scores: Tensor) -> Tensor | None:
+    def finished(self, step: int, elements: int, scores: Tensor) -> Tensor | None:
         if step < _FEWEST_STEPS:
             return None
         steps = max(step // 2, _FEWEST_STEPS)
@@ -71,8 +71,8 @@ class _Widened(Chart):
     def surface(self, point: Tensor) -> Tensor:
         return self._joined(self.chart.surface(*self._own(point)), point)
 
-    def pull_back(self, point: Tensor, gradient: Tensor) -> Tensor:
-        return self._joined(self.chart.pull_back(*self._own(point, gradient)), gradient)
+    def vjp(self, point: Tensor, gradient: Tensor) -> Tensor:
+        return self._joined(self.chart.vjp(*self._own(point, gradient)), gradient)
 
     def project(self, point: Tensor) -> Tensor:
         return self._joined(self.chart.project(*self._own(point)), point)
@@ -82,10 +82,10 @@ class _Widened(Chart):
 
 
 @dataclass(frozen=True)
-class _Together(AutogradLandscape):
+class _Together(AutogradObjective):
     """Of [E, 2, elements + P]: a surface, then how far each parameter has moved in its `sizes`."""
 
-    bound: Bound
+    utility: BatchedUtility
     known: Draws
     run: Run  # the race's, whose surface stays if there are no `elements`
     elements: int
@@ -100,8 +100,8 @@ class _Together(AutogradLandscape):
 
     def value(self, whole: Tensor, width: float = 1.0) -> Tensor:
         surface, point = self.parts(whole)
-        means = self.bound.terms(point, self.known.channels(surface), None).mean(1, keepdim=True)
-        values = self.bound.overall(point, means + width * self.spread)
+        means = self.utility.terms(point, self.known.channels(surface), None).mean(1, keepdim=True)
+        values = self.utility.overall(point, means + width * self.spread)
         return values.where(values.isfinite(), torch.nan).nanmean(1)
 
     def score(self, surface: Tensor) -> Tensor:
@@ -118,7 +118,7 @@ class _Together(AutogradLandscape):
 
 
 def finished(
-    raced: MeanUtility,
+    mean_utility: MeanUtility,
     run: Run,
     allowed: FeasibleSet | None,
     limit: int,
@@ -129,34 +129,36 @@ def finished(
 
     Without an `allowed` set the surfaces stay, and only the parameters move.
     """
-    bound, known, point = raced.bound, raced.known, run.state[0]
+    utility, known, point = mean_utility.utility, mean_utility.known, run.state[0]
     chart = None if allowed is None else allowed.chart(run.surface, False)
     elements = 0 if chart is None else run.surface.shape[-1]
     if known is None or not elements + point.shape[-1]:
         return run
-    channels, widths = known.channels(run.surface), _WIDTHS if bound.combines else (0.0,)
-    spread = known_spread(bound, point, channels, _POINTS if bound.combines else 1, raced.rng)
+    channels, widths = known.channels(run.surface), _WIDTHS if utility.combines else (0.0,)
+    spread = known_spread(
+        utility, point, channels, _POINTS if utility.combines else 1, mean_utility.rng
+    )
     unit = (run.score - run.trace[:, 0, 0]).abs()
     unit = unit.where(unit > 0, run.score.abs().where(run.score != 0, 1))
-    together = _Together(bound, known, run, elements, raced.lengths, spread, unit)
+    together = _Together(utility, known, run, elements, mean_utility.lengths, spread, unit)
     best = whole = pad(run.surface[..., :elements], (0, point.shape[-1]))
     widened, values = _Widened(chart or Sphere(), elements), together.value(best, 0)
     memory = max(MEMORY, min(_MOST_PAIRS, _MOST_COLUMNS // whole.shape[-1]))
     for width in widths:
-        landscape = replace(together, spread=width * spread)
+        objective = replace(together, spread=width * spread)
         left = limit - run.iterations
         if width == widths[-1]:
             method, stop = Lbfgs(0, memory), _UntilFlat(tolerance)
         else:  # It only prepares the next width's start.
             method, stop = Lbfgs(_FINER * tolerance, memory), None
-        later = optimise(method, landscape, widened, whole, left, monitor, stop)
+        later = optimise(method, objective, widened, whole, left, monitor, stop)
         whole, reached = later.surface, together.value(later.surface, 0)
         later.trace[..., 0] = values.unsqueeze(-1)
         best, values = whole.where((reached > values).view(-1, 1, 1), best), values.fmax(reached)
         ended = torch.arange(later.trace.shape[1], device=best.device) >= later.iterations[:, None]
         later.trace[..., 0] = values.unsqueeze(-1).where(ended, later.trace[..., 0])
         # A line search that ends on a kink is done. In float32 it may have ended on rounding.
-        if bound.combines or bound.source.dtype == torch.float64:
+        if utility.combines or utility.source.dtype == torch.float64:
             later = replace(later, status=later.status.where(later.status != STALLED, CONVERGED))
         run = followed(run, later)
     surface, point = together.parts(best)

@@ -12,8 +12,8 @@ import numba
 import numpy as np
 from numpy import ndarray
 
-from torchstar.objectives.base import NO_GAIN, STARVED
-from torchstar.optimizers.driver import CALM_ITERATIONS, MAX_REJECTIONS, STEEP
+from torchstar.objectives.base import NO_GAIN, NO_SIGNAL
+from torchstar.optimizers.driver import MAX_REJECTIONS, SMALL_GAIN_ITERATIONS, STEEP
 from torchstar.optimizers.lbfgs import CURVED, LONGEST_RETRY, MEMORY, SHORTEST_RETRY, SUFFICIENT
 from torchstar.optimizers.pgam import FIRST_TURN, FLAT
 from torchstar.optimizers.run import CONVERGED, MAX_ITERATIONS, STALLED
@@ -63,14 +63,14 @@ def _tangent(point: ndarray, vector: ndarray) -> None:
 @_kernel
 def _level(gains: ndarray, snr: ndarray) -> float:
     """−log η. Each gain is replaced by twice the level's derivative in it."""
-    eta, starved = 0.0, False
+    eta, no_signal = 0.0, False
     for k in range(len(snr)):
-        starved |= gains[k] <= NO_GAIN
+        no_signal |= gains[k] <= NO_GAIN
         gains[k] = max(gains[k], NO_GAIN)
         eta += 1 / (snr[k] * gains[k])
     for k in range(len(snr)):
         gains[k] = 2 / (snr[k] * gains[k] * eta) / gains[k]
-    return STARVED if starved else -math.log(eta)
+    return NO_SIGNAL if no_signal else -math.log(eta)
 
 
 @_kernel
@@ -136,9 +136,9 @@ def _quasi_newton(
             _combine(out, 1.0, out, shares[slot] - back, pairs[slot, 0])
 
 
-def _climber(ascent: Callable[..., float]) -> Callable[..., Any]:
+def _maximiser(ascent: Callable[..., float]) -> Callable[..., Any]:
     @_kernel
-    def climb(
+    def maximise(
         operator: Operator, snr: ndarray, point: ndarray, limit: int, tolerance: float
     ) -> tuple[int, int, ndarray]:
         """Moves `point` uphill, in place.
@@ -154,7 +154,7 @@ def _climber(ascent: Callable[..., float]) -> Callable[..., Any]:
         _tangent(point, gradient)
         scale = FIRST_TURN / math.sqrt(max(_dot(gradient, gradient) / elements, FLAT / elements**2))
         _combine(direction, scale, gradient, 0.0, gradient)
-        log, evaluations, calm, status = [(score, 1.0)], 1, 0, MAX_ITERATIONS
+        log, evaluations, small_gains, status = [(score, 1.0)], 1, 0, MAX_ITERATIONS
         while len(log) <= limit:
             _combine(trial, 1.0, point, 1.0, direction)
             _project(trial)
@@ -166,14 +166,14 @@ def _climber(ascent: Callable[..., float]) -> Callable[..., Any]:
             _combine(move, 1.0, trial, -1.0, point)
             _combine(change, 1.0, gradient, -1.0, fresh)
             curvature, turn = _dot(move, change), _dot(change, change)
-            gain, promise = reached - score, _dot(gradient, direction)
-            accepted = gain > SUFFICIENT * abs(promise)
+            gain, predicted_gain = reached - score, _dot(gradient, direction)
+            accepted = gain > SUFFICIENT * abs(predicted_gain)
             if curvature > CURVED * math.sqrt(turn * _dot(move, move)):
                 inverses[slot], scale = 1 / curvature, curvature / turn
             else:
                 inverses[slot], scale = 0.0, scale * (1 + accepted)
 
-            calm = (calm + accepted) * (gain < tolerance)
+            small_gains = (small_gains + accepted) * (gain < tolerance)
             if accepted:
                 score = reached
                 log.append((score, float(evaluations)))
@@ -181,19 +181,19 @@ def _climber(ascent: Callable[..., float]) -> Callable[..., Any]:
                 _combine(gradient, 1.0, fresh, 0.0, fresh)
                 _quasi_newton(direction, gradient, pairs, inverses, slot, scale)
                 _tangent(point, direction)
-            elif promise > least and evaluations - log[-1][1] < MAX_REJECTIONS:
-                peak = 0.5 * promise / (promise - gain)
+            elif predicted_gain > least and evaluations - log[-1][1] < MAX_REJECTIONS:
+                peak = 0.5 * predicted_gain / (predicted_gain - gain)
                 shorter = min(peak, LONGEST_RETRY) if peak > SHORTEST_RETRY else SHORTEST_RETRY
                 _combine(direction, shorter, direction, 0.0, gradient)
             else:
                 status = CONVERGED if elements * _dot(gradient, gradient) < STEEP else STALLED
                 break
-            if calm >= CALM_ITERATIONS:
+            if small_gains >= SMALL_GAIN_ITERATIONS:
                 status = CONVERGED
                 break
         return status, evaluations, np.array(log)
 
-    return climb
+    return maximise
 
 
-climb_grid, climb_dense = _climber(_grid_ascent), _climber(_dense_ascent)
+maximise_grid, maximise_dense = _maximiser(_grid_ascent), _maximiser(_dense_ascent)

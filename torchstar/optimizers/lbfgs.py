@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstar.objectives.base import Landscape
-from torchstar.optimizers.driver import Method, judge
+from torchstar.objectives.base import ObjectiveFunction
+from torchstar.optimizers.driver import Optimizer, stopping_test
 from torchstar.optimizers.pgam import (
     AscentState,
     cautious_step,
@@ -15,7 +15,7 @@ from torchstar.optimizers.pgam import (
     initial_state,
     tangent_ascent,
 )
-from torchstar.protocols.charts import Chart
+from torchstar.surfaces.charts import Chart
 from torchstar.tensors import real_rows, settled
 
 MEMORY = 6
@@ -50,31 +50,35 @@ def _quasi_newton(gradient: Tensor, pairs: Tensor, scale: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Lbfgs(Method[LbfgsState]):
+class Lbfgs(Optimizer[LbfgsState]):
     """Steps in the tangent space and projects back. Failed trials teach it curvature too."""
 
     memory: int = MEMORY  # pairs
 
     polar = False
 
-    def init(self, landscape: Landscape, chart: Chart, point: Tensor) -> LbfgsState:
-        score, gradient = tangent_ascent(landscape, chart, point)
+    def init(self, objective: ObjectiveFunction, chart: Chart, point: Tensor) -> LbfgsState:
+        score, gradient = tangent_ascent(objective, chart, point)
         size = cautious_step(gradient)
         pairs = size.new_zeros(len(point), 2 * self.memory, 2 * math.prod(point.shape[1:]))
         state = initial_state(point, score, gradient, size)
         return LbfgsState(**vars(state), direction=size.view(-1, 1, 1) * gradient, pairs=pairs)
 
-    def step(self, landscape: Landscape, chart: Chart, state: LbfgsState) -> LbfgsState:
+    def step(self, objective: ObjectiveFunction, chart: Chart, state: LbfgsState) -> LbfgsState:
         trial = chart.project(state.point + state.direction)
-        score, gradient = tangent_ascent(landscape, chart, trial)
+        score, gradient = tangent_ascent(objective, chart, trial)
         vectors = (trial - state.point, state.gradient - gradient, state.gradient, state.direction)
         rows = torch.view_as_real(torch.stack(vectors, 1)).flatten(2)
         dots = torch.bmm(rows, rows.mT).flatten(1).unbind(1)
-        length, curvature, turn, steepness, promise = (dots[place] for place in (0, 1, 5, 10, 11))
+        length, curvature, turn, steepness, predicted_gain = (
+            dots[place] for place in (0, 1, 5, 10, 11)
+        )
         gain = score - state.score
-        accepted = gain > SUFFICIENT * promise.abs()
-        slope = steepness * trial.shape[-1]
-        calm, status = judge(state.calm, accepted, gain, promise, slope, self.tolerance)
+        accepted = gain > SUFFICIENT * predicted_gain.abs()
+        scaled_steepness = steepness * trial.shape[-1]
+        small_gains, status = stopping_test(
+            state.small_gains, accepted, gain, predicted_gain, scaled_steepness, self.tolerance
+        )
 
         usable = curvature > CURVED * (turn * length).sqrt()
         pair, scale = rows.narrow(1, 0, 2), curvature / turn
@@ -87,7 +91,7 @@ class Lbfgs(Method[LbfgsState]):
 
         if not settled(accepted):
             # The peak of the parabola through both scores and the slope, kept to a safe range.
-            peak = 0.5 * promise / (promise - gain.to(promise.dtype))
+            peak = 0.5 * predicted_gain / (predicted_gain - gain.to(predicted_gain.dtype))
             share = peak.nan_to_num(0).clamp(SHORTEST_RETRY, LONGEST_RETRY)
             shorter = share.view(-1, 1, 1) * state.direction
             direction, trial = (
@@ -96,4 +100,6 @@ class Lbfgs(Method[LbfgsState]):
             )
             gradient = choose(accepted, gradient, state.gradient)
             score = torch.where(accepted, score, state.score)
-        return LbfgsState(trial, score, accepted, status, gradient, scale, calm, direction, pairs)
+        return LbfgsState(
+            trial, score, accepted, status, gradient, scale, small_gains, direction, pairs
+        )

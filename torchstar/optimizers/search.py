@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstar.objectives.base import Landscape
-from torchstar.optimizers.annealing import anneal
-from torchstar.optimizers.driver import Method, optimise
-from torchstar.optimizers.local import Polish, local_search
-from torchstar.optimizers.referee import Referee
+from torchstar.objectives.base import ObjectiveFunction
+from torchstar.optimizers.discrete.annealing import anneal
+from torchstar.optimizers.discrete.local import Polish, local_search
+from torchstar.optimizers.driver import Optimizer, optimise
+from torchstar.optimizers.early_stopping import EarlyStopping
 from torchstar.optimizers.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run, pack
 from torchstar.progress import Monitor
 from torchstar.propagation.scattering import phasor
-from torchstar.protocols.base import FeasibleSet
+from torchstar.surfaces.base import FeasibleSet
 from torchstar.tensors import map_tensors
 
 _BRIEF_ITERATIONS = 6
 _FULL_ITERATIONS = 150
 _ROOM = 512  # elements, over all the surfaces that one start searches from at once
-_RIVALS, _RIVAL_BYTES = 8, 2**21  # that anneal for one start, at most
+_CANDIDATES, _CANDIDATE_BYTES = 8, 2**21  # that anneal for one start, at most
 _ANNEALING_STEPS, _LONGEST_ANNEALING = 240, 80  # of all rivals, and of one
 _FEW_ELEMENTS = 32
 
@@ -38,9 +38,9 @@ def _best(found: list[_Scored], count: int) -> _Scored:
     return _Scored(surfaces.take_along_dim(order[..., None, None], 0), scores.gather(0, order))
 
 
-def _thorough(landscape: Landscape, feasible: FeasibleSet, surface: Tensor) -> bool:
+def _thorough(objective: ObjectiveFunction, feasible: FeasibleSet, surface: Tensor) -> bool:
     """Whether many candidates and pairs of moves pay. With a table they do for few elements."""
-    return landscape.cheap and (feasible.looser() is not None or surface.shape[-1] <= _FEW_ELEMENTS)
+    return objective.cheap and (feasible.looser() is not None or surface.shape[-1] <= _FEW_ELEMENTS)
 
 
 @dataclass(frozen=True)
@@ -52,113 +52,127 @@ class Search:
     iteration is then a round of those, and the history holds feasible surfaces only.
     """
 
-    method: Method[Any]
+    method: Optimizer[Any]
     limit: int | Tensor  # iterations, for all entries or [E]
     monitor: Monitor
     grid: tuple[int, int] | None = None  # rows and columns, which suggest splits into blocks
-    referee: Referee | None = None  # of a run on a smooth set
+    supervisor: EarlyStopping | None = None  # of a run on a smooth set
 
-    def run(self, landscape: Landscape, feasible: FeasibleSet, start: Tensor) -> Run:
+    def run(self, objective: ObjectiveFunction, feasible: FeasibleSet, start: Tensor) -> Run:
         """Optimise from the energy-splitting surfaces `start` [E, 2, N]."""
         first = feasible.project(start)
         if isinstance(self.limit, int) and self.limit == 0:
-            return Run.still(first, landscape.score(first), self.monitor, MAX_ITERATIONS)
+            return Run.still(first, objective.score(first), self.monitor, MAX_ITERATIONS)
         if not feasible.discrete:
             chart = feasible.smooth_chart(first, self.method.polar)
             return optimise(
-                self.method, landscape, chart, first, self.limit, self.monitor, self.referee
+                self.method, objective, chart, first, self.limit, self.monitor, self.supervisor
             )
         if not feasible.attracts:
-            relaxed = self._climb(landscape, feasible.relaxed(), start, self.limit)
+            relaxed = self._maximise(objective, feasible.relaxed(), start, self.limit)
             self.monitor.ran("rounding onto the discrete set")
             surface = feasible.project(relaxed.surface)
-            rounded = Run.still(surface, landscape.score(surface), self.monitor, CONVERGED)
+            rounded = Run.still(surface, objective.score(surface), self.monitor, CONVERGED)
             return replace(rounded, status=relaxed.status)
         if not self.method.needs_gradient:
             genome = feasible.genome(first)
-            return optimise(self.method, landscape, genome, first, self.limit, self.monitor)
+            return optimise(self.method, objective, genome, first, self.limit, self.monitor)
         self.monitor.ran("rounding and annealing onto the discrete set, then a local search")
-        begun = Run.still(first, landscape.score(first), self.monitor, CONVERGED)
+        begun = Run.still(first, objective.score(first), self.monitor, CONVERGED)
         return self._refine(
-            landscape, feasible, self._candidates(landscape, feasible, start), begun
+            objective, feasible, self._candidates(objective, feasible, start), begun
         )
 
-    def _climb(
-        self, landscape: Landscape, feasible: FeasibleSet, start: Tensor, limit: int | Tensor
+    def _maximise(
+        self,
+        objective: ObjectiveFunction,
+        feasible: FeasibleSet,
+        start: Tensor,
+        limit: int | Tensor,
     ) -> Run:
         surface = feasible.project(start)
         chart = feasible.smooth_chart(surface, self.method.polar)
-        return optimise(self.method, landscape, chart, surface, limit, self.monitor)
+        return optimise(self.method, objective, chart, surface, limit, self.monitor)
 
-    def _guide(self, landscape: Landscape, feasible: FeasibleSet, start: Tensor) -> Tensor:
+    def _guide(self, objective: ObjectiveFunction, feasible: FeasibleSet, start: Tensor) -> Tensor:
         """The best surface of the next looser set; without one, the start."""
         if (looser := feasible.looser()) is None:
             return start
         if looser.discrete:
-            return self.run(landscape, looser, start).surface
-        return self._climb(landscape, looser, start, self.limit).surface
+            return self.run(objective, looser, start).surface
+        return self._maximise(objective, looser, start, self.limit).surface
 
-    def _candidates(self, landscape: Landscape, feasible: FeasibleSet, start: Tensor) -> Tensor:
+    def _candidates(
+        self, objective: ObjectiveFunction, feasible: FeasibleSet, start: Tensor
+    ) -> Tensor:
         """Feasible surfaces [C, E, 2, N]: as many of the best as a local search can afford."""
-        guide = self._guide(landscape, feasible, start)
+        guide = self._guide(objective, feasible, start)
         found = [
-            self._scored(landscape, each) for each in self._annealed(landscape, feasible, guide)
+            self._scored(objective, each) for each in self._annealed(objective, feasible, guide)
         ]
         if feasible.looser() is None:
             guide = _best(found, 1).surfaces[0]
-        gradient = landscape.ascent(guide)[1]
-        for family in feasible.roundings(guide, gradient, self.grid, landscape.cheap):
-            found.append(_best([_best([self._scored(landscape, each)], 1) for each in family], 1))
-        count = _ROOM // start.shape[-1] if _thorough(landscape, feasible, start) else 1
+        gradient = objective.ascent(guide)[1]
+        for family in feasible.roundings(guide, gradient, self.grid, objective.cheap):
+            found.append(_best([_best([self._scored(objective, each)], 1) for each in family], 1))
+        count = _ROOM // start.shape[-1] if _thorough(objective, feasible, start) else 1
         return _best(found, max(1, count)).surfaces
 
-    def _scored(self, landscape: Landscape, surfaces: Tensor) -> _Scored:
+    def _scored(self, objective: ObjectiveFunction, surfaces: Tensor) -> _Scored:
         self.monitor.count(surfaces.shape[:2].numel())
-        return _Scored(surfaces, landscape.score_many(surfaces))
+        return _Scored(surfaces, objective.score_many(surfaces))
 
-    def _annealed(self, landscape: Landscape, feasible: FeasibleSet, guide: Tensor) -> list[Tensor]:
+    def _annealed(
+        self, objective: ObjectiveFunction, feasible: FeasibleSet, guide: Tensor
+    ) -> list[Tensor]:
         """Surfaces [C, E, 2, N] from the guide and its scrambles, if the set lists choices."""
         if (choices := feasible.choices(guide)) is None:
             return []
-        room = min(_ROOM // guide.shape[-1], _RIVAL_BYTES // landscape.entry_bytes, _RIVALS)
+        room = min(_ROOM // guide.shape[-1], _CANDIDATE_BYTES // objective.entry_bytes, _CANDIDATES)
         count = 1 if choices.fine else max(1, room)
         # Few elements have many optima of their own; with more, the sides' common phases decide.
         shape = (count, 1, 2, guide.shape[-1] if guide.shape[-1] <= _FEW_ELEMENTS else 1)
         index = torch.arange(math.prod(shape), dtype=torch.float64, device=guide.device)
         scrambles = phasor(index.square().view(shape) * math.sqrt(2)).to(guide.dtype)
         seeds = torch.cat([guide.unsqueeze(0), guide * scrambles[1:]])
-        copies = landscape.select(torch.arange(len(guide), device=guide.device).repeat(count))
+        copies = objective.select(torch.arange(len(guide), device=guide.device).repeat(count))
 
-        def slope(mixture: Tensor, pace: float) -> Tensor | None:
+        def gradient_at(mixture: Tensor, step_scale: float) -> Tensor | None:
             self.monitor.count(len(mixture))
             return None if self.monitor.stopped else copies.ascent(mixture)[1]
 
         steps = min(_LONGEST_ANNEALING, _ANNEALING_STEPS // count)
-        return [feasible.project(anneal(choices, seeds.flatten(0, 1), slope, steps).view_as(seeds))]
+        return [
+            feasible.project(
+                anneal(choices, seeds.flatten(0, 1), gradient_at, steps).view_as(seeds)
+            )
+        ]
 
     def _polish(self, feasible: FeasibleSet) -> Polish:
-        def polish(landscape: Landscape, surface: Tensor, fully: bool) -> tuple[Tensor, Tensor]:
+        def polish(
+            objective: ObjectiveFunction, surface: Tensor, fully: bool
+        ) -> tuple[Tensor, Tensor]:
             if (chart := feasible.chart(surface, self.method.polar)) is None:
                 self.monitor.count(len(surface))
-                return surface, landscape.score(surface)
+                return surface, objective.score(surface)
             limit = _FULL_ITERATIONS if fully else _BRIEF_ITERATIONS
-            run = optimise(self.method, landscape, chart, surface, limit, self.monitor)
+            run = optimise(self.method, objective, chart, surface, limit, self.monitor)
             return run.surface, run.score
 
         return polish
 
     def _refine(
-        self, landscape: Landscape, feasible: FeasibleSet, candidates: Tensor, begun: Run
+        self, objective: ObjectiveFunction, feasible: FeasibleSet, candidates: Tensor, begun: Run
     ) -> Run:
         """Local search from every candidate [C, E, 2, N], keeping each entry's best so far."""
         count, entries = candidates.shape[:2]
         index = torch.arange(entries, device=candidates.device).repeat(count)
         rounds = local_search(
-            landscape.select(index),
+            objective.select(index),
             map_tensors(lambda values: values[index], feasible),
             candidates.flatten(0, 1),
             self._polish(feasible),
-            _thorough(landscape, feasible, candidates),
+            _thorough(objective, feasible, candidates),
             self.monitor,
         )
         best, score, status = begun.surface, begun.score, begun.status

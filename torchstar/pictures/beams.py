@@ -15,7 +15,7 @@ def beam_pattern(
     statistics: Statistics, surface: Tensor, azimuth: Tensor, elevation: Tensor
 ) -> Tensor:
     """The gain [2, El, Az] of `surface` [2, N] for a far, narrow user; angles are in radians."""
-    correlation, sight = statistics.correlation, statistics.sight
+    correlation, los = statistics.correlation, statistics.los
     assert isinstance(correlation, GridCorrelation)
     (rows, columns), size = correlation.grid, correlation.incident.shape
     turns = -2 * math.pi * correlation.scattering[0, -2:].flip(0)  # of a row, and of a column
@@ -36,8 +36,8 @@ def beam_pattern(
     # Σ conj(φ_l)·φ_m over the pairs of elements at each offset l − m.
     pairs = torch.fft.fftshift(torch.fft.ifft2(waves.abs().square()), (-2, -1)).conj()
     scattered = towards(pairs * correlation.incident, 1 - rows, 1 - columns).real
-    if sight is None:
+    if los is None:
         return scattered
-    fields = (sight.bs_mean.unsqueeze(1) * surface).conj().view(-1, 2, rows, columns)
+    fields = (los.bs_mean.unsqueeze(1) * surface).conj().view(-1, 2, rows, columns)
     steady = sum(power_of(towards(part, 0, 0)).sum(0) for part in fields.split(16))
-    return sight.bs_scatter.square() * scattered + steady / statistics.antennas
+    return los.bs_scatter.square() * scattered + steady / statistics.antennas

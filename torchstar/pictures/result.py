@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchstar.pictures.style import journal_style, literal
 from torchstar.pictures.surface import draw_surface, user_style
-from torchstar.protocols.table import StateTable
 from torchstar.scenario.layout import Layout
 from torchstar.scenario.schema import Scenario
 from torchstar.sources.source import Source
+from torchstar.surfaces.table import StateTable
 
 _LEGEND_ENTRIES = 16
 _CURVE_POINTS = 400

@@ -16,10 +16,10 @@ from torch import Tensor
 from torchstar.pictures.beams import beam_pattern
 from torchstar.pictures.style import literal
 from torchstar.propagation.scattering import DIRECTIONAL
-from torchstar.protocols.table import StateTable, phase_levels
 from torchstar.scenario.schema import SIDES
 from torchstar.sources.source import Source, user_name
 from torchstar.sources.statistics import Statistics
+from torchstar.surfaces.table import StateTable, phase_levels
 
 _MARKERS = "os^DvPX"
 _RANGE_DB = 25

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchstar.precoders.budget import Budget
 from torchstar.precoders.directions import Beams, Directions
+from torchstar.precoders.sinr import SinrParameters
 
 
 @dataclass(frozen=True)
@@ -25,15 +25,15 @@ class Criterion(ABC):
     serves_all: bool  # whether a user without a channel makes it 0
 
     @abstractmethod
-    def solve(self, directions: Directions, rough: bool, guess: Tensor | None) -> Uplink:
-        """`rough` is good enough for a noisy gradient. `guess` is an earlier ξ [E, K]."""
+    def solve(self, directions: Directions, inexact: bool, guess: Tensor | None) -> Uplink:
+        """`inexact` is good enough for a noisy gradient. `guess` is an earlier ξ [E, K]."""
 
     @abstractmethod
-    def sinr(self, beams: Beams, uplink: Uplink, budget: Budget) -> Tensor:
+    def sinr(self, beams: Beams, uplink: Uplink, params: SinrParameters) -> Tensor:
         """δ [E]. It is stationary in the powers, so its gradient needs none of theirs."""
 
     @abstractmethod
-    def powers(self, uplink: Uplink, budget: Budget) -> Tensor:
+    def powers(self, uplink: Uplink, params: SinrParameters) -> Tensor:
         """The downlink's powers [E, K]."""
 
     @abstractmethod

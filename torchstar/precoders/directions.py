@@ -11,7 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchstar.precoders.budget import Budget, couplings
+from torchstar.precoders.sinr import SinrParameters, couplings
 from torchstar.tensors import map_tensors, power_of
 
 NOISE_FLOOR = 1e-12
@@ -25,7 +25,7 @@ _ROUNDED_SHARE = {torch.complex64: 4e-12, torch.complex128: 1e-13}
 class Beams:
     precoders: Tensor  # of unit norm, [E, M, K]
     signal: Tensor  # C_kk, [E, K]
-    harm: Tensor  # Z, [E, K, K]
+    interference: Tensor  # Z, [E, K, K]
 
 
 def _scaled(values: Tensor, factors: Tensor) -> Tensor:
@@ -39,16 +39,16 @@ def _unit(columns: Tensor) -> Tensor:
 @dataclass(frozen=True)
 class Directions(ABC):
     channels: Tensor
-    budget: Budget  # [E, ...]
+    params: SinrParameters  # [E, ...]
     energy: Tensor | None  # |channels|², if the transmitter distorts
     strength: Tensor  # ‖h_k‖², [E, K]
     adaptive = False
 
     @staticmethod
-    def _shared(channels: Tensor, budget: Budget) -> tuple[Any, ...]:
+    def _shared(channels: Tensor, params: SinrParameters) -> tuple[Any, ...]:
         channels = channels.to(torch.complex128)
         energy = power_of(channels)
-        return channels, budget, energy if budget.distorts else None, energy.sum(-2)
+        return channels, params, energy if params.distorts else None, energy.sum(-2)
 
     @abstractmethod
     def beams(self, duals: Tensor) -> Beams:
@@ -75,20 +75,20 @@ class Optimal(Directions):
     adaptive = True
 
     @classmethod
-    def of(cls, channels: Tensor, budget: Budget) -> Self:
-        prices = budget.weight[..., :1] if budget.one_weight else budget.weight
-        return cls(*cls._shared(channels, budget), prices)  # type: ignore[call-arg]
+    def of(cls, channels: Tensor, params: SinrParameters) -> Self:
+        prices = params.weight[..., :1] if params.one_weight else params.weight
+        return cls(*cls._shared(channels, params), prices)  # type: ignore[call-arg]
 
     def beams(self, duals: Tensor) -> Beams:
-        channels, budget = self.channels, self.budget
+        channels, params = self.channels, self.params
         # With more users than dimensions, noise lost in the rounding leaves a singular system.
         floor = NOISE_FLOOR * (self.strength * duals).sum(-1, keepdim=True)
         noise = self.prices.maximum(floor).unsqueeze(-1)
         if self.energy is not None:
-            noise = noise + budget.transmit.unsqueeze(-1) * (duals.unsqueeze(-2) @ self.energy.mT)
+            noise = noise + params.transmit.unsqueeze(-1) * (duals.unsqueeze(-2) @ self.energy.mT)
         each = channels.unsqueeze(-3)
         whitened = _scaled(each, noise.reciprocal().unsqueeze(-1))
-        system = _scaled(each.mH @ whitened, ((1 + budget.receive) * duals)[..., None, :, None])
+        system = _scaled(each.mH @ whitened, ((1 + params.receive) * duals)[..., None, :, None])
         system.diagonal(dim1=-2, dim2=-1).add_(1)
         inverse = torch.linalg.inv_ex(system)[0]
         if noise.shape[-2] == 1:
@@ -97,7 +97,7 @@ class Optimal(Directions):
             own = inverse.diagonal(dim1=-3, dim2=-1).mT.unsqueeze(-1)
             directions = (whitened @ own).squeeze(-1).mT
         precoders = _unit(directions)
-        return Beams(precoders, *couplings(channels, precoders, budget, self.energy))
+        return Beams(precoders, *couplings(channels, precoders, params, self.energy))
 
 
 @dataclass(frozen=True)
@@ -109,34 +109,38 @@ class Fixed(Directions):
 
     @classmethod
     def _along(
-        cls, columns: Tensor, channels: Tensor, budget: Budget, dependent: Tensor | None = None
+        cls,
+        columns: Tensor,
+        channels: Tensor,
+        params: SinrParameters,
+        dependent: Tensor | None = None,
     ) -> Self:
-        shared, precoders = cls._shared(channels, budget), _unit(columns)
-        beams = Beams(precoders, *couplings(channels, precoders, budget, shared[2]))
+        shared, precoders = cls._shared(channels, params), _unit(columns)
+        beams = Beams(precoders, *couplings(channels, precoders, params, shared[2]))
         return cls(*shared, beams, dependent)  # type: ignore[call-arg]
 
     @classmethod
-    def mrt(cls, channels: Tensor, budget: Budget) -> Self:
+    def mrt(cls, channels: Tensor, params: SinrParameters) -> Self:
         exact = channels.to(torch.complex128)
-        return cls._along(exact, exact, budget)
+        return cls._along(exact, exact, params)
 
     @classmethod
-    def zf(cls, channels: Tensor, budget: Budget) -> Self:
+    def zf(cls, channels: Tensor, params: SinrParameters) -> Self:
         """Users with a channel must be independent, as judged in the channels' own precision."""
         exact = channels.to(torch.complex128)
         inverse, strength = _inverse_gram(exact, 0)
         # The reciprocal of the share of each user's power that lies outside the others' span.
-        crowding = inverse.detach().diagonal(dim1=-2, dim2=-1).abs() * strength
+        noise_enhancement = inverse.detach().diagonal(dim1=-2, dim2=-1).abs() * strength
         least = channels.shape[-1] ** 2 * _ROUNDED_SHARE[channels.dtype]
-        dependent = ~(crowding.amax(-1) * least < 1)
+        dependent = ~(noise_enhancement.amax(-1) * least < 1)
         columns = torch.where(dependent[:, None, None], exact, exact @ inverse)
-        return cls._along(columns, exact, budget, dependent)
+        return cls._along(columns, exact, params, dependent)
 
     @classmethod
-    def rzf(cls, channels: Tensor, budget: Budget) -> Self:
+    def rzf(cls, channels: Tensor, params: SinrParameters) -> Self:
         exact = channels.to(torch.complex128)
-        inverse = _inverse_gram(exact, channels.shape[-1] / budget.power)[0]
-        return cls._along(exact @ inverse, exact, budget)
+        inverse = _inverse_gram(exact, channels.shape[-1] / params.power)[0]
+        return cls._along(exact @ inverse, exact, params)
 
     def beams(self, duals: Tensor) -> Beams:
         return self.fixed

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchstar.precoders.budget import Budget, balanced_powers
 from torchstar.precoders.criterion import Criterion, Uplink
 from torchstar.precoders.directions import Beams, Directions
+from torchstar.precoders.sinr import SinrParameters, balanced_powers
 from torchstar.tensors import finished
 
 _MAX_ITERATIONS = 40
 _TOLERANCE = 1e-11
-_ROUGH_ITERATIONS = 2
+_INEXACT_ITERATIONS = 2
 
 
 class MaxMin(Criterion):
@@ -18,20 +18,20 @@ class MaxMin(Criterion):
 
     serves_all = True
 
-    def solve(self, directions: Directions, rough: bool, guess: Tensor | None) -> Uplink:
-        budget = directions.budget
-        duals = budget.priority * budget.weight / directions.strength if guess is None else guess
-        duals = duals * (budget.power / duals.sum(-1, keepdim=True))
+    def solve(self, directions: Directions, inexact: bool, guess: Tensor | None) -> Uplink:
+        params = directions.params
+        duals = params.priority * params.weight / directions.strength if guess is None else guess
+        duals = duals * (params.power / duals.sum(-1, keepdim=True))
         best = torch.zeros_like(duals[..., 0])
         for step in range(_MAX_ITERATIONS):
             beams, last = directions.beams(duals), duals
-            scale = budget.priority / beams.signal
-            duals, powers = balanced_powers(scale, beams.harm, budget, rough)
-            if not directions.adaptive or (rough and step + 1 == _ROUGH_ITERATIONS):
+            scale = params.priority / beams.signal
+            duals, powers = balanced_powers(scale, beams.interference, params, inexact)
+            if not directions.adaptive or (inexact and step + 1 == _INEXACT_ITERATIONS):
                 return Uplink(beams, duals, powers, torch.ones_like(best, dtype=torch.bool))
-            if rough:
+            if inexact:
                 continue
-            sinr = _common_sinr(beams, duals, powers, budget)
+            sinr = _common_sinr(beams, duals, powers, params)
             # δ's error is about the square of the uplink powers'.
             steady = ((duals - last).abs() <= _TOLERANCE**0.5 * duals).all(-1)
             done, best = steady | (sinr <= best * (1 + _TOLERANCE)), torch.maximum(best, sinr)
@@ -39,10 +39,10 @@ class MaxMin(Criterion):
                 break
         return Uplink(beams, duals, powers, done)
 
-    def sinr(self, beams: Beams, uplink: Uplink, budget: Budget) -> Tensor:
-        return _common_sinr(beams, uplink.duals, self.powers(uplink, budget), budget)
+    def sinr(self, beams: Beams, uplink: Uplink, params: SinrParameters) -> Tensor:
+        return _common_sinr(beams, uplink.duals, self.powers(uplink, params), params)
 
-    def powers(self, uplink: Uplink, budget: Budget) -> Tensor:
+    def powers(self, uplink: Uplink, params: SinrParameters) -> Tensor:
         assert uplink.powers is not None
         return uplink.powers
 
@@ -56,7 +56,7 @@ class MaxMin(Criterion):
         return rates.amin(0)
 
 
-def _common_sinr(beams: Beams, duals: Tensor, powers: Tensor, budget: Budget) -> Tensor:
-    spent = (budget.weight * powers).sum(-1, keepdim=True) / budget.power
-    disturbance = (beams.harm * powers.unsqueeze(-2)).sum(-1) + spent
-    return (duals * beams.signal * powers / budget.priority).sum(-1) / (duals * disturbance).sum(-1)
+def _common_sinr(beams: Beams, duals: Tensor, powers: Tensor, params: SinrParameters) -> Tensor:
+    spent = (params.weight * powers).sum(-1, keepdim=True) / params.power
+    disturbance = (beams.interference * powers.unsqueeze(-2)).sum(-1) + spent
+    return (duals * beams.signal * powers / params.priority).sum(-1) / (duals * disturbance).sum(-1)

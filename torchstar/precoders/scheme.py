@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchstar.errors import ConvergenceWarning
-from torchstar.precoders.budget import Budget, couplings, rate_of, user_sinrs
 from torchstar.precoders.criterion import Criterion, Uplink
 from torchstar.precoders.derivatives import differentiated, first_order
 from torchstar.precoders.directions import Beams, Directions, Optimal
+from torchstar.precoders.inexact import inexact_max_min
 from torchstar.precoders.maxmin import MaxMin
-from torchstar.precoders.rough import rough_max_min
+from torchstar.precoders.sinr import SinrParameters, couplings, rate_of, user_sinrs
 from torchstar.tensors import holds_data, map_tensors, power_of, settled, tensors_in
 
 _INDEPENDENT = 1e-5  # the least share of a user's power outside the others' span, for Cholesky
@@ -24,10 +24,12 @@ _DEPENDENT = (
 )
 
 
-def _warn(struck: Tensor | None, blank: Tensor | None, message: str, kind: type[Warning]) -> None:
-    """Of the `struck` channels [E] that are not `blank`."""
-    if struck is not None and (count := int((struck if blank is None else struck & ~blank).sum())):
-        warnings.warn(message.format(f"{count} of {len(struck)}"), kind, stacklevel=4)
+def _warn(affected: Tensor | None, blank: Tensor | None, message: str, kind: type[Warning]) -> None:
+    """Of the `affected` channels [E] that are not `blank`."""
+    if affected is not None and (
+        count := int((affected if blank is None else affected & ~blank).sum())
+    ):
+        warnings.warn(message.format(f"{count} of {len(affected)}"), kind, stacklevel=4)
 
 
 @dataclass(frozen=True)
@@ -60,53 +62,61 @@ class Scheme:
     """It computes in float64, on channels [..., M, K] at unit noise."""
 
     utility: Criterion
-    directions: Callable[[Tensor, Budget], Directions]
+    directions: Callable[[Tensor, SinrParameters], Directions]
 
     def sinr(
-        self, channels: Tensor, budget: Budget, rough: bool = False, guess: Tensor | None = None
+        self,
+        channels: Tensor,
+        params: SinrParameters,
+        inexact: bool = False,
+        guess: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """δ [...], differentiable once, and the uplink powers [..., K], a good next `guess`.
 
-        If `rough`, it never waits for an accelerator, and so warns of nothing.
+        If `inexact`, it never waits for an accelerator, and so warns of nothing.
         """
-        sinr, uplink, _ = self._solved(channels, budget, rough, guess)
+        sinr, uplink, _ = self._solved(channels, params, inexact, guess)
         return sinr, uplink.duals.view(*sinr.shape, -1)
 
-    def sloped(self, channels: Tensor, budget: Budget) -> tuple[Tensor, Callable[[], Tensor]]:
+    def value_and_gradient(
+        self, channels: Tensor, params: SinrParameters
+    ) -> tuple[Tensor, Callable[[], Tensor]]:
         """Rough rates log₂(1 + δ) [...], and a function for their gradient in the channels."""
         usual = isinstance(self.utility, MaxMin) and self.directions == Optimal.of
-        if usual and budget.one_weight:
-            return rough_max_min(channels, budget)
+        if usual and params.one_weight:
+            return inexact_max_min(channels, params)
         with torch.inference_mode(False), torch.enable_grad():
             point = channels.clone().requires_grad_()
-            rates = rate_of(self.sinr(point, map_tensors(torch.clone, budget), rough=True)[0])
+            rates = rate_of(self.sinr(point, map_tensors(torch.clone, params), inexact=True)[0])
             total = rates.sum()
         return rates.detach(), lambda: torch.autograd.grad(total, point)[0]
 
-    def precode(self, channels: Tensor, budget: Budget, guess: Tensor | None = None) -> Precoding:
+    def precode(
+        self, channels: Tensor, params: SinrParameters, guess: Tensor | None = None
+    ) -> Precoding:
         """In the channels' precision."""
-        sinr, uplink, flat = self._solved(channels, budget, False, guess)
+        sinr, uplink, flat = self._solved(channels, params, False, guess)
         dtype = channels.dtype
         with torch.no_grad():
             precoders = uplink.beams.precoders.detach().reshape(channels.shape)
             powers = self.utility.powers(uplink, flat).view(*sinr.shape, -1)
             powers = torch.where(sinr.unsqueeze(-1) == 0, 0, powers)  # They would be of no use.
             if not self.utility.serves_all:
-                rates = rate_of(user_sinrs(channels, precoders, powers, budget))
+                rates = rate_of(user_sinrs(channels, precoders, powers, params))
             else:
-                rates = rate_of(sinr.unsqueeze(-1) * budget.priority)
-        scale = self.utility.scale(budget.priority).expand_as(sinr)
+                rates = rate_of(sinr.unsqueeze(-1) * params.priority)
+        scale = self.utility.scale(params.priority).expand_as(sinr)
         return Precoding(
             precoders.to(dtype),
             *(each.to(dtype.to_real()) for each in (powers, sinr, rates, scale)),
         )
 
     def _solved(
-        self, channels: Tensor, budget: Budget, rough: bool, guess: Tensor | None
-    ) -> tuple[Tensor, Uplink, Budget]:
+        self, channels: Tensor, params: SinrParameters, inexact: bool, guess: Tensor | None
+    ) -> tuple[Tensor, Uplink, SinrParameters]:
         *batch, antennas, users = channels.shape
         channels = channels.resolve_conj().reshape(-1, antennas, users)
-        budget = map_tensors(lambda t: t.expand(*batch, -1).reshape(-1, t.shape[-1]), budget)
+        params = map_tensors(lambda t: t.expand(*batch, -1).reshape(-1, t.shape[-1]), params)
         guess = None if guess is None else guess.expand(*batch, -1).reshape(-1, users)
         blank = undefined = None  # [E]: the rate is 0 for want of a channel, or of a precoder
         # The first antenna's row nearly always shows that no column is zero.
@@ -118,39 +128,39 @@ class Scheme:
         if self.directions == Optimal.of:
             channels = channels.to(torch.complex128)
             with torch.no_grad():
-                uplink = self._optimal(channels, budget, rough, guess)
-            beams, inputs = uplink.beams, (channels, *tensors_in(budget))
+                uplink = self._optimal(channels, params, inexact, guess)
+            beams, inputs = uplink.beams, (channels, *tensors_in(params))
             if torch.is_grad_enabled() and any(map(differentiated, inputs)):
                 # These beams are optimal, so they may be held still.
-                energy = power_of(channels) if budget.distorts else None
+                energy = power_of(channels) if params.distorts else None
                 beams = Beams(
-                    beams.precoders, *couplings(channels, beams.precoders, budget, energy)
+                    beams.precoders, *couplings(channels, beams.precoders, params, energy)
                 )
         else:
-            directions = self.directions(channels, budget)
+            directions = self.directions(channels, params)
             with torch.no_grad():
-                uplink = self.utility.solve(directions, rough, guess)
+                uplink = self.utility.solve(directions, inexact, guess)
             beams, undefined = uplink.beams, directions.undefined()
 
-        sinr = self.utility.sinr(beams, uplink, budget)
-        if not rough and holds_data(sinr):
+        sinr = self.utility.sinr(beams, uplink, params)
+        if not inexact and holds_data(sinr):
             _warn(~uplink.converged, blank, _UNSETTLED, ConvergenceWarning)
             _warn(undefined, blank, _DEPENDENT, UserWarning)
         for nothing in (blank, undefined):
             sinr = sinr if nothing is None else sinr.masked_fill(nothing, 0)
-        return first_order(sinr.view(batch)), uplink, budget
+        return first_order(sinr.view(batch)), uplink, params
 
     def _optimal(
-        self, channels: Tensor, budget: Budget, rough: bool, guess: Tensor | None
+        self, channels: Tensor, params: SinrParameters, inexact: bool, guess: Tensor | None
     ) -> Uplink:
         """In K dimensions where that is safe."""
-        if not budget.distorts and channels.shape[-2] > channels.shape[-1]:
+        if not params.distorts and channels.shape[-2] > channels.shape[-1]:
             # Then only the users' inner products matter, and a K×K root of those has the same ones.
             gram = channels.mH @ channels
             root, failed = torch.linalg.cholesky_ex(gram, upper=True)
             pivots, norms = (each.diagonal(dim1=-2, dim2=-1).real for each in (root, gram))
             if settled((failed == 0) & (pivots.square() > _INDEPENDENT * norms).all(-1)):
-                uplink = self.utility.solve(Optimal.of(root, budget), rough, guess)
+                uplink = self.utility.solve(Optimal.of(root, params), inexact, guess)
                 weights = torch.linalg.solve_triangular(root, uplink.beams.precoders, upper=True)
                 return replace(uplink, beams=replace(uplink.beams, precoders=channels @ weights))
-        return self.utility.solve(Optimal.of(channels, budget), rough, guess)
+        return self.utility.solve(Optimal.of(channels, params), inexact, guess)

@@ -38,24 +38,24 @@ def _errors(system: Tensor) -> Tensor:
 
 def _sinrs(directions: Directions, pool: Tensor, duals: Tensor) -> Tensor:
     """The uplink's [E, 2^L, L] under each set's powers `duals`."""
-    budget, channels = directions.budget, directions.channels
-    weight = budget.weight.take_along_dim(pool, -1).unsqueeze(1)
+    params, channels = directions.params, directions.channels
+    weight = params.weight.take_along_dim(pool, -1).unsqueeze(1)
     if isinstance(directions, Fixed):
         signal = directions.fixed.signal.take_along_dim(pool, -1).unsqueeze(1)
-        return duals * signal / (duals @ _among(directions.fixed.harm, pool) + weight)
+        return duals * signal / (duals @ _among(directions.fixed.interference, pool) + weight)
     # MMSE receivers at one set of powers, scaled to each set's own. That is right where they
     # null the interference or may ignore it.
     usual = duals[:, -1:] * max(1, pool.shape[-1] / channels.shape[-2])
     channels = channels.take_along_dim(pool.unsqueeze(1), -1)
     noise = weight
-    if budget.distorts:
-        spilt = (power_of(channels) * duals[:, -1:]).sum(-1, keepdim=True)
-        noise = weight + budget.transmit.unsqueeze(-1) * spilt
+    if params.distorts:
+        distortion = (power_of(channels) * duals[:, -1:]).sum(-1, keepdim=True)
+        noise = weight + params.transmit.unsqueeze(-1) * distortion
     whitened = channels * (usual / noise).sqrt()
     system = whitened.mH @ whitened
     system.diagonal(dim1=-2, dim2=-1).add_(1)
     clean = (_errors(system).clamp_min(1e-100).reciprocal() - 1).clamp_min(0) * (duals / usual)
-    return clean / (1 + budget.receive.unsqueeze(-1) * clean)
+    return clean / (1 + params.receive.unsqueeze(-1) * clean)
 
 
 def promising_sets(directions: Directions, pool: Tensor, count: int) -> Tensor:
@@ -66,10 +66,10 @@ def promising_sets(directions: Directions, pool: Tensor, count: int) -> Tensor:
     pieces = []
     for index in entry.split(_PIECE >> size):
         part, users = directions.select(index), pool[index]
-        priority = part.budget.priority.take_along_dim(users, -1).unsqueeze(1)
+        priority = part.params.priority.take_along_dim(users, -1).unsqueeze(1)
         shares = members * priority  # At high SNR the best powers follow the priorities.
         total = shares.sum(-1, keepdim=True).clamp_min(1e-300)
-        duals = shares / total * part.budget.power.unsqueeze(-1)
+        duals = shares / total * part.params.power.unsqueeze(-1)
         rates = (priority * _sinrs(part, users, duals).log1p()).sum(-1)[:, 1:].nan_to_num(0)
         best = rates.topk(min(count, 2**size - 1))[1] + 1
         chosen = duals.take_along_dim(best.unsqueeze(-1), 1).transpose(0, 1)

@@ -12,19 +12,19 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchstar.precoders.budget import Budget, balanced_powers
 from torchstar.precoders.criterion import Criterion, Uplink
 from torchstar.precoders.directions import Beams, Directions
 from torchstar.precoders.sets import POOL, promising_sets
+from torchstar.precoders.sinr import SinrParameters, balanced_powers
 from torchstar.tensors import finished, holds_data, map_tensors
 
 _MAX_STEPS = 500
 _TOLERANCE = 1e-13  # the promised gain, as a share of the rate
 _SEARCH_TOLERANCE = 1e-5  # the same while sets of users are compared
-_ROUGH_STEPS = 3
+_INEXACT_STEPS = 3
 _SETS = 3  # of the most promising ones are climbed, since their ranking is only a guess
 _NEIGHBOURS = 8
-_UNHINDERED = 0.6  # the share of their SINR that all users keep where none is worth dropping
+_WEAK_INTERFERENCE = 0.6  # the share of their SINR that all users keep where none is worth dropping
 _TINY = 1e-200
 
 
@@ -32,32 +32,33 @@ _TINY = 1e-200
 class _Point:
     duals: Tensor  # ξ, [E, K]
     value: Tensor  # in nats, [E, 1]
-    slope: Tensor  # its gradient, [E, K]
+    gradient: Tensor  # its gradient, [E, K]
     move: Tensor  # to the water-filled powers, [E, K]
 
 
-def _disturbance(beams: Beams, duals: Tensor, budget: Budget) -> Tensor:
+def _disturbance(beams: Beams, duals: Tensor, params: SinrParameters) -> Tensor:
     """The uplink SINRs' denominators. Noise grows with Σξ, so that only ξ's ratios matter."""
-    noise = budget.weight * (duals.sum(-1, keepdim=True) / budget.power)
-    return (duals.unsqueeze(-1) * beams.harm).sum(-2) + noise
+    noise = params.weight * (duals.sum(-1, keepdim=True) / params.power)
+    return (duals.unsqueeze(-1) * beams.interference).sum(-2) + noise
 
 
-def _visit(directions: Directions, duals: Tensor) -> _Point:
-    budget = directions.budget
-    duals = duals * (budget.power / duals.sum(-1, keepdim=True))
+def _evaluate(directions: Directions, duals: Tensor) -> _Point:
+    params = directions.params
+    duals = duals * (params.power / duals.sum(-1, keepdim=True))
     beams = directions.beams(duals)
-    signal, disturbance = beams.signal.clamp_min(_TINY), _disturbance(beams, duals, budget)
+    signal, disturbance = beams.signal.clamp_min(_TINY), _disturbance(beams, duals, params)
     sinrs = duals * signal / disturbance
     total = disturbance * (1 + sinrs)
-    hurt = budget.priority * sinrs / total  # the rate lost to a unit of disturbance
-    price = ((beams.harm + (budget.weight / budget.power).unsqueeze(-2)) * hurt.unsqueeze(-2)).sum(
-        -1
-    )
-    slope = budget.priority * signal / total - price
-    move = slope * total / (signal * price.clamp_min(_TINY))
+    marginal_loss = params.priority * sinrs / total  # the rate lost to a unit of disturbance
+    price = (
+        (beams.interference + (params.weight / params.power).unsqueeze(-2))
+        * marginal_loss.unsqueeze(-2)
+    ).sum(-1)
+    gradient = params.priority * signal / total - price
+    move = gradient * total / (signal * price.clamp_min(_TINY))
     # At low SNR the water level lies far beyond the budget.
-    move = move / (move.amax(-1, keepdim=True) / budget.power).clamp_min(1)
-    return _Point(duals, (budget.priority * sinrs.log1p()).sum(-1, keepdim=True), slope, move)
+    move = move / (move.amax(-1, keepdim=True) / params.power).clamp_min(1)
+    return _Point(duals, (params.priority * sinrs.log1p()).sum(-1, keepdim=True), gradient, move)
 
 
 def _choose(better: Tensor, new: _Point, old: _Point) -> _Point:
@@ -65,31 +66,31 @@ def _choose(better: Tensor, new: _Point, old: _Point) -> _Point:
     return _Point(*(torch.where(better, *pair) for pair in pairs))
 
 
-def _climb(
+def _maximise(
     directions: Directions, duals: Tensor, steps: int, tolerance: float
 ) -> tuple[_Point, Tensor]:
     """The points reached from `duals` [E, K], and whether each has converged [E]."""
-    point = _visit(directions, duals)
+    point = _evaluate(directions, duals)
     size = torch.ones_like(point.value)
     for step in range(steps + 1):
         shift = (size * point.move).maximum(-point.duals)
-        promise = (point.slope * shift).sum(-1, keepdim=True)
-        done = (promise <= tolerance * point.value).squeeze(-1)
-        if step == steps or finished(done, step, steps + 1 if steps <= _ROUGH_STEPS else None):
+        predicted_gain = (point.gradient * shift).sum(-1, keepdim=True)
+        done = (predicted_gain <= tolerance * point.value).squeeze(-1)
+        if step == steps or finished(done, step, steps + 1 if steps <= _INEXACT_STEPS else None):
             break
         if step % 4 == 3 and holds_data(done) and 2 * done.sum() > len(done) > 64:
             rest = (~done).nonzero().squeeze(-1)  # The few slow ones go on alone.
-            late, settled = _climb(
+            late, settled = _maximise(
                 directions.select(rest), point.duals[rest], steps - step, tolerance
             )
             pairs = zip(vars(point).values(), vars(late).values(), strict=True)
             joined = _Point(*(old.index_put((rest,), new) for old, new in pairs))
             return joined, done.index_put((rest,), settled)
-        trial = _visit(directions, point.duals + shift)
+        trial = _evaluate(directions, point.duals + shift)
         better = trial.value > point.value
         # The secant along the step gives the next one's length.
-        bend = promise - (trial.slope * shift).sum(-1, keepdim=True)
-        secant = torch.where(bend > 0, promise / bend, 4).clamp(0.25, 4)
+        curvature = predicted_gain - (trial.gradient * shift).sum(-1, keepdim=True)
+        secant = torch.where(curvature > 0, predicted_gain / curvature, 4).clamp(0.25, 4)
         size = torch.where(better, (size * secant).clamp_max(1e6), size / 4)
         point = _choose(better, trial, point)
     return point, done
@@ -99,7 +100,7 @@ def _best(directions: Directions, starts: Tensor, steps: int, tolerance: float) 
     """The best point reached from `starts` [C, E, K]."""
     count, entries = starts.shape[:2]
     entry = torch.arange(entries, device=starts.device)
-    reached = _climb(
+    reached = _maximise(
         directions.select(entry.repeat(count)), starts.flatten(0, 1), steps, tolerance
     )[0]
     winner = reached.value.view(count, entries).nan_to_num(0).argmax(0) * entries + entry
@@ -109,8 +110,8 @@ def _best(directions: Directions, starts: Tensor, steps: int, tolerance: float) 
 def _neighbours(directions: Directions, duals: Tensor, count: int) -> Tensor:
     """Starts [count, E, K] with equal powers: each drops a weak user, or adds an unserved one."""
     beams, served = directions.beams(duals), duals > 0
-    sinrs = duals * beams.signal / _disturbance(beams, duals, directions.budget)
-    changed = (directions.budget.priority * sinrs.log1p()).argsort(-1)[:, :count].T.unsqueeze(-1)
+    sinrs = duals * beams.signal / _disturbance(beams, duals, directions.params)
+    changed = (directions.params.priority * sinrs.log1p()).argsort(-1)[:, :count].T.unsqueeze(-1)
     kept = served ^ (torch.arange(duals.shape[-1], device=duals.device) == changed)
     return torch.where(kept.any(-1, keepdim=True), kept, served).to(duals.dtype)
 
@@ -118,63 +119,63 @@ def _neighbours(directions: Directions, duals: Tensor, count: int) -> Tensor:
 def _likeliest(directions: Directions, pool: Tensor) -> Tensor:
     """Starts [C, E, K] that serve the likeliest sets of the users `pool` [E, L]."""
     listed = 3 * pool.shape[-1] - 6
-    if listed <= _SETS or not (directions.adaptive and directions.budget.distorts):
+    if listed <= _SETS or not (directions.adaptive and directions.params.distorts):
         return promising_sets(directions, pool, _SETS)
     # The guess is poorer under transmit distortion, so a longer list is first ranked exactly.
     starts = promising_sets(directions, pool, listed)
-    values = torch.stack([_visit(directions, each).value for each in starts]).nan_to_num(0)
+    values = torch.stack([_evaluate(directions, each).value for each in starts]).nan_to_num(0)
     return starts.take_along_dim(values.topk(_SETS, 0)[1], 0)
 
 
-def _hindered(directions: Directions) -> Tensor:
+def _interference_limited(directions: Directions) -> Tensor:
     """Where [E] the others, at equal powers, cost some user much of the SINR they have alone."""
-    budget, strength = directions.budget, directions.strength
-    duals = (budget.power / strength.shape[-1]).expand_as(strength)
+    params, strength = directions.params, directions.strength
+    duals = (params.power / strength.shape[-1]).expand_as(strength)
     beams = directions.beams(duals)
-    kept = budget.weight / _disturbance(beams, duals, budget)
+    kept = params.weight / _disturbance(beams, duals, params)
     if directions.adaptive:
         kept = kept * beams.signal / strength
-    return ~(kept.amin(-1) > _UNHINDERED)
+    return ~(kept.amin(-1) > _WEAK_INTERFERENCE)
 
 
-def _served(directions: Directions, rough: bool, guess: Tensor | None) -> Tensor:
+def _served(directions: Directions, inexact: bool, guess: Tensor | None) -> Tensor:
     """ξ [E, K] near the best. Users who hardly meet have one optimum, and need no sets."""
     antennas, users = directions.channels.shape[-2:]
-    if users > min(antennas, POOL) or rough or not directions.interferes:
-        return _search(directions, users > antennas, rough, guess).duals
+    if users > min(antennas, POOL) or inexact or not directions.interferes:
+        return _search(directions, users > antennas, inexact, guess).duals
     if not holds_data(directions.strength):
-        return _search(directions, True, rough, guess).duals
-    hindered, duals = _hindered(directions), torch.empty_like(directions.strength)
+        return _search(directions, True, inexact, guess).duals
+    limited, duals = _interference_limited(directions), torch.empty_like(directions.strength)
     for by_sets in (False, True):
-        if len(index := (hindered == by_sets).nonzero().squeeze(-1)):
+        if len(index := (limited == by_sets).nonzero().squeeze(-1)):
             start = None if guess is None else guess[index]
-            duals[index] = _search(directions.select(index), by_sets, rough, start).duals
+            duals[index] = _search(directions.select(index), by_sets, inexact, start).duals
     return duals
 
 
-def _search(directions: Directions, by_sets: bool, rough: bool, guess: Tensor | None) -> _Point:
-    budget, users = directions.budget, directions.strength.shape[-1]
-    steps = _ROUGH_STEPS if rough else _MAX_STEPS
-    equal = (budget.power / users).expand(-1, users)
-    alone = budget.priority * (directions.strength * budget.power / budget.weight).log1p()
+def _search(directions: Directions, by_sets: bool, inexact: bool, guess: Tensor | None) -> _Point:
+    params, users = directions.params, directions.strength.shape[-1]
+    steps = _INEXACT_STEPS if inexact else _MAX_STEPS
+    equal = (params.power / users).expand(-1, users)
+    alone = params.priority * (directions.strength * params.power / params.weight).log1p()
     starts = [equal, (alone == alone.amax(-1, keepdim=True)).to(equal.dtype)]
-    crowded = users > directions.channels.shape[-2]
+    overloaded = users > directions.channels.shape[-2]
     if by_sets:
         pool = alone.topk(min(users, POOL))[1]
         starts.extend(
-            promising_sets(directions, pool, 1) if rough else _likeliest(directions, pool)
+            promising_sets(directions, pool, 1) if inexact else _likeliest(directions, pool)
         )
     if not by_sets or users > POOL:
         starts.extend(_neighbours(directions, equal, 1))
     starts += [] if guess is None else [guess]
     best = _best(directions, torch.stack(starts), steps, _SEARCH_TOLERANCE)
     live = torch.arange(len(equal), device=equal.device)
-    for _ in range(0 if rough or users <= POOL or not holds_data(live) else users - 1):
+    for _ in range(0 if inexact or users <= POOL or not holds_data(live) else users - 1):
         part, duals = directions.select(live), best.duals[live]
         others = _neighbours(part, duals, _NEIGHBOURS)
-        if crowded:  # The served users meet the rivals who would add most.
-            slope = _visit(part, duals).slope
-            pool = torch.where(duals > 0, torch.inf, slope).topk(POOL)[1]
+        if overloaded:  # The served users meet the rivals who would add most.
+            gradient = _evaluate(part, duals).gradient
+            pool = torch.where(duals > 0, torch.inf, gradient).topk(POOL)[1]
             others = torch.cat([others, _likeliest(part, pool)])
         trial = _best(part, others, steps, _SEARCH_TOLERANCE)
         better = (trial.value > best.value[live] * (1 + 10 * _SEARCH_TOLERANCE)).squeeze(-1)
@@ -194,25 +195,25 @@ class SumRate(Criterion):
 
     serves_all = False
 
-    def solve(self, directions: Directions, rough: bool, guess: Tensor | None) -> Uplink:
-        if guess is None or not rough:
-            guess = _served(directions, rough, guess)
-            steps = 0 if rough else _MAX_STEPS
+    def solve(self, directions: Directions, inexact: bool, guess: Tensor | None) -> Uplink:
+        if guess is None or not inexact:
+            guess = _served(directions, inexact, guess)
+            steps = 0 if inexact else _MAX_STEPS
         else:
-            steps = _ROUGH_STEPS
+            steps = _INEXACT_STEPS
         duals, done = guess, torch.ones_like(guess[:, 0], dtype=torch.bool)
         if steps:
-            point, converged = _climb(directions, guess, steps, _TOLERANCE)
-            duals, done = point.duals, converged | rough
+            point, converged = _maximise(directions, guess, steps, _TOLERANCE)
+            duals, done = point.duals, converged | inexact
         return Uplink(directions.beams(duals), duals, None, done)
 
-    def sinr(self, beams: Beams, uplink: Uplink, budget: Budget) -> Tensor:
-        sinrs = uplink.duals * beams.signal / _disturbance(beams, uplink.duals, budget)
-        return ((budget.priority * sinrs.log1p()).sum(-1) / budget.priority.sum(-1)).expm1()
+    def sinr(self, beams: Beams, uplink: Uplink, params: SinrParameters) -> Tensor:
+        sinrs = uplink.duals * beams.signal / _disturbance(beams, uplink.duals, params)
+        return ((params.priority * sinrs.log1p()).sum(-1) / params.priority.sum(-1)).expm1()
 
-    def powers(self, uplink: Uplink, budget: Budget) -> Tensor:
-        scale = uplink.duals / _disturbance(uplink.beams, uplink.duals, budget)
-        return balanced_powers(scale, uplink.beams.harm, budget)[1]
+    def powers(self, uplink: Uplink, params: SinrParameters) -> Tensor:
+        scale = uplink.duals / _disturbance(uplink.beams, uplink.duals, params)
+        return balanced_powers(scale, uplink.beams.interference, params)[1]
 
     def scale(self, priority: Tensor) -> Tensor:
         return priority.sum(-1)
@@ -228,8 +229,8 @@ class SumRate(Criterion):
 class HeldPowers(SumRate):
     """The sum rate at the uplink powers `guess`, of any scale: a lower bound on `SumRate`."""
 
-    def solve(self, directions: Directions, rough: bool, guess: Tensor | None) -> Uplink:
+    def solve(self, directions: Directions, inexact: bool, guess: Tensor | None) -> Uplink:
         assert guess is not None
-        duals = guess * (directions.budget.power / guess.sum(-1, keepdim=True))
+        duals = guess * (directions.params.power / guess.sum(-1, keepdim=True))
         converged = torch.ones_like(duals[:, 0], dtype=torch.bool)
         return Uplink(directions.beams(duals), duals, None, converged)

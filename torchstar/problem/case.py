@@ -86,13 +86,13 @@ class Case:
             return
         first, total, sounding = 0, self.count, problem.sounding
         for truth in self._channels():
-            options = problem.options.part(first, len(truth.rays), total)
+            options = problem.options.part(first, len(truth.user_links), total)
             group = replace(problem, options=options, first=first, known=truth)
             if sounding is not None:
                 rng = device_generator(self.test.device, options.seed, "pilots", 2, first)
                 group = replace(group, known=None, receiver=PilotReceiver(truth, sounding, rng))
             yield replace(self, problem=group, truth=truth)
-            first += len(truth.rays)
+            first += len(truth.user_links)
 
     def _channels(self) -> Iterator[Draws]:
         """A link set's snapshots, or a scenario's test draws with their whole G, as batches."""
@@ -107,4 +107,4 @@ class Case:
             fading = replace(fading, noisy=True)
         rng = device_generator(source.device, options.seed, "links")
         for piece in scoring_draws(fading, self.count, options.seed):
-            yield from (each.apart() for each in fading.revealed(piece, rng).split(size))
+            yield from (each.apart() for each in fading.with_first_hop(piece, rng).split(size))

@@ -12,9 +12,9 @@ from torchstar.draws.pilots import Moments
 from torchstar.problem.design import Design
 from torchstar.problem.problem import Problem
 from torchstar.problem.slots import Slots
-from torchstar.protocols.charts import Sphere
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
+from torchstar.surfaces.charts import Sphere
 from torchstar.tensors import cast, device_generator, map_tensors, white
 
 MOMENT_DRAWS = 1024
@@ -59,12 +59,12 @@ def _through_random(
     for draws in pieces:
         begun, done = done % band, done + draws.count
         count = (begun + draws.count - 1) // band + 1
-        uniform = Sphere().project(white(rng, draws.rays.dtype, count, 2, source.elements))
+        uniform = Sphere().project(white(rng, draws.user_links.dtype, count, 2, source.elements))
         random = at_random(problem, uniform)
         if begun and last is not None:
             random[0] = last
         last, index = random[-1], (begun + torch.arange(draws.count, device=source.device)) // band
-        through = replace(draws, rays=draws.rays * (draws.mask @ random[index]))
+        through = replace(draws, user_links=draws.user_links * (draws.mask @ random[index]))
         yield through.channels(torch.ones_like(last))[None]
 
 
@@ -106,7 +106,7 @@ def training_channels(problem: Problem, design: Design | None, count: int) -> li
 def moments_of(problem: Problem, design: Design) -> Moments:
     """Of one scenario's channels, from training draws. The paper's channel has them exactly."""
     source = problem.training
-    if design.redrawn or not isinstance(source, Statistics) or source.sight is not None:
+    if design.redrawn or not isinstance(source, Statistics) or source.los is not None:
         return Moments.of(each[0] for each in training_channels(problem, design, MOMENT_DRAWS))
     factor, gains = source.bs_factor.to(torch.complex128), source.gains(design.surfaces[0])
     covariance = (source.path_gain * gains)[:, None, None] * (factor @ factor.mH)

@@ -16,7 +16,7 @@ from torchstar.problem.parts import OBJECTIVES
 from torchstar.problem.problem import Problem
 from torchstar.problem.slots import Slots
 from torchstar.problem.solution import Evaluation
-from torchstar.sources.doubts import warn_of_zero_snapshots
+from torchstar.sources.plausibility import warn_of_zero_snapshots
 from torchstar.sources.rank import shortfall, warn_of_low_rank
 from torchstar.sources.source import Source, user_name
 from torchstar.tensors import device_generator, power_of
@@ -162,6 +162,6 @@ def warn_of_result(case: Case, design: Design, result: Evaluation) -> None:
             warn("no user has a direct link, so without a surface none is served")
     elif not (options.instantaneous or no_path or result.sinr.all()):
         draws = fading_of(source).draw(4, device_generator(source.device, 0, "scoring"))
-        heard = power_of(draws.channels(design.surfaces)).sum((-3, -2)).view(-1, source.users)
-        who = user_name(int(heard[result.sinr.view(-1).argmin()].argmin()))
+        received = power_of(draws.channels(design.surfaces)).sum((-3, -2)).view(-1, source.users)
+        who = user_name(int(received[result.sinr.view(-1).argmin()].argmin()))
         warn(f"this surface gives {who} zero gain, so the rate is 0", ZeroGainWarning)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.pilots import Estimator, PilotNoise
-from torchstar.objectives.bound import Bound
+from torchstar.objectives.batched_utility import BatchedUtility
 from torchstar.precoders.scheme import Scheme
 from torchstar.problem.design import Design
 from torchstar.sources.source import Source
@@ -107,7 +107,7 @@ class Metric(ABC):
         """Further fields of a `Solution`, for `many` instances or for one."""
         return {}
 
-    def bound(self, source: Source) -> Bound | None:
+    def batched_utility(self, source: Source) -> BatchedUtility | None:
         """The metric as a utility with parameters, if it is one."""
         return None
 

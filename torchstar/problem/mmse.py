@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchstar.draws.pilots import Estimator, Moments, PilotNoise
 from torchstar.errors import InputError
-from torchstar.objectives.bound import Bound, Parameters
+from torchstar.objectives.batched_utility import BatchedUtility, Parameters
 from torchstar.objectives.mmse import Mmse, balanced, directions, parameters_of, powers_of
-from torchstar.precoders.budget import Budget, couplings
+from torchstar.precoders.sinr import SinrParameters, couplings
 from torchstar.problem.channels import MOMENT_DRAWS, moments_of, training_channels
 from torchstar.problem.design import Design
 from torchstar.problem.metric import Estimates, Measure, Outcome
@@ -33,17 +33,26 @@ _RANGE = 25.0  # nepers, either way, of a parameter
 
 
 def _maximised(
-    bound: Bound, point: Tensor, channels: Tensor, estimator: Estimator | None, rng: torch.Generator
+    utility: BatchedUtility,
+    point: Tensor,
+    channels: Tensor,
+    estimator: Estimator | None,
+    rng: torch.Generator,
 ) -> Tensor:
     """The parameters [P] that are best on these `channels` [S, M, K]."""
-    heard = None
+    pilot_data = None
     if estimator is not None:
-        heard = map_tensors(lambda values: values[None], estimator), PilotNoise.like(channels, rng)
+        pilot_data = (
+            map_tensors(lambda values: values[None], estimator),
+            PilotNoise.like(channels, rng),
+        )
 
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         with torch.enable_grad():
             at = point.new_tensor(values).requires_grad_()
-            total = -bound.terms(at[None], channels[None], heard).mean().clamp_min(1e-300).log()
+            total = (
+                -utility.terms(at[None], channels[None], pilot_data).mean().clamp_min(1e-300).log()
+            )
             (gradient,) = torch.autograd.grad(total, at)
         return total.item(), gradient.nan_to_num(0, 0, 0).numpy(force=True)
 
@@ -68,7 +77,7 @@ def fitted_powers(
 
     A `start` of `Mmse`'s parameters was optimised with the surface, so it is only balanced.
     """
-    source, bound, sounding = problem.training, problem.bound, problem.sounding
+    source, utility, sounding = problem.training, problem.batched_utility, problem.sounding
     serves_all = problem.metric.scheme.utility.serves_all
     if draws is None:
         afforded = min(_BALANCE_DRAWS, max(_FEWEST_DRAWS, _BALANCE_WORK // source.elements))
@@ -85,20 +94,24 @@ def fitted_powers(
         strength = power_of(channels).sum(-2).mean(0).clamp_min(tiny)
         needs = source.priority / strength if serves_all else 1 / source.weight
         first = parameters_of({"powers": needs, "dual_powers": needs}, source)
-        start = bound.parameters(_maximised(bound, bound.point(first), channels, estimator, rng))
+        start = utility.parameters(
+            _maximised(utility, utility.point(first), channels, estimator, rng)
+        )
     powers = powers_of(start, source)
     if not serves_all:
         return powers
 
-    budget, parts = Budget.of(source), []
+    params, parts = SinrParameters.of(source), []
     for channels in pieces:
         known, exact = channels, channels.to(torch.complex128)
         if estimator is not None and sounding is not None:
             known = estimator.estimate(channels, sounding, PilotNoise.like(channels, rng))
         beams = directions(known, powers["dual_powers"], estimator.error if estimator else None)
-        parts.append(couplings(exact, beams, budget, power_of(exact)))
-    signal, harm = map(torch.cat, zip(*parts, strict=True))
-    return powers | {"powers": balanced(signal, harm, source, _BALANCE_STEPS)[0].to(source.dtype)}
+        parts.append(couplings(exact, beams, params, power_of(exact)))
+    signal, interference = map(torch.cat, zip(*parts, strict=True))
+    return powers | {
+        "powers": balanced(signal, interference, source, _BALANCE_STEPS)[0].to(source.dtype)
+    }
 
 
 def _at_budget(problem: Problem, design: Design) -> Parameters:
@@ -111,8 +124,8 @@ def _at_budget(problem: Problem, design: Design) -> Parameters:
 class MmseRate(Rate):
     """Its parameters are `powers` and `dual_powers` [B, K], in watts."""
 
-    def bound(self, source: Source) -> Bound:
-        return Bound(Mmse(source.users, self.scheme.utility.serves_all), source)
+    def batched_utility(self, source: Source) -> BatchedUtility:
+        return BatchedUtility(Mmse(source.users, self.scheme.utility.serves_all), source)
 
     def parameters(self, problem: Problem, design: Design) -> Mapping[str, Tensor]:
         users = problem.training.users
@@ -140,9 +153,9 @@ class MmseRate(Rate):
         """At equal dual powers. The powers balance the draws at hand, or for a sum are equal."""
 
         def value(one: Problem, own: Tensor) -> Tensor:
-            bound, equal = one.bound, torch.ones_like(one.training.weight)
-            point = bound.point(parameters_of(dict.fromkeys(POWERS, equal), one.training))
-            return mean_terms(one, bound, point, own, samples, problem.rng)[..., 0]
+            utility, equal = one.batched_utility, torch.ones_like(one.training.weight)
+            point = utility.point(parameters_of(dict.fromkeys(POWERS, equal), one.training))
+            return mean_terms(one, utility, point, own, samples, problem.rng)[..., 0]
 
         pairs = zip(problem.singles(), surfaces.split(1, -3), strict=True)
         return torch.cat([value(*pair) for pair in pairs], -1)

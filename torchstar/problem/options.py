@@ -23,7 +23,7 @@ from torchstar.user_code import name_of
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from torchstar.objectives.utility import Metric
+    from torchstar.objectives.utility import UtilityFunction
 
 AUTO = "auto"
 HOLDOUT = 0.25
@@ -82,7 +82,7 @@ class Options:
     method: str | Callable[..., Any] | None = None
     protocol: str = "es"
     objective: str = AUTO
-    utility: "str | Metric" = "max_min"
+    utility: "str | UtilityFunction" = "max_min"
     precoder: str = AUTO
     max_min: str = AUTO
     optimizer: str = "pgam"
@@ -227,8 +227,8 @@ class Options:
         require_compatible(options.chosen() | given | {"holdout": "off"})
         if self.method == "ga" and OBJECTIVES[objective].drawn and self.max_iterations is None:
             return replace(options, max_iterations=_GENERATIONS_ON_DRAWS)
-        raced = objective == "delivered" and not (options.instantaneous or options.start_only)
-        if kind == "links" and raced and options.starts is None:
+        stochastic = objective == "delivered" and not (options.instantaneous or options.start_only)
+        if kind == "links" and stochastic and options.starts is None:
             return replace(options, starts=_LINK_STARTS)
         return options
 
@@ -298,10 +298,10 @@ class Options:
         return max(OPTIMIZERS[self.optimizer].tolerance, floor)
 
     @property
-    def refereed(self) -> bool:
+    def stops_early(self) -> bool:
         """Whether runs may end before a tolerance that is tight, and not the user's."""
         tight = self.tolerance is None and not OBJECTIVES[self.objective].tolerance
-        return tight and OPTIMIZERS[self.optimizer].crawls
+        return tight and OPTIMIZERS[self.optimizer].too_slow
 
     def described(self) -> dict[str, Any]:
         """The options as JSON values, enough to repeat the run."""

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.pilots import Estimator, Moments, PilotNoise
-from torchstar.objectives.bound import Bound
-from torchstar.objectives.chance import seeded_globally
+from torchstar.objectives.batched_utility import BatchedUtility
 from torchstar.objectives.mean import MeanUtility
-from torchstar.objectives.utility import Metric as UtilityFunction
+from torchstar.objectives.seeding import seeded_globally
+from torchstar.objectives.utility import UtilityFunction
 from torchstar.optimizers.joint import finished
 from torchstar.problem.channels import moments_of, training_channels
 from torchstar.problem.design import Design
@@ -29,7 +29,7 @@ _MOMENT_DRAWS = 128  # for the estimator in one call of the objective
 
 def mean_terms(
     problem: Problem,
-    bound: Bound,
+    utility: BatchedUtility,
     point: Tensor,
     surfaces: Tensor,
     samples: int,
@@ -44,24 +44,24 @@ def mean_terms(
         pieces = [problem.known]
     else:
         pieces = list(problem.fading.pieces(samples, rng, lead.numel()))
-    if (sounding := bound.sounding) is not None:
+    if (sounding := utility.sounding) is not None:
         others = problem.fading.pieces(_MOMENT_DRAWS, rng, lead.numel())
         moments = Moments.of(each.channels(surfaces.detach()).flatten(0, -4) for each in others)
         estimator = Estimator.of(moments, sounding)
     terms = []
     for draws in pieces:
         channels = draws.channels(surfaces).flatten(0, -4)
-        heard = None if estimator is None else (estimator, PilotNoise.like(channels, rng))
-        terms.append(bound.terms(point.expand(len(channels), -1), channels, heard))
+        pilot_data = None if estimator is None else (estimator, PilotNoise.like(channels, rng))
+        terms.append(utility.terms(point.expand(len(channels), -1), channels, pilot_data))
     return torch.cat(terms, 1).mean(1).view(*lead, -1)
 
 
-def _points(bound: Bound, design: Design) -> Tensor:
+def _points(utility: BatchedUtility, design: Design) -> Tensor:
     """The design's parameters [B, P]. Without any, they are the utility's own."""
     given, count = design.parameters, len(design.surfaces)
     if not given:
-        return bound.point().expand(count, -1)
-    return torch.stack([bound.point({k: v[i] for k, v in given.items()}) for i in range(count)])
+        return utility.point().expand(count, -1)
+    return torch.stack([utility.point({k: v[i] for k, v in given.items()}) for i in range(count)])
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,8 @@ class OwnUtility(Metric):
 
     utility: UtilityFunction
 
-    def bound(self, source: Source) -> Bound:
-        return Bound(self.utility, source)
+    def batched_utility(self, source: Source) -> BatchedUtility:
+        return BatchedUtility(self.utility, source)
 
     def scale(self, source: Source) -> Tensor:
         return torch.ones_like(source.power)
@@ -81,33 +81,36 @@ class OwnUtility(Metric):
         return seeded_globally(problem.training.device, problem.options.seed, 1, *place)
 
     def parameters(self, problem: Problem, design: Design) -> Mapping[str, Tensor]:
-        bound = problem.bound
-        if design.parameters is not None or not len(bound.point()):
-            return bound.parameters(_points(bound, design))
-        source, seed, sounding = problem.training, problem.options.seed, bound.sounding
+        utility = problem.batched_utility
+        if design.parameters is not None or not len(utility.point()):
+            return utility.parameters(_points(utility, design))
+        source, seed, sounding = problem.training, problem.options.seed, utility.sounding
         estimator = sounding and Estimator.of(moments_of(problem, design), sounding)
         channels = torch.cat(training_channels(problem, design, _FIT_DRAWS), 1)
-        landscape = MeanUtility.of(bound, bound.point(), seed, problem.known)
+        objective = MeanUtility.of(utility, utility.point(), seed, problem.known)
         with seeded_globally(source.device, seed, 0):
-            points = landscape.fitted_alone(channels, estimator)
+            points = objective.fitted_alone(channels, estimator)
             if problem.known is not None:
                 run = replace(Design.given(design.surfaces).run, state=(points,))
-                run.trace[:, 0, 0] = bound.linearised(
-                    points, bound.terms(points, channels, None)
+                run.trace[:, 0, 0] = utility.linearised(
+                    points, utility.terms(points, channels, None)
                 ).mean(1)
                 limit, tolerance = OPTIMIZERS["lbfgs"].iterations, problem.options.least_gain
-                (points,) = finished(landscape, run, None, limit, tolerance, Monitor()).state
-        return bound.parameters(points)
+                (points,) = finished(objective, run, None, limit, tolerance, Monitor()).state
+        return utility.parameters(points)
 
     def measure(self, problem: Problem, design: Design) -> Measure:
-        bound = problem.bound
-        points = _points(bound, design)
+        utility = problem.batched_utility
+        points = _points(utility, design)
 
         def measure(channels: Tensor, estimates: Estimates | None) -> Outcome:
-            heard = None
+            pilot_data = None
             if estimates is not None:
-                heard = map_tensors(lambda each: each[None], estimates.estimator), estimates.noise
-            terms = bound.terms(points, channels, heard)
+                pilot_data = (
+                    map_tensors(lambda each: each[None], estimates.estimator),
+                    estimates.noise,
+                )
+            terms = utility.terms(points, channels, pilot_data)
             defined = terms.isfinite().all(-1, keepdim=True)
             return Outcome(terms.where(defined, torch.nan), undefined=(~defined[..., 0]).long())
 
@@ -115,20 +118,22 @@ class OwnUtility(Metric):
 
     def values(self, problem: Problem, design: Design, terms: Tensor) -> Tensor:
         """NaN for a draw that has no value."""
-        bound, defined = problem.bound, ~terms[..., :1].isnan()
+        utility, defined = problem.batched_utility, ~terms[..., :1].isnan()
         if not defined.any():
             return terms[..., 0]
         filled = terms.where(defined, terms.nanmean(1, keepdim=True))
-        return bound.linearised(_points(bound, design), filled).where(defined[..., 0], torch.nan)
+        return utility.linearised(_points(utility, design), filled).where(
+            defined[..., 0], torch.nan
+        )
 
     def objective(self, problem: Problem, surfaces: Tensor, samples: int) -> Tensor:
         """Under the utility's own parameters."""
 
         def value(one: Problem, own: Tensor) -> Tensor:
-            bound = one.bound
-            means = mean_terms(one, bound, bound.point(), own, samples, problem.rng)
+            utility = one.batched_utility
+            means = mean_terms(one, utility, utility.point(), own, samples, problem.rng)
             flat = means.flatten(0, -2).unsqueeze(1)
-            return bound.overall(bound.point().expand(len(flat), -1), flat).view(own.shape[:-2])
+            return utility.overall(utility.point().expand(len(flat), -1), flat).view(own.shape[:-2])
 
         problems = problem.singles()
         pairs = zip(problems, surfaces.chunk(len(problems), -3), strict=True)
@@ -152,9 +157,9 @@ class OwnUtility(Metric):
         }
 
     def trained(self, problem: Problem, design: Design, many: bool) -> dict[str, Any]:
-        bound, parameters = problem.singles()[0].bound, dict(design.parameters or {})
+        utility, parameters = problem.singles()[0].batched_utility, dict(design.parameters or {})
         each = [{k: v[i] for k, v in parameters.items()} for i in range(len(design.surfaces))]
-        copies = tuple(map(bound.trained, each))
+        copies = tuple(map(utility.trained, each))
         if many:
             return {"utility": copies, "parameters": parameters}
         return {"utility": copies[0], "parameters": each[0]}

@@ -42,7 +42,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Objective(Part):
+class ObjectivePart(Part):
     cited: str = ""  # its name in a result's `algorithm`
     starts: int = 1
     tolerance: float = 1e-5  # at least; an optimiser may have a looser one
@@ -51,16 +51,16 @@ class Objective(Part):
 
 
 @dataclass(frozen=True)
-class Optimizer(Part):
+class OptimizerPart(Part):
     iterations: int = 2000
     tolerance: float = 1e-8
     starts: int = 8  # at most, unless the user asks for more
-    crawls: bool = False  # Under a tight tolerance it is slow to finish, so it is stopped early.
+    too_slow: bool = False  # Under a tight tolerance it is slow to finish, so it is stopped early.
     element_bytes: int = 1500  # its state, for each element and start
 
 
 @dataclass(frozen=True)
-class Precoder(Part):
+class PrecoderPart(Part):
     """`code` makes the directions of its beams.
 
     Attributes:
@@ -73,7 +73,7 @@ class Precoder(Part):
 
 
 @dataclass(frozen=True)
-class Method(Part):
+class MethodPart(Part):
     """A way to choose a surface. Its `summary` is what a legend calls it.
 
     Without `code`, it is the default method under its `options`.
@@ -90,11 +90,11 @@ class Method(Part):
 
 
 PROTOCOLS = {
-    "es": Part("energy splitting", "protocols.feasible:energy_splitting"),
-    "ms": Part("mode switching", "protocols.modes:mode_switching"),
-    "ts": Part("time switching", "protocols.modes:one_slot"),
-    "conventional": Part("half transmits, half reflects", "protocols.modes:two_halves"),
-    "ms_rounded": Part("mode switching by rounding", "protocols.modes:rounded_modes"),
+    "es": Part("energy splitting", "surfaces.feasible:energy_splitting"),
+    "ms": Part("mode switching", "surfaces.modes:mode_switching"),
+    "ts": Part("time switching", "surfaces.modes:one_slot"),
+    "conventional": Part("half transmits, half reflects", "surfaces.modes:two_halves"),
+    "ms_rounded": Part("mode switching by rounding", "surfaces.modes:rounded_modes"),
 }
 SOURCES = {
     "rayleigh": Part("Rayleigh fading without direct links"),
@@ -106,33 +106,33 @@ _EQUIVALENT: dict[str, Any] = {
     "why": "it was not derived for that",
 }
 OBJECTIVES = {
-    "gaussian": Objective(
+    "gaussian": ObjectivePart(
         "the paper's prediction",
-        "objectives.gaussian:gaussian_landscape",
+        "objectives.gaussian:gaussian_objective",
         cited="the Gaussian deterministic equivalent",
         starts=5,
         tolerance=0,
         **_EQUIVALENT,
     ),
-    "cascaded": Objective(
+    "cascaded": ObjectivePart(
         "a truer prediction",
-        "objectives.cascaded:cascaded_landscape",
+        "objectives.cascaded:cascaded_objective",
         cited="the double-scattering deterministic equivalent",
         **_EQUIVALENT,
     ),
-    "cascaded_corrected": Objective(
+    "cascaded_corrected": ObjectivePart(
         "that, corrected for finite sizes",
-        "objectives.cascaded:corrected_landscape",
+        "objectives.cascaded:corrected_objective",
         cited="the double-scattering deterministic equivalent with a finite-size correction",
         **_EQUIVALENT,
     ),
-    "sampled": Objective(
+    "sampled": ObjectivePart(
         "the mean rate of frozen draws",
-        "objectives.sampled:sampled_landscape",
+        "objectives.sampled:sample_average",
         cited="the mean rate of frozen draws",
         drawn=True,
     ),
-    "delivered": Objective(
+    "delivered": ObjectivePart(
         "the mean rate of ever fresh draws",
         "objectives.delivered:Delivered.of",
         needs={"optimizer": ("pgam",)},
@@ -148,17 +148,17 @@ UTILITIES = {
     "sum_rate": Part("the sum of rates, weighted by priority", "precoders.sumrate:SumRate"),
 }
 PRECODERS = {
-    "optimal": Precoder("the best linear one", "precoders.directions:Optimal.of"),
-    "rzf": Precoder("regularised zero forcing", "precoders.directions:Fixed.rzf"),
-    "zf": Precoder(
+    "optimal": PrecoderPart("the best linear one", "precoders.directions:Optimal.of"),
+    "rzf": PrecoderPart("regularised zero forcing", "precoders.directions:Fixed.rzf"),
+    "zf": PrecoderPart(
         "zero forcing",
         "precoders.directions:Fixed.zf",
         needs={"users": ("up to the number of antennas",)},
         why="it needs a dimension for each",
     ),
-    "mrt": Precoder("maximum ratio", "precoders.directions:Fixed.mrt"),
+    "mrt": PrecoderPart("maximum ratio", "precoders.directions:Fixed.mrt"),
     # Its design begins with the surface for the optimal precoder.
-    "mmse": Precoder(
+    "mmse": PrecoderPart(
         "MMSE, with powers fixed from statistics",
         "precoders.directions:Optimal.of",
         needs={"instantaneous": ("off",)},
@@ -172,9 +172,9 @@ MAX_MIN = {
     "per_draw": Part("the mean of each draw's worst user, which is lower"),
 }
 OPTIMIZERS = {
-    "pgam": Optimizer("projected gradient ascent", "optimizers.pgam:Pgam.of", crawls=True),
-    "lbfgs": Optimizer("L-BFGS", "optimizers.lbfgs:Lbfgs.of"),
-    "ga": Optimizer(
+    "pgam": OptimizerPart("projected gradient ascent", "optimizers.pgam:Pgam.of", too_slow=True),
+    "lbfgs": OptimizerPart("L-BFGS", "optimizers.lbfgs:Lbfgs.of"),
+    "ga": OptimizerPart(
         "a genetic algorithm",
         "optimizers.genetic:Genetic.of",
         iterations=20_000,
@@ -182,7 +182,7 @@ OPTIMIZERS = {
         starts=1,
         element_bytes=15_000,
     ),
-    "pgam_paper": Optimizer(
+    "pgam_paper": OptimizerPart(
         "the paper's listing of PGAM",
         "optimizers.pgam:ListedPgam.of",
         iterations=200,
@@ -200,59 +200,63 @@ _AT_SITE = {"objective": "delivered", "optimizer": "pgam", "start": "network", "
 NO_OPTIMIZER = {"optimizer": "pgam", "start": "random", "starts": 1, "compiled": False}
 _BASELINE = NO_OPTIMIZER | {"max_iterations": 0}
 METHODS = {
-    "pgam": Method("PGAM, random start", options=_PGAM | {"start": "random"}),
-    "pgam_spectral": Method(
+    "pgam": MethodPart("PGAM, random start", options=_PGAM | {"start": "random"}),
+    "pgam_spectral": MethodPart(
         "PGAM, spectral start", kind="start", options=_PGAM | {"start": "spectral"}
     ),
-    "pgam_network": Method(
+    "pgam_network": MethodPart(
         "PGAM, network start", kind="start", options=_PGAM | {"start": "network"}
     ),
-    "lbfgs": Method("L-BFGS", options={"optimizer": "lbfgs", "starts": 1}),
-    "ga": Method("Genetic algorithm", options={"optimizer": "ga", "start": "random"}),
-    "cascaded": Method(
+    "lbfgs": MethodPart("L-BFGS", options={"optimizer": "lbfgs", "starts": 1}),
+    "ga": MethodPart("Genetic algorithm", options={"optimizer": "ga", "start": "random"}),
+    "cascaded": MethodPart(
         "Cascaded equivalent",
         kind="objective",
         options={"objective": "cascaded", "optimizer": "lbfgs"},
     ),
-    "cascaded_corrected": Method(
+    "cascaded_corrected": MethodPart(
         "Corrected equivalent",
         kind="objective",
         options={"objective": "cascaded_corrected", "optimizer": "lbfgs"},
     ),
-    "sampled": Method(
+    "sampled": MethodPart(
         "Frozen draws", kind="objective", options={"objective": "sampled", "optimizer": "lbfgs"}
     ),
-    "delivered": Method(
+    "delivered": MethodPart(
         "Fresh draws", kind="objective", options={"objective": "delivered", "optimizer": "pgam"}
     ),
-    "site_one_pass": Method("Site network", kind="start", options=_AT_SITE | {"max_iterations": 0}),
-    "site_ascent": Method(
+    "site_one_pass": MethodPart(
+        "Site network", kind="start", options=_AT_SITE | {"max_iterations": 0}
+    ),
+    "site_ascent": MethodPart(
         "Site network, then ascent", kind="start", options=_AT_SITE | {"starts": 1}
     ),
-    "ms": Method("Mode switching", kind="protocol", options={"protocol": "ms"}),
-    "ms_rounded": Method("Rounded modes", kind="protocol", options={"protocol": "ms_rounded"}),
-    "ts": Method("Time switching", kind="protocol", options={"protocol": "ts"}),
-    "conventional": Method(
+    "ms": MethodPart("Mode switching", kind="protocol", options={"protocol": "ms"}),
+    "ms_rounded": MethodPart("Rounded modes", kind="protocol", options={"protocol": "ms_rounded"}),
+    "ts": MethodPart("Time switching", kind="protocol", options={"protocol": "ts"}),
+    "conventional": MethodPart(
         "Conventional RIS", kind="protocol", options={"protocol": "conventional"}
     ),
-    "random": Method(
+    "random": MethodPart(
         "Random surface", "methods.baselines:random_surface", kind="baseline", options=_BASELINE
     ),
-    "no_surface": Method(
+    "no_surface": MethodPart(
         "No surface",
         "methods.baselines:no_surface",
         kind="baseline",
         options=_BASELINE | {"objective": "delivered", "protocol": "es", "states": None},
     ),
-    "icsi": Method(
+    "icsi": MethodPart(
         "Instantaneous CSI, from pilots",
         needs={"pilot_dbm": ("on",)},
         why="it estimates the channels from pilots, which --set pilot_dbm=23 would give",
         kind="channel knowledge",
         options={"instantaneous": True, "objective": "sampled"},
     ),
-    "es": Method("Energy splitting", kind="protocol", options={"protocol": "es"}, compared=False),
-    "instantaneous": Method(
+    "es": MethodPart(
+        "Energy splitting", kind="protocol", options={"protocol": "es"}, compared=False
+    ),
+    "instantaneous": MethodPart(
         "Instantaneous CSI",
         needs={"pilot_dbm": ("off",)},
         why="it knows each channel exactly",
@@ -393,15 +397,21 @@ def require_compatible(chosen: Mapping[str, str]) -> None:
         rows = _ROWS.get(kind, {"on": SWITCHES[kind]} if kind in SWITCHES else {})
         if name not in rows or (other := _conflict(rows[name], chosen)) is None:
             continue
-        rivals = [each for each, row in rows.items() if _conflict(row, chosen) is None]
+        alternatives = [each for each, row in rows.items() if _conflict(row, chosen) is None]
         if kind == "method":  # Most are no substitute for it.
-            rivals = [each for each in rivals if METHODS[each].kind == METHODS[name].kind]
-        instead = _spoken(kind, rivals) if rivals else f"leave {kind} out"
+            alternatives = [
+                each for each in alternatives if METHODS[each].kind == METHODS[name].kind
+            ]
+        instead = _spoken(kind, alternatives) if alternatives else f"leave {kind} out"
         needed = _spoken(other, rows[name].needs[other])
         raise InputError(
             f"{kind}: {'it' if kind in SWITCHES else name} does not work with "
             f"{_spoken(other, [chosen[other]])} ({rows[name].why}); "
-            + (f"use {instead}, or else {needed}" if rivals else f"use {needed}, or {instead}")
+            + (
+                f"use {instead}, or else {needed}"
+                if alternatives
+                else f"use {needed}, or {instead}"
+            )
         )
 
 

@@ -15,18 +15,18 @@ from torchstar.draws.receiver import PilotReceiver
 from torchstar.errors import InputError, blaming, require_integer
 from torchstar.limits import CHUNK_BYTES, MAX_SAMPLES, require_memory
 from torchstar.objectives.utility import System
-from torchstar.precoders.budget import Budget
+from torchstar.precoders.sinr import SinrParameters
 from torchstar.problem.design import Design
 from torchstar.problem.metric import Metric
 from torchstar.problem.options import Options
 from torchstar.problem.parts import OBJECTIVES, OPTIMIZERS, PROTOCOLS
 from torchstar.progress import Monitor
-from torchstar.protocols.base import FeasibleSet
-from torchstar.protocols.charts import Sphere
-from torchstar.protocols.states import on_table
 from torchstar.sources.source import Source, conform
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.subsets import singles
+from torchstar.surfaces.base import FeasibleSet
+from torchstar.surfaces.charts import Sphere
+from torchstar.surfaces.states import on_table
 from torchstar.tensors import device_generator, white
 
 OBJECTIVE_SAMPLES = 32
@@ -97,7 +97,10 @@ class Problem:
         size = 48 * self.count * samples * source.elements * (source.antennas + source.users)
         require_memory(size, "samples: these links", "draw fewer", source.device)
         each = [
-            _links(one.fading.revealed(one.fading.draw(samples, self.rng), self.rng), one.training)
+            _links(
+                one.fading.with_first_hop(one.fading.draw(samples, self.rng), self.rng),
+                one.training,
+            )
             for one in (self.singles() if source.batch_shape else [self] * self.count)
         ]
         return Links(*map(torch.stack, zip(*each, strict=True)))
@@ -117,7 +120,7 @@ class Problem:
     @property
     def system(self) -> System:
         """The budget, the users' sides and the SINR under the hardware's distortion."""
-        return System(self.training, Budget.of(self.training))
+        return System(self.training, SinrParameters.of(self.training))
 
     @property
     def source(self) -> Source:
@@ -150,7 +153,7 @@ class Problem:
     def count(self) -> int:
         """B."""
         if self.known is not None:
-            return len(self.known.rays)
+            return len(self.known.user_links)
         return self.training.batch_shape.numel() if self.receiver is None else self.receiver.count
 
     @property
@@ -186,15 +189,15 @@ class Problem:
         return fading_of(self.training)
 
     @cached_property
-    def landscape(self) -> Any:
-        """The objective as optimisers take it: a `Landscape`, or a `NoisyLandscape`."""
+    def objective_function(self) -> Any:
+        """The objective for optimisers: an `ObjectiveFunction` or a `StochasticObjective`."""
         part = OBJECTIVES[self.options.objective]
         return part.make(self.training, self.metric.scheme, self.options.seed)
 
     @cached_property
-    def bound(self) -> Any:
+    def batched_utility(self) -> Any:
         """The metric's utility with parameters, bound to this one scenario."""
-        return self.metric.bound(self.training)
+        return self.metric.batched_utility(self.training)
 
     @cached_property
     def feasible_set(self) -> FeasibleSet:
@@ -253,9 +256,9 @@ Method = Callable[[Problem], Design]
 def _links(draws: Draws, source: Source) -> Links:
     """Of draws with their whole G."""
     assert draws.first_hop is not None
-    level, rays = source.first_hop_amplitude, draws.rays
-    first = draws.first_hop.expand(*rays.shape[:-2], -1, -1) * level
-    second = rays * (draws.amplitude / level)[..., None, :, None]
+    level, user_links = source.first_hop_amplitude, draws.user_links
+    first = draws.first_hop.expand(*user_links.shape[:-2], -1, -1) * level
+    second = user_links * (draws.amplitude / level)[..., None, :, None]
     if draws.direct is None:
-        return Links(first, second, rays.new_zeros(*rays.shape[:-1], source.antennas))
+        return Links(first, second, user_links.new_zeros(*user_links.shape[:-1], source.antennas))
     return Links(first, second, draws.direct.mT.clone(memory_format=torch.contiguous_format))

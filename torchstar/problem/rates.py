@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchstar.objectives.mmse import user_terms
-from torchstar.objectives.sampled import SampledLandscape
-from torchstar.precoders.budget import Budget, rate_of, sinr_of, user_sinrs
+from torchstar.objectives.sampled import SampleAverage
+from torchstar.precoders.sinr import SinrParameters, rate_of, sinr_of, user_sinrs
 from torchstar.problem.design import Design
 from torchstar.problem.metric import Estimates, Measure, Metric, Outcome
 from torchstar.problem.parts import OBJECTIVES
@@ -21,14 +21,14 @@ class Rate(Metric):
     """`max_min` or `sum_rate`, in bit/s/Hz. The value is the least mean among the terms."""
 
     def measure(self, problem: Problem, design: Design) -> Measure:
-        source, budget = problem.training, Budget.of(problem.training)
+        source, params = problem.training, SinrParameters.of(problem.training)
 
         def measure(channels: Tensor, estimates: Estimates | None) -> Outcome:
             if design.beams is not None:
                 gains = power_of(design.beams).sum(-2)
                 precoders = design.beams * gains.where(gains > 0, 1).rsqrt().unsqueeze(-2)
                 return self.outcome(problem, channels, precoders, gains * source.power)
-            best = self.scheme.precode(estimates.channels if estimates else channels, budget)
+            best = self.scheme.precode(estimates.channels if estimates else channels, params)
             if estimates:
                 return self.outcome(problem, channels, best.precoders, best.powers)
             outcome = Outcome(best.rate.unsqueeze(-1), best.user_rates)
@@ -41,7 +41,7 @@ class Rate(Metric):
     ) -> Outcome:
         """When `precoders` [E, S, M, K] of unit norm with `powers` [E, S, K] meet `channels`."""
         source = problem.training
-        sinrs = user_sinrs(channels, precoders, powers, Budget.of(source)).to(source.dtype)
+        sinrs = user_sinrs(channels, precoders, powers, SinrParameters.of(source)).to(source.dtype)
         terms = user_terms(sinrs, source.priority, self.scheme.utility.serves_all)
         if problem.options.max_min == "per_draw":
             terms = terms.amin(-1, keepdim=True)
@@ -54,17 +54,17 @@ class Rate(Metric):
 
     def objective(self, problem: Problem, surfaces: Tensor, samples: int) -> Tensor:
         """It precodes on the true channels. Its best surface is good on estimates too."""
-        budget = Budget.of(problem.training)
+        params = SinrParameters.of(problem.training)
         if problem.known is not None:
-            rates = rate_of(
-                SampledLandscape(problem.known, budget, self.scheme).mean_sinr(surfaces)
-            )
+            rates = rate_of(SampleAverage(problem.known, params, self.scheme).mean_sinr(surfaces))
         elif OBJECTIVES[problem.options.objective].stochastic:
             pieces = problem.fading.pieces(samples, problem.rng, surfaces.shape[:-3].numel())
-            sinrs = [self.scheme.sinr(draws.channels(surfaces), budget)[0] for draws in pieces]
+            sinrs = [self.scheme.sinr(draws.channels(surfaces), params)[0] for draws in pieces]
             rates = rate_of(torch.cat(sinrs, -1)).mean(-1)
         else:
-            rates = rate_of(problem.landscape.sinr(problem.landscape.score(surfaces)))
+            rates = rate_of(
+                problem.objective_function.sinr(problem.objective_function.score(surfaces))
+            )
         return problem.scale * rates
 
     def evaluation(

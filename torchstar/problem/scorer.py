@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstar.draws.pilots import Estimator, PilotNoise
 from torchstar.limits import require_memory
-from torchstar.precoders.budget import rate_of, sinr_of
+from torchstar.precoders.sinr import rate_of, sinr_of
 from torchstar.problem.case import Case
 from torchstar.problem.channels import at_random, moments_of, scoring_channels, training_channels
 from torchstar.problem.design import Design
@@ -19,7 +19,7 @@ from torchstar.problem.problem import Problem
 from torchstar.problem.slots import Slots
 from torchstar.problem.solution import Evaluation
 from torchstar.progress import Monitor
-from torchstar.protocols.uniform import random_starts
+from torchstar.surfaces.uniform import random_starts
 from torchstar.tensors import device_generator, map_tensors, power_of
 
 SHARING_DRAWS = 2048  # that choose the share of time; its error costs rate in first order
@@ -128,8 +128,10 @@ def predicted(problem: Problem, design: Design) -> Fields:
         uniform = random_starts(problem.training, _PREDICTED_SURFACES, problem.options.seed)
         surfaces = at_random(problem, uniform).unsqueeze(1)
     if design.prediction is None:
-        scores = [slot.landscape.score_many(surfaces) for slot in slots.problems]
-        each = [slot.landscape.sinr(x) for slot, x in zip(slots.problems, scores, strict=True)]
+        scores = [slot.objective_function.score_many(surfaces) for slot in slots.problems]
+        each = [
+            slot.objective_function.sinr(x) for slot, x in zip(slots.problems, scores, strict=True)
+        ]
     else:
         each = [design.prediction[None]]
     sinrs = torch.stack(each).to(problem.training.dtype)

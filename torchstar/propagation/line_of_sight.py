@@ -11,7 +11,7 @@ from torchstar.tensors import power_of
 
 
 @dataclass(frozen=True)
-class Sight:
+class LineOfSight:
     """Each link as its mean plus a multiple of its scattering. The surface's have unit power."""
 
     bs_mean: Tensor  # of G, [..., M, N]
@@ -21,7 +21,7 @@ class Sight:
     direct_mean: Tensor  # of d_k over the noise's amplitude, [..., K, M]
     direct_factor: Tensor  # of d_k's covariance over the noise, [..., K, M, paths]
 
-    def pick_users(self, index: Tensor) -> "Sight":
+    def pick_users(self, index: Tensor) -> "LineOfSight":
         return replace(
             self,
             user_mean=self.user_mean[..., index, :],
@@ -30,7 +30,7 @@ class Sight:
             direct_factor=self.direct_factor[..., index, :, :],
         )
 
-    def widened(self, paths: int) -> "Sight":
+    def widened(self, paths: int) -> "LineOfSight":
         """The same, with so many `paths` in the direct links' factors."""
         more = paths - self.direct_factor.shape[-1]
         return replace(self, direct_factor=torch.nn.functional.pad(self.direct_factor, (0, more)))
@@ -48,11 +48,11 @@ class Sight:
         lines of sight, and `coherent` [...] is m².
         """
         first, second = self.bs_scatter.square().unsqueeze(-1), self.user_scatter.square()
-        rays = own * self.user_mean
+        user_links = own * self.user_mean
         rows = (self.bs_mean.unsqueeze(-3) * own.unsqueeze(-2)).conj()
         in_phase = (
-            power_of(rays @ self.bs_mean.mT).mean(-1)
-            + first * correlation.incident_form(rays)
+            power_of(user_links @ self.bs_mean.mT).mean(-1)
+            + first * correlation.incident_form(user_links)
             + second * correlation.user_forms(rows).mean(-1)
         )
         # Phase noise leaves each element's own power. A line of sight has one modulus throughout.
@@ -90,10 +90,10 @@ def _plane_wave(values: Tensor, grid: tuple[int, int]) -> Tensor:
     return phasor(phases[0].unsqueeze(-1) + phases[1].unsqueeze(-2))
 
 
-def no_sight(antennas: int, elements: int, users: int, like: Tensor) -> Sight:
+def no_los(antennas: int, elements: int, users: int, like: Tensor) -> LineOfSight:
     """Rayleigh fading without direct links, on the device and in the type of complex `like`."""
     zeros, ones = like.new_zeros, like.real.new_ones
-    return Sight(
+    return LineOfSight(
         zeros(antennas, elements), ones(()), zeros(users, elements), ones(users),
         zeros(users, antennas), zeros(users, antennas, antennas),
     )  # fmt: skip

@@ -22,7 +22,7 @@ from torchstar.scenario.schema import (
 
 PAPER_SPACING = 0.3  # of the base station's antennas, in wavelengths
 EXPONENTS, DIRECT_EXPONENT = (3.0, 2.5), 3.5  # of the path loss, by side and on a direct link
-_STAND_INS = {
+_PLACEHOLDERS = {
     "phase_concentration": "no phase noise",
     "rician_db": "Rayleigh fading",
     "direct": "no direct link",
@@ -235,4 +235,6 @@ def value_in_use(scenario: Scenario, key: str) -> str:
     value = getattr(owner, name.strip())
     if isinstance(value, int | float):
         return f"{value:g}"
-    return _STAND_INS.get(name) or (str(value.model_dump(exclude_none=True)) if value else "none")
+    return _PLACEHOLDERS.get(name) or (
+        str(value.model_dump(exclude_none=True)) if value else "none"
+    )

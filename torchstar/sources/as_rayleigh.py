@@ -25,7 +25,7 @@ class _Samples:
     """
 
     rows: Tensor  # of G, with R_in = rowsᴴ·rows, [I, N]
-    rays: Tensor  # with R_k = Σ q·qᴴ, [K, S, N]
+    user_links: Tensor  # with R_k = Σ q·qᴴ, [K, S, N]
     mask: Tensor  # complex [K, 2]
 
     @property
@@ -34,8 +34,8 @@ class _Samples:
 
     def _products(self, own: Tensor) -> Tensor:
         """B_k·φ [..., K, N]."""
-        seen = (own.unsqueeze(-2) * self.rays) @ self.rows.mT
-        return (self.rays.conj() * (seen @ self.rows.conj())).sum(-2)
+        seen = (own.unsqueeze(-2) * self.user_links) @ self.rows.mT
+        return (self.user_links.conj() * (seen @ self.rows.conj())).sum(-2)
 
     def operator(self, side: Tensor, coherent: Tensor) -> "_Samples":
         return self
@@ -47,7 +47,7 @@ class _Samples:
         return gains, lambda weights: (self.mask * weights[..., None]).mT @ products
 
     def beams(self) -> Tensor:
-        beams = phasor(-(self.rays[:, 0] * self.rows[0]).angle())
+        beams = phasor(-(self.user_links[:, 0] * self.rows[0]).angle())
         for _ in range(_BEAM_ITERATIONS):
             beams = phasor(self._products(beams).angle())
         return beams
@@ -62,9 +62,9 @@ def _spaced(link: Tensor) -> Tensor:
 def _from_links(links: LinkSet) -> Statistics:
     tiny, hops = torch.finfo(links.dtype).tiny, _spaced(links.first_hop)
     rows = _spaced(links.first_hop.reshape(-1, 1, 1, links.elements)).squeeze(-2)
-    rays = _spaced(links.second_hop).transpose(0, 1)
+    user_links = _spaced(links.second_hop).transpose(0, 1)
     first = power_of(rows).sum(0).mean().clamp_min(tiny)
-    second = power_of(rays).sum(1).mean(-1).clamp_min(tiny)
+    second = power_of(user_links).sum(1).mean(-1).clamp_min(tiny)
     gain = first / links.noise_watts * second
     if links.direct_hop is not None:
         direct = power_of(links.direct_hop).mean((0, 1, 3))
@@ -72,7 +72,7 @@ def _from_links(links: LinkSet) -> Statistics:
     scaled = hops / (first * links.elements).sqrt()
     mask = side_mask(links.side).to(rows.dtype)
     return Statistics(
-        correlation=_Samples(rows / first.sqrt(), rays / second.sqrt()[:, None, None], mask),  # type: ignore[arg-type]
+        correlation=_Samples(rows / first.sqrt(), user_links / second.sqrt()[:, None, None], mask),  # type: ignore[arg-type]
         bs_factor=scaled[0],
         bs_eigenvalues=torch.linalg.eigvalsh((scaled @ scaled.mH).sum(0)).clamp_min(1e-9),
         path_gain=gain.clamp_min(1e-9 * gain.max() + 1e-20),
@@ -89,11 +89,11 @@ def as_rayleigh(source: Source) -> Statistics:
     if isinstance(source, RandomUsers):
         source = replace(source.example, **common_fields(source))
     assert isinstance(source, Statistics)
-    if source.sight is None:
+    if source.los is None:
         return source
     return replace(
         source,
-        correlation=source.sight.blended(source.correlation),
-        path_gain=source.path_gain + source.sight.direct_power() / source.elements,
-        sight=None,
+        correlation=source.los.blended(source.correlation),
+        path_gain=source.path_gain + source.los.direct_power() / source.elements,
+        los=None,
     )

@@ -20,16 +20,16 @@ from torchstar.sources.arrays import (
     sides,
     warn_of_cut_gradients,
 )
-from torchstar.sources.doubts import (
+from torchstar.sources.from_matrices import parse_impairments, parse_levels, parse_pilots
+from torchstar.sources.from_scenario import shared_fields
+from torchstar.sources.layouts import AXES, SNAPSHOT_AXES, Axes, parse_letters, reading_of
+from torchstar.sources.links import LinkSet
+from torchstar.sources.plausibility import (
     check_amplitudes,
     other_layout,
     warn_of_one_element,
     warn_of_squeezed,
 )
-from torchstar.sources.from_matrices import parse_impairments, parse_levels, parse_pilots
-from torchstar.sources.from_scenario import shared_fields
-from torchstar.sources.layouts import AXES, SNAPSHOT_AXES, Axes, parse_letters, reading_of
-from torchstar.sources.links import LinkSet
 from torchstar.sources.source import user_name
 from torchstar.sources.units import check_snr, watts
 from torchstar.tensors import CPU, power_of
@@ -84,12 +84,12 @@ def _check_levels(links: Mapping[str, Tensor], levels: Levels) -> None:
     for name, link in links.items():
         gain = direct if name == "direct_link" else through
         check_amplitudes(name, link, noise, float(gain.max()) * watts(power))
-    if not (reach := through + direct / elements).all():
+    if not (total_gain := through + direct / elements).all():
         raise InputError(
-            f"{user_name(int(reach.argmin()))} has no path at all: its links are zero in every "
-            "snapshot; check bs_link and user_link, or remove that user"
+            f"{user_name(int(total_gain.argmin()))} has no path at all: its links are zero in "
+            "every snapshot; check bs_link and user_link, or remove that user"
         )
-    check_snr(reach, noise, power, antennas, elements)
+    check_snr(total_gain, noise, power, antennas, elements)
 
 
 def links_from_arrays(

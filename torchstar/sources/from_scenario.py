@@ -15,7 +15,7 @@ from torchstar.errors import InputError
 from torchstar.limits import require_memory
 from torchstar.propagation import scattering
 from torchstar.propagation.correlation import GridCorrelation, eigenpairs, hermitian_root
-from torchstar.propagation.line_of_sight import Sight
+from torchstar.propagation.line_of_sight import LineOfSight
 from torchstar.scenario.geometry import Array
 from torchstar.scenario.layout import DIRECT_EXPONENT, EXPONENTS, Layout
 from torchstar.scenario.population import Drops, Population
@@ -108,7 +108,7 @@ def _amplitudes(link: Link, quantile: np.ndarray) -> tuple[Tensor, Tensor]:
     return rician_amplitudes(real(within(factor_db, quantile)))
 
 
-def _has_sight(link: Link) -> bool:
+def _has_los(link: Link) -> bool:
     return link.rician_db not in (None, -math.inf)
 
 
@@ -125,7 +125,7 @@ class UserLinks:
     side: Tensor  # [D, K]
     path_gain: Tensor  # [D, K], as in `Statistics`, but 0 for a blocked path
     scattering: Tensor  # [D, K, 6]
-    sight: Sight | None  # Its base station's part is that of all drops, with no batch axis.
+    los: LineOfSight | None  # Its base station's part is that of all drops, with no batch axis.
 
 
 class Scene:
@@ -198,7 +198,7 @@ class Scene:
         return factor, scattering.base_station_array(len(factor))[1].clone()
 
     @cached_property
-    def _station_sight(self) -> tuple[Tensor, Tensor]:
+    def _station_los(self) -> tuple[Tensor, Tensor]:
         """G's mean [M, N], and the amplitude of its scattering."""
         steady, scattered = _amplitudes(self.scenario.base_station, np.zeros(()))
         ends = self.layout.station.points(), self.layout.surface
@@ -220,10 +220,10 @@ class Scene:
         mean = steady[:, None] * line_of_sight(places, station, wavelength)
         return mean, scattered[:, None, None] * factor
 
-    def _sight(self, drops: Drops, square: bool) -> Sight | None:
+    def _los(self, drops: Drops, square: bool) -> LineOfSight | None:
         station, shape = self.scenario.base_station, drops.entry.shape
         direct = any(user.direct for user in drops.entries)
-        if not direct and not any(map(_has_sight, (station, *drops.entries))):
+        if not direct and not any(map(_has_los, (station, *drops.entries))):
             return None
         antennas, users = station.antennas, drops.entry.size
         size = 64 * ((antennas + users) * self.elements + direct * users * antennas**2)
@@ -235,14 +235,19 @@ class Scene:
             if user.direct is not None:
                 where = drops.position[own], drops.quantiles[own][:, 1]
                 directs.append((own, *self._direct(user.direct, *where, square)))
-        rays = line_of_sight(drops.position, self.layout.surface, self.scenario.wavelength)
+        user_links = line_of_sight(drops.position, self.layout.surface, self.scenario.wavelength)
         paths = max((factor.shape[-1] for *_, factor in directs), default=1)
         paths = antennas if square and direct else paths
-        means, factors = rays.new_zeros(*shape, antennas), rays.new_zeros(*shape, antennas, paths)
+        means, factors = (
+            user_links.new_zeros(*shape, antennas),
+            user_links.new_zeros(*shape, antennas, paths),
+        )
         for own, mean, factor in directs:
             means[own] = mean
             factors[own] = torch.nn.functional.pad(factor, (0, paths - factor.shape[-1]))
-        return Sight(*self._station_sight, steady[..., None] * rays, scattered, means, factors)
+        return LineOfSight(
+            *self._station_los, steady[..., None] * user_links, scattered, means, factors
+        )
 
     def links(self, drops: Drops, square: bool = False) -> UserLinks:
         """All that drawing the channels needs. `square` makes the direct links' factors M×M."""
@@ -252,8 +257,8 @@ class Scene:
             second[own] = self._gain(user, places, drops.side[own], quantiles[:, _GAIN])
             numbers[own] = self._scattering(user, places, quantiles[:, _SPREAD])
         path_gain = self.first_gain / watts(self.scenario.noise_level) * real(second)
-        sight = self._sight(drops, square)
-        return UserLinks(torch.as_tensor(drops.side, device=CPU), path_gain, numbers, sight)
+        los = self._los(drops, square)
+        return UserLinks(torch.as_tensor(drops.side, device=CPU), path_gain, numbers, los)
 
     def statistics(self, drops: Drops) -> Statistics:
         """The batch [D] of `drops`."""
@@ -268,11 +273,9 @@ class Scene:
         users = [scattering.kernels(each, self.grid) for each in links.scattering.unbind(1)]
         described = torch.cat([shared(self._incident[None]), links.scattering], 1)
         factor, eigenvalues = map(shared, self._station_array)
-        sight = links.sight
-        if sight is not None:
-            sight = replace(
-                sight, bs_mean=shared(sight.bs_mean), bs_scatter=shared(sight.bs_scatter)
-            )
+        los = links.los
+        if los is not None:
+            los = replace(los, bs_mean=shared(los.bs_mean), bs_scatter=shared(los.bs_scatter))
         own: dict[str, Any] = {"side": links.side} | {
             name: real(np.take([getattr(user, name) for user in drops.entries], drops.entry))
             for name in ("priority", "weight")
@@ -287,7 +290,7 @@ class Scene:
             path_gain=links.path_gain.clamp_min(_NO_PATH / watts(self.scenario.power_dbm)),
             levels_db=shared(real(levels)),
             classic=shared(torch.tensor(self.scenario.classic, device=CPU)),
-            sight=sight,
+            los=los,
             **{name: map_tensors(shared, value) for name, value in self.common.items()} | own,
         )
 
@@ -295,17 +298,17 @@ class Scene:
         """One drop of the scenario's users, with its levels checked: fixed users' only one."""
         scenario, drops = self.scenario, self.population.drops(0, 0, 1)
         links, antennas = self.links(drops, square=True), scenario.base_station.antennas
-        reach = links.path_gain[0]
-        if links.sight is not None:
-            reach = reach + links.sight.direct_power()[0] / self.elements
-        if not reach.all():
+        total_gain = links.path_gain[0]
+        if links.los is not None:
+            total_gain = total_gain + links.los.direct_power()[0] / self.elements
+        if not total_gain.all():
             raise InputError(
-                f"{user_name(int(reach.argmin()))} has no path at all; give it a finite "
+                f"{user_name(int(total_gain.argmin()))} has no path at all; give it a finite "
                 "path_gain_db or a direct link, or remove it"
             )
-        check_snr(reach, scenario.noise_level, scenario.power_dbm, antennas, self.elements)
+        check_snr(total_gain, scenario.noise_level, scenario.power_dbm, antennas, self.elements)
         statistics = self._assembled(drops, links)[0]
-        return replace(statistics, sight=statistics.sight and statistics.sight.widened(antennas))
+        return replace(statistics, los=statistics.los and statistics.los.widened(antennas))
 
 
 def _by_entry(drops: Drops) -> Iterator[tuple[User, np.ndarray]]:

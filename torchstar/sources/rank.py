@@ -28,7 +28,7 @@ _LIMITS = {
         ("incident_correlation", "add elements"),
     ),
     "users": (("users.*.position", "move apart the users who share a line of sight"),) * 2,
-    "sight": (("base_station.rician_db", "give it a finite value, or add direct links"),) * 2,
+    "los": (("base_station.rician_db", "give it a finite value, or add direct links"),) * 2,
     "incidence": (
         ("base_station.scattering", "widen its spread_deg, or add direct links"),
         ("incident_correlation", "give one of higher rank"),
@@ -70,22 +70,22 @@ def _normal(source: Source, stream: int, *shape: int) -> Tensor:
 
 def _probe(source: Statistics) -> dict[str, Tensor]:
     """A channel [..., M, K] of the highest rank, and the factors that it passes through."""
-    users, sight, factor = source.users, source.sight, source.bs_factor
-    rays = _normal(source, 0, users, source.elements)
-    if sight is not None:
-        rays = sight.user_mean + sight.user_scatter.unsqueeze(-1) * rays
-        rays = rays * _normal(source, 1, 2, source.elements)[source.side]
-    values, vectors = eigenpairs(source.correlation.incident_gram(rays))
+    users, los, factor = source.users, source.los, source.bs_factor
+    user_links = _normal(source, 0, users, source.elements)
+    if los is not None:
+        user_links = los.user_mean + los.user_scatter.unsqueeze(-1) * user_links
+        user_links = user_links * _normal(source, 1, 2, source.elements)[source.side]
+    values, vectors = eigenpairs(source.correlation.incident_gram(user_links))
     # The Gram matrix holds powers, so its rounding would pass for an amplitude.
     values = values * (values > 30 * torch.finfo(source.dtype).eps * values[..., -1:])
-    incident = (values.sqrt().unsqueeze(-1) * vectors.mH).to(rays.dtype)
+    incident = (values.sqrt().unsqueeze(-1) * vectors.mH).to(user_links.dtype)
     channel = factor @ _normal(source, 2, factor.shape[-1], users) @ incident
-    stages = {"users": rays.mT, "incidence": incident}
-    if sight is None:
+    stages = {"users": user_links.mT, "incidence": incident}
+    if los is None:
         return stages | {"channel": channel}
-    through = sight.bs_scatter[..., None, None] * channel + sight.bs_mean @ rays.mT
-    spread = sight.direct_factor @ _normal(source, 3, users, sight.direct_factor.shape[-1], 1)
-    direct = (sight.direct_mean + spread.squeeze(-1)).mT
+    through = los.bs_scatter[..., None, None] * channel + los.bs_mean @ user_links.mT
+    spread = los.direct_factor @ _normal(source, 3, users, los.direct_factor.shape[-1], 1)
+    direct = (los.direct_mean + spread.squeeze(-1)).mT
     channel = through * source.path_gain.sqrt().unsqueeze(-2) + direct
     return stages | {"surface": through, "channel": channel}
 
@@ -103,7 +103,7 @@ def _of_statistics(source: Statistics) -> Dimensions:
         "blocked": through > rank,
         "elements": through == source.elements,
         "users": through == _ranks(stages["users"]),
-        "sight": source.sight is not None and source.sight.bs_scatter < 1e-3,
+        "los": source.los is not None and source.los.bs_scatter < 1e-3,
         "departure": _ranks(stages["incidence"]) > _ranks(source.bs_factor.mH),
         "incidence": True,
     }

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchstar.errors import InputError, require_choice
 from torchstar.propagation.correlation import Correlation, eigenpairs
 from torchstar.propagation.gain import GainOperator, side_mask
-from torchstar.propagation.line_of_sight import Sight, no_sight
+from torchstar.propagation.line_of_sight import LineOfSight, no_los
 from torchstar.sources.source import (
     POSITIVE,
     Source,
@@ -48,7 +48,7 @@ class Statistics(Source):
     path_gain: Tensor
     levels_db: Tensor  # [..., 2]: the first hop's gain and the noise in dBm, for link files
     classic: Tensor  # [...], whether it keeps to the keys of the paper's model
-    sight: Sight | None = None  # lines of sight and direct links
+    los: LineOfSight | None = None  # lines of sight and direct links
 
     @property
     def antennas(self) -> int:
@@ -60,11 +60,11 @@ class Statistics(Source):
 
     @property
     def kind(self) -> str:
-        return "rayleigh" if self.sight is None else "rician"
+        return "rayleigh" if self.los is None else "rician"
 
     @property
     def has_direct_links(self) -> bool:
-        return self.sight is not None and bool(self.sight.direct_power().any())
+        return self.los is not None and bool(self.los.direct_power().any())
 
     @property
     def is_classic(self) -> bool:
@@ -111,10 +111,10 @@ class Statistics(Source):
         with own_precision():
             surface = conform(self, coefficients)
             scattered = gain_operator(self)(surface)[0]
-            if self.sight is None:
+            if self.los is None:
                 return scattered
             own = side_mask(self.side).to(surface.dtype) @ surface
-            return self.sight.gains(own, scattered, self.correlation, coherent_share(self))
+            return self.los.gains(own, scattered, self.correlation, coherent_share(self))
 
     @staticmethod
     def stack(scenarios: Sequence["Statistics"]) -> "Statistics":
@@ -136,16 +136,16 @@ class Statistics(Source):
             torch.nn.functional.pad(each.bs_factor, (0, paths - each.bs_factor.shape[-1]))
             for each in scenarios
         ]
-        sight = None
-        if any(each.sight for each in scenarios):
+        los = None
+        if any(each.los for each in scenarios):
             sizes = (scenarios[0].antennas, scenarios[0].elements, scenarios[0].users)
-            sights = [each.sight or no_sight(*sizes, factors[0]) for each in scenarios]
-            sight = stack_records([each.widened(sizes[0]) for each in sights])
+            los_parts = [each.los or no_los(*sizes, factors[0]) for each in scenarios]
+            los = stack_records([each.widened(sizes[0]) for each in los_parts])
         batch = stack_records(
             scenarios,
             correlation=stack_records(correlations),
             bs_factor=torch.stack(factors),
-            sight=sight,
+            los=los,
             pilots=stack_records(pilots) if pilots else None,
         )
         return with_origin(batch, [each.origin for each in scenarios])

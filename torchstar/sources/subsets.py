@@ -31,7 +31,7 @@ def users_on(source: S, side: int) -> S | None:
     if isinstance(source, Statistics):
         picked["path_gain"] = source.path_gain[..., index]
         picked["correlation"] = source.correlation.pick_users(index)
-        picked["sight"] = source.sight and source.sight.pick_users(index)
+        picked["los"] = source.los and source.los.pick_users(index)
     elif isinstance(source, RandomUsers):
         picked["population"] = source.population.pick_users(index.tolist())
         picked["example"] = users_on(source.example, side)

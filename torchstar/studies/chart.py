@@ -10,13 +10,13 @@ from torchstar.pictures.style import literal
 from torchstar.studies.wording import axis_words, legend_words, tick_words
 
 Row = Mapping[str, Any]
-Reading = Callable[[Row], tuple[float | None, float | None]]
+RowReader = Callable[[Row], tuple[float | None, float | None]]
 """A row's y and its standard error."""
 
 _RATES = {"max_min": "minimum user rate", "sum_rate": "weighted sum rate"}
 
 
-def _column(name: str) -> Reading:
+def _column(name: str) -> RowReader:
     return lambda row: (row.get(name), row.get(f"{name}_error"))
 
 
@@ -30,19 +30,21 @@ def _reached_power(row: Row) -> Any:
     return _column("least_power")({} if row["status"] == "unreachable" else row)
 
 
-def _column_or_rate(name: str) -> Reading:
+def _column_or_rate(name: str) -> RowReader:
     """Beside own utilities a built-in one's value is its rate; without pilots, so is the net."""
     return lambda row: _column(name if name in row else "simulated_rate")(row)
 
 
-def _quantity(rows: Sequence[Row], utilities: Sequence[str]) -> tuple[str, dict[str, Reading]]:
+def _quantity(rows: Sequence[Row], utilities: Sequence[str]) -> tuple[str, dict[str, RowReader]]:
     """The y axis' label, and what is read from each row, by what a legend adds for it."""
     found = {key for row in rows for key, value in row.items() if value is not None}
     predicted = {row.get("rate_is") == "predicted" for row in rows if row["status"] != "failed"}
     rate = _RATES.get(utilities[0], "rate") if len(utilities) == 1 else "rate"
     if "least_power" in found:
-        doubt = ", predicted" * (predicted == {True}) + ", partly predicted" * (len(predicted) > 1)
-        return f"Least transmit power{doubt} (dBm)", {"": _reached_power}
+        qualifier = ", predicted" * (predicted == {True}) + ", partly predicted" * (
+            len(predicted) > 1
+        )
+        return f"Least transmit power{qualifier} (dBm)", {"": _reached_power}
     if "outage" in found:
         return "Worst user's outage probability", {"": _worst_outage}
     if "value" in found:

@@ -13,7 +13,7 @@ from torchstar.api.solution import solved
 from torchstar.api.sources import prepared
 from torchstar.errors import InputError, StatusWarning, ZeroGainWarning, require_choice
 from torchstar.io.tensorboard import curve_of
-from torchstar.precoders.budget import sinr_of
+from torchstar.precoders.sinr import sinr_of
 from torchstar.problem.case import Case
 from torchstar.problem.channels import scoring_count
 from torchstar.problem.design import Design
@@ -30,7 +30,7 @@ _NEAR_BEST = 10 ** (-0.05 / 10)
 
 
 @dataclass
-class Row:
+class MethodResult:
     figures: dict[str, Any]
     curve: Tensor
     surface: Tensor
@@ -45,7 +45,7 @@ class Comparison:
     coherence: int
     pilot_dbm: float | None  # None under perfect CSI
     pilots_assumed: bool  # whether the source states none
-    rows: dict[str, Row] = field(default_factory=dict)
+    rows: dict[str, MethodResult] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)  # default methods that do not apply
     crossing: dict[str, Any] | None = None
 
@@ -110,7 +110,7 @@ class _Runner:
         scored = replace(scored, problem=scored.problem.with_options(objective="delivered"))
         return score(scored, replace(design, parameters=None, beams=None, time_share=None))[1]
 
-    def row(self, name: str) -> Row:
+    def row(self, name: str) -> MethodResult:
         if name == "no_surface" and not self.source.has_direct_links:
             raise InputError("no_surface: no user has a direct link; leave this method out")
         case = self.case(name)
@@ -132,25 +132,25 @@ class _Runner:
         }
         symbols = design.rounds * int(self.pilots.symbols)
         figures |= _rates(known, estimated, symbols, int(self.pilots.coherence))
-        return Row(figures, curve, design.surfaces[0], options)
+        return MethodResult(figures, curve, design.surfaces[0], options)
 
 
-def _add_arrivals(rows: dict[str, Row], scale: Tensor) -> None:
+def _add_arrivals(rows: dict[str, MethodResult], scale: Tensor) -> None:
     """When each method first came within 0.05 dB of the best that any reached on its objective."""
     sinrs = {
         name: sinr_of(row.curve[:, 0] / scale.item()).nan_to_num(0) for name, row in rows.items()
     }
     for name, row in rows.items():
-        rivals = (
+        peers = (
             k for k, other in rows.items() if other.figures["objective"] == row.figures["objective"]
         )
-        near = (sinrs[name] >= _NEAR_BEST * max(sinrs[each][-1] for each in rivals)).nonzero()
+        near = (sinrs[name] >= _NEAR_BEST * max(sinrs[each][-1] for each in peers)).nonzero()
         _, evaluations, seconds = row.curve[int(near[0])].tolist() if len(near) else [None] * 3
         row.figures["seconds_to_best"] = seconds
         row.figures["evaluations_to_best"] = None if evaluations is None else round(evaluations)
 
 
-def _crossing(rows: dict[str, Row]) -> dict[str, Any] | None:
+def _crossing(rows: dict[str, MethodResult]) -> dict[str, Any] | None:
     fixed = {name: row.figures for name, row in rows.items() if name != "icsi"}
     if "icsi" not in rows or not fixed:
         return None

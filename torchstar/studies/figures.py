@@ -17,7 +17,7 @@ from torchstar.io.overrides import merged
 from torchstar.io.tables import write_csv
 from torchstar.io.tensorboard import log_images
 from torchstar.pictures.curves import Curve, Panel, curves_figure
-from torchstar.precoders.budget import rate_of
+from torchstar.precoders.sinr import rate_of
 from torchstar.progress import Monitor
 from torchstar.sources.statistics import Statistics
 from torchstar.studies.compare import compare
@@ -56,7 +56,7 @@ class Study:
             raise InputError(
                 f"{self.source}: figures vary the geometry; give a scenario file, or use sweep"
             )
-        if source.sight is not None:
+        if source.los is not None:
             raise InputError(
                 f"{self.source}: figures draw the gaussian objective, which was not derived for a "
                 "line of sight or a direct link; use sweep, with objective delivered"

@@ -17,9 +17,9 @@ from torchstar.io.arrays import ARRAY_SUFFIXES
 from torchstar.io.atomic import folder_files, scratch_folder
 from torchstar.io.overrides import merged
 from torchstar.io.states import check_states
+from torchstar.networks.checkpoint import checkpoint_path, read_checkpoint
 from torchstar.sources.source import Source
 from torchstar.studies.grid import OPTION_KEYS, file_in, option_values
-from torchstar.warmstart.checkpoint import checkpoint_path, read_checkpoint
 
 _OBLONG = 4  # columns for each row, above which a grid is no longer what `elements` suggests
 
@@ -73,14 +73,14 @@ def named_files(axes: Mapping[str, list[Any]], options: Mapping[str, Any]) -> di
             files[name] = _read(path)
         except OSError as error:
             raise InputError(f"{name}: cannot be read ({error.strerror}); check the path") from None
-    with hearing():  # A slip in one table must not cost the points of the others.
+    with recorded_warnings():  # A slip in one table must not cost the points of the others.
         for table in filter(None, axes.get("states", [options["states"]])):
             check_states(table)
     return files
 
 
 @contextmanager
-def hearing() -> Iterator[list[str]]:
+def recorded_warnings() -> Iterator[list[str]]:
     """Collects warnings for a point's row. Its status already says if it did not converge."""
     texts: list[str] = []
     with warnings.catch_warnings():

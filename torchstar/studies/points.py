@@ -6,7 +6,7 @@ from typing import Any
 from torchstar.api.solve import solve
 from torchstar.errors import InputError
 from torchstar.optimizers.run import Status
-from torchstar.precoders.budget import sinr_of
+from torchstar.precoders.sinr import sinr_of
 from torchstar.problem.options import AUTO, SIMULATION_SAMPLES
 from torchstar.problem.parts import METHODS, OBJECTIVES
 from torchstar.problem.solution import Solution

@@ -32,11 +32,11 @@ def _distortion(at_bs: float, at_ue: float) -> dict[str, Any]:
     return {"impairments.kappa_bs": at_bs, "impairments.kappa_ue": at_ue}
 
 
-def _powers_and_distortions(rival: str, name: str) -> Iterator[Series]:
+def _powers_and_distortions(baseline: str, name: str) -> Iterator[Series]:
     for power, kappa in ((power, kappa) for power in _POWERS for kappa in _KAPPAS):
         overrides = {"power_dbm": power, **_distortion(kappa, kappa)}
         yield Series(f"ES, {power} dBm, κ = {kappa}", overrides)
-        yield Series(f"{name}, {power} dBm, κ = {kappa}", overrides, {"protocol": rival})
+        yield Series(f"{name}, {power} dBm, κ = {kappa}", overrides, {"protocol": baseline})
 
 
 def _benchmarks() -> Iterator[Series]:
@@ -70,13 +70,13 @@ SERIES = {
 }
 
 
-def _by_power(rival: str, words: str) -> list[View]:
+def _by_power(baseline: str, words: str) -> list[View]:
     return [
         View(
             f"Transmit power {power} dBm, distortion $\\kappa$",
             {
                 f"{name}, {power} dBm, κ = {kappa}": f"{said}, $\\kappa$ = {kappa}"
-                for name, said in (("ES", "ES"), (rival, words))
+                for name, said in (("ES", "ES"), (baseline, words))
                 for kappa in _KAPPAS
             },
         )

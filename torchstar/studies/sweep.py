@@ -17,7 +17,7 @@ from torchstar.progress import Monitor
 from torchstar.studies.chart import sweep_panel
 from torchstar.studies.cluster import run_on_ray
 from torchstar.studies.grid import plan_tasks
-from torchstar.studies.job import Job, hearing, unpacked
+from torchstar.studies.job import Job, recorded_warnings, unpacked
 from torchstar.studies.worker import Row, is_final, run_task
 
 _RESULTS = (
@@ -50,7 +50,7 @@ def column_of(key: str) -> str:
 def _starts_classic(job: Job, axes: Mapping[str, list[Any]]) -> bool:
     with (
         suppress(InputError, MemoryError),
-        hearing(),
+        recorded_warnings(),
         unpacked(replace(job, device="cpu")) as files,
     ):
         return files.source_at({key: values[0] for key, values in axes.items()}).is_classic

@@ -14,7 +14,7 @@ from torchstar.optimizers.run import Status
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 from torchstar.studies.grid import COHERENCE, Point, batches
-from torchstar.studies.job import Job, Unpacked, hearing, unpacked
+from torchstar.studies.job import Job, Unpacked, recorded_warnings, unpacked
 from torchstar.studies.overhead import net_rate
 from torchstar.studies.points import solved_points
 
@@ -65,17 +65,17 @@ def _net(row: Row, source: Source) -> Row:
 def _solved(batch: dict[int, Source], options: dict[str, Any]) -> list[Row]:
     began = time.perf_counter()
     try:
-        with hearing() as heard:
+        with recorded_warnings() as messages:
             rows = _results(list(batch.values()), options)
     except Exception as error:  # Whatever fails, the other points go on.
         if len(batch) == 1:
             return [failure(index, _reason(error)) for index in batch]
-        heard = [_reason(error)]
-    if heard and len(batch) > 1:  # Singly, it shows which point is meant.
+        messages = [_reason(error)]
+    if messages and len(batch) > 1:  # Singly, it shows which point is meant.
         return [row for index in batch for row in _solved({index: batch[index]}, options)]
-    shared = {"seconds": (time.perf_counter() - began) / len(batch), "warnings": heard}
+    shared = {"seconds": (time.perf_counter() - began) / len(batch), "warnings": messages}
     return [
-        failure(index, heard[-1])
+        failure(index, messages[-1])
         if row["status"] == Status.FAILED
         else {"point": index} | row | shared | _net(row, source)
         for (index, source), row in zip(batch.items(), rows, strict=True)
@@ -118,7 +118,7 @@ def run_task(job: Job, points: list[Point]) -> list[Row]:
     def sources(files: Unpacked) -> Iterator[tuple[int, Source]]:
         for index, point in points:
             try:
-                with hearing() as notes[index]:
+                with recorded_warnings() as notes[index]:
                     source = files.source_at(point)
             except Exception as error:
                 refused.append(failure(index, _reason(error)))
@@ -130,8 +130,8 @@ def run_task(job: Job, points: list[Point]) -> list[Row]:
         work = _once if COHERENCE in points[0][1] else _in_batches
         rows = [*work(sources(files), options), *refused]
     for row in rows:
-        heard = notes[row["point"]] + row.get("warnings", [])
-        row["warnings"] = list(dict.fromkeys(map(files.as_typed, heard)))
+        messages = notes[row["point"]] + row.get("warnings", [])
+        row["warnings"] = list(dict.fromkeys(map(files.as_typed, messages)))
         if "error" in row:
             row["error"] = files.as_typed(row["error"])
     return rows

@@ -1,0 +1,1 @@
+"""Annealing and local search on discrete feasible sets."""

@@ -1,0 +1,45 @@
+"""Annealing on a list of choices: each element is a mixture of them, which hardens into one.
+
+The logits follow the objective's slope, so the elements settle together, and those that matter
+most settle first. It needs only gradients, exact or noisy, and reads nothing back to the host.
+"""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchstar.surfaces.choices import Choices, towards
+
+_SOFTEST, _HARDEST = 1.5, 24.0  # the logits' spread, first and last
+_SHARE = 0.5  # of the way to the new logits that the first step goes
+_PROXIMAL_WEIGHT = 1.0  # how much nearness to the mixture weighs against the slope, at the end
+# A long list is mixed from a sketch, with about so many logits a surface. The end picks from all.
+_LOGITS, _FEWEST = 2**16, 64
+
+GradientFunction = Callable[[Tensor, float], Tensor | None]
+"""The gradient at surfaces [..., 2, N], given the step's pace from 1 down to 0. None stops."""
+
+
+def anneal(
+    choices: Choices,
+    start: Tensor,
+    gradient_at: GradientFunction,
+    steps: int,
+    temperature: float = 1.0,
+) -> Tensor:
+    """Surfaces [..., 2, N] of `choices`, from any `start`. A low `temperature` stays near it."""
+    few = choices.subset(max(_FEWEST, _LOGITS // start.shape[-1]))
+    logit_weights = _spread(1 - temperature) * few.scaled(towards(start, 1 - temperature))
+    for step in range(steps):
+        step_scale = temperature * (1 - step / steps)
+        mixture = few.mixture(logit_weights)
+        if (gradient := gradient_at(mixture, step_scale)) is None:
+            break
+        proximal = _PROXIMAL_WEIGHT * (1 - step_scale) ** 2 * few.scaled(towards(mixture, 1))
+        wanted = _spread(1 - step_scale) * (few.scaled(towards(gradient)) + proximal)
+        logit_weights = logit_weights.lerp(wanted, _SHARE * step_scale)
+    return choices.likeliest(logit_weights)
+
+
+def _spread(done: float) -> float:
+    return float(_SOFTEST * (_HARDEST / _SOFTEST) ** done)

@@ -1,0 +1,75 @@
+"""Ends PGAM's runs once they no longer matter, and relieves it where it would crawl.
+
+A run's hope is a multiple of what its last steps gained. It ends when that would not lift the best
+SINR of its scenario by a margin. `benchmarks/defaults.py` measures what this costs and saves.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstar.objectives.base import ObjectiveFunction
+from torchstar.optimizers.driver import Optimizer, Supervisor
+from torchstar.optimizers.lbfgs import Lbfgs
+
+_EVERY = 8  # steps between verdicts
+_MARGIN = 5e-4  # of the SINR: 0.002 dB
+_FLATTEST = 0.05  # However flat distortion makes the SINR, the surface stays this near its best.
+
+
+@dataclass(frozen=True)
+class _Rules:
+    first_check: int
+    window: float  # the last steps, as a share of all
+    best_gain_factor: float
+    others_gain_factor: float
+    others_margin: float  # as a multiple of the leader's
+    handover: int | None  # the step after which L-BFGS goes on
+
+
+# PGAM often rests on a plateau early on, so nothing ends before then.
+_SMALL = _Rules(
+    first_check=168, window=0.15, best_gain_factor=30, others_gain_factor=5, others_margin=1,
+    handover=None,
+)  # fmt: skip
+# Ripples of phase as wide as a large surface hardly change the gains, so PGAM keeps up with L-BFGS
+# only for its first steps. Verdicts come sooner, since every step is dear, and so look further
+# back, past short plateaus. A follower that cannot gain 0.008 dB is not worth its time.
+_LARGE = _Rules(
+    first_check=40, window=0.3, best_gain_factor=8, others_gain_factor=2.5, others_margin=4,
+    handover=4,
+)  # fmt: skip
+_LARGE_ELEMENTS = 1024
+
+
+@dataclass
+class EarlyStopping(Supervisor):
+    objective: ObjectiveFunction  # of all entries, which are [rivals, scenarios]
+    starts: int  # starts of each scenario that race; with 1, each start is its own leader
+    may_switch: bool = True  # to L-BFGS
+    _margin: Tensor | None = None
+
+    def _rules(self, elements: int) -> _Rules:
+        return _LARGE if elements > _LARGE_ELEMENTS and self.may_switch else _SMALL
+
+    def next_optimizer(self, step: int, elements: int, tolerance: float) -> Optimizer[Any] | None:
+        return Lbfgs(tolerance) if step == self._rules(elements).handover else None
+
+    def finished(self, step: int, elements: int, scores: Tensor) -> Tensor | None:
+        rules = self._rules(elements)
+        if step < rules.first_check or step % _EVERY:
+            return None
+        now, then = scores[-1], scores[int((1 - rules.window) * len(scores))]
+        best = now.view(self.starts, -1).amax(0).repeat(self.starts)
+        if self._margin is None:
+            above, below = self.objective.sinr(torch.stack([best + 0.01, best - 0.01])).log()
+            self._margin = _MARGIN / ((above - below) / 0.02).nan_to_num(1).clamp(_FLATTEST, 1)
+        leads = now == best
+        extrapolated_gain = torch.where(leads, rules.best_gain_factor, rules.others_gain_factor) * (
+            now - then
+        )
+        return now + extrapolated_gain < best + self._margin * torch.where(
+            leads, 1, rules.others_margin
+        )

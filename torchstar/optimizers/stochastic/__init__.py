@@ -1,0 +1,1 @@
+"""Stochastic gradient ascent from several starts, on fresh draws."""

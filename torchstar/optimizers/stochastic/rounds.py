@@ -1,0 +1,123 @@
+"""One round of PGAM on fresh draws.
+
+Its step falls to zero, which averages the noise away, and on a discrete set the surface is drawn
+ever harder towards it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchstar.objectives.base import ObjectiveState, StochasticObjective
+from torchstar.optimizers.stochastic.schedule import COSTLY_ELEMENTS, Round
+from torchstar.progress import Monitor
+from torchstar.surfaces.feasible import FeasibleSet
+from torchstar.tensors import map_tensors, power_of
+
+_MOMENTUM, _MEMORY = 0.6, 0.8  # of the gradient and its mean square: short, as rounds are
+_DECAY = 1.5  # the power by which a round's step falls; above 1, its end averages more noise away
+_LONGEST = 2.0  # radians; a step of any length turns an element by less than a quarter turn
+_STEPS_PER_RADIAN = 24  # A round can undo a first step this long, wherever it begins.
+_DRAWS_RANGE = 2.0  # the factor by which the gradient's noise may change a fine round's draws
+# Below 1/2, so that noisier problems accept a coarser top and not only a longer wait.
+_NOISE_POWER = 0.4
+_ATTRACTION = 0.7  # the share of the way to a discrete set that a round's last step goes
+_TINY = 1e-30
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """C rivals in each of B scenarios."""
+
+    surfaces: Tensor  # [C, B, 2, N]
+    state: ObjectiveState = ()
+
+    def _paired(
+        self, other: "Candidates", join: Callable[[Tensor, Tensor], Tensor]
+    ) -> "Candidates":
+        state = tuple(map(join, self.state, other.state))
+        return Candidates(join(self.surfaces, other.surfaces), state)
+
+    def beside(self, other: "Candidates") -> "Candidates":
+        return self._paired(other, lambda ours, theirs: torch.cat([ours, theirs]))
+
+    def picked(self, order: Tensor) -> "Candidates":
+        """Each scenario's rivals `order` [C', B]."""
+        scenario = torch.arange(order.shape[1], device=order.device)
+        return map_tensors(lambda values: values[order, scenario], self)
+
+    def scenarios(self, index: Tensor) -> "Candidates":
+        return map_tensors(lambda values: values[:, index], self)
+
+    def with_scenarios(self, index: Tensor, other: "Candidates") -> "Candidates":
+        return self._paired(other, lambda ours, theirs: ours.index_copy(1, index, theirs))
+
+    def where(self, chosen: Tensor, other: "Candidates") -> "Candidates":
+        """These in the scenarios that are `chosen` [B], and `other` in the rest."""
+        return self._paired(
+            other, lambda ours, theirs: ours.where(chosen.view(-1, *[1] * (ours.dim() - 2)), theirs)
+        )
+
+
+def ranked(values: Tensor) -> Tensor:
+    """The order [C, B] of rivals with these `values` [C, B], best first and NaN last."""
+    return values.nan_to_num(-torch.inf).argsort(dim=0, descending=True, stable=True)
+
+
+def _mean(values: Tensor) -> Tensor:
+    """Of each element's total, [C, B, 1, 1]."""
+    return values.sum(-2, keepdim=True).mean(-1, keepdim=True)
+
+
+def _draws_for(plan: Round, disagreement: Tensor, usual_noise: float) -> int:
+    """More where two gradients disagree more than is usual. A round's only wait for the host."""
+    elements = disagreement.shape[-1]
+    noise = plan.draws * elements**2 * _mean(power_of(disagreement)).median() / 2
+    most = max(1, _DRAWS_RANGE * min(1, COSTLY_ELEMENTS / elements))
+    factor = (noise / usual_noise).nan_to_num(1).pow(_NOISE_POWER).clamp(1 / _DRAWS_RANGE, most)
+    return round(plan.draws * float(factor))
+
+
+def ascent_round(
+    objective: StochasticObjective,
+    feasible: FeasibleSet,
+    candidates: Candidates,
+    plan: Round,
+    monitor: Monitor,
+) -> tuple[Candidates, list[tuple[int, float]]]:
+    """The runners after one round, and the monitor's count after each step."""
+    surfaces, state = candidates.surfaces, candidates.state
+    chart = feasible.relaxed().smooth_chart(surfaces, polar=False)
+    point, stamps, draws = chart.point(surfaces), [], plan.draws
+
+    def along(vector: Tensor) -> Tensor:
+        return chart.tangent(point, chart.vjp(point, vector))
+
+    gradient, state = objective.gradient(surfaces, state, draws, plan.step_scale)
+    velocity = along(gradient)
+    if plan.fine:
+        gradient, state = objective.gradient(surfaces, state, draws, 0)
+        other = along(gradient)
+        draws = _draws_for(plan, velocity - other, objective.usual_noise)
+        velocity = (velocity + other) / 2
+    square = _mean(power_of(velocity))
+    length = plan.step_scale * min(_LONGEST, plan.steps / _STEPS_PER_RADIAN)
+    for step in range(plan.steps):
+        done = step / plan.steps
+        if step:
+            scale = plan.step_scale * (1 - done) ** _DECAY
+            gradient, state = objective.gradient(surfaces, state, draws, scale)
+            gradient = along(gradient)
+            velocity = velocity.lerp(gradient, 1 - _MOMENTUM)
+            square = square.lerp(_mean(power_of(gradient)), 1 - _MEMORY)
+        move = velocity * (length * (1 - done) ** _DECAY * (square + _TINY).rsqrt())
+        if feasible.attracts:
+            move = move + _ATTRACTION * done**2 * along(feasible.project(surfaces) - surfaces)
+        point = chart.project(point + chart.tangent(point, move))
+        surfaces = chart.surface(point)
+        stamps.append(monitor.count(surfaces.shape[:2].numel()))
+        if monitor.stopped:
+            break
+    return Candidates(surfaces, state), stamps

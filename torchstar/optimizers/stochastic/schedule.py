@@ -1,0 +1,88 @@
+"""The race's rounds: how long they are, on how many draws, and who goes on.
+
+The counts were tuned on the scenes of `benchmarks.delivered` and `benchmarks.seeds`.
+"""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Round:
+    steps: int
+    draws: int  # for each step
+    step_scale: float = (
+        0  # the first step's length, as a share of the longest; L-BFGS finds its own
+    )
+    survivors: float = 0  # the share of the runners that goes on; one always does
+    validation_draws: int = 0  # the draws for the verdict
+    fine: bool = False
+
+    def steps_of(self, left: int) -> int:
+        """A round takes the few steps that would be left over."""
+        return left if left < 1.5 * self.steps else self.steps
+
+    def kept(self, candidates: int) -> int:
+        return max(1, int(self.survivors * candidates))
+
+
+# Rough rounds take long steps on few draws to find a basin, and fine rounds climb it.
+COLD = (
+    Round(36, 4, step_scale=1, survivors=0.25, validation_draws=32),
+    Round(32, 8, step_scale=0.6, survivors=0.25, validation_draws=48),
+    Round(80, 14, step_scale=0.2, validation_draws=192, fine=True),
+    Round(70, 22, step_scale=0.1, validation_draws=256, fine=True),
+)
+WARM = COLD[-1:]
+# L-BFGS fits the draws that it is given, so they grow as the runners dwindle.
+SURROGATE_ROUNDS = (
+    Round(16, 32, survivors=0.4, validation_draws=256),
+    Round(24, 96, survivors=0.7, validation_draws=384),
+    Round(40, 192, validation_draws=1024),
+    Round(40, 512, validation_draws=768),
+)
+# So short a round hardly harms a rehearsed surface, and shows whether true draws would improve it.
+PROBE = Round(24, 16, step_scale=0.1, validation_draws=96, fine=True)
+
+FEWEST_VALIDATION_DRAWS = 32  # Fewer draws would not even show their own error.
+_FINER = 0.7  # The last round repeats with its steps shortened by this factor.
+_CHEAP_ELEMENTS = 256  # Below this a step's time is mostly overhead, so draws are cheap.
+COSTLY_ELEMENTS = 2048  # Above this, time buys more as steps than as draws.
+
+
+def planned(rounds: tuple[Round, ...], index: int, left: int, starts: int, elements: int) -> Round:
+    """Round `index` of a race that has `left` steps to go."""
+    kind, repeats = rounds[min(index, len(rounds) - 1)], max(0, index + 1 - len(rounds))
+    steps = kind.steps_of(left)
+    # A round that is cut short makes up in draws.
+    more = min(4, max(1, _CHEAP_ELEMENTS / elements, kind.steps / steps))
+    # Few starts may have the 32 draws that the usual eight share in a first round.
+    draws = max(round(kind.draws * more), min(16, 32 // starts))
+    # Judges are in proportion to the round's work.
+    validation_draws = (
+        kind.validation_draws
+        * more
+        * steps
+        / kind.steps
+        * min(1, COSTLY_ELEMENTS / elements) ** 0.5
+    )
+    validation_draws = max(FEWEST_VALIDATION_DRAWS, round(validation_draws))
+    # Some basins show their worth late, so cheap runners stay longer.
+    survivors = kind.survivors * min(2, max(1, _CHEAP_ELEMENTS / elements))
+    step_scale = kind.step_scale * _FINER**repeats
+    return replace(
+        kind,
+        steps=steps,
+        draws=draws,
+        step_scale=step_scale,
+        survivors=survivors,
+        validation_draws=validation_draws,
+    )
+
+
+def surrogate_round(index: int, left: int, starts: int, elements: int) -> Round:
+    """The same for a rehearsal."""
+    kind = SURROGATE_ROUNDS[min(index, len(SURROGATE_ROUNDS) - 1)]
+    # Patches of a larger surface take longer to find their places.
+    kind = replace(kind, steps=round(kind.steps * max(1, elements / 1024) ** 0.25))
+    draws = max(kind.draws, SURROGATE_ROUNDS[1].draws // starts)
+    return replace(kind, steps=kind.steps_of(left), draws=draws)

@@ -1,0 +1,125 @@
+"""The SINR under hardware distortion, and all but the channels that it depends on."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchstar.sources.source import Source, distortion_levels
+from torchstar.tensors import all_equal, finished, map_tensors, power_of, surely
+
+_MAX_FOURTH_POWERS = 30
+_BLIND_FOURTH_POWERS = 12  # They part eigenvalues that differ by a millionth.
+
+
+@dataclass(frozen=True)
+class SinrParameters:
+    """Float64, broadcasting against the channels' leading axes.
+
+    The flags are read from the tensors once, so that no step waits for an accelerator. `replace`
+    keeps them: set one to None along with a new `transmit` or `weight`.
+    """
+
+    power: Tensor  # P, [..., 1]
+    priority: Tensor  # a, [..., K]
+    weight: Tensor  # w, [..., K]
+    transmit: Tensor  # κ_t, [..., 1]
+    receive: Tensor  # κ_r, [..., 1]
+    distorts: bool | None = None  # whether κ_t counts, by its value or by its gradient
+    one_weight: bool | None = None  # whether one user's weight may stand for all
+
+    def __post_init__(self) -> None:
+        if self.distorts is None:
+            distorts = self.transmit.requires_grad or not surely(self.transmit == 0)
+            object.__setattr__(self, "distorts", distorts)
+        if self.one_weight is None:
+            object.__setattr__(self, "one_weight", all_equal(self.weight))
+
+    @classmethod
+    def of(cls, source: Source) -> Self:
+        """For channels [..., draws, M, K]."""
+        levels = distortion_levels(source.kappa_bs, source.kappa_ue, source.aggregate)
+        power, transmit, receive = (each.unsqueeze(-1) for each in (source.power, *levels))
+        params = cls(power, source.priority, source.weight, transmit, receive)
+        return map_tensors(lambda values: values.double().unsqueeze(-2), params)
+
+    def select(self, index: Tensor) -> Self:
+        """The scenarios `index` of a batch made by `of`. One stands for all its entries."""
+        return self if self.power.dim() == 2 else map_tensors(lambda values: values[index], self)
+
+
+def rate_of(sinr: Tensor) -> Tensor:
+    """log₂(1 + sinr), in bit/s/Hz."""
+    return sinr.log1p() / math.log(2)
+
+
+def sinr_of(rate: Tensor) -> Tensor:
+    """2^rate − 1, accurate however small the rate."""
+    return (rate * math.log(2)).expm1()
+
+
+def interference_factors(received: Tensor, params: SinrParameters) -> Tensor:
+    """The factors [..., K, K] by which the `received` powers enter γ_k's denominator."""
+    others = 1 - torch.eye(received.shape[-1], dtype=received.dtype, device=received.device)
+    return others + params.receive.unsqueeze(-1)
+
+
+def couplings(
+    channels: Tensor, precoders: Tensor, params: SinrParameters, energy: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """C_kk [..., K], and Z [..., K, K]: the factor of p_i in γ_k's denominator.
+
+    `energy` is |channels|², or None if the transmitter does not distort.
+    """
+    received = power_of(channels.mH @ precoders)
+    interference = received * interference_factors(received, params)
+    if energy is not None:
+        interference = interference + params.transmit.unsqueeze(-1) * (
+            energy.mT @ power_of(precoders)
+        )
+    return received.diagonal(dim1=-2, dim2=-1), interference
+
+
+def user_sinrs(
+    channels: Tensor, precoders: Tensor, powers: Tensor, params: SinrParameters
+) -> Tensor:
+    """γ [..., K] when `precoders`, perhaps designed on estimates, meet `channels` [..., M, K]."""
+    channels, precoders = (each.to(torch.complex128) for each in (channels, precoders))
+    signal, interference = couplings(channels, precoders, params, power_of(channels))
+    powers = powers.double()
+    return powers * signal / ((interference * powers.unsqueeze(-2)).sum(-1) + 1)
+
+
+def _perron(matrix: Tensor, inexact: bool) -> tuple[Tensor, Tensor]:
+    """The left and right Perron vectors [..., K] of positive matrices, by repeated squaring.
+
+    Nothing is subtracted, so even their smallest entries are accurate.
+    """
+    matrix = matrix / matrix.sum((-2, -1), keepdim=True)
+    for step in range(_MAX_FOURTH_POWERS):
+        last = matrix
+        matrix = matrix @ matrix
+        matrix = matrix @ matrix
+        matrix = matrix / matrix.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
+        # Unchanged with a trace of 1 means rank one; the new matrix is far closer than the last.
+        steady = ~((matrix - last).abs() > 1e-4 * matrix)
+        if finished(steady, step, _BLIND_FOURTH_POWERS if inexact else None):
+            break
+    return matrix.sum(-2), matrix.sum(-1)
+
+
+def balanced_powers(
+    scale: Tensor, interference: Tensor, params: SinrParameters, inexact: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The uplink powers ξ and downlink powers p [..., K] that spend the budget on SINRs in
+    proportion to `scale`·C_kk."""
+    left, right = _perron(
+        scale.unsqueeze(-1) * (interference + (params.weight / params.power).unsqueeze(-2)), inexact
+    )
+    duals = left * scale
+    return (
+        duals * (params.power / duals.sum(-1, keepdim=True)),
+        right * (params.power / (params.weight * right).sum(-1, keepdim=True)),
+    )

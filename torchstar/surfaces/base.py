@@ -1,0 +1,102 @@
+"""What a feasible set is to an optimiser. A flat batch of E entries has surfaces [..., E, 2, N]."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchstar.surfaces.charts import Chart, Sphere
+from torchstar.surfaces.choices import Choices
+from torchstar.tensors import power_of
+
+Family = Iterable[Tensor]
+"""Feasible surfaces, in pieces [C, E, 2, N], so alike that only the best is worth a search."""
+
+
+class FeasibleSet(ABC):
+    """All that a search knows of a set. A smooth one needs only `project` and `chart`."""
+
+    @abstractmethod
+    def project(self, surface: Tensor) -> Tensor:
+        """A feasible surface near `surface`."""
+
+    @abstractmethod
+    def chart(self, surface: Tensor, polar: bool) -> Chart | None:
+        """What can move continuously around a feasible surface [E, 2, N], if anything."""
+
+    def straight_through(self, values: Tensor) -> Tensor:
+        """`project`, whose gradient passes through any rounding as if it were not there."""
+        if not (self.discrete and values.requires_grad):
+            return self.project(values)
+        relaxed = self.relaxed()
+        soft = Sphere().project(values) if relaxed.discrete else relaxed.project(values)
+        return self.project(values.detach()) + (soft - soft.detach())
+
+    def violation(self, surface: Tensor) -> Tensor:
+        """How far each element [..., E, N] is from its projection."""
+        # An element without any amplitude has no nearest point, and is 1 away from all of them.
+        return power_of(self.project(surface) - surface).sum(-2).sqrt().nan_to_num(1)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether an element has choices that no chart leads between."""
+        return self.looser() is not None
+
+    def looser(self) -> "FeasibleSet | None":
+        """The set with one discrete rule less, whose optimum is a guide to this one's."""
+        return None
+
+    def relaxed(self) -> "FeasibleSet":
+        """The loosest set."""
+        looser = self.looser()
+        return self if looser is None else looser.relaxed()
+
+    def smooth_chart(self, surface: Tensor, polar: bool) -> Chart:
+        chart = self.chart(surface, polar)
+        assert chart is not None
+        return chart
+
+    @property
+    def attracts(self) -> bool:
+        """Whether an ascent in `relaxed` should be drawn towards this set."""
+        return self.discrete
+
+    def choices(self, like: Tensor) -> Choices | None:
+        """An element's choices in surfaces `like` this one; of a continuum, a sample."""
+        return None
+
+    def roundings(
+        self, surface: Tensor, gradient: Tensor, grid: tuple[int, int] | None, cheap: bool
+    ) -> Iterator[Family]:
+        """Feasible surfaces that a guide [E, 2, N] suggests; more of them if scores are `cheap`."""
+        yield [self.project(surface).unsqueeze(0)]
+
+    def moves(self, surface: Tensor, gradient: Tensor) -> list[Tensor]:
+        """Surfaces in which every element has made one kind of discrete move."""
+        return []
+
+    def genome(self, surface: Tensor) -> Chart:
+        """A chart that reaches the whole set, for a search without gradients."""
+        return Snapped(self.relaxed().smooth_chart(surface, True), self)
+
+    def random(self, surface: Tensor) -> Tensor:
+        """A start, from a `surface` that is uniform under energy splitting."""
+        return surface
+
+
+@dataclass(frozen=True)
+class Snapped(Chart):
+    """A chart whose surfaces are projected onto a discrete set. It has no gradient."""
+
+    chart: Chart
+    feasible: FeasibleSet
+
+    def point(self, surface: Tensor) -> Tensor:
+        return self.chart.point(surface)
+
+    def surface(self, point: Tensor) -> Tensor:
+        return self.feasible.project(self.chart.surface(point))
+
+    def vjp(self, point: Tensor, gradient: Tensor) -> Tensor:
+        raise TypeError("a discrete set has no gradient")

@@ -1,0 +1,95 @@
+"""The surfaces whose every element takes one row of a table."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchstar.errors import InputError
+from torchstar.propagation.scattering import phasor
+from torchstar.scenario.schema import SIDES
+from torchstar.surfaces.base import Family, FeasibleSet
+from torchstar.surfaces.charts import Chart
+from torchstar.surfaces.choices import Choices, towards
+from torchstar.surfaces.table import StateTable
+from torchstar.tensors import power_of
+
+_TURNS = 24
+_PENALTIES = (0.0, 1.0, 4.0)  # how much a move's squared length counts against its slope
+
+
+@dataclass(frozen=True)
+class AngleCode(Chart):
+    """One angle for each element, which points at a choice. It has no gradient."""
+
+    choices: Choices
+
+    def point(self, surface: Tensor) -> Tensor:
+        index = self.choices.ranked(towards(surface, 1))[0].unsqueeze(-2)
+        return phasor((index + 0.5).to(surface.real.dtype) * (math.tau / len(self.choices.values)))
+
+    def surface(self, point: Tensor) -> Tensor:
+        count = len(self.choices.values)
+        index = (point[..., 0, :].angle() * (count / math.tau)).floor().long() % count
+        return self.choices.picked(index, point)
+
+    def vjp(self, point: Tensor, gradient: Tensor) -> Tensor:
+        raise TypeError("a discrete set has no gradient")
+
+
+@dataclass(frozen=True)
+class States(FeasibleSet):
+    """Nothing in it moves continuously, and no looser set says much about it."""
+
+    table: Choices
+    discrete = True
+
+    def choices(self, like: Tensor) -> Choices:
+        return self.table
+
+    def project(self, surface: Tensor) -> Tensor:
+        return self.table.likeliest(towards(surface, 1))
+
+    def random(self, surface: Tensor) -> Tensor:
+        return AngleCode(self.table).surface(surface)
+
+    def chart(self, surface: Tensor, polar: bool) -> None:
+        return None
+
+    def genome(self, surface: Tensor) -> Chart:
+        return AngleCode(self.table)
+
+    def roundings(
+        self, surface: Tensor, gradient: Tensor, grid: tuple[int, int] | None, cheap: bool
+    ) -> Iterator[Family]:
+        """The states that reach furthest along the gradient, as that turns once round.
+
+        For one antenna and one user, the optimum is on that way.
+        """
+        angles = torch.arange(_TURNS, dtype=surface.real.dtype, device=surface.device)
+        for turns in phasor(angles * (math.tau / _TURNS)).view(-1, 3, 1, 1, 1):
+            yield [self.table.likeliest(towards(gradient * turns))]
+
+    def moves(self, surface: Tensor, gradient: Tensor) -> list[Tensor]:
+        """To the other state of steepest slope, and to steep ones nearer by."""
+        count, moved = len(self.table.values), []
+        size = power_of(gradient).sum(-2, keepdim=True).sqrt().clamp_min(1e-30)
+        for penalty in _PENALTIES[: max(1, count - 1)]:
+            logit_weights = towards(gradient / size + penalty * surface, penalty)
+            best = self.table.picked(self.table.ranked(logit_weights, min(2, count)), surface)
+            moved.append(best[0].where((best[0] != surface).any(-2, keepdim=True), best[-1]))
+        return moved
+
+
+def on_table(table: StateTable, sides: Tensor, slotted: bool) -> States:
+    """For users on `sides` [E, K]. A time slot has one side's users, and sees only that side."""
+    values = table.coefficients.to(sides.device)
+    used = torch.stack([(sides == side).any() for side in (0, 1)])
+    for side in (used & ~values.any(0)).nonzero()[:1, 0].tolist():
+        raise InputError(
+            f"{table.name or 'states'}: there are users on the {SIDES[side]} side, and every row's "
+            f"{SIDES[side]} is 0; add states that serve that side, or remove its users"
+        )
+    return States(Choices(values * used if slotted else values))

@@ -1,0 +1,13 @@
+"""Random surfaces that are the same on every device."""
+
+from torch import Tensor
+
+from torchstar.sources.source import Source
+from torchstar.surfaces.charts import Sphere
+from torchstar.tensors import cast, complex_normal, generator
+
+
+def random_starts(source: Source, count: int, seed: int) -> Tensor:
+    """[count, 2, N], uniform under energy splitting. A batch's scenarios all get the same ones."""
+    draws = complex_normal(generator(seed, "starts"), count, 2, source.elements)
+    return cast(Sphere().project(draws), source.device, source.dtype)
