@@ -1,4 +1,4 @@
-"""What an objective is to its users, and what it is to an optimiser."""
+"""The interfaces of an objective: two for the optimisers, and a PyTorch module for users."""
 
 import math
 from abc import ABC, abstractmethod
@@ -23,17 +23,17 @@ UNKNOWN = -math.inf
 
 
 def log_score(sinr: Tensor) -> Tensor:
-    """The score of a landscape that climbs the SINR's logarithm."""
+    """ln(`sinr`), with `NO_SIGNAL` for an SINR of 0 and `UNKNOWN` for NaN or infinity."""
     return torch.where(sinr <= 0, NO_SIGNAL, sinr.clamp_min(1e-100).log()).nan_to_num(
         *[UNKNOWN] * 3
     )
 
 
 class ObjectiveFunction(ABC):
-    """An objective as optimisers see it: a score to climb, for a flat batch of E entries.
+    """A deterministic objective for a flat batch of E entries, as optimisers see it.
 
-    The score is float64, on a logarithmic scale, and rises exactly when the SINR does.
-    Surfaces are complex [..., E, 2, N], and nothing here is differentiable.
+    Its score is float64, on a logarithmic scale, and increases exactly when the SINR does. Surfaces
+    are complex [..., E, 2, N]. The methods do not support autograd.
     """
 
     entry_bytes: int  # working memory of one evaluation
@@ -49,7 +49,7 @@ class ObjectiveFunction(ABC):
 
     @abstractmethod
     def select(self, index: Tensor) -> "ObjectiveFunction":
-        """The landscape of the entries `index`, which may repeat."""
+        """The objective of the entries `index`, which may repeat."""
 
     def sinr(self, score: Tensor) -> Tensor:
         """The linear SINR [..., E] that a score stands for."""
@@ -58,7 +58,7 @@ class ObjectiveFunction(ABC):
         )
 
     def sinr_history(self, scores: Tensor, iterations: Tensor) -> Tensor:
-        """`sinr` of `scores` [E, T], whose rows repeat themselves after `iterations` [E]."""
+        """The SINRs of `scores` [E, T], whose rows are constant after `iterations` [E]."""
         return self.sinr(scores.mT).mT
 
     def score_many(self, surfaces: Tensor) -> Tensor:
@@ -68,7 +68,7 @@ class ObjectiveFunction(ABC):
 
 
 class AutogradObjective(ObjectiveFunction):
-    """A landscape whose gradient comes from autograd, through a differentiable `score`."""
+    """An objective whose gradient comes from autograd, through a differentiable `score`."""
 
     def ascent(self, surface: Tensor) -> tuple[Tensor, Tensor]:
         with torch.inference_mode(False), torch.enable_grad():
@@ -82,75 +82,81 @@ class AutogradObjective(ObjectiveFunction):
 
 
 ObjectiveState = tuple[Tensor, ...]
-"""What a noisy landscape keeps for each surface, such as a utility's parameters: each [C, B, ...].
+"""What a stochastic objective keeps for each surface, such as a utility's parameters.
 
-Optimisers carry it along with its surface, and never look inside.
+Each tensor is [C, B, ...]. Optimisers keep it with its surface, and never read it.
 """
 
 
 class Surrogate(ABC):
-    """A cheap and nearly right model of a noisy landscape, whose draws can be frozen."""
+    """A cheap approximation of a stochastic objective, whose draws can be held fixed."""
 
-    omits_parameters: bool = False  # whether it holds still what the landscape trains
+    omits_parameters: bool = False  # whether it fixes the parameters that the objective trains
 
     @property
     def ranks_basins(self) -> bool:
-        """Whether it errs less between basins than a few hundred true draws would."""
+        """Whether it ranks local optima more accurately than a few hundred true draws would."""
         return True
 
     @abstractmethod
     def frozen(self, draws: int, candidates: int) -> ObjectiveFunction:
-        """For entries [rivals, B], each on its own fresh draws. Scores are multiples of values."""
+        """The sample average for entries [candidates, B], each over its own fresh `draws`.
+
+        Its scores are positive multiples of the values.
+        """
 
     @abstractmethod
     def validate(self, surfaces: Tensor, draws: int) -> Tensor:
-        """The values [C, B] of `surfaces` [C, B, 2, N], on so many fresh draws that they share."""
+        """The mean values [C, B] of `surfaces` [C, B, 2, N], on fresh `draws` that they share."""
 
     @abstractmethod
     def with_beam_domain_starts(self, surfaces: Tensor) -> Tensor:
-        """`surfaces` [C, B, 2, N], the first ones moved to the best basins that it knows."""
+        """`surfaces` [C, B, 2, N], with the first ones replaced by the best beam-domain starts."""
 
 
 class StochasticObjective(ABC):
-    """An objective that can only be sampled, for B scenarios with surfaces [C, B, 2, N].
+    """An expectation that can only be sampled, for C candidates in each of B scenarios.
 
-    Its values are float64, of any scale and sign. All C surfaces of a scenario meet the same draws.
+    Surfaces are complex [C, B, 2, N]. Values are float64, of any scale and sign. All candidates of
+    a scenario are evaluated on the same draws (common random numbers).
     """
 
-    # N times the variance of one draw's gradient at which a round's draws are just right.
+    # N times the variance of one draw's gradient, for which the schedule's draws were tuned.
     usual_noise = 0.0
 
     def begin(self, surfaces: Tensor) -> ObjectiveState:
+        """The initial state of `surfaces` [C, B, 2, N]."""
         return ()
 
     @abstractmethod
     def gradient(
         self, surfaces: Tensor, state: ObjectiveState, draws: int, step_scale: float
     ) -> tuple[Tensor, ObjectiveState]:
-        """Of the value on so many fresh draws, in PyTorch's convention; and the next state.
+        """The gradient [C, B, 2, N] of the mean over fresh `draws`, and the next state.
 
-        `step_scale`, from 0 to 1, is the length of the step that follows as a share of the longest.
+        The gradient is in PyTorch's convention. `step_scale`, from 0 to 1, is the size of the step
+        that follows, as a fraction of the largest.
         """
 
     @abstractmethod
     def validate(self, surfaces: Tensor, state: ObjectiveState, draws: int) -> Tensor:
-        """Values [C, B, S] of so many fresh draws: their mean is the value, with its error."""
+        """Values [C, B, S] on fresh `draws`. Their mean estimates the objective."""
 
     @abstractmethod
     def rise(self, old: Tensor, new: Tensor, total: Tensor) -> Tensor:
-        """The relative gain [B] from one value to the next, of a run that has gained `total`."""
+        """The relative gain [B] from `old` to `new`, in a run that has gained `total` so far."""
 
     def surrogate(self) -> Surrogate | None:
-        """A model of this landscape to rehearse on, if it has one that pays."""
+        """A surrogate to optimise first, or None if there is none that saves time."""
         return None
 
     @abstractmethod
     def select(self, index: Tensor) -> "StochasticObjective":
-        """The landscape of the scenarios `index`."""
+        """The objective of the scenarios `index`."""
 
 
 class ObjectiveModule(torch.nn.Module, ABC, Generic[S]):
-    """A differentiable map from a surface to how well it serves a source."""
+    """A differentiable map from a surface to its SINR or rate for one source."""
 
     def __init__(self, statistics: S) -> None:
         super().__init__()

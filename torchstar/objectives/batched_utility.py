@@ -1,4 +1,4 @@
-"""A utility bound to a source: E copies of its parameters, called together and checked."""
+"""Calls a utility for E copies of its parameters at once, and checks what it returns."""
 
 import copy
 import inspect
@@ -23,13 +23,13 @@ from torchstar.user_code import name_of, place_of, uncompiled
 
 Parameters = dict[str, Tensor]
 PilotData = tuple[Estimator, PilotNoise]
-"""Each copy's estimator [E, ...], and the pilots' noise in the draws at hand."""
+"""Each copy's channel estimator [E, ...], and the pilots' noise in the current draws."""
 
 _MANY_COPIES = 64
 
 
 def _public(values: Parameters) -> Parameters:
-    """By the utility's own names."""
+    """The same values under the names that the utility itself uses."""
     return {name.removeprefix("metric."): each for name, each in values.items()}
 
 
@@ -47,7 +47,7 @@ def _flat(values: Tensor) -> Tensor:
 
 
 class _Calls(torch.nn.Module):
-    """`functional_call` reaches only `forward`, and a function is no module."""
+    """Lets `functional_call`, which runs only `forward`, run any method or plain function."""
 
     def __init__(self, metric: UtilityFunction) -> None:
         super().__init__()
@@ -58,7 +58,7 @@ class _Calls(torch.nn.Module):
 
 
 class _TrialSystem(System):
-    """For channels of any leading axes: the estimates are exact, and so their `error` is 0."""
+    """A `System` for trial calls with any leading axes. Its estimates have no error."""
 
     def __init__(self, source: Source, params: SinrParameters, channels: Tensor) -> None:
         super().__init__(source, params)
@@ -141,7 +141,7 @@ class BatchedUtility:
         return result
 
     def fault(self, what: str, fix: str, method: str = "forward") -> InputError:
-        """With the line where the utility's `method` is defined."""
+        """An error that names the line where the utility's `method` is defined."""
         metric, place = getattr(getattr(self, "_calls", None), "metric", None), ""
         function = getattr(metric, method) if isinstance(metric, torch.nn.Module) else metric
         if inspect.isfunction(function) or inspect.ismethod(function):
@@ -155,11 +155,11 @@ class BatchedUtility:
 
     @property
     def buffer_names(self) -> list[str]:
-        """Of the buffers that training changes."""
+        """The names of the buffers that training changes."""
         return list(_public(self._buffers))
 
     def point(self, given: Mapping[str, Tensor] | None = None) -> Tensor:
-        """[P] in float64, of the utility's own values, or of those that are `given` by name."""
+        """The point [P] in float64, from the utility's own values or those `given` by name."""
         own = _public(self._own)
         if given and own:
             own |= self._matching(given, own)
@@ -196,7 +196,7 @@ class BatchedUtility:
         return parameters
 
     def parameters(self, point: Tensor) -> Parameters:
-        """With the trained buffers, by name and with the leading axes of `point` [..., P]."""
+        """The parameters and trained buffers by name, with the leading axes of `point` [..., P]."""
         return {name: each.clone() for name, each in _public(self._unpacked(point)).items()}
 
     def trained(self, parameters: Mapping[str, Tensor]) -> UtilityFunction:
@@ -244,7 +244,7 @@ class BatchedUtility:
                     warnings.filterwarnings("ignore", "There is a performance drop")
                     together = torch.func.vmap(function, randomness="same")
                     return together(self._unpacked(point), *batched)
-            except InputError as error:  # Singly, either it works or the true fault shows.
+            except InputError as error:  # The loop below either works or raises the real error.
                 self._together = False
                 if len(point) >= _MANY_COPIES:
                     warnings.warn(f"this will be slow, since vmap fails: {error}", stacklevel=2)
@@ -278,7 +278,7 @@ class BatchedUtility:
         )
 
     def terms(self, point: Tensor, channels: Tensor, pilot_data: PilotData | None) -> Tensor:
-        """`forward` [E, S, J] in float64, of `channels` [E, S, M, K]."""
+        """The utility's `forward` values [E, S, J] in float64, for `channels` [E, S, M, K]."""
         self._check_once(point, channels)
 
         def forward(parameters: Parameters, *tensors: Tensor) -> Tensor:
@@ -346,7 +346,7 @@ class BatchedUtility:
         means = means.to(self.source.dtype)
         try:
             self._call(dict.fromkeys(self._own), "overall", means)  # type: ignore[arg-type]
-            with torch.enable_grad():  # A loop over `parameters()` runs without them too.
+            with torch.enable_grad():  # A loop over `parameters()` would not raise above.
                 return not self._call({}, "overall", means).requires_grad
         except InputError:
             return False
@@ -365,7 +365,7 @@ class BatchedUtility:
         return value.detach() + ((terms - means.detach()) * channel_gradient).sum(-1)
 
     def gradients(self, total: Tensor, *inputs: Tensor) -> tuple[Tensor, ...]:
-        """Zero in an input that `total` does not depend on."""
+        """The gradients of `total` in `inputs`. That of an unused input is zero."""
         if not total.requires_grad:
             return tuple(map(torch.zeros_like, inputs))
         try:

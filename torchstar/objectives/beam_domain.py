@@ -1,9 +1,10 @@
-"""A search for the best basins of a large surface that has a line of sight to the base station.
+"""Beam-domain initialisation, for a large surface with a line of sight to the base station.
 
-That line of sight has a few strong modes. Each can carry one user, and the other users must go by
-the scattering. Every choice of riders is a basin, which no gradient leaves. Its surface is close to
-a sum of a few beams for each user, and the channels are linear in the beams' amplitudes. So all
-choices are climbed in those few numbers, at a cost that does not grow with the surface.
+That line of sight has a few strong eigenmodes. Each can serve one user, and the other users are
+served through the scattering. Every assignment of users to modes gives a different local optimum,
+which gradient steps cannot leave. Near such an optimum the surface is φ = Σ_p x_p·b_p, a sum of a
+few beams b_p for each user, and the channels are linear in the amplitudes x. So x is optimised for
+each assignment, at a cost per step that does not depend on N.
 """
 
 import math
@@ -18,19 +19,19 @@ from torchstar.propagation.scattering import phasor
 from torchstar.sources.statistics import Statistics
 from torchstar.tensors import power_of, white
 
-_WEAKEST_MODE = 0.5  # over a scattered beam's gain; a weaker mode is worth nobody's ride
-_CHOICES = 32  # All choices for 4 users, and the more promising ones for more.
-_DRAWS, _BATCHES = 48, 6  # They rank choices to about 0.07 bit/s/Hz; the race does the rest.
+_WEAKEST_MODE = 0.5  # Ignore modes with less than this share of a scattered beam's gain.
+_CHOICES = 32  # This covers all assignments of 4 users, and the most promising ones of more.
+_DRAWS, _BATCHES = 48, 6  # These rank the assignments to about 0.07 bit/s/Hz.
 _STEPS, _FIRST_STEP = 18, 0.3  # Amplitudes of about 1 start close to their best.
-_JITTER = 0.1  # which leaves no amplitude on a saddle
+_JITTER = 0.1  # Random initial amplitudes of this size avoid saddle points.
 
 ValueAndGradient = Callable[[Tensor], tuple[Tensor, Callable[[], Tensor]]]
-"""From channels [..., S, M, K] to values [..., S or 1], and a function for the gradient of S times
-their mean."""
+"""Maps channels [..., S, M, K] to values [..., S or 1], and to a function that returns the gradient
+of S times their mean."""
 
 
 def _tilted(wave: Tensor, grid: tuple[int, int], count: int) -> Tensor:
-    """`wave` [N] turned to the nearest `count` of the directions that the grid tells apart."""
+    """`wave` [N] steered to each of the `count` nearest DFT directions of the grid, [count, N]."""
     index = torch.arange(len(wave), device=wave.device)
     places = torch.stack([index // grid[1], index % grid[1]], -1).float()
     slopes = places / places.new_tensor(grid)
@@ -40,7 +41,7 @@ def _tilted(wave: Tensor, grid: tuple[int, int], count: int) -> Tensor:
 
 
 def _beams(statistics: Statistics, fading: RandomFading) -> Tensor | None:
-    """[K, R + 1, N] of unit mean power: each user through the R modes, and by the scattering."""
+    """Each user's beams [K, R + 1, N] of unit mean power: R modes, then the scattering."""
     los, grid, users = statistics.los, statistics.grid, statistics.users
     if los is None or grid is None or not los.bs_mean.any():
         return None
@@ -70,7 +71,7 @@ def _beams(statistics: Statistics, fading: RandomFading) -> Tensor | None:
 
 @dataclass(frozen=True)
 class _Model:
-    """Frozen draws, as linear maps of the amplitudes [C, P] of P beams."""
+    """The channels of S fixed draws, as affine functions of the amplitudes [C, P] of P beams."""
 
     responses: Tensor  # [S, M, K, P]
     direct: Tensor  # [S, M, K]
@@ -80,7 +81,7 @@ class _Model:
     def of(
         cls, beams: Tensor, sides: Tensor, fading: RandomFading, rng: torch.Generator
     ) -> "_Model":
-        """For `beams` [P, N], each on the side that `sides` [P, 2] marks."""
+        """Draws the responses to `beams` [P, N], each on the side that `sides` [P, 2] marks."""
         serves, responses, direct = fading.mask @ sides.mT, [], []
         for _ in range(_BATCHES):
             draws = fading.with_first_hop(fading.draw(_DRAWS // _BATCHES, rng), rng)
@@ -96,7 +97,7 @@ class _Model:
         return cls(torch.cat(responses), torch.cat(direct), overlaps)
 
     def feasible(self, amplitudes: Tensor) -> Tensor:
-        """Scaled so that the elements have unit power on average."""
+        """Scales the amplitudes so that the elements have unit power on average."""
         energy = torch.linalg.vecdot(amplitudes, amplitudes @ self.overlaps).real
         return amplitudes * energy.rsqrt().unsqueeze(-1)
 
@@ -106,7 +107,7 @@ class _Model:
     def gradient(
         self, amplitudes: Tensor, draws: slice, value_and_gradient: ValueAndGradient
     ) -> Tensor:
-        """Its direction in `feasible` amplitudes, less the part that only asks for more energy."""
+        """The direction [C, P] of the gradient, without the part that only adds energy."""
         gradient = value_and_gradient(self.channels(amplitudes, draws))[1]()
         largest = gradient.abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-37)
         gradient = (gradient / largest).to(amplitudes.dtype)
@@ -116,7 +117,7 @@ class _Model:
 
 
 def _choices(costs: list[list[float]]) -> list[list[int]]:
-    """The beam that each user takes, in the choices that need the least energy by `costs`."""
+    """The assignments of a beam to each user that need the least energy, by `costs` [K][R + 1]."""
     scattered = len(costs[0]) - 1
     choices = [[scattered] * len(costs)]
     for mode in range(scattered):
@@ -139,7 +140,7 @@ def beam_domain_starts(
     value_and_gradient: ValueAndGradient,
     rng: torch.Generator,
 ) -> Tensor | None:
-    """One scenario's choices [C, 2, N], best first; None if it has no modes to choose among.
+    """Starts [C, 2, N] for one scenario, best first, or None if it has no strong mode.
 
     They have unit power only on average over the elements. `fading` is in float32.
     """

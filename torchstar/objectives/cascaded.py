@@ -1,4 +1,14 @@
-"""The double-scattering deterministic equivalent, which knows that users share one first hop."""
+"""The double-scattering deterministic equivalent, for users who share one first hop.
+
+With S_k = ρ_k·R_in^½·Φ·R̃_k·Φᴴ·R_in^½, R_BS's eigenvalues λ and x_k = (1 + κ_r)·ξ_k·e_k, the linear
+max-min SINR δ solves
+
+    Σ_λ λ/(ν·τ + ω·λ) = 1,    ω = Σ_k x_k/(1 + x_k),    ν = w + κ_t·r·Σ_k ξ_k·tr S_k
+    e_k = tr S_k·(I/τ + Σ_i (1 + κ_r)·ξ_i·S_i/(1 + x_i))⁻¹
+    ξ_k·e_k/(1 + κ_r·ξ_k·e_k) = a_k·δ,    Σ_k ξ_k = P
+
+Here ξ are the dual uplink powers in watts, and r = tr(R_BS)/M.
+"""
 
 import math
 from collections.abc import Callable
@@ -54,10 +64,10 @@ def _trace(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _equations(system: FixedPointInputs, spread: Tensor, load: Tensor) -> Equations:
-    """The system in z = (log ξ [K], log t, log x [W·K], log τ [W]), with Σξ = 1.
+    """The equations in z = (log ξ [K], log t, log x [W·K], log τ [W]), scaled so that Σξ = 1.
 
-    `spread` is P·S_k, [..., K, r, r]. There is one subsystem (W = 1), or one for each user to
-    read its own SINR from (W = K); `load` [W, K] is how far each user counts in each.
+    `spread` is P·S_k, [..., K, r, r]. All users share one subsystem (W = 1), or each takes its SINR
+    from its own (W = K). `load` [W, K] weighs each user's interference in each subsystem.
     """
     (systems, users), eigenvalues = load.shape, system.eigenvalues.unsqueeze(-2)
     strength = _strength(spread)
@@ -154,7 +164,7 @@ class _CascadedObjective(AutogradObjective):
         return self.coherent * spread + (1 - self.coherent) * scattered
 
     def _solved(self, spread: Tensor, own_load: float) -> Tensor:
-        """δ when each user counts as `own_load` of an interferer to itself."""
+        """δ [...] when each user's interference with itself has the weight `own_load`."""
         users = spread.shape[-3]
         eye = torch.eye(users, dtype=torch.float64, device=spread.device)
         load = (1 - (1 - own_load) * eye)[: 1 if self.equal_weights and own_load == 1 else users]
@@ -166,6 +176,7 @@ class _CascadedObjective(AutogradObjective):
         return self.system.sinr(z[..., users : users + 1])
 
     def equivalent(self, surface: Tensor) -> Tensor:
+        """The predicted linear SINR [...] of `surface` [..., 2, N]."""
         spread = self._spread(surface).to(torch.complex128)
         no_signal = _strength(spread).amin(-1) <= NO_GAIN
         identity = torch.eye(spread.shape[-1], dtype=spread.dtype, device=spread.device)

@@ -14,7 +14,7 @@ from torchstar.tensors import cast
 
 
 def copied(module: Module, device: torch.device, dtype: torch.dtype) -> Module:
-    """On the `device` and in the precision of `dtype`. `Module.to` would drop imaginary parts."""
+    """A copy on `device` in the precision of `dtype`. `Module.to` would drop imaginary parts."""
 
     def moved(tensor: Tensor) -> Tensor:
         return cast(tensor.data if is_lazy(tensor) else tensor, device, dtype)
@@ -29,7 +29,7 @@ def copied(module: Module, device: torch.device, dtype: torch.dtype) -> Module:
 
 
 def lazy_names(module: Module) -> list[str]:
-    """Of the parameters and buffers that have no shape before their first call."""
+    """The names of the parameters and buffers that have no shape before their first call."""
     tensors = chain(module.named_parameters(), module.named_buffers())
     return [name for name, each in tensors if is_lazy(each)]
 

@@ -1,4 +1,4 @@
-"""The mean utility over the fading, on fresh draws at every step."""
+"""The ergodic (delivered) rate E[log₂(1 + δ(H(φ)))], sampled on fresh draws at every step."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,7 +19,7 @@ from torchstar.tensors import cast, device_generator, map_tensors
 
 @dataclass(frozen=True)
 class Delivered(StochasticObjective):
-    """Its values are log₂(1 + δ)."""
+    """Its values are log₂(1 + δ) in bit/s/Hz, where δ is the SINR of `scheme` on one draw."""
 
     fading: Fading
     params: SinrParameters
@@ -31,7 +31,8 @@ class Delivered(StochasticObjective):
     @classmethod
     def of(cls, source: Source, scheme: Scheme, seed: int) -> Self:
         rng = device_generator(source.device, seed, "ascent")
-        # The draws' noise dwarfs float32's. The precoder, and every reported rate, keep theirs.
+        # The sampling noise far exceeds float32's rounding. The precoder and every reported rate
+        # keep their own precision.
         fading = fading_of(source, coarse=True)
         fading = map_tensors(lambda values: cast(values, None, torch.float32), fading)
         return cls(fading, SinrParameters.of(source), scheme, rng, source)

@@ -26,7 +26,7 @@ TRIAL_DRAWS = 6
 def _tried(
     utility: "BatchedUtility", values: dict[str, Tensor], method: str, given: Tensor
 ) -> Tensor | None:
-    """None if it raises. A fault that matters shows in the true call that follows."""
+    """The result of one trial call, or None if it raises. The real call then reports the error."""
     try:
         return utility.trial({name: each.clone() for name, each in values.items()}, method, given)
     except InputError:
@@ -73,7 +73,7 @@ def require_independent_draws(
 
 
 def _report_training_mode(utility: "BatchedUtility", layers: set[str]) -> None:
-    """Of the `layers` that evaluation mode did not reach."""
+    """Warns of, or refuses, the `layers` that stayed in training mode."""
     fix = "make its module an attribute of a Utility, or call eval() on it"
     if "batch_norm" in layers:
         what = "runs batch norm on the statistics of the scored draws"
@@ -117,7 +117,10 @@ def warn_of_untrained(utility: "BatchedUtility", point: Tensor, channels: Tensor
 def require_usable_gradient(
     utility: "BatchedUtility", valid: Tensor, value: Tensor, gradient: Tensor
 ) -> None:
-    """Of the first call: which draws are `valid`, the `value`, and its `gradient` in H."""
+    """Refuses a utility whose first call gives no finite value or no gradient.
+
+    `valid` marks the draws with finite terms, and `gradient` is that of `value` in the channels.
+    """
 
     def most(faults: Tensor) -> str:
         count = int(faults.sum())

@@ -1,8 +1,14 @@
 """The Gaussian deterministic equivalent of the max-min SINR (the paper's Theorem 2).
 
-A surface enters only through each user's `loss` 1/(P·ρ_k·g_k). The received dual powers v_k
-depend on δ alone and rise with it, so their logarithmic mean, the `level`, ranks surfaces as δ
-does but never saturates. With equal priorities and weights the level is −log η in closed form.
+With R_BS's eigenvalues λ, r = tr(R_BS)/M and u = (1 + κ_r)·v, the linear SINR δ solves
+
+    m_k = Σ_λ λ / (λ·Σ_i u_i/(1 + u_i·m_k) + w_k + κ_t·r·Σ_i v_i)
+    v_k·m_k / (1 + κ_r·v_k·m_k) = a_k·δ,    Σ_k v_k·loss_k = 1
+
+A surface enters only through each user's `loss` 1/(P·ρ_k·g_k), where g_k = φᴴ·B_k·φ. The received
+dual powers v_k depend on δ alone and increase with it. So the `level`, ln mean(v), ranks surfaces
+as δ does, but does not saturate under distortion. With equal priorities and weights the level is
+−ln η, where η = Σ_k loss_k.
 """
 
 import math
@@ -52,7 +58,7 @@ def _equal_users(system: FixedPointInputs, eta: Tensor) -> Tensor:
 
 
 def _equations(system: FixedPointInputs, loss: Tensor) -> Equations:
-    """The general system in z = (log v_1 … log v_K, log t)."""
+    """The equations for any priorities and weights, in z = (log v_1 … log v_K, log t)."""
     eigenvalues, log_loss = system.eigenvalues.unsqueeze(-2), loss.log()
 
     def equations(z: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,7 +87,7 @@ def _equations(system: FixedPointInputs, loss: Tensor) -> Equations:
 
 @torch.no_grad()
 def first_guess(system: FixedPointInputs, loss: Tensor) -> Tensor:
-    """z of the general system, with each m_k taken from a system of equal users."""
+    """A first z [..., K + 1], with each m_k taken from a system of equal users."""
     need = system.priority * system.weight
     price = _first(system.weight)
     eta = (need * loss).sum(-1, keepdim=True) / need.mean(-1, keepdim=True)
@@ -121,7 +127,7 @@ def _unless_no_signal(level: Tensor, gains: Tensor) -> Tensor:
 
 @dataclass
 class GaussianObjective(ObjectiveFunction):
-    """The level, with Proposition 1's gradient computed in the same pass."""
+    """The level as a score. Its gradient (the paper's Proposition 1) comes in the same pass."""
 
     operator: GainOperator
     system: FixedPointInputs

@@ -29,7 +29,7 @@ def solve_linear(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 class _ImplicitGradient(FirstOrder):
-    """Passes the root through; backwards, dz = −J⁻¹ dF by the implicit function theorem."""
+    """Returns the root. Its derivative is dz = −J⁻¹·dF, by the implicit function theorem."""
 
     @staticmethod
     def forward(residual: Tensor, jacobian: Tensor, root: Tensor) -> Tensor:
@@ -46,7 +46,7 @@ def _largest(vector: Tensor) -> Tensor:
 
 
 def _newton(equations: Equations, point: Tensor) -> tuple[Tensor, Tensor]:
-    """Damped Newton steps, each entry with its own damping. Returns the roots and who converged."""
+    """Newton's method with a trust radius for each entry. Returns the roots and which converged."""
     residual, jacobian = equations(point)
     radius = torch.full_like(residual.narrow(-1, 0, 1), _MAX_MOVE)
     at_rounding = torch.zeros_like(radius, dtype=torch.bool)
@@ -60,7 +60,7 @@ def _newton(equations: Equations, point: Tensor) -> tuple[Tensor, Tensor]:
         trial = torch.addcmul(point, step, move / size, value=-1)
         trial_residual, trial_jacobian = equations(trial)
         # Residuals are compared through the old Jacobian: raw ones differ widely in sensitivity,
-        # and steps judged by them crawl when there are as many users as dimensions.
+        # and a test on them allows only tiny steps when there are as many users as dimensions.
         better = (
             _largest(solve_linear(jacobian, trial_residual)) <= size * (1 + 1e-6)
         ) & done.logical_not()

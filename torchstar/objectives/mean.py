@@ -1,8 +1,9 @@
-"""A utility's value on ever fresh draws, with its parameters climbed along the way.
+"""A utility as a stochastic objective: U(φ, θ) = overall(E[forward(H(φ); θ)]; θ).
 
-The gradient of `forward` is weighed by the slope of `overall` around the step's own means. Running
-means would be less biased, but they lag: a minimum then swings between its terms, and the terms of
-a ratio no longer fit together.
+The surface φ and the utility's parameters θ are maximised together. By the chain rule, the gradient
+of `forward` is weighted by the gradient of `overall` at the means of the current step's draws.
+Running means would be less biased, but they lag: a minimum would then oscillate between its terms,
+and the terms of a ratio would be inconsistent.
 """
 
 import math
@@ -27,16 +28,18 @@ from torchstar.objectives.surrogate import GaussianSurrogate
 from torchstar.tensors import cast, device_generator, map_tensors
 
 _FIRST_DRAWS = 32
-_SPREAD = 0.4  # in standard errors; so little keeps each point a weighted mean of the draws
-_COMPARISON_SPREAD = 2.0  # the same, where surfaces are compared, as a line search does too
-_KNOWN_SPREAD, _KNOWN_POINTS = 0.5, 8  # for known channels, in the terms' units at the full pace
+# The smoothing width of `overall` in a step, in standard errors. It is so small that each point is
+# still a weighted mean of the draws.
+_SPREAD = 0.4
+_COMPARISON_SPREAD = 2.0  # the same width where surfaces are compared, as in a line search
+_KNOWN_SPREAD, _KNOWN_POINTS = 0.5, 8  # for known channels, in the terms' units at the largest step
 _FEWEST_DRAWS = 16  # for a step under `overall` or batch norm, which fewer would bias too much
 _FIT_STEPS, _FIT_STEP_SCALES = 16, (0.7, 0.5, 0.25, 0.1, 0.03)  # of parameters that move alone
 _SIZING_COPIES, _SIZING_DRAWS = 8, 8
 _LOGARITHM = 0.4  # the size of the library's own parameters, which begin near their best
 _MOMENT_DRAWS = 512  # for the pilots' estimator, and fewer while long steps soon outdate it
-_STALE = 1.0  # the steps' summed pace after which it is renewed
-_PATIENCE = 3.0  # Gains count against the run's whole gain, which is worth more than one neper.
+_STALE = 1.0  # The estimator is renewed once the steps' scales add up to this.
+_PATIENCE = 3.0  # A run's whole gain counts as so many nepers when a gain is tested.
 
 
 class _Gradients(NamedTuple):
@@ -49,7 +52,7 @@ class _Gradients(NamedTuple):
 
 @dataclass
 class MeanUtility(StochasticObjective):
-    """For one scenario's fading, or for B snapshots that are `known`."""
+    """The mean utility over one scenario's `fading`, or the utility of B `known` snapshots."""
 
     utility: BatchedUtility
     rng: torch.Generator
@@ -61,7 +64,7 @@ class MeanUtility(StochasticObjective):
     lengths: Tensor | float = _LOGARITHM  # each parameter's size, for each of its numbers, [P]
     _sizes: list[float] | None = None
     _spread: Tensor | None = None  # for known channels
-    # What holds for the surfaces of one round.
+    # These are valid only for the surfaces of the current round.
     _estimator: Estimator | None = None
     _unit: Tensor | None = None
     _drift: float = 0.0
@@ -86,7 +89,7 @@ class MeanUtility(StochasticObjective):
         return self.known is None
 
     def _pieces(self, surfaces: Tensor, count: int, paired: bool) -> Iterator[tuple[Draws, Tensor]]:
-        """Draws, with the surfaces in their precision."""
+        """Yields the draws in pieces, each with the surfaces in its precision."""
         if self.fading is None:
             assert self.known is not None
             yield self.known, surfaces
@@ -96,6 +99,7 @@ class MeanUtility(StochasticObjective):
             yield piece, surfaces.to(torch.complex64)
 
     def _renew(self, surfaces: Tensor, count: int) -> None:
+        """Fits the LMMSE estimator to the channels' moments, over `count` draws."""
         self._drift = 0.0
         if (sounding := self.utility.sounding) is not None:
             pieces = self._pieces(surfaces, max(count, 2 * self.utility.source.antennas), True)
@@ -105,7 +109,7 @@ class MeanUtility(StochasticObjective):
             self._estimator = Estimator.of(moments, sounding)
 
     def _flat(self, channels: Tensor) -> tuple[Tensor, PilotData | None]:
-        """Channels [C, B, S, M, K] as the utility takes them."""
+        """Channels [C, B, S, M, K] as [E, S, M, K] in the utility's precision, and their pilots."""
         flat = channels.flatten(0, 1).to(
             self.utility.source.dtype.to_complex(), copy=True, memory_format=torch.contiguous_format
         )
@@ -114,7 +118,7 @@ class MeanUtility(StochasticObjective):
         return flat, (self._estimator, PilotNoise.like(flat, self.rng))
 
     def _measure(self, point: Tensor, channels: Tensor) -> None:
-        """The parameters' sizes, from a few of the surfaces' `channels` [C, B, S, M, K]."""
+        """Measures the parameters' step sizes on a few of the `channels` [C, B, S, M, K]."""
         utility, device = self.utility, point.device
         own, pilot_data = self._flat(channels[:, :, :_SIZING_DRAWS])
         picks = torch.arange(_SIZING_COPIES, device=device) % len(point)
@@ -129,7 +133,7 @@ class MeanUtility(StochasticObjective):
         self.lengths = pad(lengths, (0, len(self.first) - len(lengths)))  # Buffers take no steps.
 
     def begin(self, surfaces: Tensor) -> ObjectiveState:
-        """It also refuses a utility that cannot be climbed."""
+        """The initial state of Adam. It refuses a utility that has no usable gradient."""
         lead, utility = surfaces.shape[:2], self.utility
         point = self.first.expand(*lead, -1).flatten(0, 1).clone()
         self._renew(surfaces, _MOMENT_DRAWS // 4)
@@ -159,7 +163,7 @@ class MeanUtility(StochasticObjective):
     def _overall_gradients(
         self, point: Tensor, terms: Tensor, step_scale: float, width: float
     ) -> tuple[Tensor, Tensor | float]:
-        """Of `overall` in the means [E, J] of `terms` [E, S, J], and in the parameters."""
+        """The gradients of the smoothed `overall` in the means [E, J] and in the parameters."""
         if not self.utility.combines:
             return torch.ones_like(terms[:, 0]), 0.0
         spread = (
@@ -185,9 +189,7 @@ class MeanUtility(StochasticObjective):
                 (terms * weights.unsqueeze(1)).sum(), channels, at
             )
             valid = valid.unsqueeze(-1) & channel_gradient.sum((-2, -1), keepdim=True).isfinite()
-            if (
-                self.has_invalid_draws and point.shape[-1]
-            ):  # One draw's NaN spoils the sum over all of them.
+            if self.has_invalid_draws and point.shape[-1]:  # One NaN would make the sum NaN.
                 sound = channels.take_along_dim(valid.to(torch.uint8).argmax(1, keepdim=True), 1)
                 replaced = channels.where(valid, sound).detach()
                 terms, after = utility.search_terms(training, at, replaced, pilot_data)
@@ -200,7 +202,7 @@ class MeanUtility(StochasticObjective):
         )
 
     def _fitted(self, adam: Adam, channels: Tensor, first_scale: float) -> Adam:
-        """After a few steps of the parameters alone, on `channels` [C, B, S, M, K]."""
+        """Takes a few steps on the parameters alone, for fixed `channels` [C, B, S, M, K]."""
         for step_scale in (first_scale * (1 - step / _FIT_STEPS) for step in range(_FIT_STEPS)):
             valid, _, parameter_gradient, _, point = self._differentiated(
                 adam.point, channels, step_scale, _SPREAD, self._trains
@@ -238,13 +240,14 @@ class MeanUtility(StochasticObjective):
             if fresh and adam.point.shape[-1] and not self.utility.logarithmic:
                 first = self._sizes is None
                 self._measure(adam.point, channels)
-                if first:  # Or the surface's long first steps would go to suit their first values.
+                # Otherwise the surface's long first steps would adapt to their initial values.
+                if first:
                     adam = self._fitted(adam, channels, _FIT_STEP_SCALES[0])
             valid, channel_gradient, parameter_gradient, _, point = self._differentiated(
                 adam.point, channels, step_scale, _SPREAD, self._trains
             )
             adam = adam._replace(point=point)
-            if fresh or self._unit is None:  # Whatever the values' scale, float32 must hold this.
+            if fresh or self._unit is None:  # Normalise, so that any scale fits float32.
                 unit = (
                     (channel_gradient.abs() * channels.flatten(0, 1).abs()).sum((-2, -1)).mean(-1)
                 )

@@ -1,4 +1,9 @@
-"""The precoder `mmse`, as a utility: its powers and dual powers are fixed from statistics."""
+"""The precoder `mmse` as a utility, whose powers and dual powers are fixed from statistics.
+
+For estimates ĥ_k with error covariances E_k and dual powers ξ in watts, the beams are
+
+    f_k ∝ (I + Σ_i ξ_i·(ĥ_i·ĥ_iᴴ + E_i))⁻¹·ĥ_k
+"""
 
 from collections.abc import Mapping
 
@@ -11,16 +16,17 @@ from torchstar.precoders.sinr import couplings, rate_of
 from torchstar.sources.source import Source
 from torchstar.tensors import power_of
 
-_LEAST_SHARE = 1e-12  # of the budget; a logarithm must hold an unserved user too
-_LONGEST = 2.0  # nepers, of a Newton step on the powers
-_INEXACT_STEPS = 4  # of those, which leave the users' rates within a few percent
+_LEAST_SHARE = 1e-12  # of the budget; it keeps an unserved user's logarithm finite
+_LONGEST = 2.0  # the longest Newton step on the powers, in nepers
+_INEXACT_STEPS = 4  # Newton steps, which balance the users' rates to a few percent
 _TINY = 1e-100
 
 
 def user_terms(sinrs: Tensor, priority: Tensor, serves_all: bool) -> Tensor:
-    """Terms [..., J] of `sinrs` [..., K], the least of whose means is the utility in bit/s/Hz.
+    """Terms [..., J] in bit/s/Hz of linear `sinrs` [..., K]. The least of their means is the
+    utility.
 
-    A user codes across draws, so under `max_min` each has its own mean.
+    A user codes across draws, so under `max_min` each user has its own mean.
     """
     if serves_all:
         return rate_of(sinrs / priority)
@@ -28,7 +34,7 @@ def user_terms(sinrs: Tensor, priority: Tensor, serves_all: bool) -> Tensor:
 
 
 def parameters_of(powers: Mapping[str, Tensor], source: Source) -> Parameters:
-    """Of `powers` and `dual_powers` [K]. If they spend another budget, both scale to this one."""
+    """`Mmse`'s parameters for `powers` and `dual_powers` [K], scaled to the source's budget."""
     spent = source.weight * powers["powers"].to(source.weight)
     total = spent.sum().clamp_min(torch.finfo(spent.dtype).tiny)
     shares = {"shares": spent, "duals": powers["dual_powers"].to(spent)}
@@ -44,7 +50,7 @@ def powers_of(parameters: Mapping[str, Tensor], source: Source | System) -> Para
 
 
 def directions(estimates: Tensor, duals: Tensor, error: Tensor | None) -> Tensor:
-    """(I + Σ ξ_i·(ĥ_i·ĥ_iᴴ + E_i))⁻¹·ĥ_k [S, M, K] at unit norm, by Woodbury's identity."""
+    """The beams f_k [S, M, K] of unit norm, by Woodbury's identity."""
     whitened = estimates = estimates.to(torch.complex128)
     duals = duals.double()
     if error is not None:
@@ -81,7 +87,7 @@ def balanced(
         with torch.no_grad():
             slopes = sinrs / (1 + sinrs) / (-(-rates).expm1() * len(sinrs))
             crossed = ((slopes / disturbance).unsqueeze(-1) * interference).sum(0) * powers
-            # Of the SINRs' logarithms in the powers', less the common level that they end at.
+            # The Jacobian of the log SINRs in the log powers, less their common level.
             jacobian = eye * slopes.sum(0) - crossed
             jacobian = jacobian - jacobian.mean(0) + cost * powers
         levels = rates + (-(-rates).expm1()).log()
@@ -96,10 +102,10 @@ def balanced(
 
 
 class Mmse(Utility):
-    """Its parameters are logarithms: of the users' shares of the budget, and of ξ over P.
+    """Its parameters are the logarithms of the users' shares of the budget, and of ξ/P.
 
-    Under `max_min` the powers are those that balance the draws at hand. Climbed like the rest
-    they lag behind the surface, which then swings from one user to another.
+    Under `max_min` the powers are computed to balance the current draws. If gradient steps trained
+    them, they would lag behind the surface, which would then favour one user after another.
     """
 
     def __init__(self, users: int, serves_all: bool) -> None:

@@ -1,4 +1,6 @@
-"""The mean rate over frozen channel draws, through the exact precoder."""
+"""The sample-average rate (1/S)·Σ_s log₂(1 + δ(H_s(φ))) over S fixed draws, with the exact
+precoder.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -22,7 +24,7 @@ FROZEN_SAMPLES = 256
 
 
 def frozen_draws(source: Source, samples: int, seed: int) -> Draws:
-    """A batch's scenarios each get the draws that they get alone."""
+    """The fixed draws of a source. Each scenario of a batch gets those that it would get alone."""
     fading = fading_of(source)
     size = samples * fading.draw_bytes * source.batch_shape.numel()
     require_memory(size, "the sampled objective", "use fewer draws or scenarios", source.device)
@@ -64,8 +66,11 @@ class SampleAverage(AutogradObjective):
 
 @dataclass
 class KnownChannels(SampleAverage):
-    """A snapshot for each entry. The precoder goes on from that of its best surface so far,
-    so the two converge together and an evaluation needs only a few of its iterations."""
+    """The rate of one known channel for each entry (perfect instantaneous CSI).
+
+    The precoder starts from the dual powers of the best surface so far. So the surface and the
+    precoder converge together, and each evaluation needs only a few of the precoder's iterations.
+    """
 
     duals: Tensor | None = None  # [E, F, K]
     best: Tensor | None = None  # their SINR, [E]

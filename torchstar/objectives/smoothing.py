@@ -1,7 +1,7 @@
-"""`overall`, averaged over points around the means.
+"""Randomised smoothing of a utility's `overall`: the mean of overall(m + Δ_t) over T offsets Δ_t.
 
-That leaves a smooth function alone, and shares a minimum among the terms that nearly attain it. A
-`spread` [E or 1, T, J] holds the points' offsets from the means.
+This hardly changes a smooth function, but it shares the gradient of a minimum among the terms that
+nearly attain it. A `spread` [E or 1, T, J] holds the offsets from the means m [E, 1, J].
 """
 
 import torch
@@ -11,7 +11,7 @@ from torchstar.objectives.batched_utility import BatchedUtility
 from torchstar.tensors import white
 
 _BATCHES = 8
-_LARGEST_GRADIENT = 3.0  # times the median slope: near a pole of `overall` one would drown the rest
+_LARGEST_GRADIENT = 3.0  # times the median; near a pole, one gradient would dominate the rest
 
 
 def _both_ways(offsets: Tensor) -> Tensor:
@@ -19,7 +19,7 @@ def _both_ways(offsets: Tensor) -> Tensor:
 
 
 def sampling_spread(terms: Tensor) -> Tensor:
-    """Errors such as the mean of `terms` [E, S, J] may have. Its batches show them."""
+    """Offsets as large as the sampling error of the mean of `terms` [E, S, J], from batch means."""
     size = -(-terms.shape[1] // _BATCHES)
     whole = terms[:, torch.arange(size * _BATCHES, device=terms.device) % terms.shape[1]]
     means = whole.unflatten(1, (size, _BATCHES)).nanmean(1)
@@ -28,20 +28,20 @@ def sampling_spread(terms: Tensor) -> Tensor:
 
 
 def distance(terms: Tensor, other: Tensor) -> Tensor:
-    """The mean [J] between two sets of terms [E, S, J], where both are numbers."""
+    """The mean absolute difference [J] of two sets of terms [E, S, J], where both are finite."""
     gaps = (other - terms).abs()
     return gaps.where(gaps.isfinite(), torch.nan).nanmean((0, 1))
 
 
 def perturbed(channels: Tensor, rng: torch.Generator) -> Tensor:
-    """With as much again at random. What that does to a utility is a unit for its changes."""
+    """Multiplies each channel by 1 + CN(0, 1). A utility's changes are measured against this."""
     return channels * (1 + white(rng, channels.dtype, *channels.shape))
 
 
 def known_spread(
     utility: BatchedUtility, point: Tensor, channels: Tensor, count: int, rng: torch.Generator
 ) -> Tensor:
-    """For known `channels` [E, S, M, K], whose means have no errors: 2·`count` normal offsets."""
+    """2·`count` Gaussian offsets for known `channels` [E, S, M, K], without sampling error."""
     terms = (utility.terms(point, each, None) for each in (channels, perturbed(channels, rng)))
     unit = distance(*terms).nan_to_num(0)
     return _both_ways(unit * white(rng, torch.complex128, 1, count, len(unit)).real * 2**0.5)
@@ -50,7 +50,7 @@ def known_spread(
 def _differentiated(
     utility: BatchedUtility, point: Tensor, around: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`overall` [E, T] at `around` [E, T, J], its slopes there, and its mean slope in `point`."""
+    """`overall` [E, T] at `around` [E, T, J], its gradients there, and its mean one in `point`."""
     with torch.enable_grad():
         point = point.clone().requires_grad_()
         values = utility.overall(point, around.requires_grad_())
@@ -61,7 +61,7 @@ def _differentiated(
 
 
 def gradients_at(utility: BatchedUtility, point: Tensor, around: Tensor) -> tuple[Tensor, Tensor]:
-    """Of `overall` over the points `around` [E, T, J]: in the means [E, J] and in `point`."""
+    """The mean gradients of `overall` at `around` [E, T, J], in the means [E, J] and in `point`."""
     _, gradients, parameter_gradient = _differentiated(utility, point, around)
     sizes = gradients.abs().sum(-1, keepdim=True)
     usual = sizes.where(sizes > 0, torch.nan).nanmedian(1, keepdim=True).values
@@ -71,9 +71,10 @@ def gradients_at(utility: BatchedUtility, point: Tensor, around: Tensor) -> tupl
 
 
 def compared(utility: BatchedUtility, point: Tensor, terms: Tensor, width: float) -> Tensor:
-    """Like `linearised`, over `width` standard errors of the mean of `terms` [E, S, J].
+    """Values [E, S] like `BatchedUtility.linearised`, smoothed over `width` standard errors.
 
-    Otherwise two surfaces' minima would fall on different terms, and common draws would not cancel.
+    Without smoothing, the minima of two surfaces would fall on different `terms` [E, S, J], and the
+    noise of their common draws would not cancel.
     """
     if not utility.combines:
         return terms[..., 0]

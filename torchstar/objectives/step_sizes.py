@@ -1,8 +1,8 @@
-"""How a utility's parameters move: by Adam, in steps of each parameter's own size.
+"""Adam for a utility's parameters, with a measured step size for each parameter.
 
-Their values do not tell that size, since logits start at 0 and watts do not. So it is measured: it
-is the longest move that changes the utility about in proportion. Unless the change is all but
-linear, it must also be less than that from shaking the channels.
+A parameter's value does not show its scale, since logits start at 0 and powers in watts do not. So
+its size is measured, as the longest move that changes the utility about in proportion. Unless that
+change is nearly linear, it must also be less than the change from perturbing the channels.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ _LONGEST_STEP = 0.8  # the longest step, in sizes
 _MOMENTUM, _SQUARE_MEMORY = 0.7, 0.95  # Adam's, short because the surface moves too
 _PROPORTIONAL = 1.5  # A move of twice the size must have at least so many times the effect.
 _STRAIGHT = 0.03  # A move whose effect bends less than this may have any effect.
-_DOMINANT = 1e4  # Beside an effect this large the channels hardly count, and set no limit.
+_DOMINANT = 1e4  # An effect so many times the channels' is not limited by theirs.
 _DOUBLINGS = 40, 8  # by which a size may be off: at first, and after a round
 _FAINT = 1e-3  # An effect below this may be rounding.
 
@@ -42,9 +42,9 @@ class Adam(NamedTuple):
         return cls(point, point, *[torch.zeros_like(point)] * 3)
 
     def stepped(self, gradient: Tensor, length: Tensor | float, lost: Tensor) -> Self:
-        """Without the small constant that would tie it to one scale.
+        """One step of ascent, without Adam's ε, which would tie it to one scale of the gradient.
 
-        Copies that are `lost` [E], outside the utility's domain, step back.
+        Copies that are `lost` [E], outside the utility's domain, return to their last point.
         """
         if not gradient.shape[-1]:
             return self
@@ -68,7 +68,7 @@ def _size(short: Callable[[float], bool], guess: float, doublings: int) -> float
 
 
 class Probe:
-    """Moves the parameters from a `point` [E, P], on `channels` [E, S, M, K]."""
+    """Measures the effect of moves from `point` [E, P], on `channels` [E, S, M, K]."""
 
     def __init__(
         self,
@@ -98,7 +98,7 @@ class Probe:
         return torch.cat([terms, self.utility.overall(point, terms).unsqueeze(-1)], -1)
 
     def _moved(self, move: Tensor) -> Tensor | None:
-        """None outside the utility's domain."""
+        """The terms and the value after `move`, or None outside the utility's domain."""
         try:
             moved = self._outcome(self.point + move, self.channels)
         except InputError:  # Such as a matrix that has become singular.
@@ -110,7 +110,7 @@ class Probe:
         return float((distance(one, other) / self.unit).nan_to_num(0, 0, 0).max())
 
     def size(self, part: slice, guess: float, doublings: int) -> float | None:
-        """Of the parameter whose numbers are this `part` of the point."""
+        """The size of the parameter whose numbers are this `part` of the point."""
         move = torch.zeros_like(self.point)
         move[:, part] = self.moves[:, part]
         moved = cache(lambda size: self._moved(size * move))
@@ -129,9 +129,9 @@ class Probe:
 
 
 def measured_sizes(probe: Probe, before: list[float] | None, first: Tensor) -> list[float]:
-    """For each parameter, from its size `before`, or else from the `first` values [P].
+    """Each parameter's size, searched from its size `before` or else from its `first` values [P].
 
-    One that has no effect for now keeps that guess.
+    A parameter that has no effect at present keeps that first guess.
     """
     counts = probe.utility.sizes
     parts = first[: sum(counts)].split(counts) if counts else ()

@@ -1,4 +1,7 @@
-"""A value on a `GaussianChannel`: smooth and cheap, for a large surface to rehearse on."""
+"""The Gaussian surrogate: any function of the channels, averaged over a `GaussianChannel`.
+
+It is smooth and cheap, so a large surface is optimised on it before true draws are used.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,20 +20,21 @@ from torchstar.sources.statistics import Statistics
 from torchstar.sources.subsets import singles
 from torchstar.tensors import map_tensors
 
-_LEAST_ELEMENTS = 1024  # On fewer, true draws are cheap, and random starts find the best basin.
+_LEAST_ELEMENTS = 1024  # On fewer, true draws are cheap, and random starts find the best optimum.
 
-# For each user. With fewer, what a sketch leaves out can make it prefer the wrong riders.
+# With fewer incident directions than this for each user, the surrogate's error can favour the wrong
+# assignment of users to modes.
 _DIRECTIONS = 16
 
 
 @dataclass
 class _Frozen(ObjectiveFunction):
-    """Its entries are [rivals, scenarios]."""
+    """The sample average over fixed draws. Its entries are [candidates, scenarios]."""
 
     draws: GaussianDraws
     value_and_gradient: ValueAndGradient
     scenarios: int
-    unit: Tensor | None = None  # the value's response to the channels: any scale then fits float32
+    unit: Tensor | None = None  # divides the values, so that any scale fits float32
 
     def score(self, surface: Tensor) -> Tensor:
         return self.ascent(surface)[0]
@@ -52,7 +56,7 @@ class _Frozen(ObjectiveFunction):
         return score.flatten(), vjp(channel_gradient).flatten(0, 1).to(surface.dtype)
 
     def select(self, index: Tensor) -> Self:
-        raise TypeError("a rehearsal's entries are dropped between its rounds")
+        raise TypeError("the surrogate's entries are dropped only between rounds")
 
 
 @dataclass(frozen=True)
@@ -87,12 +91,12 @@ class GaussianSurrogate(Surrogate):
     def ranks_basins(self) -> bool:
         if not self.model.mode_vectors.shape[
             -1
-        ]:  # With no mode to ride, it errs alike on all rivals.
+        ]:  # Without modes, its error is the same for all candidates.
             return True
         return bool((self.model.incident_directions > _DIRECTIONS * self.statistics.users).all())
 
     def frozen(self, draws: int, candidates: int) -> ObjectiveFunction:
-        # Rivals that fit the same draws would all drift to the basin that those happen to favour.
+        # Candidates fitted to the same draws would all reach the optimum that those draws favour.
         drawn = self.model.draw(
             candidates * min(draws, self.model.most_draws(candidates)), self.rng
         )

@@ -44,13 +44,13 @@ class FixedPointInputs:
         return (log_margin.exp() + self.receive * self._top).reciprocal().squeeze(-1)
 
     def demand(self, log_margin: Tensor) -> tuple[Tensor, Tensor]:
-        """The log SINR that users need before receive distortion, and its slope in log t."""
+        """The log SINR [..., K] needed before receive distortion, and its derivative in log t."""
         margin = log_margin.exp()
         room = margin + self.receive * (self._top - self.priority)
         return (self.priority / room).log(), -margin / room
 
     def affordable_margin(self, cost: Tensor) -> Tensor:
-        """About the log t [..., 1] at which the demands, at `cost` [..., K] each, add up to 1."""
+        """The approximate log t [..., 1] at which the demands times `cost` [..., K] add up to 1."""
         cost, offset = cost * self.priority, self.receive * (self._top - self.priority)
         margin = (cost - offset).amax(-1, keepdim=True)
         for _ in range(4):  # Newton on the sum's reciprocal, which is concave, from below.

@@ -70,7 +70,7 @@ class System:
 class Utility(torch.nn.Module):
     """A metric of your own. A surface's value is `overall` of the means of `forward` over draws.
 
-    Parameters are climbed with the surface, and either method may use them. They are free, so
+    Parameters are trained with the surface, and either method may use them. They are free, so
     bound them yourself, as with a softmax. A metric with neither parameters nor `overall` can be a
     plain function of the channels and the system. Keep constant tensors in buffers. Scores are
     computed in evaluation mode.

@@ -26,19 +26,22 @@ class Criterion(ABC):
 
     @abstractmethod
     def solve(self, directions: Directions, inexact: bool, guess: Tensor | None) -> Uplink:
-        """`inexact` is good enough for a noisy gradient. `guess` is an earlier ξ [E, K]."""
+        """The optimal dual powers and beams, starting from an earlier ξ [E, K] if `guess` is one.
+
+        An `inexact` solution takes only a few iterations, which is enough for a noisy gradient.
+        """
 
     @abstractmethod
     def sinr(self, beams: Beams, uplink: Uplink, params: SinrParameters) -> Tensor:
-        """δ [E]. It is stationary in the powers, so its gradient needs none of theirs."""
+        """The linear δ [E]. It is stationary in the powers, so its gradient holds them fixed."""
 
     @abstractmethod
     def powers(self, uplink: Uplink, params: SinrParameters) -> Tensor:
-        """The downlink's powers [E, K]."""
+        """The downlink powers [E, K], in watts."""
 
     @abstractmethod
     def scale(self, priority: Tensor) -> Tensor:
-        """[...], for priorities [..., K]."""
+        """The factor [...] from log₂(1 + δ) to the rate, for priorities [..., K]."""
 
     @abstractmethod
     def time_shares(self, rates: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
-"""Values whose gradient holds a solution still: right once, and refusing a second derivative.
+"""Gradients that hold a solution fixed. They are exact, but a second derivative raises an error.
 
-`once_differentiable` would not do. It lets `torch.autograd.grad` skip the missing terms in silence.
+`once_differentiable` is not enough: it lets `torch.autograd.grad` omit terms without an error.
 """
 
 from typing import Any, NoReturn
@@ -36,7 +36,7 @@ class _Refusal(FirstOrder):
     def backward(ctx: Any, gradient: Tensor) -> NoReturn:
         raise NotImplementedError(
             "torchstar's rates and SINRs have no second derivatives, since their gradients hold "
-            "the precoder or the fixed point still; take finite differences of the gradient"
+            "the precoder or the fixed point constant; take finite differences of the gradient"
         )
 
 
@@ -60,7 +60,10 @@ class _Identity(FirstOrder):
 
 
 def differentiated(values: Tensor) -> bool:
-    """In either mode. Under `torch.func`, a forward derivative hides that a gradient is wanted."""
+    """Whether a derivative in `values` is wanted, in reverse or in forward mode.
+
+    Under `torch.func`, a forward derivative hides that a gradient is wanted.
+    """
     return values.requires_grad or torch.autograd.forward_ad.unpack_dual(values).tangent is not None
 
 

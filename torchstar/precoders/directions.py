@@ -1,7 +1,7 @@
-"""Where the beams point, for a flat batch of E channel matrices [E, M, K].
+"""The beams' directions, for a flat batch of E channel matrices H [E, M, K] at unit noise.
 
-Powers are found in the dual uplink, where a beam is a receiver. The best receivers follow the
-uplink's powers; the everyday precoders do not. All are computed in complex128.
+Powers are found in the dual uplink, where a beam acts as a receiver. The optimal receivers depend
+on the uplink powers ξ, while MRT, ZF and RZF do not. All are computed in complex128.
 """
 
 from abc import ABC, abstractmethod
@@ -60,7 +60,7 @@ class Directions(ABC):
         return True
 
     def undefined(self) -> Tensor | None:
-        """Where [E] this precoder does not exist, so that its beams are only stand-ins."""
+        """Where [E] this precoder does not exist, so that its beams are only placeholders."""
         return None
 
     def select(self, index: Tensor) -> Self:
@@ -69,7 +69,10 @@ class Directions(ABC):
 
 @dataclass(frozen=True)
 class Optimal(Directions):
-    """The uplink's MMSE receivers, by Woodbury's identity."""
+    """The dual uplink's MMSE receivers, computed by Woodbury's identity.
+
+    f_k ∝ (w_k·I + κ_t·diag(Σ_i ξ_i·|h_i|²) + (1 + κ_r)·Σ_i ξ_i·h_i·h_iᴴ)⁻¹·h_k
+    """
 
     prices: Tensor  # w, [E, K]; [E, 1] if users are of one weight, and so share a K×K system
     adaptive = True
@@ -102,7 +105,7 @@ class Optimal(Directions):
 
 @dataclass(frozen=True)
 class Fixed(Directions):
-    """Directions that follow from the channels alone, differentiably."""
+    """Directions that depend on the channels alone, and are differentiable in them."""
 
     fixed: Beams
     dependent: Tensor | None  # [E], under zero forcing
@@ -121,12 +124,16 @@ class Fixed(Directions):
 
     @classmethod
     def mrt(cls, channels: Tensor, params: SinrParameters) -> Self:
+        """Maximum-ratio transmission: the columns of H."""
         exact = channels.to(torch.complex128)
         return cls._along(exact, exact, params)
 
     @classmethod
     def zf(cls, channels: Tensor, params: SinrParameters) -> Self:
-        """Users with a channel must be independent, as judged in the channels' own precision."""
+        """Zero forcing: the columns of H·(HᴴH)⁻¹.
+
+        Users with a channel must be linearly independent, to within the channels' own precision.
+        """
         exact = channels.to(torch.complex128)
         inverse, strength = _inverse_gram(exact, 0)
         # The reciprocal of the share of each user's power that lies outside the others' span.
@@ -138,6 +145,7 @@ class Fixed(Directions):
 
     @classmethod
     def rzf(cls, channels: Tensor, params: SinrParameters) -> Self:
+        """Regularised zero forcing: the columns of H·(HᴴH + (K/P)·I)⁻¹."""
         exact = channels.to(torch.complex128)
         inverse = _inverse_gram(exact, channels.shape[-1] / params.power)[0]
         return cls._along(exact @ inverse, exact, params)

@@ -1,8 +1,9 @@
-"""The max-min rate and its gradient in few operations, near enough for a step on noisy draws.
+"""An inexact max-min rate and its gradient, accurate enough for a step on noisy draws.
 
-It is for the optimal precoder and users of one weight. A few cheap rounds of the uplink's power
-control give the beams. The rate is stationary in those, so their error enters it squared.
-Where more power no longer raises the rate, it stays within 1%, but its small gradient is loose.
+It covers the optimal precoder and users of equal weight. A few iterations of uplink power control
+give the beams. The rate is stationary in the beams, so its error is of second order in theirs.
+Where more power no longer raises the rate, the rate stays within 1%, but its small gradient is
+inaccurate.
 """
 
 import math
@@ -34,7 +35,7 @@ def _weighted(values: Tensor, weights: Tensor) -> Tensor:
 def _receivers(
     channels: Tensor, energy: Tensor | None, params: SinrParameters
 ) -> tuple[Tensor, ...]:
-    """The uplink's MMSE receivers as W·Y, of any norm: W [..., M, K], Y, and HᴴW."""
+    """The uplink's MMSE receivers W·Y, not normalised: W [..., M, K], Y [..., K, K], and HᴴW."""
     whitened, noise = channels, params.weight[..., :1]
     if energy is None:
         gram = channels.mH @ channels
@@ -63,7 +64,7 @@ def _receivers(
 def inexact_max_min(
     channels: Tensor, params: SinrParameters
 ) -> tuple[Tensor, Callable[[], Tensor]]:
-    """The rates [...] of `channels` [..., M, K], and a function for their gradient in those."""
+    """The rates [...] in bit/s/Hz of `channels` [..., M, K], and a function for their gradient."""
     exact = channels.to(torch.complex128, memory_format=torch.contiguous_format)
     energy = power_of(exact) if params.distorts else None
     whitened, inverse, gram = _receivers(exact, energy, params)
@@ -81,10 +82,10 @@ def inexact_max_min(
         interference.addcmul_(params.transmit.unsqueeze(-1), energy.mT @ radiated)
     interference += (norms * (params.weight / params.power)).unsqueeze(-2)
 
-    # A user without a channel makes the rate 0, and leaves nothing to climb.
+    # A user without a channel makes the rate 0, and its gradient too.
     served = signal.amin(-1, keepdim=True) != 0
     matrix = torch.where(served.unsqueeze(-1), interference / signal.unsqueeze(-1), 1)
-    # Two users who only interfere would swap for ever. A shift below the root stops that.
+    # For two users who only interfere, power iteration would oscillate. A small shift stops that.
     power, swap = matrix.clone(), (matrix * matrix.mT).amax((-2, -1)).sqrt_()
     _diagonal(power).add_(swap.unsqueeze(-1), alpha=_SHIFT)
     for _ in range(2):  # Its 256th power holds the Perron vectors: the powers of both links.

@@ -1,4 +1,10 @@
-"""The worst user's SINR, by uplink-downlink duality (the paper's Theorem 1)."""
+"""The max-min SINR, by uplink-downlink duality (the paper's Theorem 1).
+
+    δ = max min_k γ_k/a_k  over the beams f_k and the powers p_k, with Σ_k w_k·p_k ≤ P
+
+The iteration alternates between the receivers for the uplink powers ξ, and the powers that balance
+the SINRs for those receivers. With the optimal receivers it converges to the global optimum.
+"""
 
 import torch
 from torch import Tensor
@@ -57,6 +63,7 @@ class MaxMin(Criterion):
 
 
 def _common_sinr(beams: Beams, duals: Tensor, powers: Tensor, params: SinrParameters) -> Tensor:
+    """δ [E], as a ratio that is stationary in both links' balanced powers [E, K]."""
     spent = (params.weight * powers).sum(-1, keepdim=True) / params.power
     disturbance = (beams.interference * powers.unsqueeze(-2)).sum(-1) + spent
     return (duals * beams.signal * powers / params.priority).sum(-1) / (duals * disturbance).sum(-1)

@@ -1,4 +1,4 @@
-"""A utility with a precoder: all that the rest of torchstar knows of either."""
+"""A criterion together with a precoder. The rest of torchstar uses both only through `Scheme`."""
 
 import warnings
 from collections.abc import Callable
@@ -25,7 +25,7 @@ _DEPENDENT = (
 
 
 def _warn(affected: Tensor | None, blank: Tensor | None, message: str, kind: type[Warning]) -> None:
-    """Of the `affected` channels [E] that are not `blank`."""
+    """Warns with the number of `affected` channels [E] that are not `blank`."""
     if affected is not None and (
         count := int((affected if blank is None else affected & ~blank).sum())
     ):
@@ -59,7 +59,7 @@ class Precoding:
 
 @dataclass(frozen=True)
 class Scheme:
-    """It computes in float64, on channels [..., M, K] at unit noise."""
+    """Maps channels [..., M, K] at unit noise to SINRs, beams and powers, in float64."""
 
     utility: Criterion
     directions: Callable[[Tensor, SinrParameters], Directions]
@@ -71,9 +71,10 @@ class Scheme:
         inexact: bool = False,
         guess: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """δ [...], differentiable once, and the uplink powers [..., K], a good next `guess`.
+        """The linear δ [...], differentiable once, and the uplink powers [..., K] in watts.
 
-        If `inexact`, it never waits for an accelerator, and so warns of nothing.
+        Those powers are a good `guess` for nearby channels. If `inexact`, it never synchronises
+        with an accelerator, and so gives no warnings.
         """
         sinr, uplink, _ = self._solved(channels, params, inexact, guess)
         return sinr, uplink.duals.view(*sinr.shape, -1)
@@ -81,7 +82,7 @@ class Scheme:
     def value_and_gradient(
         self, channels: Tensor, params: SinrParameters
     ) -> tuple[Tensor, Callable[[], Tensor]]:
-        """Rough rates log₂(1 + δ) [...], and a function for their gradient in the channels."""
+        """Inexact rates log₂(1 + δ) [...], and a function for their gradient in the channels."""
         usual = isinstance(self.utility, MaxMin) and self.directions == Optimal.of
         if usual and params.one_weight:
             return inexact_max_min(channels, params)
@@ -94,7 +95,7 @@ class Scheme:
     def precode(
         self, channels: Tensor, params: SinrParameters, guess: Tensor | None = None
     ) -> Precoding:
-        """In the channels' precision."""
+        """The beams, powers and rates, in the channels' precision."""
         sinr, uplink, flat = self._solved(channels, params, False, guess)
         dtype = channels.dtype
         with torch.no_grad():
@@ -131,7 +132,7 @@ class Scheme:
                 uplink = self._optimal(channels, params, inexact, guess)
             beams, inputs = uplink.beams, (channels, *tensors_in(params))
             if torch.is_grad_enabled() and any(map(differentiated, inputs)):
-                # These beams are optimal, so they may be held still.
+                # These beams are optimal, so the gradient may hold them fixed.
                 energy = power_of(channels) if params.distorts else None
                 beams = Beams(
                     beams.precoders, *couplings(channels, beams.precoders, params, energy)
@@ -153,7 +154,7 @@ class Scheme:
     def _optimal(
         self, channels: Tensor, params: SinrParameters, inexact: bool, guess: Tensor | None
     ) -> Uplink:
-        """In K dimensions where that is safe."""
+        """Solves for the optimal precoder, in K dimensions instead of M where that is accurate."""
         if not params.distorts and channels.shape[-2] > channels.shape[-1]:
             # Then only the users' inner products matter, and a K×K root of those has the same ones.
             gram = channels.mH @ channels

@@ -1,6 +1,6 @@
-"""Which users to serve: a quick guess at the sum rate of every set from a pool of L users.
+"""User selection: a quick estimate of the sum rate of every subset of a pool of L users.
 
-It only ranks the sets, so that the best few can be climbed exactly.
+It only ranks the subsets, so that the best few can be optimised exactly.
 """
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchstar.precoders.directions import Directions, Fixed
 from torchstar.tensors import power_of
 
-POOL = 8  # users at most: their 255 sets cost about as much as climbing two
+POOL = 8  # users at most: their 255 sets cost about as much as optimising two
 _PIECE = 2**18  # sets of all entries that are held at once
 
 
@@ -37,7 +37,7 @@ def _errors(system: Tensor) -> Tensor:
 
 
 def _sinrs(directions: Directions, pool: Tensor, duals: Tensor) -> Tensor:
-    """The uplink's [E, 2^L, L] under each set's powers `duals`."""
+    """The approximate uplink SINRs [E, 2^L, L] under each subset's powers `duals`."""
     params, channels = directions.params, directions.channels
     weight = params.weight.take_along_dim(pool, -1).unsqueeze(1)
     if isinstance(directions, Fixed):

@@ -1,4 +1,12 @@
-"""The SINR under hardware distortion, and all but the channels that it depends on."""
+"""The downlink SINR under hardware distortion, and the parameters that it depends on.
+
+For channels h_k at unit noise, beams f_i of unit norm, powers p_i in watts and C_ki = |h_kᴴf_i|²:
+
+    γ_k = p_k·C_kk / (Σ_i Z_ki·p_i + 1)
+    Z_ki = (1 − [i = k] + κ_r)·C_ki + κ_t·Σ_m |h_km|²·|f_im|²
+
+Z is the interference plus distortion. The power budget is Σ_k w_k·p_k ≤ P.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,18 +19,19 @@ from torchstar.sources.source import Source, distortion_levels
 from torchstar.tensors import all_equal, finished, map_tensors, power_of, surely
 
 _MAX_FOURTH_POWERS = 30
-_BLIND_FOURTH_POWERS = 12  # They part eigenvalues that differ by a millionth.
+_BLIND_FOURTH_POWERS = 12  # They separate eigenvalues that differ by a millionth.
 
 
 @dataclass(frozen=True)
 class SinrParameters:
-    """Float64, broadcasting against the channels' leading axes.
+    """All that γ depends on besides the channels and beams, in float64.
 
-    The flags are read from the tensors once, so that no step waits for an accelerator. `replace`
-    keeps them: set one to None along with a new `transmit` or `weight`.
+    The tensors broadcast against the channels' leading axes. The two flags are read from the
+    tensors once, so that no step synchronises with an accelerator. `replace` keeps them, so set a
+    flag to None along with a new `transmit` or `weight`.
     """
 
-    power: Tensor  # P, [..., 1]
+    power: Tensor  # P in watts, [..., 1]
     priority: Tensor  # a, [..., K]
     weight: Tensor  # w, [..., K]
     transmit: Tensor  # κ_t, [..., 1]
@@ -39,14 +48,14 @@ class SinrParameters:
 
     @classmethod
     def of(cls, source: Source) -> Self:
-        """For channels [..., draws, M, K]."""
+        """The source's parameters, shaped for channels [..., draws, M, K]."""
         levels = distortion_levels(source.kappa_bs, source.kappa_ue, source.aggregate)
         power, transmit, receive = (each.unsqueeze(-1) for each in (source.power, *levels))
         params = cls(power, source.priority, source.weight, transmit, receive)
         return map_tensors(lambda values: values.double().unsqueeze(-2), params)
 
     def select(self, index: Tensor) -> Self:
-        """The scenarios `index` of a batch made by `of`. One stands for all its entries."""
+        """The scenarios `index` of a batch made by `of`. A single scenario serves all entries."""
         return self if self.power.dim() == 2 else map_tensors(lambda values: values[index], self)
 
 
@@ -69,9 +78,10 @@ def interference_factors(received: Tensor, params: SinrParameters) -> Tensor:
 def couplings(
     channels: Tensor, precoders: Tensor, params: SinrParameters, energy: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """C_kk [..., K], and Z [..., K, K]: the factor of p_i in γ_k's denominator.
+    """The signal gains C_kk [..., K], and the interference plus distortion Z [..., K, K].
 
-    `energy` is |channels|², or None if the transmitter does not distort.
+    `channels` and `precoders` are [..., M, K]. `energy` is |channels|², or None if the transmitter
+    does not distort.
     """
     received = power_of(channels.mH @ precoders)
     interference = received * interference_factors(received, params)
@@ -85,7 +95,10 @@ def couplings(
 def user_sinrs(
     channels: Tensor, precoders: Tensor, powers: Tensor, params: SinrParameters
 ) -> Tensor:
-    """γ [..., K] when `precoders`, perhaps designed on estimates, meet `channels` [..., M, K]."""
+    """The linear SINRs γ [..., K] of `precoders` [..., M, K] and `powers` [..., K] on `channels`.
+
+    The precoders may have been designed on estimates.
+    """
     channels, precoders = (each.to(torch.complex128) for each in (channels, precoders))
     signal, interference = couplings(channels, precoders, params, power_of(channels))
     powers = powers.double()
@@ -113,8 +126,11 @@ def _perron(matrix: Tensor, inexact: bool) -> tuple[Tensor, Tensor]:
 def balanced_powers(
     scale: Tensor, interference: Tensor, params: SinrParameters, inexact: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """The uplink powers ξ and downlink powers p [..., K] that spend the budget on SINRs in
-    proportion to `scale`·C_kk."""
+    """The uplink powers ξ and the downlink powers p [..., K] that balance the SINRs, in watts.
+
+    They spend the budget so that γ_k is proportional to `scale`·C_kk. Both follow from the Perron
+    vectors of diag(scale)·(Z + 1·wᵀ/P).
+    """
     left, right = _perron(
         scale.unsqueeze(-1) * (interference + (params.weight / params.power).unsqueeze(-2)), inexact
     )

@@ -1,4 +1,4 @@
-"""The weighted sum rate, climbed in the dual uplink.
+"""The weighted sum rate Σ_k a_k·log₂(1 + γ_k), maximised in the dual uplink.
 
 The uplink reaches the same SINRs as the downlink, and its best receivers are known, so only K
 powers are left to find. Each step water-fills them against the price of the interference that each
@@ -19,12 +19,12 @@ from torchstar.precoders.sinr import SinrParameters, balanced_powers
 from torchstar.tensors import finished, holds_data, map_tensors
 
 _MAX_STEPS = 500
-_TOLERANCE = 1e-13  # the promised gain, as a share of the rate
+_TOLERANCE = 1e-13  # the predicted gain, as a share of the rate
 _SEARCH_TOLERANCE = 1e-5  # the same while sets of users are compared
 _INEXACT_STEPS = 3
-_SETS = 3  # of the most promising ones are climbed, since their ranking is only a guess
+_SETS = 3  # So many of the best sets are optimised, since their ranking is approximate.
 _NEIGHBOURS = 8
-_WEAK_INTERFERENCE = 0.6  # the share of their SINR that all users keep where none is worth dropping
+_WEAK_INTERFERENCE = 0.6  # If all users keep this share of their SINR, none is worth dropping.
 _TINY = 1e-200
 
 
@@ -32,7 +32,7 @@ _TINY = 1e-200
 class _Point:
     duals: Tensor  # ξ, [E, K]
     value: Tensor  # in nats, [E, 1]
-    gradient: Tensor  # its gradient, [E, K]
+    gradient: Tensor  # of the value, [E, K]
     move: Tensor  # to the water-filled powers, [E, K]
 
 
@@ -128,7 +128,7 @@ def _likeliest(directions: Directions, pool: Tensor) -> Tensor:
 
 
 def _interference_limited(directions: Directions) -> Tensor:
-    """Where [E] the others, at equal powers, cost some user much of the SINR they have alone."""
+    """Where [E] interference at equal powers takes much of some user's SINR."""
     params, strength = directions.params, directions.strength
     duals = (params.power / strength.shape[-1]).expand_as(strength)
     beams = directions.beams(duals)
@@ -139,7 +139,7 @@ def _interference_limited(directions: Directions) -> Tensor:
 
 
 def _served(directions: Directions, inexact: bool, guess: Tensor | None) -> Tensor:
-    """ξ [E, K] near the best. Users who hardly meet have one optimum, and need no sets."""
+    """ξ [E, K] near the best. Weak interference leaves one optimum, so no sets are tried."""
     antennas, users = directions.channels.shape[-2:]
     if users > min(antennas, POOL) or inexact or not directions.interferes:
         return _search(directions, users > antennas, inexact, guess).duals
@@ -173,7 +173,7 @@ def _search(directions: Directions, by_sets: bool, inexact: bool, guess: Tensor 
     for _ in range(0 if inexact or users <= POOL or not holds_data(live) else users - 1):
         part, duals = directions.select(live), best.duals[live]
         others = _neighbours(part, duals, _NEIGHBOURS)
-        if overloaded:  # The served users meet the rivals who would add most.
+        if overloaded:  # The pool holds the served users, and the others who would add most.
             gradient = _evaluate(part, duals).gradient
             pool = torch.where(duals > 0, torch.inf, gradient).topk(POOL)[1]
             others = torch.cat([others, _likeliest(part, pool)])
