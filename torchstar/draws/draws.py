@@ -1,4 +1,8 @@
-"""Draws of the channel h_k = d_k + G·(φ ∘ e^{jε} ∘ q_k), waiting for a surface φ."""
+"""Draws of the links, and the channels h_k = d_k + G·(φ ∘ e^{jε} ∘ q_k) that a surface φ gives.
+
+G [M, N] is the link from the surface to the base station, q_k [N] the user link, d_k [M] the direct
+link, and ε the phase noise in radians. Channels are scaled to unit noise power.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -14,7 +18,7 @@ _ROUNDING = 1e-14
 _RESOLVED = 1e-3  # the least share of a vector's power outside the others' span, for float32
 
 Vjp = Callable[[Tensor], Tensor]
-"""From a gradient in a function's value to the gradient in its argument."""
+"""A vector-Jacobian product: from the gradient in a function's value to that in its argument."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Scatter:
         return self.mixing @ gram_root(_gram(self._projected(leaving))).to(self.mixing.dtype)
 
     def channels_and_vjp(self, leaving: Tensor) -> tuple[Tensor, Vjp]:
-        """`channels` outside autograd. Its pull-back gives the gradient's conjugate."""
+        """`channels` without autograd, and a function for the conjugate of their VJP."""
         projected = self._projected(leaving)
         gram = (projected @ projected.mH).mT
         root, failed = torch.linalg.cholesky_ex(gram, upper=True)
@@ -54,14 +58,14 @@ class Scatter:
 
 def gram_root(gram: Tensor, rounding: float = _ROUNDING) -> Tensor:
     """The upper triangular C [..., K, K] with CᴴC = `gram`."""
-    # Narrow scattering makes it singular, so it gets as much as rounding may have taken.
+    # Narrow scattering makes it singular, so a ridge at the level of rounding is added.
     power = gram.diagonal(dim1=-2, dim2=-1).real.detach()
     slack = torch.diag_embed(gram.shape[-1] * rounding * power + (power == 0))
     return torch.linalg.cholesky_ex(gram + slack, upper=True)[0] * (power > 0).unsqueeze(-2)
 
 
 def root_vjp(root: Tensor, gradient: Tensor) -> Tensor:
-    """From a `gradient` in C [..., K, K] to W, such that V·W is the one in V if VᴴV = CᴴC."""
+    """Maps a `gradient` in C [..., K, K] to W, such that V·W is the gradient in V if VᴴV = CᴴC."""
     # That of Cholesky's factor: C⁻¹·Φ·C⁻ᴴ, with Φ the Hermitian matrix of this triangle.
     upper = (gradient.to(root.dtype) @ root.mH).triu_()
     upper.diagonal(dim1=-2, dim2=-1).mul_(0.5)
@@ -108,12 +112,12 @@ class Draws:
         )
 
     def channels_and_vjp(self, surface: Tensor) -> tuple[Tensor, Vjp]:
-        """`channels` outside autograd, which would take as long again, and their pull-back."""
+        """`channels`, and their vector-Jacobian product. Autograd would take twice as long."""
         leaving = self.user_links * (self.mask @ surface).unsqueeze(-3)
         scattered = None if self.scatter is None else self.scatter.channels_and_vjp(leaving)
 
         def vjp(gradient: Tensor) -> Tensor:
-            # Conjugating the small ends spares conjugating the links.
+            # Conjugating the small input and output avoids conjugating the large links.
             gradient = gradient.to(leaving.dtype) * self.amplitude[..., None, None, :]
             parts = [] if scattered is None else [scattered[1](gradient)]
             if self.first_hop is not None and self.first_hop.shape[-3] == 1:
@@ -169,7 +173,7 @@ class Draws:
         )  # fmt: skip
 
     def of_users(self, users: Tensor) -> "Draws":
-        """Of draws with their whole G, those of the `users` [K'] alone."""
+        """The draws of the `users` [K'] alone. They must hold the whole G."""
         return replace(
             self,
             user_links=self.user_links[..., users, :],

@@ -24,7 +24,7 @@ _AMPLITUDE = 0.5**0.5  # Both sides are sounded at once.
 
 
 def sub_phases(source: Source) -> int:
-    """That sounding each element takes: one for each, and one more to tell direct links apart."""
+    """The sub-phases that per-element estimates need: N, and one more for any direct links."""
     return source.elements + source.has_direct_links
 
 
@@ -53,7 +53,10 @@ class _Estimates(Draws):
 
 @dataclass(frozen=True)
 class _Prior:
-    """Of each user's matrix X [K, M, N]: its mean, and E[XXᴴ] and E[XᴴX] about it as eigenpairs."""
+    """The mean of each user's matrix X [K, M, N], and the eigenpairs of its two covariances.
+
+    Those are E[XXᴴ] and E[XᴴX] about the mean.
+    """
 
     mean: Tensor | float
     left: tuple[Tensor, Tensor]

@@ -165,8 +165,11 @@ class Rays:
 
 
 def _nodes(scattering: Tensor, grid: tuple[int, int], coarse: bool) -> list[tuple[int, Tensor]]:
-    """For elevations and for azimuths: how many all of these links need, and how many standard
-    deviations [..., L] each link's reach."""
+    """The quadrature for elevations and for azimuths.
+
+    Each is the number of nodes that all these links need, and how many standard deviations [..., L]
+    the nodes of each link cover.
+    """
     kind, _, _, spread, across, down = scattering.double().unbind(-1)
     high, wide = 2 * math.pi * down * (grid[0] - 1), 2 * math.pi * across * (grid[1] - 1)
     nodes = []
@@ -240,7 +243,7 @@ def _triangular(phases: Tensor, weights: Tensor) -> Tensor:
     index = torch.arange(row.shape[-1], device=row.device)
     offsets = torch.cat([row[..., 1:].flip(-1).conj(), row], -1)
     matrices = offsets[..., index - index.unsqueeze(-1) + index[-1]]
-    # They are singular, so each gets as much as rounding may have taken from it.
+    # They are singular, so a ridge at the level of rounding is added.
     matrices.diagonal(dim1=-2, dim2=-1).add_(_ROUNDING * len(index))
     return torch.linalg.cholesky(matrices, upper=True).contiguous()
 

@@ -79,7 +79,7 @@ class Fading(ABC):
         """`draw`, in pieces that leave room to try so many surfaces at once."""
 
     def paired(self) -> "Fading":
-        """The same, but its draws may depend on each other, where that makes them cheaper."""
+        """The same fading, with draws that may depend on each other where that is cheaper."""
         return self
 
     def with_first_hop(self, draws: Draws, rng: torch.Generator) -> Draws:
@@ -256,14 +256,14 @@ class Snapshots(Fading):
     """A link set. Each pair of a snapshot and a subcarrier is one draw.
 
     Fewer draws than S·F are random pairs. Otherwise they are all pairs, in the order s·F + f, and
-    again for as often as they fit if a second look at a pair is worth while.
+    they are repeated as often as they fit if noise makes each repetition different.
     """
 
     first_hop: Tensor  # [S or 1, F or 1, M, N]
     user_links: Tensor  # [S or 1, F or 1, K, N]
     direct: Tensor | None  # at unit noise, [S or 1, F or 1, M, K]
     extent: tuple[int, int]  # S and F
-    noisy: bool  # whether phase noise or pilots make each look at a pair different
+    noisy: bool  # whether phase noise or pilots make each repetition different
 
     @property
     def draw_bytes(self) -> int:
@@ -336,7 +336,7 @@ class Snapshots(Fading):
 
 
 def amplitude_of(source: Source) -> Tensor:
-    """As `Draws` holds it. It carries the gradient in the path gains."""
+    """`Draws.amplitude` [..., K] for a source. It is differentiable in the path gains."""
     if isinstance(source, RandomUsers):
         return amplitude_of(source.example)
     if isinstance(source, Statistics):
@@ -361,7 +361,7 @@ def _drop_fading(source: RandomUsers, coarse: bool) -> DropFading:
 
 
 def fading_of(source: Source, coarse: bool = False) -> Fading:
-    """`coarse` draws are cheaper, and near enough for an ascent: never for a reported rate."""
+    """The fading of a source. `coarse` draws are cheaper, and only for gradients."""
     if isinstance(source, RandomUsers):
         return _drop_fading(source, coarse)
     mask = side_mask(source.side).to(source.dtype.to_complex())

@@ -1,13 +1,14 @@
-"""Nearly Gaussian channels with the mean and covariance that a surface gives the true ones.
+"""A moment-matched, nearly Gaussian model of the channels through a surface.
 
-Scattering that a large grid resolves into many directions leaves the channel nearly Gaussian. Its
-moments take a dozen FFTs, and a draw then costs nothing that grows with the surface. So a gradient
-is free of the noise that true draws put on every element. No reported rate uses it.
+When a large grid resolves the scattering into many directions, the channel is nearly Gaussian. Its
+mean and covariance take a dozen FFTs, and the cost of a draw then does not depend on N. Its
+gradient also lacks the noise that true draws put on every element. No reported rate uses it.
 
-The channel is d_k + Ḡ·u_k + G̃·u_k, with u_k = φ ∘ e^{jε} ∘ q_k. The line of sight Ḡ has few modes,
-whose parts of u_k are drawn from their covariance. G̃·u_k is drawn as in `Scatter`, from a root of
-Uᴴ·R_in·U. That matrix fluctuates as if the scattering in U were spread evenly over some directions,
-whatever the surface. Left out is also that users share the phase noise.
+The channel is h_k = d_k + Ḡ·u_k + G̃·u_k, with u_k = φ ∘ e^{jε} ∘ q_k. The line of sight Ḡ has few
+eigenmodes, and the components of u_k along them are drawn from their covariance. G̃·u_k is drawn as
+in `Scatter`, from a root of Uᴴ·R_in·U. That matrix fluctuates as if the scattering in U were spread
+evenly over a fixed number of directions, whatever the surface. The model ignores that users share
+the phase noise.
 """
 
 from dataclasses import dataclass
@@ -32,7 +33,7 @@ _FAINT, _BELOW_SCATTERING = (
     1e-6,
     1e-2,
 )  # a mode's power over the strongest's, and over the scattering's
-_LINKED = 0.3  # the correlation up to which an ascent gains nothing from a false neighbour
+_LINKED = 0.3  # A correlation below this may wrap around the padded grid.
 _MOST_MODES = 8  # The cost grows with their square.
 _FILLED = 0.5  # the share of the incident directions into which a design sends a user's scattering
 _DRAWS_BYTES = 2**30
@@ -73,7 +74,7 @@ def _bartlett_vectors(directions: Tensor, users: int, count: int, rng: torch.Gen
 
 @dataclass(frozen=True)
 class GaussianChannel:
-    """For one scenario, or for a batch [...] of them. It is in float32."""
+    """The model of one scenario, or of a batch [...] of them, in float32."""
 
     los: LineOfSight
     mask: Tensor  # complex [..., K, 2]
@@ -127,12 +128,12 @@ class GaussianChannel:
 
     @property
     def incident_directions(self) -> Tensor:
-        """About how many [...] the grid tells apart in G̃: (tr R_in)² / tr R_in²."""
+        """The effective number [...] of directions in G̃: (tr R_in)² / tr R_in²."""
         spectrum = self.incident.squeeze(-2)
         return self.patterns.shape[-1] * spectrum.mean(-1).square() / spectrum.square().mean(-1)
 
     def most_draws(self, surfaces: int) -> int:
-        """That fit the memory. Where that is few, the array is so large that few will do."""
+        """The most draws that fit the memory. That is few only for arrays that need few."""
         each = precoder_bytes(self.bs_factor.shape[-2], self.amplitude.shape[-1])
         return max(16, _DRAWS_BYTES // (each * surfaces * self.amplitude.shape[:-1].numel()))
 
@@ -156,7 +157,7 @@ class GaussianChannel:
 
 @dataclass(frozen=True)
 class GaussianDraws:
-    """S draws of a `GaussianChannel`, waiting for a surface as `Draws` do."""
+    """S draws of a `GaussianChannel`, which give the channels through any surface."""
 
     model: GaussianChannel
     mixing: Tensor  # R_BS^½·Z, for the means of the u_k, [..., S·M, K]
@@ -169,7 +170,7 @@ class GaussianDraws:
         return self.mode_noise.shape[-2]
 
     def divided(self, candidates: int) -> "GaussianDraws":
-        """Shared out equally, for surfaces [rivals, B, 2, N]. One scenario has B = 1."""
+        """Divides the draws among surfaces [candidates, B, 2, N]. One scenario has B = 1."""
 
         def divide(values: Tensor, axis: int) -> Tensor:
             parts = values.unflatten(axis, (candidates, -1)).movedim(axis - 1, 0).contiguous()
@@ -183,7 +184,7 @@ class GaussianDraws:
         )
 
     def channels_and_vjp(self, surface: Tensor) -> tuple[Tensor, Vjp]:
-        """The channels [..., S, M, K] through `surface` [..., 2, N], and their pull-back."""
+        """The channels [..., S, M, K] through `surface` [..., 2, N], and their VJP."""
         of, (users, count, modes) = self.model, self.mode_noise.shape[-3:]
         fields = (of.sides @ surface).mul_(of.patterns)
         waves = torch.fft.fft2(fields.unflatten(-1, of.grid), s=of.padded, norm="ortho").flatten(-2)

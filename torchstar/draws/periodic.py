@@ -1,7 +1,7 @@
 """A factor of a grid's correlation by FFT, in O(N log N), for scattering that is wide.
 
-Its correlation dies out within a few elements, so it hardly notices being made periodic on a
-slightly larger grid. That is near enough for a gradient, but never used for a reported rate.
+Its correlation decays within a few elements, so making it periodic on a slightly larger grid
+changes it little. That is accurate enough for a gradient, but is never used for a reported rate.
 """
 
 from dataclasses import dataclass

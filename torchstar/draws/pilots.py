@@ -1,7 +1,11 @@
 """LMMSE estimates of the users' channels through a fixed surface, from orthogonal pilots.
 
-Correlating with orthogonal pilots leaves each channel plus noise and distortion, which are drawn
-directly. docs/model.md has the formulas.
+Correlating with τ orthogonal pilots of power p watts gives y_k = h_k + n_k, where n_k is noise plus
+distortion with the covariance Q. It is drawn directly. For the mean m_k and covariance C_k:
+
+    ĥ_k = m_k + C_k·(C_k + Q)⁻¹·(y_k − m_k),    E_k = C_k·(C_k + Q)⁻¹·Q
+
+E_k is the covariance of the error. Channels are at unit noise. docs/pilots.md has the model.
 """
 
 from collections.abc import Iterable
@@ -45,14 +49,14 @@ class Sounding:
 
 @dataclass(frozen=True)
 class Moments:
-    """Of the channels through a surface, in complex128."""
+    """The mean and covariance of the channels through a surface, in complex128."""
 
     mean: Tensor  # m_k, [..., K, M]
     covariance: Tensor  # C_k, [..., K, M, M]
 
     @classmethod
     def of(cls, pieces: Iterable[Tensor]) -> Self:
-        """From channels [..., S, M, K]."""
+        """Estimates them from pieces of channels [..., S, M, K]."""
         count, sums, squares = 0, [], None
         for piece in pieces:
             columns = piece.detach().to(torch.complex128).transpose(-3, -1).contiguous()
@@ -78,7 +82,7 @@ class PilotNoise:
 
     @classmethod
     def like(cls, channels: Tensor, rng: torch.Generator) -> Self:
-        """For channels [..., S, M, K]. All surfaces meet the same noise."""
+        """Draws it for channels [..., S, M, K]. All surfaces get the same noise."""
         count, antennas, users = channels.shape[-3:]
         return cls(
             *(white(rng, channels.dtype, count, n, users) for n in (antennas, users, antennas))
@@ -110,7 +114,7 @@ class Estimator:
         return cls(torch.zeros_like(gain[..., 0]), gain, torch.zeros_like(gain))
 
     def estimate(self, channels: Tensor, sounding: Sounding, noise: PilotNoise) -> Tensor:
-        """Of `channels` [..., S, M, K], differentiably and in their precision."""
+        """The estimates ĥ of `channels` [..., S, M, K], differentiable and in their precision."""
         dtype, received = channels.dtype, sounding.received(channels, noise)
         mean = self.mean.to(dtype).unsqueeze(-1)
         return (mean + self.gain.to(dtype) @ (received.transpose(-3, -1) - mean)).transpose(-3, -1)

@@ -31,7 +31,7 @@ _EIGEN_TOLERANCE = 1e-7
 
 @dataclass
 class _Relaxation(ObjectiveFunction):
-    """The Gaussian landscape with several columns, [1, 2·columns, N], whose gains add."""
+    """The Gaussian objective with several columns, [1, 2·columns, N], whose gains add."""
 
     inner: GaussianObjective
     cheap = True

@@ -1,8 +1,9 @@
-"""A start for a large grid, grown from the best design of a miniature.
+"""Coarse-to-fine initialisation: a start for a large grid, enlarged from a smaller grid's design.
 
-A large surface's optimum falls into patches, each with the phase slope of one beam. An ascent moves
-their borders an element at a time, which takes hundreds of steps and often ends in a poor layout.
-On a miniature the borders are short and the steps cheap, so many layouts can be tried to the end.
+A large surface's optimum consists of patches, each with the phase gradient of one beam. Gradient
+steps move their borders one element at a time, which takes hundreds of steps and often ends in a
+poor layout. On a small grid the borders are short and the steps are cheap, so several starts can
+run to convergence.
 """
 
 from dataclasses import replace
@@ -21,10 +22,10 @@ from torchstar.sources.statistics import Statistics
 from torchstar.surfaces.charts import Sphere
 from torchstar.surfaces.uniform import random_starts
 
-ELEMENTS = 1024  # of a miniature, at most
+ELEMENTS = 1024  # of the smallest grid, at most
 _SHORT_EDGE = 16  # Half of such an edge would have no room for patches.
 _CANDIDATES = 8  # on the smallest grid. The better half goes on to each larger one.
-_STEPS = 200  # on the smallest grid. A quarter of them mend the borders on a larger one.
+_STEPS = 200  # on the smallest grid. A larger grid takes a quarter as many.
 _TOLERANCE = 1e-7  # about float32's resolution
 
 
@@ -40,8 +41,8 @@ def _halved(statistics: Statistics) -> Statistics:
 def enlarged(surfaces: Tensor, small: tuple[int, int], large: tuple[int, int]) -> Tensor:
     """`surfaces` [..., 2, N] on a grid whose edges are the same or doubled.
 
-    Patches grow and keep their slopes: each element gets the sum of two neighbours' phases, which
-    doubles a phase without unwrapping it.
+    Patches grow and keep their phase gradients: each element gets the sum of two neighbours'
+    phases, which doubles a phase without unwrapping it.
     """
     below, above = [], []
     for few, many in zip(small, large, strict=True):
@@ -75,6 +76,6 @@ def _candidates(statistics: Statistics, seed: int, limit: int, monitor: Monitor)
 
 
 def coarse_to_fine_start(statistics: Statistics, seed: int, limit: int, monitor: Monitor) -> Tensor:
-    """[B, 2, N] for a grid of over `ELEMENTS`. No miniature takes more than `limit` iterations."""
+    """A start [B, 2, N] for a grid of over `ELEMENTS`. No grid gets over `limit` iterations."""
     best = _candidates(statistics.to(torch.float32), seed, limit, monitor)[0]
     return Sphere().project(best.to(statistics.dtype.to_complex()))

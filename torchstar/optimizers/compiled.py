@@ -74,7 +74,7 @@ def optimise_compiled(
 ) -> Run:
     """`optimise` with `Lbfgs` from energy-splitting surfaces [E, 2, N], one entry after another.
 
-    The monitor hears of an entry when it ends, so that is the time in all rows of its trace.
+    The monitor is updated only when an entry ends, so that is the time in all rows of its trace.
     """
     if not start.is_cpu:
         raise InputError(f"compiled: it runs on the CPU only; {_FIX}")

@@ -2,7 +2,7 @@
 
 A step makes one trial for every entry and never reads a value back to the host. An entry whose
 trial fails shortens its step and tries again in the next one, so no entry waits for another's
-line search. The driver looks between steps, and drops the entries that have finished.
+line search. Between steps the driver removes the entries that have finished.
 """
 
 import itertools
@@ -48,7 +48,7 @@ S = TypeVar("S", bound=OptimizerState)
 
 @dataclass(frozen=True)
 class Optimizer(ABC, Generic[S]):
-    """An optimiser is `init` and `step`."""
+    """An optimiser defines `init` and `step`, for a flat batch of E entries."""
 
     tolerance: float
 
@@ -68,15 +68,15 @@ class Optimizer(ABC, Generic[S]):
 
 
 class Supervisor(ABC):
-    """Steps in between the steps of a run on surfaces of so many `elements`."""
+    """Decides between steps whether a run ends early or changes its optimiser."""
 
     @abstractmethod
     def next_optimizer(self, step: int, elements: int, tolerance: float) -> Optimizer[Any] | None:
-        """The method that takes over after `step`, if any."""
+        """The optimiser that continues after `step`, or None to keep the current one."""
 
     @abstractmethod
     def finished(self, step: int, elements: int, scores: Tensor) -> Tensor | None:
-        """Which entries [E] should end, from their `scores` [steps, E] so far; None for none."""
+        """Which entries [E] should end, given their `scores` [steps, E]. None means none."""
 
 
 def stopping_test(
@@ -87,18 +87,19 @@ def stopping_test(
     steepness: Tensor,
     tolerance: float,
 ) -> tuple[Tensor, Tensor]:
-    """The stopping test of the gradient methods: the new count of calm iterations, and the status.
+    """The stopping test of the gradient methods. Returns the new `small_gains` and the status, [E].
 
-    `gain` is the trial's rise in score, `predicted_gain` its first-order prediction and `steepness`
-    N·‖gradient‖². The score is logarithmic and does not saturate, so the test depends on neither
-    the power nor the distortion ceiling.
+    An entry has converged after `SMALL_GAIN_ITERATIONS` iterations in a row that each gain less
+    than `tolerance`. `gain` is the trial's increase in score, `predicted_gain` its first-order
+    prediction, and `steepness` is N·‖gradient‖². The score is logarithmic and does not saturate, so
+    the test depends on neither the power nor the distortion ceiling.
     """
     small_gains = (small_gains + accepted) * (gain < tolerance)
     status = (small_gains >= SMALL_GAIN_ITERATIONS).long()
     can_improve = accepted | (predicted_gain > 4 * torch.finfo(predicted_gain.dtype).eps)
     if settled(can_improve):
         return small_gains, status
-    # Written so that NaN counts as hopeless and as steep.
+    # Written so that NaN ends the entry as stalled.
     return small_gains, torch.where(
         can_improve, status, torch.where(steepness < STEEP, CONVERGED, STALLED)
     )
@@ -133,7 +134,7 @@ class _Log:
         return self._scores[: len(self._stamps)]
 
     def trace(self) -> tuple[Tensor, Tensor]:
-        """As `Run` holds it, and the iterations [E]."""
+        """The trace as `Run` holds it, and the iterations [E]."""
         scores, advanced = (each[: len(self._stamps)].T for each in (self._scores, self._advanced))
         rows = scores.new_tensor(self._stamps).repeat(len(scores), 1, 1)
         rows[..., 0] = scores
@@ -155,7 +156,7 @@ def optimise(
     monitor: Monitor,
     supervisor: Supervisor | None = None,
 ) -> Run:
-    """Climb from the feasible `start` [E, 2, N] for at most `limit` (or [E]) iterations."""
+    """Maximise from the feasible `start` [E, 2, N], for at most `limit` (or [E]) iterations."""
     entries, elements, device = len(start), start.shape[-1], start.device
     left = torch.as_tensor(limit, device=device).expand(entries)
     state = method.init(objective, chart, chart.point(start))
@@ -177,7 +178,7 @@ def optimise(
             kept = running.nonzero().squeeze(-1)
             if not len(kept):
                 break
-            # Copying costs about a cheap step, so a few finished entries may idle along.
+            # Copying costs about a cheap step, so a few finished entries may stay in the batch.
             if not objective.cheap or 8 * len(kept) <= 7 * len(live):
                 state = map_tensors(lambda values: values[kept], state)  # noqa: B023
                 chart = map_tensors(lambda values: values[kept], chart)  # noqa: B023

@@ -1,7 +1,8 @@
-"""Ends PGAM's runs once they no longer matter, and relieves it where it would crawl.
+"""Early stopping of PGAM's starts, and the switch to L-BFGS on large surfaces.
 
-A run's hope is a multiple of what its last steps gained. It ends when that would not lift the best
-SINR of its scenario by a margin. `benchmarks/defaults.py` measures what this costs and saves.
+A start's remaining gain is extrapolated as a multiple of what its last steps gained. The start ends
+when that gain would not raise the best SINR of its scenario by a margin. `benchmarks/defaults.py`
+measures what this costs and saves.
 """
 
 from dataclasses import dataclass
@@ -14,9 +15,9 @@ from torchstar.objectives.base import ObjectiveFunction
 from torchstar.optimizers.driver import Optimizer, Supervisor
 from torchstar.optimizers.lbfgs import Lbfgs
 
-_EVERY = 8  # steps between verdicts
+_EVERY = 8  # steps between checks
 _MARGIN = 5e-4  # of the SINR: 0.002 dB
-_FLATTEST = 0.05  # However flat distortion makes the SINR, the surface stays this near its best.
+_FLATTEST = 0.05  # This limits the margin in the score where distortion saturates the SINR.
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class _Rules:
     window: float  # the last steps, as a share of all
     best_gain_factor: float
     others_gain_factor: float
-    others_margin: float  # as a multiple of the leader's
+    others_margin: float  # as a multiple of the best start's
     handover: int | None  # the step after which L-BFGS goes on
 
 
@@ -34,9 +35,10 @@ _SMALL = _Rules(
     first_check=168, window=0.15, best_gain_factor=30, others_gain_factor=5, others_margin=1,
     handover=None,
 )  # fmt: skip
-# Ripples of phase as wide as a large surface hardly change the gains, so PGAM keeps up with L-BFGS
-# only for its first steps. Verdicts come sooner, since every step is dear, and so look further
-# back, past short plateaus. A follower that cannot gain 0.008 dB is not worth its time.
+# On a large surface, slowly varying phase changes hardly affect the gains. The problem is then
+# ill-conditioned, and PGAM matches L-BFGS only in its first steps. Checks begin sooner, since steps
+# are costly, and use a longer window to get past short plateaus. A start other than the best ends
+# if it cannot gain 0.008 dB.
 _LARGE = _Rules(
     first_check=40, window=0.3, best_gain_factor=8, others_gain_factor=2.5, others_margin=4,
     handover=4,
@@ -46,8 +48,8 @@ _LARGE_ELEMENTS = 1024
 
 @dataclass
 class EarlyStopping(Supervisor):
-    objective: ObjectiveFunction  # of all entries, which are [rivals, scenarios]
-    starts: int  # starts of each scenario that race; with 1, each start is its own leader
+    objective: ObjectiveFunction  # of all entries, which are [starts, scenarios]
+    starts: int  # of each scenario that are compared; with 1, no start ends because of another
     may_switch: bool = True  # to L-BFGS
     _margin: Tensor | None = None
 

@@ -1,8 +1,8 @@
-"""Finishes an own utility's design for known channels, by L-BFGS.
+"""L-BFGS on the surface and an own utility's parameters together, for known channels.
 
-Beams that must keep their nulls while the surface moves make a narrow ridge, which the race's plain
-steps only creep along. So the parameters join the surface as further columns, and both are climbed
-as one, under an ever less smoothed `overall`.
+Beams that must keep their nulls while the surface moves make the problem ill-conditioned, so the
+stochastic steps converge slowly. The parameters are therefore appended to the surface as further
+columns, and both are maximised as one vector while the smoothing of `overall` is reduced.
 """
 
 from dataclasses import dataclass, replace
@@ -26,9 +26,9 @@ from torchstar.surfaces.feasible import FeasibleSet
 
 _WIDTHS = (0.1, 0.02, 0.004)  # of the smoothing, in the terms' units
 _POINTS = 64  # either way; with fewer, a minimum keeps kinks that stop the line search
-_FINER = 0.1  # times the tolerance, since the gains along a ridge are small and many
+_FINER = 0.1  # times the tolerance, since the gains come in many small steps
 _FEWEST_STEPS = 32  # over which a gain is measured
-# L-BFGS needs many pairs to follow a ridge. It gets fewer where they would hold too many columns.
+# Ill-conditioning needs a long L-BFGS memory. It gets fewer where they would hold too many columns.
 _MOST_PAIRS, _MOST_COLUMNS = 40, 8192
 
 
@@ -36,7 +36,8 @@ _MOST_PAIRS, _MOST_COLUMNS = 40, 8192
 class _UntilFlat(Supervisor):
     """Ends an entry once the later half of its steps has gained less than `tolerance` in all.
 
-    On a ridge a few steps may gain next to nothing, and the next thousand a tenth of the value.
+    Under ill-conditioning a few steps may gain next to nothing, and the next thousand a tenth of
+    the value.
     """
 
     tolerance: float
@@ -83,11 +84,11 @@ class _Widened(Chart):
 
 @dataclass(frozen=True)
 class _Together(AutogradObjective):
-    """Of [E, 2, elements + P]: a surface, then how far each parameter has moved in its `sizes`."""
+    """The objective of [E, 2, elements + P]: a surface, then each parameter's move in `sizes`."""
 
     utility: BatchedUtility
     known: Draws
-    run: Run  # the race's, whose surface stays if there are no `elements`
+    run: Run  # the stochastic one, whose surface stays if there are no `elements`
     elements: int
     sizes: Tensor | float
     spread: Tensor
@@ -125,7 +126,7 @@ def finished(
     tolerance: float,
     monitor: Monitor,
 ) -> Run:
-    """The race's `run` of B snapshots, taken on to `limit` iterations at most. None gets worse.
+    """Continues the `run` of B snapshots to at most `limit` iterations. No snapshot gets worse.
 
     Without an `allowed` set the surfaces stay, and only the parameters move.
     """

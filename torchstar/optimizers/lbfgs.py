@@ -1,4 +1,8 @@
-"""Limited-memory BFGS on the feasible set, with a backtracking line search for each entry."""
+"""Limited-memory BFGS on the feasible set, with a backtracking line search for each entry.
+
+A trial is x⁺ = Π(x + H·g), where g is the tangent gradient, H the L-BFGS estimate of the inverse
+Hessian of −f, and Π the projection. Armijo's condition decides whether it is accepted.
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,7 +23,7 @@ from torchstar.surfaces.charts import Chart
 from torchstar.tensors import real_rows, settled
 
 MEMORY = 6
-SUFFICIENT = 1e-4  # Armijo's share of the promised gain
+SUFFICIENT = 1e-4  # Armijo's share of the predicted gain
 CURVED = 1e-4  # the least cosine between a usable pair's move and change
 SHORTEST_RETRY, LONGEST_RETRY = 0.1, 0.5  # as shares of the move that failed
 
@@ -51,7 +55,7 @@ def _quasi_newton(gradient: Tensor, pairs: Tensor, scale: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Lbfgs(Optimizer[LbfgsState]):
-    """Steps in the tangent space and projects back. Failed trials teach it curvature too."""
+    """Steps in the tangent space and projects back. Rejected trials update the curvature too."""
 
     memory: int = MEMORY  # pairs
 

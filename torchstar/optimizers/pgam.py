@@ -1,4 +1,8 @@
-"""Projected gradient ascent (the paper's Algorithm 1)."""
+"""Projected gradient ascent (the paper's Algorithm 1).
+
+A trial is x⁺ = Π(x + μ·g), for the gradient g and the projection Π onto the feasible set. It is
+accepted if f(x⁺) − f(x) > max(0, ⟨g, x⁺ − x⟩ − ‖x⁺ − x‖²/μ). Otherwise the step size μ shrinks.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -97,7 +101,7 @@ class Pgam(Optimizer[AscentState]):
 
 @dataclass(frozen=True)
 class ListedPgam(Optimizer[AscentState]):
-    """The paper's listing: it climbs δ itself, its step only shrinks, and its stop is absolute."""
+    """The paper's listing: it maximises δ, its step only shrinks, and its stop is absolute."""
 
     first_step = 1e3  # The paper gives none; too large costs only a few trials.
 

@@ -35,7 +35,8 @@ class Run:
     # [E, iterations + 1, 3]: the value, and the evaluations and seconds that the whole solve had
     # spent when it was reached. An entry that stopped early repeats its last row.
     trace: Tensor
-    state: tuple[Tensor, ...] = ()  # each [E, ...]: what a noisy landscape kept for the surface
+    # Each [E, ...]: what a stochastic objective kept for the surface.
+    state: tuple[Tensor, ...] = ()
 
     @property
     def score(self) -> Tensor:

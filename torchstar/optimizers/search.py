@@ -22,7 +22,7 @@ _BRIEF_ITERATIONS = 6
 _FULL_ITERATIONS = 150
 _ROOM = 512  # elements, over all the surfaces that one start searches from at once
 _CANDIDATES, _CANDIDATE_BYTES = 8, 2**21  # that anneal for one start, at most
-_ANNEALING_STEPS, _LONGEST_ANNEALING = 240, 80  # of all rivals, and of one
+_ANNEALING_STEPS, _LONGEST_ANNEALING = 240, 80  # of all candidates, and of one
 _FEW_ELEMENTS = 32
 
 
@@ -39,7 +39,7 @@ def _best(found: list[_Scored], count: int) -> _Scored:
 
 
 def _thorough(objective: ObjectiveFunction, feasible: FeasibleSet, surface: Tensor) -> bool:
-    """Whether many candidates and pairs of moves pay. With a table they do for few elements."""
+    """Whether to try many candidates and pairs of moves. A table needs few elements for that."""
     return objective.cheap and (feasible.looser() is not None or surface.shape[-1] <= _FEW_ELEMENTS)
 
 
@@ -95,7 +95,7 @@ class Search:
         return optimise(self.method, objective, chart, surface, limit, self.monitor)
 
     def _guide(self, objective: ObjectiveFunction, feasible: FeasibleSet, start: Tensor) -> Tensor:
-        """The best surface of the next looser set; without one, the start."""
+        """The best surface of the next looser set, or `start` if there is no such set."""
         if (looser := feasible.looser()) is None:
             return start
         if looser.discrete:
@@ -125,7 +125,7 @@ class Search:
     def _annealed(
         self, objective: ObjectiveFunction, feasible: FeasibleSet, guide: Tensor
     ) -> list[Tensor]:
-        """Surfaces [C, E, 2, N] from the guide and its scrambles, if the set lists choices."""
+        """Surfaces [C, E, 2, N], annealed from `guide` and from copies of it with other phases."""
         if (choices := feasible.choices(guide)) is None:
             return []
         room = min(_ROOM // guide.shape[-1], _CANDIDATE_BYTES // objective.entry_bytes, _CANDIDATES)

@@ -1,4 +1,4 @@
-"""Starting surfaces that need no learning. All are energy-splitting, complex [..., 2, N]."""
+"""The spectral start, which needs no learning. It is energy-splitting, complex [..., 2, N]."""
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ def _dither(elements: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def dithered(surfaces: Tensor) -> Tensor:
-    """Made feasible, and irregular: the grid's mirror symmetry has saddles that trap ascents."""
+    """Perturbs and projects `surfaces`, since the grid's mirror symmetry creates saddle points."""
     return Sphere().project(surfaces + _dither(surfaces.shape[-1], surfaces.dtype, surfaces.device))
 
 
@@ -57,8 +57,8 @@ def spectral_start(statistics: Statistics, objective: GaussianObjective) -> Tens
     for _ in range(_POWER_ITERATIONS):
         gains, field = objective.operator(surface)
         gains = gains.clamp_min(NO_GAIN)
-        # μ_k = c_k/g_k² lowers Σ c_k/g_k fastest, but under narrow scattering the users then
-        # take turns to starve. The geometric mean with the last μ damps that.
+        # μ_k = c_k/g_k² lowers Σ c_k/g_k fastest, but under narrow scattering the weakest user then
+        # changes at every iteration. The geometric mean with the last μ damps that.
         wanted = costs.sqrt() / gains
         wanted = wanted / wanted.amax(-1, keepdim=True)
         weights = wanted * (wanted if weights is None else weights.sqrt())

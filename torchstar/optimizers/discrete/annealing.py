@@ -1,7 +1,9 @@
-"""Annealing on a list of choices: each element is a mixture of them, which hardens into one.
+"""Deterministic annealing over a list of choices for each element.
 
-The logits follow the objective's slope, so the elements settle together, and those that matter
-most settle first. It needs only gradients, exact or noisy, and reads nothing back to the host.
+Each element is a softmax mixture of its choices, which hardens into one of them as the temperature
+falls. The logits follow the objective's gradient, so all elements are decided together, and those
+that matter most are decided first. It needs only gradients, exact or noisy, and never synchronises
+with the host.
 """
 
 from collections.abc import Callable
@@ -10,14 +12,16 @@ from torch import Tensor
 
 from torchstar.surfaces.choices import Choices, towards
 
-_SOFTEST, _HARDEST = 1.5, 24.0  # the logits' spread, first and last
+_SOFTEST, _HARDEST = 1.5, 24.0  # the logits' standard deviation, at the first and the last step
 _SHARE = 0.5  # of the way to the new logits that the first step goes
-_PROXIMAL_WEIGHT = 1.0  # how much nearness to the mixture weighs against the slope, at the end
-# A long list is mixed from a sketch, with about so many logits a surface. The end picks from all.
+_PROXIMAL_WEIGHT = 1.0  # of the distance from the mixture, against the gradient, at the end
+# A long list is reduced to a subset, with about so many logits for each surface. The last step
+# picks from the whole list.
 _LOGITS, _FEWEST = 2**16, 64
 
 GradientFunction = Callable[[Tensor, float], Tensor | None]
-"""The gradient at surfaces [..., 2, N], given the step's pace from 1 down to 0. None stops."""
+"""The gradient at surfaces [..., 2, N], given the step's scale from 1 down to 0. None ends the run.
+"""
 
 
 def anneal(
@@ -27,7 +31,7 @@ def anneal(
     steps: int,
     temperature: float = 1.0,
 ) -> Tensor:
-    """Surfaces [..., 2, N] of `choices`, from any `start`. A low `temperature` stays near it."""
+    """Surfaces [..., 2, N] made of `choices`. At a low `temperature` they stay near `start`."""
     few = choices.subset(max(_FEWEST, _LOGITS // start.shape[-1]))
     logit_weights = _spread(1 - temperature) * few.scaled(towards(start, 1 - temperature))
     for step in range(steps):

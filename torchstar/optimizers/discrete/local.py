@@ -79,7 +79,7 @@ def local_search(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yields ever better surfaces [E, 2, N] and their scores [E], until no move helps.
 
-    A move is judged after a brief polish, since it seldom pays before the rest has adapted.
+    A move is evaluated after a brief `polish`, since it seldom gains before the rest has adapted.
     A `thorough` search tries more moves, and pairs of them.
     """
     surface, score = polish(objective, surface, True)

@@ -1,4 +1,4 @@
-"""The race on any set. On one that lists its choices, the runners also anneal."""
+"""The stochastic multi-start on any set. On a list of choices the candidates also anneal."""
 
 from dataclasses import replace
 
@@ -15,7 +15,8 @@ from torchstar.surfaces.base import FeasibleSet
 from torchstar.surfaces.choices import Choices
 from torchstar.tensors import map_tensors
 
-# A round's reach is its heat. The last kind repeats, ever cooler, and so does the warm one.
+# Here a round's step scale is its temperature. The last round repeats at ever lower temperatures,
+# and so does that of a warm start.
 _ROUNDS = (Round(120, 4, 1, 0.25), Round(180, 8, 0.9, 0))
 _WARM = Round(80, 12, 0.6, 0)
 _POLISH = Round(60, 24, 0.1, 0)  # of what is continuous, by PGAM
@@ -41,7 +42,7 @@ def _anneal(search: MultiStart, choices: Choices, plan: Round) -> None:
 
 
 def _round(index: int, left: int, warm: bool) -> Round:
-    """A round that is cut short takes more draws."""
+    """Round `index` with `left` steps to go. A round that is cut short takes more draws."""
     kinds = (_WARM,) if warm else _ROUNDS
     kind, extra = kinds[min(index, len(kinds) - 1)], max(0, index + 1 - len(kinds))
     steps = kind.steps_of(left)
@@ -81,10 +82,11 @@ def run_multistart(
     warm: bool = False,
     surrogate: bool = True,
 ) -> Run:
-    """The best surface of each scenario. A smooth set needs only `run_rounds`.
+    """The best surface of each scenario, from energy-splitting `starts` [C, B, 2, N].
 
-    Where there is a smooth set to ascend in, its winner then meets the annealed starts: each
-    method finds surfaces that the other misses.
+    A smooth set needs only `run_rounds`. If a discrete set has a smooth relaxation, the result of
+    `run_rounds` is then compared with the annealed starts, since each method finds surfaces that
+    the other misses.
     """
     search = MultiStart(objective, feasible, starts, monitor)
     choices, candidates, everyone = feasible.choices(starts), search.candidates, search.live

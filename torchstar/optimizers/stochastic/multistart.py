@@ -1,11 +1,11 @@
-"""PGAM on fresh draws at every step: a race of the starts, in rounds.
+"""Stochastic gradient ascent from several starts, with successive halving.
 
-Each round has four steps. The runners climb. They are judged on common draws, and the leader
-becomes the best so far unless it is worse. The worse runners are dropped. A scenario stops once a
-fine round gains less than the tolerance.
+A round has four stages. Every candidate takes gradient steps on fresh draws. The candidates are
+compared on common validation draws, and the best replaces the incumbent unless it is worse. The
+worse candidates are dropped. A scenario stops once a fine round gains less than the tolerance.
 
-A landscape that has a stand-in is rehearsed on that first. The race then takes place only where a
-probe on true draws improves on the rehearsal, or where there are parameters left to train.
+If the objective has a surrogate, that is optimised first. The rounds then follow only where a short
+probe on true draws improves on the result, or where parameters remain to be trained.
 """
 
 from dataclasses import dataclass, replace
@@ -29,21 +29,19 @@ from torchstar.progress import Monitor
 from torchstar.surfaces.base import FeasibleSet
 from torchstar.tensors import map_tensors
 
-_STANDARD_ERRORS = 2.0  # standard errors by which a surface must beat the start
-_MORE_DRAWS = 4  # times the draws, when that is in doubt: it halves the doubt
-_REJECTION_MARGINS = (
-    1.5  # times the doubt, by which a rehearsed surface may seem worse than the start
-)
+_STANDARD_ERRORS = 2.0  # in the margin of error, by which a surface must beat the start
+_MORE_DRAWS = 4  # times the draws for a gain within that margin, which halves the margin
+_REJECTION_MARGINS = 1.5  # margins by which the surrogate's result may be below the start
 _ENOUGH_STEPS = 600  # steps; a shorter run needs them all to train its parameters
 
 
 @dataclass(frozen=True)
 class PairedComparison:
-    """How a round's leader compares with the best so far, for the L scenarios still racing."""
+    """The best candidate against the incumbent on common draws, for the L active scenarios."""
 
-    order: Tensor  # the runners, best first, [C, L]
+    order: Tensor  # the candidates, best first, [C, L]
     leader: Candidates  # on the feasible set, [1, L]
-    pair: Tensor  # the values of the best so far and of the leader, [2, L, S]
+    pair: Tensor  # the values of the incumbent and of the leader, [2, L, S]
 
     @property
     def gain(self) -> Tensor:
@@ -51,21 +49,22 @@ class PairedComparison:
 
     @property
     def margin_of_error(self) -> Tensor:
-        """How much of the gain may be chance."""
+        """Two standard errors [L] of the gain."""
         gains = self.pair[1] - self.pair[0]
         return _STANDARD_ERRORS * gains.std(-1, correction=0) / gains.shape[-1] ** 0.5
 
     def beats(self, margins: Tensor | float) -> Tensor:
-        """Whether the leader gains more than so many `margins`, or alone has a value."""
+        """Whether [L] the gain exceeds so many `margins`, or only the leader has a value."""
         old, new = self.pair.mean(-1)
         return (self.gain > margins * self.margin_of_error) | (old.isnan() & new.isfinite())
 
 
 class MultiStart:
-    """B scenarios, from energy-splitting `starts` [C, B, 2, N].
+    """The state of the search for B scenarios, from energy-splitting `starts` [C, B, 2, N].
 
-    `objective` and `candidates` hold only the `live` ones. The first start gives way
-    only on a verdict of true draws, and the trace holds the value of the best surface so far.
+    `objective` and `candidates` hold only the `live` scenarios, which have not stopped. `best` is
+    the incumbent. It begins as the first start, and only a comparison on true draws replaces it.
+    The trace holds its value.
     """
 
     def __init__(
@@ -85,11 +84,14 @@ class MultiStart:
         self.status = torch.full_like(self.live, MAX_ITERATIONS)
         self.iterations = torch.zeros_like(self.live)
         self.stamps = [monitor.count(len(self.live))]  # of the start, and after each step
-        # The value of the best so far at each stamp, [B, stamps].
+        # The incumbent's value at each stamp, [B, stamps].
         self.values = torch.ones_like(self.live, dtype=torch.float64).unsqueeze(-1)
 
     def optimise_surrogate(self, surrogate: Surrogate, limit: int, tolerance: float) -> Tensor:
-        """Where [B] the winner on a model takes the start's place: unless true draws refute it."""
+        """Makes the surrogate's optimum the incumbent, unless it is clearly worse on true draws.
+
+        Returns where [B] it did so.
+        """
         others = self.candidates
         self.monitor.ran("L-BFGS on a Gaussian channel with the same moments")
 
@@ -115,12 +117,12 @@ class MultiStart:
         return taken
 
     def rejoin(self, moved: Tensor) -> None:
-        """The best so far races on in the first start's place, from which it has `moved` [B]."""
+        """Puts the incumbent in the first candidate's place. It has `moved` [B] from the start."""
         self.candidates = self.best.beside(map_tensors(lambda values: values[1:], self.candidates))
         self.moved |= moved
 
     def probe(self, plan: Round, tolerance: float) -> None:
-        """End the scenarios whose best so far a round cannot improve. In the rest it races on."""
+        """Runs one round from the incumbent, and stops the scenarios that it does not improve."""
         others, self.candidates = map_tensors(lambda values: values[1:], self.candidates), self.best
         self.maximise(plan)
         comparison = self.compare(plan.validation_draws, False)
@@ -143,6 +145,7 @@ class MultiStart:
         return values
 
     def compare(self, draws: int, fine: bool) -> PairedComparison:
+        """Ranks the candidates on common `draws`, and pairs the best with the incumbent."""
         best = self.best.scenarios(self.live)
         candidates = replace(
             self.candidates, surfaces=self.feasible.project(self.candidates.surfaces)
@@ -153,7 +156,7 @@ class MultiStart:
         comparison = PairedComparison(
             order, candidates.picked(order[:1]), torch.cat([values[:1], leading])
         )
-        # A good start is hard to beat by much, so a fine round gets a closer look.
+        # A good start is hard to beat by much, so a close result of a fine round gets more draws.
         if (
             fine
             and (
@@ -165,18 +168,22 @@ class MultiStart:
         return comparison
 
     def update_incumbent(self, comparison: PairedComparison, leeway: float = 0.5) -> None:
-        """The start has the benefit of the doubt. After that a later round has, times `leeway`."""
+        """Replaces the initial surface only if the gain exceeds two standard errors.
+
+        After that, it accepts a loss of up to `leeway` times that margin.
+        """
         better = comparison.beats(torch.where(self.moved[self.live], -leeway, 1))
         self.moved[self.live] |= better
         self._record(comparison, better)
 
     def _record(self, comparison: PairedComparison, better: Tensor) -> None:
-        """The leader becomes the best so far where it is `better` [L], and the trace follows."""
+        """Makes the leader the incumbent where it is `better` [L], and extends the trace."""
         live, (old, new) = self.live, comparison.pair.mean(-1)
         winner = comparison.leader.where(better, self.best.scenarios(live))
         self.best = self.best.with_scenarios(live, winner)
         self.iterations[live] = len(self.stamps) - 1
-        # Common draws measure a gain far better than a level, so the past follows the new level.
+        # Common draws measure a gain far better than a level, so earlier values are rescaled to the
+        # new level.
         now = torch.where(better, new, old)
         places = torch.arange(len(self.stamps), device=live.device)
         self.values = self.values[:, places.clamp_max(self.values.shape[1] - 1)]
@@ -184,7 +191,10 @@ class MultiStart:
         self.values[live, -1] = now
 
     def drop(self, comparison: PairedComparison, plan: Round, fine: bool) -> None:
-        """Keep the better runners. A `fine` round is not for a leader that is surely worse."""
+        """Keeps the better candidates.
+
+        If the next round is `fine`, the incumbent replaces a leader that is significantly worse.
+        """
         kept = self.candidates.picked(comparison.order[: plan.kept(len(comparison.order))])
         if fine:
             first, rest = (map_tensors(lambda t: t[p], kept) for p in (slice(1), slice(1, None)))  # noqa: B023
@@ -193,9 +203,9 @@ class MultiStart:
         self.candidates = kept
 
     def stop(self, comparison: PairedComparison, tolerance: float) -> None:
-        """End the scenarios whose round gained less than the tolerance, or whose start still holds.
+        """Stops the scenarios that gained less than `tolerance`, or that still keep their start.
 
-        Over a start that holds, every further round would show the same doubtful gain again.
+        If the start was not replaced, each further round would repeat the same insignificant gain.
         """
         old, new = comparison.pair.mean(-1)
         total = self.values[self.live, -1] - self.values[self.live, 0]
@@ -221,7 +231,7 @@ class MultiStart:
 def run_rounds(
     search: MultiStart, limit: int, tolerance: float, warm: bool = False, surrogate: bool = True
 ) -> None:
-    """Until every scenario has stopped, or the race has taken `limit` steps in all.
+    """Runs rounds until every scenario has stopped, or the search has taken `limit` steps in all.
 
     `warm` starts were designed for a problem close to this one, so they take only short steps.
     """

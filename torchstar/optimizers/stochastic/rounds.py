@@ -1,7 +1,12 @@
-"""One round of PGAM on fresh draws.
+"""One round of stochastic projected gradient ascent with momentum, on fresh draws.
 
-Its step falls to zero, which averages the noise away, and on a discrete set the surface is drawn
-ever harder towards it.
+For the tangent gradient g_t at step t of T, and the projection Π onto the relaxed set:
+
+    v ← 0.6·v + 0.4·g_t,    s ← 0.8·s + 0.2·‖g_t‖²/N
+    φ ← Π(φ + μ·(1 − t/T)^1.5·v/√s)
+
+The step size μ is in radians. It decays to zero, which averages out the noise. On a discrete set a
+growing term also moves the surface towards its nearest feasible point.
 """
 
 from collections.abc import Callable
@@ -18,10 +23,10 @@ from torchstar.tensors import map_tensors, power_of
 
 _MOMENTUM, _MEMORY = 0.6, 0.8  # of the gradient and its mean square: short, as rounds are
 _DECAY = 1.5  # the power by which a round's step falls; above 1, its end averages more noise away
-_LONGEST = 2.0  # radians; a step of any length turns an element by less than a quarter turn
+_LONGEST = 2.0  # radians; after the projection, a step turns an element by less than π/2
 _STEPS_PER_RADIAN = 24  # A round can undo a first step this long, wherever it begins.
 _DRAWS_RANGE = 2.0  # the factor by which the gradient's noise may change a fine round's draws
-# Below 1/2, so that noisier problems accept a coarser top and not only a longer wait.
+# Below 1/2, so that noisier problems accept a less accurate optimum as well as more draws.
 _NOISE_POWER = 0.4
 _ATTRACTION = 0.7  # the share of the way to a discrete set that a round's last step goes
 _TINY = 1e-30
@@ -29,7 +34,7 @@ _TINY = 1e-30
 
 @dataclass(frozen=True)
 class Candidates:
-    """C rivals in each of B scenarios."""
+    """C candidate surfaces in each of B scenarios, with the objective's state for each."""
 
     surfaces: Tensor  # [C, B, 2, N]
     state: ObjectiveState = ()
@@ -44,7 +49,7 @@ class Candidates:
         return self._paired(other, lambda ours, theirs: torch.cat([ours, theirs]))
 
     def picked(self, order: Tensor) -> "Candidates":
-        """Each scenario's rivals `order` [C', B]."""
+        """Each scenario's candidates `order` [C', B]."""
         scenario = torch.arange(order.shape[1], device=order.device)
         return map_tensors(lambda values: values[order, scenario], self)
 
@@ -62,17 +67,20 @@ class Candidates:
 
 
 def ranked(values: Tensor) -> Tensor:
-    """The order [C, B] of rivals with these `values` [C, B], best first and NaN last."""
+    """The order [C, B] of candidates with these `values` [C, B], best first and NaN last."""
     return values.nan_to_num(-torch.inf).argsort(dim=0, descending=True, stable=True)
 
 
 def _mean(values: Tensor) -> Tensor:
-    """Of each element's total, [C, B, 1, 1]."""
+    """The mean [C, B, 1, 1] over the elements of the sum over both sides."""
     return values.sum(-2, keepdim=True).mean(-1, keepdim=True)
 
 
 def _draws_for(plan: Round, disagreement: Tensor, usual_noise: float) -> int:
-    """More where two gradients disagree more than is usual. A round's only wait for the host."""
+    """The draws for each step: more if two independent gradients differ more than usual.
+
+    This is a round's only synchronisation with the host.
+    """
     elements = disagreement.shape[-1]
     noise = plan.draws * elements**2 * _mean(power_of(disagreement)).median() / 2
     most = max(1, _DRAWS_RANGE * min(1, COSTLY_ELEMENTS / elements))
@@ -87,7 +95,7 @@ def ascent_round(
     plan: Round,
     monitor: Monitor,
 ) -> tuple[Candidates, list[tuple[int, float]]]:
-    """The runners after one round, and the monitor's count after each step."""
+    """The candidates after one round, and the monitor's count after each step."""
     surfaces, state = candidates.surfaces, candidates.state
     chart = feasible.relaxed().smooth_chart(surfaces, polar=False)
     point, stamps, draws = chart.point(surfaces), [], plan.draws

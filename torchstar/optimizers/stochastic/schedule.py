@@ -1,4 +1,4 @@
-"""The race's rounds: how long they are, on how many draws, and who goes on.
+"""The schedule of the rounds: their steps, their draws, and how many candidates they keep.
 
 The counts were tuned on the scenes of `benchmarks.delivered` and `benchmarks.seeds`.
 """
@@ -10,11 +10,9 @@ from dataclasses import dataclass, replace
 class Round:
     steps: int
     draws: int  # for each step
-    step_scale: float = (
-        0  # the first step's length, as a share of the longest; L-BFGS finds its own
-    )
-    survivors: float = 0  # the share of the runners that goes on; one always does
-    validation_draws: int = 0  # the draws for the verdict
+    step_scale: float = 0  # the first step, as a share of the longest; L-BFGS finds its own
+    survivors: float = 0  # the share of the candidates that is kept; at least one is
+    validation_draws: int = 0  # for comparing the candidates after the round
     fine: bool = False
 
     def steps_of(self, left: int) -> int:
@@ -25,7 +23,7 @@ class Round:
         return max(1, int(self.survivors * candidates))
 
 
-# Rough rounds take long steps on few draws to find a basin, and fine rounds climb it.
+# Coarse rounds take long steps on few draws to choose a local optimum. Fine rounds converge to it.
 COLD = (
     Round(36, 4, step_scale=1, survivors=0.25, validation_draws=32),
     Round(32, 8, step_scale=0.6, survivors=0.25, validation_draws=48),
@@ -33,31 +31,31 @@ COLD = (
     Round(70, 22, step_scale=0.1, validation_draws=256, fine=True),
 )
 WARM = COLD[-1:]
-# L-BFGS fits the draws that it is given, so they grow as the runners dwindle.
+# L-BFGS fits the draws that it is given, so later rounds, which have fewer candidates, get more.
 SURROGATE_ROUNDS = (
     Round(16, 32, survivors=0.4, validation_draws=256),
     Round(24, 96, survivors=0.7, validation_draws=384),
     Round(40, 192, validation_draws=1024),
     Round(40, 512, validation_draws=768),
 )
-# So short a round hardly harms a rehearsed surface, and shows whether true draws would improve it.
+# This short round tests whether true draws improve on the surrogate's optimum.
 PROBE = Round(24, 16, step_scale=0.1, validation_draws=96, fine=True)
 
-FEWEST_VALIDATION_DRAWS = 32  # Fewer draws would not even show their own error.
+FEWEST_VALIDATION_DRAWS = 32  # Fewer would not give a usable standard error.
 _FINER = 0.7  # The last round repeats with its steps shortened by this factor.
 _CHEAP_ELEMENTS = 256  # Below this a step's time is mostly overhead, so draws are cheap.
-COSTLY_ELEMENTS = 2048  # Above this, time buys more as steps than as draws.
+COSTLY_ELEMENTS = 2048  # Above this, more steps gain more than more draws do.
 
 
 def planned(rounds: tuple[Round, ...], index: int, left: int, starts: int, elements: int) -> Round:
-    """Round `index` of a race that has `left` steps to go."""
+    """Round `index` of a search that has `left` steps to go."""
     kind, repeats = rounds[min(index, len(rounds) - 1)], max(0, index + 1 - len(rounds))
     steps = kind.steps_of(left)
-    # A round that is cut short makes up in draws.
+    # A round that is cut short takes more draws.
     more = min(4, max(1, _CHEAP_ELEMENTS / elements, kind.steps / steps))
     # Few starts may have the 32 draws that the usual eight share in a first round.
     draws = max(round(kind.draws * more), min(16, 32 // starts))
-    # Judges are in proportion to the round's work.
+    # The validation draws are in proportion to the round's work.
     validation_draws = (
         kind.validation_draws
         * more
@@ -66,7 +64,7 @@ def planned(rounds: tuple[Round, ...], index: int, left: int, starts: int, eleme
         * min(1, COSTLY_ELEMENTS / elements) ** 0.5
     )
     validation_draws = max(FEWEST_VALIDATION_DRAWS, round(validation_draws))
-    # Some basins show their worth late, so cheap runners stay longer.
+    # Some candidates improve late, so more are kept where they are cheap.
     survivors = kind.survivors * min(2, max(1, _CHEAP_ELEMENTS / elements))
     step_scale = kind.step_scale * _FINER**repeats
     return replace(
@@ -80,9 +78,9 @@ def planned(rounds: tuple[Round, ...], index: int, left: int, starts: int, eleme
 
 
 def surrogate_round(index: int, left: int, starts: int, elements: int) -> Round:
-    """The same for a rehearsal."""
+    """Round `index` on the surrogate, with `left` steps to go."""
     kind = SURROGATE_ROUNDS[min(index, len(SURROGATE_ROUNDS) - 1)]
-    # Patches of a larger surface take longer to find their places.
+    # The patches of a larger surface need more steps to converge.
     kind = replace(kind, steps=round(kind.steps * max(1, elements / 1024) ** 0.25))
     draws = max(kind.draws, SURROGATE_ROUNDS[1].draws // starts)
     return replace(kind, steps=kind.steps_of(left), draws=draws)

@@ -1,7 +1,7 @@
-"""A race by L-BFGS on a landscape's stand-in, which finds a large surface's top without noise.
+"""Multi-start L-BFGS on a surrogate's sample average, which has no gradient noise.
 
-Beams that ride or avoid a line of sight make some directions far stiffer than the rest. Steps of a
-set length either wreck those beams or crawl, while L-BFGS learns both scales.
+Beams that use or avoid a line of sight make the problem ill-conditioned. Steps of a fixed size
+either destroy those beams or converge slowly, while L-BFGS learns both scales.
 """
 
 import itertools
@@ -24,9 +24,9 @@ Rising = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class SurrogateSearch:
-    """From `starts` [C, B, 2, N], on a smooth set.
+    """Successive halving from `starts` [C, B, 2, N], on a smooth set.
 
-    Scouts take the places of up to three starts in four, but never of the first.
+    Beam-domain starts replace up to three starts in four, but never the first.
     """
 
     def __init__(
