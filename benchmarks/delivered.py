@@ -100,7 +100,7 @@ def _soonest(
     """The least time in which a design arrives, and how; else `patience` and None.
 
     Each ladder of step counts is entered at about the best time so far, or at the `guess`. It is
-    climbed down while its design arrives, or else up until it does or is too slow.
+    followed down while its design arrives, or else up until it does or is too slow.
     """
     best: tuple[float, str | None] = patience, None
     for name, (design, rungs) in ladders.items():

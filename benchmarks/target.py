@@ -1,4 +1,4 @@
-"""Timing torchstar to a target: a rehearsal finds how many iterations each scenario needs."""
+"""Timing torchstar to a target: a first run finds how many iterations each scenario needs."""
 
 import warnings
 from collections.abc import Callable

@@ -42,7 +42,7 @@ def wmmse(
     if beams is None:
         ridge = users / power * np.eye(users)
         beams = _scaled(channels @ np.linalg.inv(_adjoint(channels) @ channels + ridge), power)
-        if np.ndim(priority):  # At high SNR the powers would crawl there.
+        if np.ndim(priority):  # At high SNR the powers would converge slowly.
             beams = _scaled(
                 beams / np.linalg.norm(beams, axis=-2, keepdims=True) * priority**0.5, power
             )

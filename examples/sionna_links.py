@@ -27,7 +27,8 @@ def from_surface(places: np.ndarray, antennas: int) -> np.ndarray:
     paths = rt.PathSolver()(scene, max_depth=3, samples_per_src=100_000)
     # Normalised delays would drop each link's carrier phase.
     gains = paths.cir(normalize_delays=False, out_type="numpy")[0][:, :, 0, :, :, 0]
-    # Isotropic elements hear both faces. Only paths that leave by a node's own face belong to it.
+    # Isotropic elements receive on both faces. Only paths that leave by a node's own face belong to
+    # it.
     own_face = np.cos(paths.phi_t.numpy()[:, 0]) * places[:, :1] > 0
     links = (gains * own_face[:, None, None]).sum(-1)
     # Sionna counts column by column from the top, and torchstar row by row from the bottom.

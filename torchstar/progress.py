@@ -1,4 +1,4 @@
-"""How long work reports its progress, and hears a request to stop."""
+"""How long work reports its progress, and receives a request to stop."""
 
 import time
 from collections.abc import Callable, Iterator

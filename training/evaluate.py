@@ -58,7 +58,7 @@ def start_rows(
         for (batch, best), budget in zip(cases, budgets, strict=True):
             run = torchstar.solve(batch, starts=1, **options)
             alone.append(gap_db(best, run.history[:, 0]))
-            # The rival's clock omits the final fixed point, which the budget includes.
+            # The baseline's clock omits the final fixed point, which the budget includes.
             within = (run.history_seconds <= budget).sum(-1, keepdim=True).clamp_min(1) - 1
             equal.append(gap_db(best, run.history.gather(-1, within).squeeze(-1)))
             counts.append(iterations_to(run, TARGET * best)[0])

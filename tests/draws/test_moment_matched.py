@@ -1,4 +1,4 @@
-"""The sketch's channels, against true draws and finite differences."""
+"""The moment-matched channels, against true draws and finite differences."""
 
 import pytest
 import torch

@@ -1,4 +1,4 @@
-"""The start that a large grid gets from its miniature."""
+"""The start that a large grid gets from the design of a smaller one."""
 
 import pytest
 import torch

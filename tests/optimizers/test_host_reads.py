@@ -112,7 +112,7 @@ def test_nor_does_one_of_mmse(monkeypatch):
     steps = reads_in_steps(
         monkeypatch, small_street(pilot_dbm=20), max_iterations=30, tolerance=1e9
     )
-    assert len(steps) > 20  # All but one climb the fixed powers too.
+    assert len(steps) > 20  # All but one train the fixed powers too.
     assert not any(steps)
 
 

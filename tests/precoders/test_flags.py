@@ -1,4 +1,4 @@
-"""A rough step reads nothing back from an accelerator, whatever the utility and the precoder."""
+"""An inexact step reads nothing back from an accelerator, whatever the utility and the precoder."""
 
 import numpy as np
 import pytest

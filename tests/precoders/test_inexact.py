@@ -1,4 +1,4 @@
-"""The ascent's rough rates and gradients, against autograd through the exact precoder."""
+"""The ascent's inexact rates and gradients, against autograd through the exact precoder."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""What is asked of Ray, shown on a stand-in that runs nothing."""
+"""What is asked of Ray, shown on a mock that runs nothing."""
 
 import os
 import sys

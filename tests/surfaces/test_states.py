@@ -49,7 +49,7 @@ def test_a_mixture_is_the_softmax_of_gradient_less_distance():
 
 
 def test_annealing_reads_nothing_back():
-    """Fake tensors have no values to read. So many states are mixed from a sketch."""
+    """Fake tensors have no values to read. So many states are mixed from a subset."""
     with FakeTensorMode():
         start = torch.ones(3, 2, 1024, dtype=torch.complex64)
         choices = Choices(torch.ones(65, 2, dtype=torch.complex128))

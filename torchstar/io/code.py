@@ -31,7 +31,7 @@ def _run(path: Path) -> ModuleType:
         exec(compile(code, str(path), "exec"), vars(module))
     except (Exception, SystemExit) as error:
         raise InputError(
-            f"running it raised {type(error).__name__}{_line(error, path)}: {error}; mend it, and "
+            f"running it raised {type(error).__name__}{_line(error, path)}: {error}; fix it, and "
             "put a script's own work under if __name__ == '__main__'"
         ) from error
     finally:

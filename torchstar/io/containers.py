@@ -111,7 +111,7 @@ def _classic_variable(name: str, stream: io.BytesIO) -> Any:
 
 
 def _classic_tree(path: Path, order: Literal["little", "big"]) -> Tree:
-    """MATLAB's formats v5 to v7, a variable at a time: one object would spoil a whole listing."""
+    """MATLAB's formats v5 to v7, a variable at a time: one object would break a whole listing."""
     require_memory(2 * path.stat().st_size, "this file", "save less in it")
     with path.open("rb") as file:
         streams = varmats_from_mat(file)

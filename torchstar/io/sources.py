@@ -132,7 +132,7 @@ def _require_a_kind(source: PathLike, variables: Variables, changes: Mapping[str
             "they are needed apart, so save them as bs_link and user_link"
         )
     with blaming(source):
-        renamings(changes, variables)  # A misspelt name is the first thing to mend.
+        renamings(changes, variables)  # A misspelt name is the first thing to fix.
     error = InputError(f"{source}: {fault}; {contents(variables)}")
     for line in () if products else link_form(source, changes, names):
         error.add_note(line)

@@ -11,7 +11,7 @@ from torchstar.optimizers.joint import finished
 from torchstar.problem.design import Design
 from torchstar.problem.problem import Problem
 
-_COARSE = 0.1  # the tolerance of the steps that only have to find a known channel's basin
+_COARSE = 0.1  # the tolerance of the steps that only choose a known channel's local optimum
 
 
 def _one_scenario(problem: Problem) -> Design:

@@ -53,7 +53,7 @@ def _named(problem: Problem, objective: object) -> Tensor:
 
 
 def uses_coarse_to_fine(problem: Problem) -> bool:
-    """Whether a miniature's design stands in for the random starts."""
+    """Whether the coarse-to-fine start replaces the random starts."""
     source, options = problem.training, problem.options
     free = options.phase_bits is None and options.states is None and not options.coupled
     large = source.grid is not None and source.elements > coarse_to_fine.ELEMENTS
@@ -68,7 +68,7 @@ def uses_coarse_to_fine(problem: Problem) -> bool:
 
 
 def coarse_to_fine_starts(problem: Problem, objective: object) -> Tensor:
-    """[2, B, 2, N]: the named start, then the one from a miniature."""
+    """[2, B, 2, N]: the named start, then the coarse-to-fine one."""
     named, monitor = starting_surfaces(problem.with_options(starts=1), objective), problem.monitor
     monitor.ran("a second start, enlarged from the L-BFGS design of a smaller surface")
     limit, seed = int(torch.as_tensor(limits_of(problem)).max()), problem.options.seed

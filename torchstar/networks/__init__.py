@@ -1,1 +1,1 @@
-"""Starting surfaces, and the networks that make them."""
+"""The neural networks that predict a surface, and their checkpoints."""

@@ -26,11 +26,11 @@ from torchstar.sources.statistics import Statistics
 from torchstar.sources.units import watts
 
 _FIXED = ("wavelength_m", "carrier_ghz", "surface", "base_station")
-_SLACK = 0.05  # of a range's width, by which a user may lie outside it unremarked
+_SLACK = 0.05  # of a range's width, by which a user may lie outside it without a warning
 
 
 class Sector(Region):
-    """The ground on one side of a surface, were it upright: uniform in distance and azimuth."""
+    """The ground on one side of a surface, ignoring its tilt: uniform in distance and azimuth."""
 
     surface: InstanceOf[Array]
     front: int  # 1 for the side that it faces
@@ -113,7 +113,7 @@ class UserRanges(Intervals):
 def places_at(
     surface: Array, distance: np.ndarray, azimuth: np.ndarray, height: np.ndarray, front: np.ndarray
 ) -> np.ndarray:
-    """Positions [..., 3] on the ground: in `front` of the surface or behind, were it upright."""
+    """Positions [..., 3] on the ground: in `front` of the surface or behind, ignoring tilt."""
     depth = distance * np.cos(azimuth) * (2 * front - 1)
     local = np.stack([distance * np.sin(azimuth), height - surface.centre[2], depth], -1)
     return surface.centre + local @ replace(surface, tilt_deg=0).axes

@@ -30,7 +30,7 @@ _TINY = 1e-12
 
 @dataclass(frozen=True)
 class Users:
-    """What the network is told of B sets of K users."""
+    """The network's input: the statistics of B sets of K users."""
 
     side: Tensor  # [B, K]
     snr: Tensor  # P·ρ, [B, K]
@@ -162,7 +162,8 @@ class SiteNetwork(nn.Module):
         _, azimuth, elevation, spread = users.scattering[..., :4].unbind(-1)
         direction = torch.stack([azimuth.sin() * elevation.cos(), elevation.sin()], -1)
         plane = phasor((2 * math.pi * users.scattering[..., 4:] * direction) @ self.offsets)
-        # The carrier's phase turns with every centimetre and means nothing, so it is taken out.
+        # The carrier's phase changes with every centimetre and carries no information, so it is
+        # removed.
         steady, common = power_of(users.mean[..., 0]), torch.linalg.vecdot(users.mean, plane)
         scale = common * (power_of(common) * steady + _TINY).rsqrt()
         los = torch.where(steady.unsqueeze(-1) > 1e-6, users.mean * scale.unsqueeze(-1), plane)

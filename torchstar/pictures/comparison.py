@@ -80,7 +80,7 @@ def summary_figure(methods: Figures, delivered: str) -> Figure:
 
 
 def convergence_figures(methods: Figures, curves: Mapping[str, np.ndarray]) -> dict[str, Figure]:
-    """One for each objective that several methods climb. A curve has rate, evaluations, time."""
+    """One for each objective that methods share. A curve has rate, evaluations and time."""
     groups: dict[str, list[str]] = {}
     for name in (name for name in methods if len(curves[name]) > 1):
         groups.setdefault(methods[name]["objective"], []).append(name)

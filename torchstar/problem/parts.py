@@ -344,7 +344,7 @@ SWITCHES = {
             "target_rate": ("off",),
             "outage": ("off",),
         },
-        why="it is climbed on fresh draws, and its beams and rates are its own",
+        why="it is maximised on fresh draws, and its beams and rates are its own",
     ),
     "target_rate": Part(
         "the least power for a rate",

@@ -66,7 +66,7 @@ def solved_points(source: Source, options: Mapping[str, Any]) -> list[Figures]:
     shared = {"rate_is": "delivered" if delivered else "predicted", "algorithm": solution.algorithm}
     rows = []
     for place, status in enumerate(solution.status if source.batch_shape else [solution.status]):
-        if status == Status.INTERRUPTED:  # A method has heard Ctrl-C, and the point is not done.
+        if status == Status.INTERRUPTED:  # A method has caught Ctrl-C, and the point is not done.
             raise KeyboardInterrupt
         undesigned = idle and status in (Status.CONVERGED, Status.MAX_ITERATIONS)
         own = {key: each[place] if source.batch_shape else each for key, each in columns.items()}

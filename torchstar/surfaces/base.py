@@ -1,4 +1,4 @@
-"""What a feasible set is to an optimiser. A flat batch of E entries has surfaces [..., E, 2, N]."""
+"""The interface of a feasible set. A flat batch of E entries has surfaces [..., E, 2, N]."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -23,7 +23,7 @@ class FeasibleSet(ABC):
 
     @abstractmethod
     def chart(self, surface: Tensor, polar: bool) -> Chart | None:
-        """What can move continuously around a feasible surface [E, 2, N], if anything."""
+        """The continuous coordinates around a feasible surface [E, 2, N], or None."""
 
     def straight_through(self, values: Tensor) -> Tensor:
         """`project`, whose gradient passes through any rounding as if it were not there."""
@@ -40,15 +40,15 @@ class FeasibleSet(ABC):
 
     @property
     def discrete(self) -> bool:
-        """Whether an element has choices that no chart leads between."""
+        """Whether an element has choices that no continuous move connects."""
         return self.looser() is not None
 
     def looser(self) -> "FeasibleSet | None":
-        """The set with one discrete rule less, whose optimum is a guide to this one's."""
+        """The relaxation with one discrete constraint fewer, or None if there is none."""
         return None
 
     def relaxed(self) -> "FeasibleSet":
-        """The loosest set."""
+        """The relaxation without any discrete constraint."""
         looser = self.looser()
         return self if looser is None else looser.relaxed()
 
@@ -63,13 +63,13 @@ class FeasibleSet(ABC):
         return self.discrete
 
     def choices(self, like: Tensor) -> Choices | None:
-        """An element's choices in surfaces `like` this one; of a continuum, a sample."""
+        """An element's choices in surfaces `like` this one. Continuous phases are sampled."""
         return None
 
     def roundings(
         self, surface: Tensor, gradient: Tensor, grid: tuple[int, int] | None, cheap: bool
     ) -> Iterator[Family]:
-        """Feasible surfaces that a guide [E, 2, N] suggests; more of them if scores are `cheap`."""
+        """Feasible roundings of a `guide` [E, 2, N]. There are more if scores are `cheap`."""
         yield [self.project(surface).unsqueeze(0)]
 
     def moves(self, surface: Tensor, gradient: Tensor) -> list[Tensor]:

@@ -1,8 +1,8 @@
-"""The list of what an element may be, and soft choices among it.
+"""The list of values that an element may take, and softmax mixtures of them.
 
-A *leaning* [..., N, 5] weighs the five numbers of a choice c: Re and Im of both coefficients, and
-|c|². Its product with them is that choice's logit. Slopes and distances are both of this form, so
-no logit is ever stored, and memory does not grow with the list.
+A choice c has five features: the real and imaginary parts of both coefficients, and |c|². Its logit
+is their product with the *logit weights* [..., N, 5]. Both a linearised objective and a squared
+distance have this form, so no logit is ever stored, and memory does not grow with the list.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ _UNLIKELY = -40.0  # A lower logit would only make denormal numbers, which are s
 
 
 def towards(vector: Tensor, nearness: float = 0.0) -> Tensor:
-    """The leaning whose logits are Re⟨vector, c⟩ − nearness·|c|²/2, for a `vector` [..., 2, N]."""
+    """Logit weights that give Re⟨vector, c⟩ − nearness·|c|²/2, for a `vector` [..., 2, N]."""
     parts = torch.view_as_real(vector.resolve_conj().mT).flatten(-2)
     return torch.nn.functional.pad(parts, (0, 1), value=-nearness / 2)
 

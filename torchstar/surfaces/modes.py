@@ -50,7 +50,7 @@ class ModeSwitching(Lossless):
         return super().looser() or EnergySplitting(None)
 
     def top(self, preference: Tensor, count: Tensor) -> Tensor:
-        """The `count` [..., E] elements of highest `preference` [..., E, N], starving no side."""
+        """The `count` [..., E] elements of highest `preference` [..., E, N]. No side is empty."""
         elements = preference.shape[-1]
         count = count.clamp(self.occupied[:, 0].long(), elements - self.occupied[:, 1].long())
         rank = preference.argsort(dim=-1, descending=True, stable=True).argsort(-1)
@@ -66,7 +66,7 @@ class ModeSwitching(Lossless):
         return RoundedModes(self.bits).violation(surface)
 
     def choices(self, like: Tensor) -> Choices | None:
-        if self.bits is not None and self._fine:  # Moves would crawl from a sample to such phases.
+        if self.bits is not None and self._fine:  # Local moves would reach such phases slowly.
             return None
         return Choices(self._one_sided(like), fine=self._fine)
 

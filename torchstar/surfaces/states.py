@@ -17,12 +17,12 @@ from torchstar.surfaces.table import StateTable
 from torchstar.tensors import power_of
 
 _TURNS = 24
-_PENALTIES = (0.0, 1.0, 4.0)  # how much a move's squared length counts against its slope
+_PENALTIES = (0.0, 1.0, 4.0)  # weights of a move's squared length against its first-order gain
 
 
 @dataclass(frozen=True)
 class AngleCode(Chart):
-    """One angle for each element, which points at a choice. It has no gradient."""
+    """Encodes each element's choice as an angle, for the genetic algorithm. It has no gradient."""
 
     choices: Choices
 
@@ -41,7 +41,7 @@ class AngleCode(Chart):
 
 @dataclass(frozen=True)
 class States(FeasibleSet):
-    """Nothing in it moves continuously, and no looser set says much about it."""
+    """The feasible set of a table. It has no continuous coordinates and no useful relaxation."""
 
     table: Choices
     discrete = True
@@ -64,16 +64,16 @@ class States(FeasibleSet):
     def roundings(
         self, surface: Tensor, gradient: Tensor, grid: tuple[int, int] | None, cheap: bool
     ) -> Iterator[Family]:
-        """The states that reach furthest along the gradient, as that turns once round.
+        """The states that maximise Re⟨e^{jα}·gradient, state⟩, for angles α around the circle.
 
-        For one antenna and one user, the optimum is on that way.
+        For one antenna and one user, the optimum is among them.
         """
         angles = torch.arange(_TURNS, dtype=surface.real.dtype, device=surface.device)
         for turns in phasor(angles * (math.tau / _TURNS)).view(-1, 3, 1, 1, 1):
             yield [self.table.likeliest(towards(gradient * turns))]
 
     def moves(self, surface: Tensor, gradient: Tensor) -> list[Tensor]:
-        """To the other state of steepest slope, and to steep ones nearer by."""
+        """Moves to the state of the largest first-order gain, and to good ones that are nearer."""
         count, moved = len(self.table.values), []
         size = power_of(gradient).sum(-2, keepdim=True).sqrt().clamp_min(1e-30)
         for penalty in _PENALTIES[: max(1, count - 1)]:

@@ -1,4 +1,4 @@
-"""The race's scouts, and its end."""
+"""The beam-domain starts, and the end of the stochastic search."""
 
 import numpy as np
 import pytest
@@ -17,7 +17,7 @@ from torchstar.surfaces.feasible import EnergySplitting
 
 
 def test_a_beam_domain_start_is_in_the_basin_that_random_starts_often_miss():
-    # Long runs from random starts end at 9.1 or at 8.75, by which user rides the second mode.
+    # Long runs from random starts end at 9.1 or at 8.75, by which user takes the second mode.
     statistics = scene(0, (32, 32))
     unmoved = random_surface(8, 1, 1024).to(torch.complex64)
     surfaces = (

@@ -1,4 +1,4 @@
-"""A large surface rehearses on a model, and true draws have the last word."""
+"""A large surface is optimised on a surrogate first, and true draws check the result."""
 
 from dataclasses import dataclass
 from unittest import mock
