@@ -213,6 +213,8 @@ def assert_feasible(surface, protocol="es", phase_bits=None, coupled=False, **_)
         assert energy.prod(-2).max() == 0
     if protocol == "conventional":
         assert energy[..., 1, : surface.shape[-1] // 2].max() == 0
+    if protocol == "uniform_split":
+        assert (energy - energy[..., :1]).abs().max() < 1e-5
     if coupled:
         assert (surface[..., 0, :] * surface[..., 1, :].conj()).real.abs().max() < 1e-5
     if phase_bits:

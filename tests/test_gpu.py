@@ -79,6 +79,7 @@ CALLS = [
     lambda: solve("storefront", optimizer="ga", start="random", coupled=True),
     lambda: solve("storefront", optimizer="pgam_paper", protocol="conventional"),
     lambda: solve("storefront", objective="cascaded_corrected", protocol="ms_rounded"),
+    lambda: solve("storefront", method="uniform_split"),
     lambda: solve("storefront", states="diode.csv"),
     lambda: solve("storefront", target_rate=0.1, start=surface().cpu()),
     lambda: solve("links.npz", method=own_method, protocol="ms"),

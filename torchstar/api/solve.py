@@ -60,7 +60,7 @@ def solve(
         source: statistics, single or batched, a link set, or anything that `load` takes.
         method: your own way to choose the surface: a function, a generator or a module that takes
             a `Problem`, or `FILE.py:NAME`. Or the name of one of ours, as in `compare`.
-        protocol: `es`, `ms`, `ts`, `conventional` or `ms_rounded`.
+        protocol: `es`, `ms`, `ts`, `conventional`, `ms_rounded` or `uniform_split`.
         objective: `gaussian`, `cascaded`, `cascaded_corrected`, `sampled` or `delivered`. `auto` is
             `gaussian` for the paper's model under `max_min` and `optimal`, and else `delivered`.
         utility: `max_min`, `sum_rate`, or your own: a function of the channels and the system, a

@@ -95,6 +95,7 @@ PROTOCOLS = {
     "ts": Part("time switching", "surfaces.modes:one_slot"),
     "conventional": Part("half transmits, half reflects", "surfaces.modes:two_halves"),
     "ms_rounded": Part("mode switching by rounding", "surfaces.modes:rounded_modes"),
+    "uniform_split": Part("one split for all elements", "surfaces.uniform_split:uniform_split"),
 }
 SOURCES = {
     "rayleigh": Part("Rayleigh fading without direct links"),
@@ -237,6 +238,9 @@ METHODS = {
     "conventional": MethodPart(
         "Conventional RIS", kind="protocol", options={"protocol": "conventional"}
     ),
+    "uniform_split": MethodPart(
+        "Uniform split", kind="baseline", options={"protocol": "uniform_split"}, compared=False
+    ),
     "random": MethodPart(
         "Random surface", "methods.baselines:random_surface", kind="baseline", options=_BASELINE
     ),
@@ -270,7 +274,8 @@ SWITCHES = {
     "coupled": Part(
         "phases a quarter turn apart",
         needs={"protocol": ("es",), "phase_bits": ("none", "2 or more")},
-        why="with one phase at a time, or only half turns, there is nothing to couple",
+        why="with one phase at a time, or only half turns, there is nothing to couple, and it is "
+        "not built for a uniform split",
     ),
     "states": Part(
         "a table of an element's states",
@@ -288,7 +293,7 @@ SWITCHES = {
         needs={
             "source": ("rayleigh",),
             "objective": ("gaussian",),
-            "protocol": ("es", "ms", "conventional", "ms_rounded"),
+            "protocol": ("es", "ms", "conventional", "ms_rounded", "uniform_split"),
         },
         why="the bound does not cover that",
     ),
@@ -321,7 +326,7 @@ SWITCHES = {
         "a design for each snapshot, from its pilots",
         "methods.icsi:icsi",
         needs={
-            "protocol": ("es", "ms", "conventional", "ms_rounded"),
+            "protocol": ("es", "ms", "conventional", "ms_rounded", "uniform_split"),
             "own utility": ("off",),
             "target_rate": ("off",),
         },
@@ -336,7 +341,7 @@ SWITCHES = {
         "a metric of the user's",
         "methods.own_utility:optimise",
         needs={
-            "protocol": ("es", "ms", "conventional", "ms_rounded"),
+            "protocol": ("es", "ms", "conventional", "ms_rounded", "uniform_split"),
             "objective": ("delivered",),
             "optimizer": ("pgam",),
             "precoder": ("auto",),

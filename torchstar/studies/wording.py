@@ -2,7 +2,7 @@
 
 from pathlib import PurePath
 
-from torchstar.problem.parts import METHODS
+from torchstar.problem.parts import METHODS, PROTOCOLS
 
 _UNITS = {
     "dbm": "dBm", "db": "dB", "deg": "degrees", "m": "m", "hz": "Hz", "ghz": "GHz",
@@ -24,9 +24,7 @@ _OWNERS = {"base_station": "base station", "direct": "direct link"}
 _COUNTED = {"elements": "elements", "antennas": "antennas", "rows": "rows", "columns": "columns"}
 _VALUES = {
     "method": {name: method.summary for name, method in METHODS.items()},
-    "protocol": {
-        name: METHODS[name].summary for name in ("es", "ms", "ts", "conventional", "ms_rounded")
-    },
+    "protocol": {name: METHODS[name].summary for name in PROTOCOLS},
     "objective": {
         "auto": "Default objective", "gaussian": "Gaussian equivalent",
         **{
