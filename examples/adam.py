@@ -1,0 +1,27 @@
+"""An Adam loop as a method of your own.
+
+Usage: torchstar compare street --methods adam.py:proposed,pgam,random
+"""
+
+from collections.abc import Iterator
+
+import torch
+
+import torchstar
+
+
+def proposed(
+    problem: torchstar.Problem, steps: int = 200, learning_rate: float = 0.3, samples: int = 16
+) -> Iterator[torch.Tensor]:
+    """Yields the surfaces [B, 2, N] after each step. Under `delivered` each takes fresh draws."""
+    raw = problem.random().requires_grad_()
+    optimizer = torch.optim.Adam([raw], learning_rate, betas=(0.7, 0.9), eps=1e-30)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        (-problem.objective(problem.project(raw), samples).sum()).backward()
+        optimizer.step()
+        schedule.step()
+        with torch.no_grad():  # If `raw` grew, the same step would change the surface less.
+            raw /= torch.linalg.vector_norm(raw, dim=-2, keepdim=True)
+        yield problem.project(raw)
