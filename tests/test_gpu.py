@@ -73,6 +73,8 @@ def batch(name):
 PILOTS, SINGLE = {"pilot_dbm": 20}, {"dtype": torch.float32}
 # Each must return its tensors on the GPU.
 CALLS = [
+    lambda: solve("half_circles", drops=2),
+    lambda: solve("half_circles", drops=2, instantaneous=True),
     lambda: solve("storefront", certify=True, out="result.csv", logdir="logs"),
     lambda: solve("storefront", SINGLE, optimizer="lbfgs", start="spectral", protocol="ts"),
     lambda: solve("storefront", optimizer="lbfgs", protocol="ms", phase_bits=2),

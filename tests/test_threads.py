@@ -3,8 +3,9 @@ import os
 import pytest
 import torch
 
+import torchstar
 from torchstar import threads as module
-from torchstar.threads import callers_threads, threads, threads_for
+from torchstar.threads import threads, threads_for
 
 
 @pytest.fixture
@@ -22,9 +23,6 @@ def test_the_count_follows_the_work_and_is_restored(four_cores, elements, count)
     def work():
         with threads_for(elements):
             assert torch.get_num_threads() == count
-            with callers_threads():
-                assert torch.get_num_threads() == 4
-            assert torch.get_num_threads() == count
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -38,3 +36,19 @@ def test_a_user_s_count_is_obeyed(four_cores, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "4")
     with threads_for(120):
         assert torch.get_num_threads() == 4
+
+
+def test_a_small_solve_takes_one_thread_unless_it_runs_a_user_s_code(four_cores):
+    seen = []
+
+    def method(problem):
+        seen.append(torch.get_num_threads())
+        return problem.random()
+
+    def callback(*_):
+        seen.append(torch.get_num_threads())
+
+    torchstar.solve("paper", max_iterations=0, samples=2, callback=callback)
+    assert set(seen) == {1}
+    torchstar.solve("paper", method=method)
+    assert seen[-1] == torch.get_num_threads() == 4

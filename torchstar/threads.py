@@ -7,7 +7,6 @@ one busy core they make a solve several times slower.
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
 
 import psutil
 import torch
@@ -15,7 +14,6 @@ import torch
 _ELEMENTS_PER_THREAD = 2048
 _VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _AT_IMPORT = torch.get_num_threads()
-_callers: ContextVar[int | None] = ContextVar("callers_threads", default=None)
 
 
 @contextmanager
@@ -42,19 +40,8 @@ def _is_default(count: int) -> bool:
     return count in cores
 
 
-@contextmanager
-def threads_for(elements: int) -> Iterator[None]:
-    """As many threads as pay on a surface of so many `elements`, unless the user set a count."""
-    callers = _callers.get() or torch.get_num_threads()
-    useful = max(1, min(callers, elements // _ELEMENTS_PER_THREAD))
-    token = _callers.set(callers)
-    try:
-        with threads(useful if _is_default(callers) else callers):
-            yield
-    finally:
-        _callers.reset(token)
-
-
-def callers_threads() -> AbstractContextManager[None]:
-    """The count that held before `threads_for`, to put around a user's own code."""
-    return threads(_callers.get() or torch.get_num_threads())
+def threads_for(elements: int, scenarios: int = 1) -> AbstractContextManager[None]:
+    """As many threads as pay for a batch of surfaces, unless the user has set a count."""
+    count = torch.get_num_threads()
+    useful = max(1, int(elements * scenarios**0.5) // _ELEMENTS_PER_THREAD)
+    return threads(min(count, useful) if _is_default(count) else count)

@@ -81,7 +81,9 @@ def _checkpoint(source: Source, options: Options) -> Any:
 def case_of(source: Source, options: Options, monitor: Monitor) -> Case:
     """Refuses parts that do not work with each other, or with this source."""
     options = replace(options, checkpoint=_checkpoint(source, options))
-    options = options.on(source.kind, source.is_classic, source.pilots is not None)
+    options = options.on(
+        source.kind, source.is_classic, source.pilots is not None, source.random_users
+    )
     if options.states is not None:
         options = replace(options, states=load_states(options.states, source))
     if options.instantaneous and source.batch_shape:

@@ -40,6 +40,7 @@ def evaluate(
     max_min: str = _AUTO,
     holdout: float | None = None,
     samples: int = 0,
+    drops: int | None = None,
     outage: float | None = None,
     seed: int = 0,
     device: str | torch.device | None = None,
@@ -52,6 +53,7 @@ def evaluate(
     scored on all its snapshots, or with `holdout` on the same last ones as in `solve`.
 
     Surfaces [S, 2, N] for a link set of S snapshots are paired with them, as under `instantaneous`.
+    Random users take one surface for all `drops`, or surfaces [D, 2, N] for the drops of `seed`.
 
     A `Solution` in place of the surface brings all that was designed with it: its least power, its
     share of time, `mmse`'s powers and a utility's parameters. Under `instantaneous` it brings its
@@ -67,6 +69,7 @@ def evaluate(
         "max_min": max_min,
         "holdout": holdout,
         "samples": samples,
+        "drops": drops,
         "outage": outage,
         "seed": seed,
     }

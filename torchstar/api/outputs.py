@@ -8,6 +8,7 @@ from torchstar.problem.options import SIMULATION_SAMPLES
 from torchstar.problem.parts import OBJECTIVES
 from torchstar.problem.scorer import score
 from torchstar.problem.solution import Evaluation, Solution
+from torchstar.sources.drops import RandomUsers
 from torchstar.sources.source import Source
 
 
@@ -58,5 +59,10 @@ def save_plot(
     assert values is not None
     table = options.states
     states = table and (table.nearest(surface, options.protocol == "ts"), table)
-    figure = result_figure(source, surface, values, utility=label, states=states, powers=powers)
+    drops = None
+    if isinstance(source, RandomUsers) and result.positions is not None:
+        drops = result.positions, source.drops(1, options.seed)[0][0]
+    figure = result_figure(
+        source, surface, values, utility=label, states=states, powers=powers, drops=drops
+    )
     save_figure(figure, path, dpi=300)

@@ -46,7 +46,7 @@ def _pooled(run: Run) -> Run:
 
 def _history(problem: Problem, design: Design, evaluation: Evaluation) -> Fields:
     source, batch = problem.training, problem.training.batch_shape
-    run = _pooled(design.run) if problem.options.instantaneous else design.run
+    run = _pooled(design.run) if problem.options.pooled else design.run
     values, evaluations, seconds = run.trace.unbind(-1)
     result = (evaluation.rate if evaluation.value is None else evaluation.value).double().view(-1)
     values = rebased(values, result) if design.noisy else values
@@ -93,7 +93,7 @@ def _least_power(problem: Problem, design: Design, evaluation: Evaluation) -> Fi
         return {}
     source, lost = problem.training, design.run.status == UNREACHABLE
     levels, kept = _dbm(design.power).masked_fill(lost, torch.inf), design.power[~lost]
-    if problem.options.instantaneous:
+    if problem.options.pooled:
         mean = _dbm(kept.mean()) if len(kept) else levels[0]
         fields, rates = {"power_dbm": mean, "snapshot_power_dbm": levels}, design.run.score
         if len(kept) > 1:
@@ -107,7 +107,7 @@ def _least_power(problem: Problem, design: Design, evaluation: Evaluation) -> Fi
             fields["power_dbm_error"] = errors.view(source.batch_shape)
     return {
         **{name: values.to(source.dtype) for name, values in fields.items()},
-        "unreachable": lost.sum() if problem.options.instantaneous else None,
+        "unreachable": lost.sum() if problem.options.pooled else None,
         "ceiling_cause": _unreachable(problem, design, rates) if lost.any() else None,
     }
 
@@ -149,7 +149,7 @@ def solved(case: Case, origin: Any) -> tuple[Design, Solution]:
     design = designed(case, method)
     seconds, algorithm = monitor.seconds, "; ".join(monitor.stages)
     design, evaluation = score(case, design)
-    many = options.instantaneous or bool(problem.training.batch_shape)
+    many = options.pooled or bool(problem.training.batch_shape)
     solution = Solution(
         **vars(evaluation),
         **_surfaces(problem, design.surfaces if many else design.surfaces[0]),

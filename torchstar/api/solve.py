@@ -46,6 +46,7 @@ def solve(
     instantaneous: bool = False,
     holdout: float | None = None,
     samples: int = 0,
+    drops: int | None = None,
     outage: float | None = None,
     seed: int = 0,
     device: str | torch.device | None = None,
@@ -94,6 +95,8 @@ def solve(
             the design never sees. By default a quarter.
         samples: channel draws for the delivered rate; 0 skips it, but `sampled` and `delivered`
             then take 1,000. A link set is scored on all its held-out snapshots.
+        drops: how many drops of random users to average over; by default 100. Each gets its own
+            surface, and is scored on `samples` draws. Under `instantaneous` each draw is a drop.
         outage: also give each user's share of the draws below this rate, in bit/s/Hz.
         out: a .npz or .mat file for the result, or a .csv file with a row for each element.
         plot: a .png, .pdf or .svg file for a figure of the scene, the surface and the users' rates.

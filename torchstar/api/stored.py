@@ -16,6 +16,7 @@ from torchstar.problem.mmse import POWERS
 from torchstar.problem.options import AUTO, Options, is_own, recorded_name
 from torchstar.problem.parts import UTILITIES
 from torchstar.problem.solution import Solution
+from torchstar.sources.drops import RandomUsers
 from torchstar.sources.source import Source, conform
 from torchstar.surfaces.table import MOST_POWER
 from torchstar.tensors import power_of
@@ -80,9 +81,31 @@ def options_of(stored: Stored, source: Source, given: Mapping[str, Any]) -> dict
     return options | dict(given)
 
 
+def _with_its_drops(stored: Stored, source: Source, options: Options) -> Options:
+    count, seed = len(stored.coefficients), stored.settings.get("seed", options.seed)
+    if not isinstance(source, RandomUsers):
+        raise InputError(
+            "coefficients: each belongs to one drop of random users, and this source has none; "
+            "give that scenario, or one surface [2, N]"
+        )
+    if options.drops not in (None, count):
+        raise InputError(f"drops: there are surfaces for {count} drops; leave drops out")
+    if options.seed not in (0, seed):
+        raise InputError(f"seed: the surfaces belong to the drops of seed {seed}; use it")
+    made_for = None if stored.result is None else stored.result.positions
+    here = source.positions(count, seed)
+    if made_for is not None and not (
+        made_for.shape == here.shape and here.allclose(made_for.to(here), atol=1e-3)
+    ):
+        warn("the surfaces were designed for users at other positions than these drops have")
+    return replace(options, drops=count, seed=seed)
+
+
 def paired(stored: Stored, source: Source, options: Options) -> Options:
     """Under `instantaneous`, if there is a surface for each channel: with those very channels."""
     settings, shape = stored.settings, tuple(getattr(stored.coefficients, "shape", ()))
+    if len(shape) == 3 and (source.random_users or settings.get("drops")):
+        options = _with_its_drops(stored, source, options)
     if not settings.get("instantaneous"):
         each = len(shape) == 3 and source.snapshots is not None
         return replace(options, instantaneous=each)
@@ -110,7 +133,8 @@ def _surfaces(case: Case, coefficients: Tensor) -> Tensor:
             f"coefficients: got {surfaces.shape[:-2].numel()} surfaces for {case.count} snapshots; "
             "give one surface [2, N], or one for each"
         )
-    if not options.instantaneous and surfaces.shape[:-2] not in ((), case.test.batch_shape):
+    batch = (case.count,) if options.per_drop else case.test.batch_shape
+    if not options.instantaneous and surfaces.shape[:-2] not in ((), batch):
         raise InputError("coefficients: give one surface, or one for each scenario")
     energy = power_of(surfaces)
     most = float((energy if options.protocol == "ts" else energy.sum(-2)).max())

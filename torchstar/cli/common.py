@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 Source = Annotated[
     str,
     Argument(
-        help="A preset (paper, storefront, street), a scenario, a statistics file or a link file."
+        help="A preset (paper, storefront, street, half_circles, three_users), a scenario, "
+        "a statistics file or a link file."
     ),
 ]
 Assignments = Annotated[
@@ -32,6 +33,10 @@ Samples = Annotated[
         help="Channel draws for the delivered rate. Default: 1000. Beside a prediction 0 skips "
         "them, as is the default above 1,024 elements."
     ),
+]
+Drops = Annotated[
+    int | None,
+    Option(help="Drops of random users to average over, each on --samples draws. Default: 100."),
 ]
 Protocol = Annotated[str, Option(help=described("protocol"))]
 Objective = Annotated[

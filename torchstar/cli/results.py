@@ -20,7 +20,7 @@ _LISTED = 8  # numbers of a parameter that the table shows; JSON has all
 _EVALUATION = (
     "sinr", "rate", "simulated_rate", "simulated_rate_error", "simulated_rate_p5", "time_share",
     "user_rates", "user_rates_p5", "power_shares", "net_rate", "pilots", "estimation_error_db",
-    "outage", "outage_error", "value", "value_error", "undefined_draws",
+    "outage", "outage_error", "value", "value_error", "undefined_draws", "drop_rates", "positions",
 )  # fmt: skip
 
 
@@ -54,7 +54,9 @@ def record_of(result: "Evaluation", source: "Source", settings: dict[str, Any]) 
         }
         record["coherence_symbols"] = int(pilots.coherence) if pilots.coherence.isfinite() else None
     scored = result.snapshot_values if result.snapshot_rates is None else result.snapshot_rates
-    return record | {"samples": 0 if scored is None else len(scored)}
+    count = 0 if scored is None else len(scored)
+    drops = settings["drops"]
+    return record | {"samples": settings["samples"] if drops else count, "drops": drops}
 
 
 def scheme_words(record: dict[str, Any]) -> str:
@@ -111,18 +113,17 @@ def power_rows(record: dict[str, Any]) -> Rows:
     if (target := record["target_rate"]) is None:
         return []
     rows, lost = [], record["unreachable"]
+    count, each = (
+        (record["drops"], "drops") if record["drops"] else (record["samples"], "snapshots")
+    )
     if math.isfinite(record["power_dbm"]):
-        mean = (
-            "" if lost is None else f", the mean watts of the {'reachable ' * bool(lost)}snapshots"
-        )
+        mean = "" if lost is None else f", the mean watts of the {'reachable ' * bool(lost)}{each}"
         error = "" if record["power_dbm_error"] is None else f" ± {record['power_dbm_error']:.2f}"
         kind = "" if OBJECTIVES[record["objective"]].drawn else "a predicted "
         level = f"{record['power_dbm']:.2f}{error} dBm"
         rows.append(("least power", f"{level} for {kind}{target:g} bit/s/Hz{mean}"))
     if lost:
-        rows.append(
-            ("unreachable", f"{lost} of {record['samples']} snapshots, scored at their ceilings")
-        )
+        rows.append(("unreachable", f"{lost} of {count} {each}, scored at their ceilings"))
     elif record["ceiling_cause"]:
         rows.append(
             ("unreachable", f"{target:g} bit/s/Hz; the best rate is {_shown(record['rate'])}")
@@ -131,6 +132,8 @@ def power_rows(record: dict[str, Any]) -> Rows:
 
 
 def _spread(record: dict[str, Any]) -> str:
+    if record.get("drops"):
+        return f"(standard error, {record['drops']} drops)"
     draws = "snapshots" if record.get("snapshots", 0) > 1 else "draws"
     return f"(standard error, {record['samples']} {draws})"
 

@@ -43,6 +43,7 @@ def solve(
     instantaneous: common.Instantaneous = False,
     holdout: common.Holdout = None,
     samples: common.Samples = None,
+    drops: common.Drops = None,
     outage: common.Outage = None,
     out: Annotated[
         Path | None, Option(help="A .npz or .mat file, or .csv with a row for each element.")
@@ -63,7 +64,7 @@ def solve(
         require_writable(out, RESULT_SUFFIXES)
     require_inputs_kept([out, plot], [source])
     loaded = common.load_source(source, assignments, device)
-    samples = default_samples(loaded.elements) if samples is None else samples
+    samples = default_samples(loaded.elements, loaded.random_users) if samples is None else samples
     options = common.options_among(locals())
     with deferred_interrupt() as stop, progress_bar(stop) as callback:
         solution = torchstar.solve(
@@ -94,6 +95,7 @@ def solve(
         print_json(record)
     else:
         goal = "each snapshot" if settings["instantaneous"] else f"{record['objective']} objective"
+        goal += " for each drop" * bool(settings["drops"] and not settings["instantaneous"])
         rows = results.source_rows(source, record)
         parts = [
             settings["protocol"],
@@ -155,6 +157,7 @@ def evaluate(
         ),
     ] = None,
     samples: common.Samples = None,
+    drops: common.Drops = None,
     outage: common.Outage = None,
     plot: common.Plot = None,
     assignments: common.Assignments = None,
@@ -173,7 +176,7 @@ def evaluate(
     if logdir is not None:
         writable_folder(logdir)
     loaded = common.load_source(source, assignments, device)
-    samples = default_samples(loaded.elements) if samples is None else samples
+    samples = default_samples(loaded.elements, loaded.random_users) if samples is None else samples
     given = {k: v for k, v in common.options_among(locals()).items() if v is not None}
     if objective == AUTO:
         del given["objective"]

@@ -35,7 +35,7 @@ def _columns(solution: Solution, grid: Grid) -> dict[str, np.ndarray]:
     columns: dict[str, np.ndarray] = {}
     if solution.coefficients.dim() > 2:
         name = "snapshot" if settings.get("instantaneous") else "scenario"
-        columns[name] = np.arange(len(surfaces))[:, None]
+        columns["drop" if settings.get("drops") else name] = np.arange(len(surfaces))[:, None]
     columns["element"] = np.arange(elements)
     if grid is not None:
         columns["row"], columns["column"] = np.divmod(columns["element"], grid[1])
@@ -108,13 +108,14 @@ def load_elements(
     path: Path, elements: int, grid: Grid
 ) -> tuple[Tensor, dict[str, Any], Tensor | None]:
     """What `load_surface` gives, from such a file."""
-    known = (*COLUMNS, "element", "row", "column", "snapshot", "scenario", "time_share")
+    known = (*COLUMNS, "element", "row", "column", "snapshot", "drop", "scenario", "time_share")
     rows = read_csv(path, known, MAX_ELEMENTS, "give a .npz or .mat file")
     if len({row.cells.get("scenario") for row in rows}) > 1:
         raise InputError("it holds a surface for each scenario; keep the rows of one")
     groups: dict[float, list[TableRow]] = {}
+    name = next((each for each in ("snapshot", "drop") if each in rows[0].cells), None)
     for row in rows:
-        groups.setdefault(row.number("snapshot") if "snapshot" in row.cells else 0, []).append(row)
+        groups.setdefault(row.number(name) if name else 0, []).append(row)
     parts = [groups[index] for index in sorted(groups)]
     surfaces = torch.from_numpy(np.stack([_surface(path, each, elements, grid) for each in parts]))
     if "time_share" not in rows[0].cells:

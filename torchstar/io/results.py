@@ -206,7 +206,8 @@ def load_surface(path: PathLike, source: Source) -> tuple[Tensor, dict[str, Any]
         values = read_arrays(as_path(path), SIDES, ("format_version", "settings", "time_share"))
         settings, share = _settings(values), None
         count = source.snapshots if source.snapshots != 1 else None
-        if settings.get("instantaneous"):
+        several = source.random_users and np.size(values[SIDES[0]]) > source.elements
+        if settings.get("instantaneous") or settings.get("drops") or several:
             count = np.size(values[SIDES[0]]) // source.elements
         rows = [_side(side, values[side], source, count) for side in SIDES]
         if rows[0].shape != rows[1].shape:

@@ -13,6 +13,7 @@ from torchstar.optimizers.early_stopping import EarlyStopping
 from torchstar.optimizers.run import MAX_ITERATIONS, Run
 from torchstar.optimizers.search import Search
 from torchstar.optimizers.stochastic.discrete import run_multistart
+from torchstar.optimizers.stochastic.schedule import Workload
 from torchstar.precoders.sinr import rate_of
 from torchstar.problem.parts import OBJECTIVES, OPTIMIZERS
 from torchstar.problem.problem import Problem
@@ -98,6 +99,8 @@ def maximise_noisy(
         run = Run.still(surfaces[0], ones, monitor, MAX_ITERATIONS)
         return replace(run, state=tuple(each[0] for each in objective.begin(surfaces)))
     tolerance = options.least_gain
+    # A utility's parameters need the long schedule.
+    load = Workload(problem.training.users, options.per_drop and not options.own)
     return run_multistart(
-        objective, allowed, starts, limit, tolerance, monitor, warm, options.may_switch
+        objective, allowed, starts, limit, tolerance, monitor, warm, options.may_switch, load
     )

@@ -14,12 +14,8 @@ from torchstar.problem.parts import OBJECTIVES
 from torchstar.problem.problem import Problem
 
 
-def _one_scenario(problem: Problem) -> Design:
+def _one_scenario(problem: Problem, design: Design) -> Design:
     stochastic, start = OBJECTIVES[problem.options.objective].stochastic, None
-    if problem.warm is not None and stochastic:
-        design = Design.given(problem.warm)
-    else:
-        design = statistical.optimise(problem)
     run = design.run
     left = int(limits_of(problem)) - int(run.iterations)
     if left > 0 and stochastic and run.score > 0 and not problem.monitor.stopped:
@@ -42,4 +38,11 @@ def _one_scenario(problem: Problem) -> Design:
 
 def optimise(problem: Problem) -> Design:
     """It goes on from the design for known channels. Frozen draws leave that surface as it is."""
-    return Design.joined(list(map(_one_scenario, problem.singles())))
+    designs = []
+    for batch in problem.batches():
+        if batch.warm is not None and OBJECTIVES[batch.options.objective].stochastic:
+            known = Design.given(batch.warm)
+        else:
+            known = statistical.optimise(batch)
+        designs += [_one_scenario(one, known.part(i, 1)) for i, one in enumerate(batch.singles())]
+    return Design.joined(designs)

@@ -17,7 +17,8 @@ def designed(case: Case, method: Method) -> Design:
         method = time_switching(method)
     if options.target_rate is not None:
         method = least_power(method)
-    design = Design.joined([method(group.problem) for group in case.groups()])
+    with case.threads():
+        design = Design.joined([method(group.problem) for group in case.groups()])
     if not monitor.stopped:
         return design
     return replace(design, run=replace(design.run, status=design.run.status.clamp_min(INTERRUPTED)))

@@ -36,7 +36,7 @@ def time_switching(method: Method) -> Method:
 
     def in_slots(problem: Problem) -> Design:
         designs = []
-        for slots in map(Slots.of, problem.singles()):
+        for slots in map(Slots.of, problem.batches()):
             designs.append(_joined(slots, list(map(method, slots.problems))))
         problem.monitor.ran("all of that for each side's time slot")
         return Design.joined(designs)

@@ -21,6 +21,7 @@ from torchstar.scenario.quantities import within
 from torchstar.scenario.regions import Region
 from torchstar.scenario.schema import Departure, Direct, Direction, Scenario, User
 from torchstar.scenario.section import Intervals
+from torchstar.sources.drops import RandomUsers
 from torchstar.sources.source import Source, user_name
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.units import watts
@@ -156,6 +157,7 @@ class Site:
     def require_same(self, source: Source, known: Tensor) -> Statistics:
         """Refuse a source at another site; `known` is this one's `fingerprint`."""
         surface, fix = self.scenario.surface, "train a network for it, or leave checkpoint out"
+        source = source.example if isinstance(source, RandomUsers) else source
         if not isinstance(source, Statistics) or source.grid is None:
             raise InputError(f"it is for one placed site, which this source is not; {fix}")
         sizes = (surface.rows, surface.columns), self.scenario.base_station.antennas

@@ -1,20 +1,27 @@
 """A problem together with the test set that scores its designs. Methods never get one."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 
 from torchstar.draws.draws import Draws
-from torchstar.draws.fading import Snapshots, fading_of
+from torchstar.draws.fading import DropFading, Snapshots, fading_of
 from torchstar.draws.receiver import PilotReceiver
+from torchstar.limits import CHUNK_BYTES
 from torchstar.problem.channels import scoring_count, scoring_draws
+from torchstar.problem.options import is_own
 from torchstar.problem.problem import Problem
+from torchstar.sources.drops import RandomUsers, drop_key
 from torchstar.sources.links import LinkSet, held_out, snapshots_of
 from torchstar.sources.source import Pilots, Source, with_origin
 from torchstar.sources.subsets import singles
 from torchstar.tensors import device_generator
+from torchstar.threads import threads_for
+
+_MOST_DROPS = 128  # in a group; more would be no faster
 
 
 def split(source: Source, share: float) -> tuple[Source, Source]:
@@ -49,11 +56,20 @@ class Case:
     def count(self) -> int:
         """How many instances its groups have in all."""
         options, test = self.problem.options, self.test
+        if options.drops is not None:
+            return options.drops
         if not options.instantaneous:
             return self.problem.count
         if options.from_pilots:  # Each look at a snapshot has other noise.
             return scoring_count(test, options.scored_samples, varied=True)
         return test.snapshots or options.scored_samples
+
+    def threads(self) -> AbstractContextManager[None]:
+        """As many as suit this work. Where a user's own code runs, the user's setting holds."""
+        options = self.problem.options
+        if options.own or is_own(options.method):
+            return nullcontext()
+        return threads_for(self.test.elements, self.test.batch_shape.numel())
 
     def with_pilots(self, pilots: Pilots | None) -> Self:
         training, test = (
@@ -82,7 +98,7 @@ class Case:
         """The instances in groups that fit the memory. They are the same at every call."""
         problem = self.problem
         if not problem.options.instantaneous:
-            yield self
+            yield from self._drops() if isinstance(self.test, RandomUsers) else [self]
             return
         first, total, sounding = 0, self.count, problem.sounding
         for truth in self._channels():
@@ -93,6 +109,24 @@ class Case:
                 group = replace(group, known=None, receiver=PilotReceiver(truth, sounding, rng))
             yield replace(self, problem=group, truth=truth)
             first += len(truth.user_links)
+
+    def _drops(self) -> Iterator[Self]:
+        source, options = self.test, self.problem.options
+        assert isinstance(source, RandomUsers)
+        each = source.users * (400 * source.elements + 64 * source.antennas**2)
+        each += 32 * source.antennas * source.elements
+        size = max(1, min(_MOST_DROPS, CHUNK_BYTES // each))
+        for first in range(0, self.count, size):
+            count = min(size, self.count - first)
+            batch, part = (
+                source.drops(count, options.seed, first)[0],
+                options.part(first, count, self.count),
+            )
+            yield replace(
+                self,
+                problem=replace(self.problem, training=batch, options=part, first=first),
+                test=batch,
+            )
 
     def _channels(self) -> Iterator[Draws]:
         """A link set's snapshots, or a scenario's test draws with their whole G, as batches."""
@@ -105,6 +139,8 @@ class Case:
             return
         if isinstance(fading, Snapshots):
             fading = replace(fading, noisy=True)
+        if isinstance(fading, DropFading):  # These are the drops of every other method too.
+            fading = replace(fading, key=drop_key(options.seed))
         rng = device_generator(source.device, options.seed, "links")
         for piece in scoring_draws(fading, self.count, options.seed):
             yield from (each.apart() for each in fading.with_first_hop(piece, rng).split(size))

@@ -140,7 +140,7 @@ def warn_of_result(case: Case, design: Design, result: Evaluation) -> None:
     """Say why a rate or a value is 0, is no number, or has no error."""
     source, options = case.test, case.problem.options
     # Undefined values and unreachable targets are counted under their own names.
-    counted = result.value is not None or (options.instantaneous and options.target_rate)
+    counted = result.value is not None or (options.pooled and options.target_rate)
     training = case.problem.training if case.held_out else None
     no_path = not counted and warn_of_zero_snapshots(source, training)
     if source.snapshots == 1 and case.held_out:

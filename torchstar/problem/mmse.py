@@ -81,6 +81,7 @@ def fitted_powers(
     serves_all = problem.metric.scheme.utility.serves_all
     if draws is None:
         afforded = min(_BALANCE_DRAWS, max(_FEWEST_DRAWS, _BALANCE_WORK // source.elements))
+        afforded = _FEWEST_DRAWS if problem.options.per_drop else afforded
         draws = afforded if serves_all else MOMENT_DRAWS
     pieces, estimator = [each[0] for each in training_channels(problem, design, draws)], None
     if sounding is not None:  # The balance is for the very estimator that will be used.

@@ -28,8 +28,17 @@ if TYPE_CHECKING:
 AUTO = "auto"
 HOLDOUT = 0.25
 SIMULATION_SAMPLES = 1000
+DROPS = 100
+_DROP_SAMPLES, _DROP_STARTS = 100, 2  # for each drop, whose own noise averages out
 _SWITCHES = ("coupled", "certify", "compiled", "instantaneous")
-_GIVEN = ("checkpoint", "holdout", "target_rate", "outage", "states")  # switches too: on if given
+_GIVEN = (
+    "checkpoint",
+    "holdout",
+    "target_rate",
+    "outage",
+    "states",
+    "drops",
+)  # switches too: on if given
 _MOST_BITS = 200  # bit/s/Hz; far more is no rate that float64 could show
 _SIMULATED_BY_DEFAULT = 1024  # elements, at most
 _KNOWN_STARTS, KNOWN_TOLERANCE = 3, 2e-4  # of a design for each snapshot
@@ -39,9 +48,12 @@ _GENERATIONS_ON_DRAWS = 100  # of the method `ga`, which would need hours of sim
 _INTERNAL = ("may_switch", "at_site", "from_pilots", "ideal_pilots", "test_share", "icsi_optimizer")
 
 
-def default_samples(elements: int) -> int:
-    """The draws that a command simulates beside a prediction, unless it is told otherwise."""
-    return SIMULATION_SAMPLES if elements <= _SIMULATED_BY_DEFAULT else 0
+def default_samples(elements: int, random_users: bool = False) -> int:
+    """The draws that a command simulates beside a prediction, unless it is told otherwise.
+
+    For random users 0 leaves the number to `Options.on`.
+    """
+    return SIMULATION_SAMPLES if elements <= _SIMULATED_BY_DEFAULT and not random_users else 0
 
 
 def default_objective(classic: bool, utility: str, precoder: str) -> str:
@@ -102,6 +114,7 @@ class Options:
     instantaneous: bool = False
     target_rate: float | None = None
     outage: float | None = None
+    drops: int | None = None  # A problem's options have it exactly if its users are random.
     # The rest are set by a method's row, by `on` or by `compare`.
     automatic_precoder: bool = False  # whether `precoder` was left as `auto`
     may_switch: bool = True  # whether PGAM may leave part of the work to L-BFGS
@@ -134,7 +147,11 @@ class Options:
                 isinstance(rate, Real) and 0 < float(rate) <= _MOST_BITS
             ):
                 raise InputError(f"{name}: got {rate!r}; give bit/s/Hz above 0, up to {_MOST_BITS}")
-        for name, low, high in (("starts", 1, 100_000), ("phase_bits", 1, 16)):
+        for name, low, high in (
+            ("starts", 1, 100_000),
+            ("phase_bits", 1, 16),
+            ("drops", 1, MAX_SAMPLES),
+        ):
             if getattr(self, name) is not None:
                 require_integer(name, getattr(self, name), low, high)
         if self.max_iterations is not None and not getattr(self.max_iterations, "shape", ()):
@@ -189,7 +206,17 @@ class Options:
         frozen = self.method in ("lbfgs", "ga") and not self.own
         return "sampled" if frozen and OBJECTIVES[objective].stochastic else objective
 
-    def on(self, kind: str, classic: bool, pilots: bool = False) -> "Options":
+    def _for_drops(self, pilots: bool) -> "Options":
+        if self.instantaneous:  # Every draw is a drop.
+            count = self.drops or self.scored_samples
+            return replace(self, drops=count, samples=max(2, count))
+        # The least of several means is too low on few draws, and more drops do not mend that.
+        several = pilots or self.precoder == "mmse" or self.protocol == "ts"
+        biased = self.own or (several and self.utility == "max_min")
+        samples = self.samples or (SIMULATION_SAMPLES if biased else _DROP_SAMPLES)
+        return replace(self, drops=self.drops or DROPS, samples=samples)
+
+    def on(self, kind: str, classic: bool, pilots: bool = False, random: bool = False) -> "Options":
         """These options for a source of that `kind`, with every `auto` settled and all checked."""
         options = self.under_method()
         from_pilots = options.instantaneous and pilots
@@ -200,6 +227,7 @@ class Options:
             options = replace(options, optimizer="lbfgs", objective=objective)
         given = {"source": kind, "pilot_dbm": "on" if pilots else "off"}
         given["instantaneous with pilots"] = "on" if from_pilots else "off"
+        given["random users"] = "on" if random else "off"
         # Snapshots are held out unless the user asks for a design for every known channel.
         every_snapshot = self.instantaneous and not pilots
         if self.holdout is not None:
@@ -225,6 +253,8 @@ class Options:
             test_share=next(each for each in shares if each is not None),
         )
         require_compatible(options.chosen() | given | {"holdout": "off"})
+        if random:
+            options = options._for_drops(pilots)
         if self.method == "ga" and OBJECTIVES[objective].drawn and self.max_iterations is None:
             return replace(options, max_iterations=_GENERATIONS_ON_DRAWS)
         stochastic = objective == "delivered" and not (options.instantaneous or options.start_only)
@@ -247,7 +277,17 @@ class Options:
     @property
     def instances(self) -> str:
         """What a message calls them."""
-        return "snapshots" if self.instantaneous else "scenarios"
+        return "drops" if self.drops else "snapshots" if self.instantaneous else "scenarios"
+
+    @property
+    def per_drop(self) -> bool:
+        """Whether each drop of random users gets a surface from its statistics."""
+        return self.drops is not None and not self.instantaneous
+
+    @property
+    def pooled(self) -> bool:
+        """Whether the result is one mean over all instances."""
+        return self.instantaneous or self.drops is not None
 
     @property
     def own(self) -> bool:
@@ -283,6 +323,8 @@ class Options:
         if self.starts or self.start_only or self.from_pilots:
             return self.starts or 1
         wanted = _KNOWN_STARTS if self.instantaneous else OBJECTIVES[self.objective].starts
+        if self.per_drop and OBJECTIVES[self.objective].stochastic:
+            wanted = min(wanted, _DROP_STARTS)
         return min(wanted, OPTIMIZERS[self.optimizer].starts)
 
     @property

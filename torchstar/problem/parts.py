@@ -332,6 +332,16 @@ SWITCHES = {
         },
         why="choosing that for each channel would need the true channel",
     ),
+    "drops": Part(
+        "a number of drops",
+        needs={"random users": ("on",)},
+        why="no user's position is a region, and no value a range",
+    ),
+    "random users": Part(
+        "users placed anew in each drop",
+        needs={"certify": ("off",)},
+        why="the bound is for one scenario",
+    ),
     "pilot_dbm": Part(
         "channels known only from pilots",
         needs={"objective": ("delivered", "sampled")},

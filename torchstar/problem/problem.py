@@ -21,6 +21,7 @@ from torchstar.problem.metric import Metric
 from torchstar.problem.options import Options
 from torchstar.problem.parts import OBJECTIVES, OPTIMIZERS, PROTOCOLS
 from torchstar.progress import Monitor
+from torchstar.sources.drops import drop_seed
 from torchstar.sources.source import Source, conform
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.subsets import singles
@@ -44,9 +45,9 @@ class Links(NamedTuple):
 class Problem:
     """B instances for a method to choose surfaces [B, 2, N] for.
 
-    An instance is a scenario, or under `instantaneous` one channel. Nothing in a problem holds a
-    draw or a snapshot that scores the design. The public members are `random`, `project`,
-    `objective`, `links`, `received_pilots`, `system` and `source`.
+    An instance is a scenario, a drop of random users, or under `instantaneous` one channel. Nothing
+    in a problem holds a draw or a snapshot that scores the design. The public members are `random`,
+    `project`, `objective`, `links`, `received_pilots`, `system` and `source`.
     """
 
     training: Source  # the scenarios, or the snapshots that a design may see
@@ -238,15 +239,19 @@ class Problem:
 
     @cached_property
     def _singles(self) -> list[Self]:
-        return [
-            replace(
-                self,
-                training=source,
-                options=self.options.part(index, 1, self.count),
-                warm=None if self.warm is None else self.warm[index : index + 1],
-            )
-            for index, source in enumerate(singles(self.training))
-        ]
+        problems = []
+        for index, source in enumerate(singles(self.training)):
+            options, first = self.options.part(index, 1, self.count), self.first
+            if options.per_drop:  # Common draws would give all drops a common error.
+                first += index
+                options = replace(options, seed=drop_seed(options.seed, first))
+            warm = None if self.warm is None else self.warm[index : index + 1]
+            problems.append(replace(self, training=source, options=options, warm=warm, first=first))
+        return problems
+
+    def batches(self) -> list[Self]:
+        """Parts whose instances share their users' sides. Drops do, and so stay together."""
+        return [self] if self.options.per_drop else self.singles()
 
 
 Method = Callable[[Problem], Design]

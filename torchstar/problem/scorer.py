@@ -15,10 +15,12 @@ from torchstar.problem.channels import at_random, moments_of, scoring_channels, 
 from torchstar.problem.design import Design
 from torchstar.problem.metric import Estimates, Outcome
 from torchstar.problem.parts import OBJECTIVES
+from torchstar.problem.pooling import over_drops, without_draws
 from torchstar.problem.problem import Problem
 from torchstar.problem.slots import Slots
 from torchstar.problem.solution import Evaluation
 from torchstar.progress import Monitor
+from torchstar.sources.drops import RandomUsers
 from torchstar.surfaces.uniform import random_starts
 from torchstar.tensors import device_generator, map_tensors, power_of
 
@@ -232,10 +234,47 @@ def _each_channel(case: Case, design: Design) -> tuple[Design, Fields]:
         values = case.problem.metric.values(case.problem, design, pooled.terms)
         pooled = replace(pooled, values=values, each_draw=values)
     fields = _summary(case, design, pooled)
+    if case.test.random_users and pooled.user_rates is not None:
+        fields["drop_rates"] = pooled.values
     for name in ("time_share", "powers", "precoders"):
         if (each := getattr(whole, name)) is not None:
             fields[name] = (each if name == "time_share" else each.squeeze(1)).unsqueeze(0)
     return design, fields
+
+
+def _stacked(parts: Sequence[tuple[Design, Fields]]) -> tuple[Design, Fields]:
+    designs, results = zip(*parts, strict=True)
+    columns = {name: [each.get(name) for each in results] for name in results[0]}
+    return Design.joined(designs), {
+        name: None if any(each is None for each in column) else torch.cat(column)
+        for name, column in columns.items()
+    }
+
+
+def _each_drop(case: Case, design: Design) -> tuple[Design, Fields]:
+    parts: list[tuple[Design, Fields]] = []
+    quiet = replace(case, problem=replace(case.problem, monitor=Monitor()))
+    for group in quiet.groups():
+        for one in group.singles():
+            own, fields = _one_scenario(one, design.part(len(parts), 1))
+            parts.append((own, without_draws(fields)))
+            case.problem.monitor.tell("simulating", len(parts), case.count)
+    design, fields = _stacked(parts)
+    return design, over_drops(fields)
+
+
+def _scenarios(case: Case, design: Design) -> tuple[Design, Fields]:
+    problem, options = case.problem, case.problem.options
+    if options.instantaneous:
+        parts = [_each_channel(case, design)]
+    elif options.scored_samples or options.protocol == "ts" or design.redrawn:
+        parts = [_one_scenario(one, design.part(i, 1)) for i, one in enumerate(case.singles())]
+    else:  # A whole batch can be predicted at once.
+        parts = [(design, predicted(at_power(problem, design), design))]
+    design, fields = _stacked(parts)
+    if problem.training.batch_shape:
+        return design, fields
+    return design, {name: None if each is None else each[0] for name, each in fields.items()}
 
 
 @torch.no_grad()
@@ -244,19 +283,9 @@ def score(case: Case, design: Design) -> tuple[Design, Evaluation]:
 
     Whatever the design leaves open is chosen on training draws.
     """
-    problem, options = case.problem, case.problem.options
-    if options.instantaneous:
-        parts = [_each_channel(case, design)]
-    elif options.scored_samples or options.protocol == "ts" or design.redrawn:
-        parts = [_one_scenario(one, design.part(i, 1)) for i, one in enumerate(case.singles())]
-    else:  # A whole batch can be predicted at once.
-        parts = [(design, predicted(at_power(problem, design), design))]
-    designs, results = zip(*parts, strict=True)
-    columns = {name: [each.get(name) for each in results] for name in results[0]}
-    fields: Fields = {
-        name: None if any(each is None for each in column) else torch.cat(column)
-        for name, column in columns.items()
-    }
-    if not problem.training.batch_shape:
-        fields = {name: None if each is None else each[0] for name, each in fields.items()}
-    return Design.joined(designs), Evaluation(**fields)
+    options = case.problem.options
+    with case.threads():
+        design, fields = (_each_drop if options.per_drop else _scenarios)(case, design)
+    if isinstance(case.test, RandomUsers):
+        fields["positions"] = case.test.positions(case.count, options.seed)
+    return design, Evaluation(**fields)

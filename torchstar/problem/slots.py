@@ -14,7 +14,7 @@ from torchstar.sources.subsets import users_on
 
 @dataclass(frozen=True)
 class Slots:
-    """One scenario's slots, each with its own users and the full power."""
+    """The slots of instances that share their sides, each with its own users and the full power."""
 
     whole: Problem
     problems: list[Problem]
@@ -27,7 +27,8 @@ class Slots:
         if problem.options.protocol != "ts":
             return cls(problem, [problem], [torch.arange(source.users, device=source.device)], [])
         parts = {side: part for side in (0, 1) if (part := users_on(source, side)) is not None}
-        users = [(source.side == side).nonzero()[:, 0] for side in parts]
+        sides = source.side.reshape(-1, source.users)[0]
+        users = [(sides == side).nonzero()[:, 0] for side in parts]
         problems = [
             replace(problem, training=part, known=known and known.of_users(own))
             for part, own in zip(parts.values(), users, strict=True)

@@ -47,6 +47,10 @@ class Evaluation:
         precoders, powers: of an `instantaneous` design: [S, M, K] of unit norm and [S, K] in watts,
             with any subcarriers' axis after S. `coefficients` is then [S, 2, N] and `time_share`
             [S], and the rates are means over the S snapshots.
+        drop_rates, positions: of random users: each drop's `rate` [D], and its users' positions
+            [D, K, 3] in metres. The drops then take the place of the draws: rates are means over
+            them, errors and percentiles count them, and `snapshot_rates` is [D, K]. `coefficients`,
+            `time_share` and `powers` have a row for each.
         value, value_error: [...], an own utility's value on fresh draws, and its standard error.
             It has no `sinr` and no rates: those are None.
         snapshot_values: [..., S], its value in each draw; with `overall`, to first order.
@@ -70,6 +74,8 @@ class Evaluation:
     powers: Tensor | None = None
     dual_powers: Tensor | None = None
     precoders: Tensor | None = None
+    drop_rates: Tensor | None = None
+    positions: Tensor | None = None
     value: Tensor | None = None
     value_error: Tensor | None = None
     snapshot_values: Tensor | None = None
@@ -122,9 +128,10 @@ class Solution(Evaluation):
             Files do not hold it.
         parameters: that copy's parameters by name, with the leading axes of `coefficients`.
         power_dbm: [...], the least budget that gives `target_rate`; infinite if none does, and the
-            rate is then the ceiling. For snapshots it is the mean of the reachable ones' watts.
+            rate is then the ceiling. For snapshots or drops it is the mean of the reachable ones'
+            watts.
         power_dbm_error: [...], its standard error in dB, where draws or snapshots set it.
-        snapshot_power_dbm, unreachable: [S], each snapshot's own; and how many have none.
+        snapshot_power_dbm, unreachable: [S], each snapshot's or drop's own; and how many have none.
         ceiling_cause: why a target is unreachable.
         algorithm: one sentence on what really ran. Results of release 0.3 and before have none.
         settings: the source and the options, enough to repeat the run.

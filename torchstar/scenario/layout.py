@@ -66,12 +66,6 @@ class Layout:
             self._require_stated()
         _, *self.sides = (self._side(key, node) for key, node in scenario.nodes().items())
 
-    @property
-    def users(self) -> np.ndarray:
-        """The position [entries, 3] of each entry of the users' list; a region's is NaN."""
-        places = (user.position for user in self.scenario.users)
-        return np.stack([point([math.nan] * 3 if isinstance(p, Region) else p) for p in places])
-
     def _require_stated(self) -> None:
         for name in ("tilt_deg", "pattern_exponent"):
             if getattr(self.scenario.surface, name) is not None:

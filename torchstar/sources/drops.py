@@ -18,6 +18,11 @@ def drop_key(seed: int, training: bool = False) -> int:
     return int(generator(seed, "drops", int(training)).integers(2**63))
 
 
+def drop_seed(seed: int, drop: int) -> int:
+    """The seed of one drop's own draws, which are independent of every other drop's."""
+    return int(generator(seed, "drops", 2, drop).integers(2**32))
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RandomUsers(Source):
     """A system whose K users are placed anew in every drop. Each keeps its side."""
@@ -45,6 +50,10 @@ class RandomUsers(Source):
     @property
     def is_classic(self) -> bool:
         return self.pilots is None and self.scene.scenario.classic
+
+    @property
+    def random_users(self) -> bool:
+        return True
 
     @property
     def grid(self) -> tuple[int, int]:

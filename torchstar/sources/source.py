@@ -85,6 +85,11 @@ class Source(ABC):
         return False
 
     @property
+    def random_users(self) -> bool:
+        """Whether its users are placed anew in every drop."""
+        return False
+
+    @property
     def grid(self) -> tuple[int, int] | None:
         """The surface's rows and columns, if they are known."""
         return None

@@ -9,7 +9,7 @@ from torchstar.optimizers.discrete.annealing import anneal
 from torchstar.optimizers.run import Run
 from torchstar.optimizers.stochastic.multistart import MultiStart, run_rounds
 from torchstar.optimizers.stochastic.rounds import Candidates
-from torchstar.optimizers.stochastic.schedule import Round
+from torchstar.optimizers.stochastic.schedule import Round, Workload
 from torchstar.progress import Monitor
 from torchstar.surfaces.base import FeasibleSet
 from torchstar.surfaces.choices import Choices
@@ -81,6 +81,7 @@ def run_multistart(
     monitor: Monitor,
     warm: bool = False,
     surrogate: bool = True,
+    load: Workload = Workload(),  # noqa: B008
 ) -> Run:
     """The best surface of each scenario, from energy-splitting `starts` [C, B, 2, N].
 
@@ -91,7 +92,7 @@ def run_multistart(
     search = MultiStart(objective, feasible, starts, monitor)
     choices, candidates, everyone = feasible.choices(starts), search.candidates, search.live
     if choices is None or feasible.looser() is not None:
-        run_rounds(search, limit, tolerance, warm, surrogate)
+        run_rounds(search, limit, tolerance, warm, surrogate, load)
         if choices is None or choices.fine or len(search.live):
             return search.result()
         search.objective, search.feasible, search.live = objective, feasible, everyone

@@ -17,11 +17,10 @@ from torchstar.objectives.base import StochasticObjective, Surrogate
 from torchstar.optimizers.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run, rebased
 from torchstar.optimizers.stochastic.rounds import Candidates, ascent_round, ranked
 from torchstar.optimizers.stochastic.schedule import (
-    COLD,
     FEWEST_VALIDATION_DRAWS,
     PROBE,
-    WARM,
     Round,
+    Workload,
     planned,
 )
 from torchstar.optimizers.stochastic.surrogate import SurrogateSearch
@@ -229,7 +228,7 @@ class MultiStart:
 
 
 def run_rounds(
-    search: MultiStart, limit: int, tolerance: float, warm: bool = False, surrogate: bool = True
+    search: MultiStart, limit: int, tolerance: float, warm: bool, surrogate: bool, load: Workload
 ) -> None:
     """Runs rounds until every scenario has stopped, or the search has taken `limit` steps in all.
 
@@ -250,9 +249,9 @@ def run_rounds(
                 search.probe(replace(PROBE, steps=min(left(), PROBE.steps)), tolerance)
         elif limit >= _ENOUGH_STEPS:
             search.rejoin(search.optimise_surrogate(model, limit // 2, tolerance))
-    rounds, index = WARM if warm else COLD, 0
+    rounds, index = load.rounds(warm), 0
     while left():
-        plan = planned(rounds, index, left(), starts, elements)
+        plan = planned(rounds, index, left(), starts, elements, load)
         index += 1
         search.maximise(plan)
         comparison = search.compare(plan.validation_draws, plan.fine)

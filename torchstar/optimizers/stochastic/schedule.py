@@ -30,7 +30,12 @@ COLD = (
     Round(80, 14, step_scale=0.2, validation_draws=192, fine=True),
     Round(70, 22, step_scale=0.1, validation_draws=256, fine=True),
 )
-WARM = COLD[-1:]
+# Where only the mean over many drops counts, the noise in each drop's surface averages out.
+FOR_A_MEAN = (
+    Round(36, 4, step_scale=1, survivors=0.25, validation_draws=32),
+    Round(50, 6, step_scale=0.4, validation_draws=32),
+    Round(30, 12, step_scale=0.1, validation_draws=32),
+)
 # L-BFGS fits the draws that it is given, so later rounds, which have fewer candidates, get more.
 SURROGATE_ROUNDS = (
     Round(16, 32, survivors=0.4, validation_draws=256),
@@ -44,17 +49,38 @@ PROBE = Round(24, 16, step_scale=0.1, validation_draws=96, fine=True)
 FEWEST_VALIDATION_DRAWS = 32  # Fewer would not give a usable standard error.
 _FINER = 0.7  # The last round repeats with its steps shortened by this factor.
 _CHEAP_ELEMENTS = 256  # Below this a step's time is mostly overhead, so draws are cheap.
+_CHEAP_USERS = 8  # More make a draw dearer in proportion.
 COSTLY_ELEMENTS = 2048  # Above this, more steps gain more than more draws do.
 
 
-def planned(rounds: tuple[Round, ...], index: int, left: int, starts: int, elements: int) -> Round:
+@dataclass(frozen=True)
+class Workload:
+    """What the schedule depends on, beside the starts and the elements."""
+
+    users: int = 1
+    averaged: bool = False  # whether only the mean over many scenarios counts
+
+    def rounds(self, warm: bool) -> tuple[Round, ...]:
+        rounds = FOR_A_MEAN if self.averaged else COLD
+        return rounds[-1:] if warm else rounds
+
+    def cheapness(self, elements: int) -> float:
+        """By how much a step's overhead lets its draws grow at no cost; at least 1."""
+        if self.averaged:  # The scenarios share the overhead.
+            return 1
+        return max(1, _CHEAP_ELEMENTS / elements / max(1, self.users / _CHEAP_USERS))
+
+
+def planned(
+    rounds: tuple[Round, ...], index: int, left: int, starts: int, elements: int, load: Workload
+) -> Round:
     """Round `index` of a search that has `left` steps to go."""
     kind, repeats = rounds[min(index, len(rounds) - 1)], max(0, index + 1 - len(rounds))
     steps = kind.steps_of(left)
     # A round that is cut short takes more draws.
-    more = min(4, max(1, _CHEAP_ELEMENTS / elements, kind.steps / steps))
+    more = min(4, max(load.cheapness(elements), kind.steps / steps))
     # Few starts may have the 32 draws that the usual eight share in a first round.
-    draws = max(round(kind.draws * more), min(16, 32 // starts))
+    draws = max(round(kind.draws * more), 0 if load.averaged else min(16, 32 // starts))
     # The validation draws are in proportion to the round's work.
     validation_draws = (
         kind.validation_draws
@@ -65,7 +91,7 @@ def planned(rounds: tuple[Round, ...], index: int, left: int, starts: int, eleme
     )
     validation_draws = max(FEWEST_VALIDATION_DRAWS, round(validation_draws))
     # Some candidates improve late, so more are kept where they are cheap.
-    survivors = kind.survivors * min(2, max(1, _CHEAP_ELEMENTS / elements))
+    survivors = kind.survivors * min(2, load.cheapness(elements))
     step_scale = kind.step_scale * _FINER**repeats
     return replace(
         kind,
