@@ -4,8 +4,8 @@ import scipy.special
 import torch
 
 import torchstar
-from tests.helpers import channels_by_hand, load, random_surface, small, small_street
-from torchstar.draws.factors import plane_waves
+from tests.helpers import channels_by_hand, load, random_surface, small, small_street, street_keys
+from torchstar.draws.factors import first_hop_factor, plane_waves, user_factors
 from torchstar.draws.fading import fading_of, phase_errors
 from torchstar.tensors import CPU, device_generator
 
@@ -90,3 +90,26 @@ def test_turning_a_sides_phases_changes_no_rayleigh_draws_rate():
         for each in (1, turns)
     ]
     torch.testing.assert_close(*rates)
+
+
+def test_one_long_row_is_drawn_with_its_correlations_in_little_memory():
+    # Its plane waves would take up to 4 GB for each link.
+    street = small_street(rows=1, columns=340, users=street_keys()["users"][:1])
+    first, (second,) = first_hop_factor(street, False), user_factors(street.correlation, False)
+    dense = street.correlation.dense()
+    for factor, matrix in ((first, dense.incident.conj()), (second, dense.users[0])):
+        assert factor.inputs <= 340
+        rows_of_factor = factor.project(torch.eye(340, dtype=torch.complex128))
+        assert (rows_of_factor @ rows_of_factor.mH - matrix).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("source", ["street", "half_circles"])
+def test_drawn_links_keep_the_carrier_that_picks_a_tables_rows(source, cli, tmp_path):
+    rows = ["3,0.6,0.8,0,0", "3,0.6,0.8,0,90", "6,0.8,0.6,0,0", "6,0.8,0.6,0,90"]
+    header = "ghz,transmission_amplitude,reflection_amplitude,transmission_deg,reflection_deg"
+    (tmp_path / "table.csv").write_text("\n".join([header, *rows]))
+    sizes = "--set surface.rows=3 --set surface.columns=3"
+    assert cli(f"draw {source} {sizes} --set carrier_ghz=6 --samples 8 --out links.mat").code == 0
+    with pytest.warns(UserWarning, match="at 6 GHz"):
+        solution = torchstar.solve("links.mat", states="table.csv", method="random")
+    assert solution.coefficients[0].tolist() == pytest.approx([0.8] * 9)

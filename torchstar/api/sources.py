@@ -17,6 +17,7 @@ from torchstar.io.atomic import (
     require_inputs_kept,
     require_writable,
 )
+from torchstar.io.frequencies import carriers_of
 from torchstar.io.links import save_links
 from torchstar.io.sources import load_source
 from torchstar.limits import MAX_SAMPLES, MAX_SEED, require_memory
@@ -87,7 +88,7 @@ def draw(
         require_writable(out, ARRAY_SUFFIXES)
     require_inputs_kept([out], [source])
     with prepared(source, device) as loaded:
-        links = draw_links(loaded, samples, seed)
+        links = draw_links(loaded, samples, seed, next(iter(carriers_of(loaded)), None))
     if out is not None:
         save_links(links, out)
     return links

@@ -20,6 +20,7 @@ from torchstar.propagation.correlation import (
     GridCorrelation,
     eigenpairs,
     hermitian_root,
+    matrices_of,
 )
 from torchstar.propagation.scattering import DIRECTIONAL, ISOTROPIC, UNCORRELATED, phasor
 from torchstar.sources.statistics import Statistics, incident_eigenpairs
@@ -33,6 +34,7 @@ _COARSE_DENSE_ELEMENTS = 150
 _FFT_PRODUCTS = 64  # An FFT takes as long as so many multiplications for each element.
 _RAYS = 24
 _SHARED_TABLE = 2**20  # Up to this many numbers, all users' waves are one tensor.
+_LARGE_TABLE = 2**24  # Beyond this many numbers, N×N roots replace waves that are far larger.
 
 
 def shared_product(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -294,6 +296,10 @@ def _grid_factor(
         cheaper = high * (1 + share) > _FFT_PRODUCTS and (not drawn or high * share > grid[0] / 2)
         if cheaper and (wrapped := periodic(kernels)) is not None:
             return wrapped
+    # The waves of one long row of elements grow as N³.
+    waves = math.prod(count for count, _ in _nodes(scattering, grid, coarse)) * grid[1]
+    if waves > max(_LARGE_TABLE, 8 * math.prod(grid) ** 2):
+        return _roots(matrices_of(kernels))
     return plane_waves(scattering, grid, coarse)
 
 

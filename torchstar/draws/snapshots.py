@@ -15,7 +15,7 @@ from torchstar.sources.units import watts
 from torchstar.tensors import device_generator
 
 
-def draw_links(source: Source, samples: int, seed: int) -> LinkSet:
+def draw_links(source: Source, samples: int, seed: int, carrier_ghz: float | None) -> LinkSet:
     """`samples` snapshots of one scenario, each a new drop of random users; a link set's first."""
     if isinstance(source, LinkSet):
         if samples > source.snapshots:
@@ -47,5 +47,6 @@ def draw_links(source: Source, samples: int, seed: int) -> LinkSet:
         direct_hop=direct,
         extent=(samples, 1),
         noise_dbm=noise_dbm,
+        carrier_ghz=carrier_ghz,
         **common_fields(source),
     )

@@ -112,18 +112,7 @@ class GridCorrelation:
 
     def dense(self) -> DenseCorrelation:
         """The same correlations as N×N matrices."""
-        rows, columns = self.grid
-        count = self.users.shape[:-2].numel() + 1
-        require_memory(
-            48 * count * self.elements**2,
-            "N×N matrices",
-            "use a smaller surface",
-            self.users.device,
-        )
-        index = torch.arange(self.elements, device=self.incident.device)
-        row, column = index // columns, index % columns
-        down, across = row[:, None] - row + rows - 1, column[:, None] - column + columns - 1
-        return DenseCorrelation(self.incident[..., down, across], self.users[..., down, across])
+        return DenseCorrelation(matrices_of(self.incident), matrices_of(self.users))
 
     def corner(self, rows: int, columns: int) -> "GridCorrelation":
         """Those of so many of the grid's rows and columns."""
@@ -177,6 +166,16 @@ class GridCorrelation:
         top = gains >= 0.9999 * gains.amax(-1, keepdim=True)
         peak = top.view(torch.uint8).argmax(-1, keepdim=True).unsqueeze(-1)
         return phasor(peak // padded[1] * y + peak % padded[1] * x).flatten(-2)
+
+
+def matrices_of(kernels: Tensor) -> Tensor:
+    """The correlations [..., N, N] that have these `kernels` [..., 2·rows−1, 2·columns−1]."""
+    rows, columns = ((edge + 1) // 2 for edge in kernels.shape[-2:])
+    size = 48 * (kernels.shape[:-2].numel() + 1) * (rows * columns) ** 2
+    require_memory(size, "N×N matrices", "use a smaller surface", kernels.device)
+    index = torch.arange(rows * columns, device=kernels.device)
+    row, column = index // columns, index % columns
+    return kernels[..., row[:, None] - row + rows - 1, column[:, None] - column + columns - 1]
 
 
 @constant
