@@ -26,7 +26,9 @@ def test_a_rate_that_peaks_on_estimates_is_reached():
     source = load("street", pilot_dbm=10)
     result = torchstar.solve(source, precoder="rzf", target_rate=1.05, seed=1)
     assert result.status == "converged"
-    assert result.power_dbm.item() == pytest.approx(34.5, abs=1.5)
+    # The rate is within 0.03 of the target from 35 to 52 dBm, and the error must say so.
+    assert 32 < result.power_dbm < 42
+    assert result.power_dbm_error > 3
     assert abs(result.rate - 1.05) < 4 * result.simulated_rate_error
 
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstar.methods.power_search import NEPERS_PER_DB, Excess, least_level, secants
+from torchstar.methods.power_search import NEPERS_PER_DB, Excess, Found, least_level, secants
 from torchstar.optimizers.run import UNREACHABLE, followed, rebased
 from torchstar.precoders.sinr import rate_of, sinr_of
 from torchstar.problem.case import split
@@ -41,6 +41,10 @@ _BRIEF_ITERATIONS = 24
 _COARSE_DRAWS = 192  # while the surface may still change
 # Tolerances in the SINR's logarithm: then, for the answer on draws, and for an exact answer.
 _COARSE, _ON_DRAWS, _EXACT = 0.02, 2e-3, 1e-5
+# Near its ceiling the rate hardly changes with the power, and the draws' noise decides where it
+# crosses the target, or whether it does. If the power's error exceeds so many decibels, a rate
+# within so many standard errors counts as the target.
+_FLAT_DB, _FLAT_ERRORS = 1.0, 2.0
 _NEAR_DB, _NEAR_KNOWN_DB = 2.0, 0.5  # A design made this near to its power is not made again.
 
 
@@ -93,6 +97,45 @@ def _excess(problem: Problem, curve: ValuesAtPower) -> Excess:
     return excess
 
 
+def _with_power(
+    training: Problem,
+    validation: Problem,
+    design: Design,
+    coarse: ValuesAtPower,
+    level: Tensor,
+    floor: Tensor,
+) -> Design:
+    """With the least power for these surfaces. Its history ends at their rate there."""
+    snapshots = validation.training.snapshots
+    drawn = OBJECTIVES[training.options.objective].drawn and training.known is None
+    exact = not drawn or (training.training is validation.training and snapshots == 1)
+    exact &= not (drawn and design.redrawn)
+    curve = _curve(training, validation, design, SHARING_DRAWS) if drawn else coarse
+    excess, tolerance = _excess(training, curve), _EXACT if exact else _ON_DRAWS
+    found = least_level(excess, level, floor, tolerance, _excess(training, coarse))
+    values, error = curve(power := found.level.exp()), None
+    if not exact and values.shape[1] > 1:
+        # A link set's draws may repeat its snapshots, or be the subcarriers of a few.
+        repeats = max(1, values.shape[1] / (snapshots or math.inf)) if snapshots != 1 else 1
+        slope = (coarse(power * 10**0.05) - coarse(power * 10**-0.05)).mean(-1)  # for one decibel
+        error = standard_error(values) * repeats**0.5 / slope.clamp_min(0)
+    if error is not None and snapshots is None and (flat := error > _FLAT_DB).any():
+        slack = _FLAT_ERRORS * standard_error(values).unsqueeze(-1)
+        lenient = _excess(training, lambda power: curve(power) + slack)
+        lower = least_level(lenient, floor, floor, tolerance, _excess(training, coarse))
+        taken = flat & lower.reached
+        error = (
+            ((found.level - lower.level) / NEPERS_PER_DB).clamp_min(_FLAT_DB).where(taken, error)
+        )
+        found = Found(*(new.where(taken, old) for new, old in zip(lower, found, strict=True)))
+        values = curve(power := found.level.exp())
+    run = replace(design.run, status=design.run.status.where(found.reached, UNREACHABLE))
+    run.trace[..., 0] = rebased(run.trace[..., 0], values.mean(-1).double())
+    return replace(
+        design, run=run, power=power, power_error=error, still_rising=found.still_rising, noisy=True
+    )
+
+
 def _one_scenario(method: Method, problem: Problem) -> Design:
     options, monitor = problem.options, problem.monitor
     parts = split(problem.training, VALIDATION_SHARE * (problem.known is None))
@@ -120,24 +163,7 @@ def _one_scenario(method: Method, problem: Problem) -> Design:
         later, coarse = designed(replace(training, warm=design.surfaces), level)
         design = replace(later, run=followed(design.run, later.run))
 
-    drawn = OBJECTIVES[options.objective].drawn and problem.known is None
-    exact = not drawn or (problem.training.snapshots == 1 and not design.redrawn)
-    curve = _curve(training, validation, design, SHARING_DRAWS) if drawn else coarse
-    tolerance = _EXACT if exact else _ON_DRAWS
-    found = least_level(_excess(problem, curve), level, floor, tolerance, _excess(problem, coarse))
-    power, error = found.level.exp(), None
-    values = curve(power)
-    if not exact and values.shape[1] > 1:
-        # A link set's draws may repeat its snapshots, or be the subcarriers of a few.
-        snapshots = validation.training.snapshots
-        repeats = max(1, values.shape[1] / (snapshots or math.inf)) if snapshots != 1 else 1
-        slope = (coarse(power * 10**0.05) - coarse(power * 10**-0.05)).mean(-1)  # for one decibel
-        error = standard_error(values) * repeats**0.5 / slope
-    run = replace(design.run, status=design.run.status.where(found.reached, UNREACHABLE))
-    run.trace[..., 0] = rebased(run.trace[..., 0], values.mean(-1).double())
-    return replace(
-        design, run=run, power=power, power_error=error, still_rising=found.still_rising, noisy=True
-    )
+    return _with_power(training, validation, design, coarse, level, floor)
 
 
 def least_power(method: Method) -> Method:
