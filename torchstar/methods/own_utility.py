@@ -5,10 +5,11 @@ from dataclasses import replace
 from torchstar.methods.engines import limits_of, maximise_noisy, require_room
 from torchstar.methods.instantaneous import focused, starts_for_each
 from torchstar.methods.starts import starting_surfaces
-from torchstar.objectives.mean import MeanUtility
 from torchstar.objectives.seeding import seeded_globally
 from torchstar.optimizers.joint import finished
+from torchstar.optimizers.stochastic.settling import SETTLING, settled
 from torchstar.problem.design import Design
+from torchstar.problem.own_utility import known_gain, mean_utility
 from torchstar.problem.problem import Problem
 
 _COARSE = 0.1  # the tolerance of the steps that only choose a known channel's local optimum
@@ -16,23 +17,25 @@ _COARSE = 0.1  # the tolerance of the steps that only choose a known channel's l
 
 def _one_scenario(problem: Problem) -> Design:
     options, known, utility = problem.options, problem.known, problem.batched_utility
-    objective, limit = (
-        MeanUtility.of(utility, utility.point(), options.seed, known),
-        limits_of(problem),
-    )
+    objective, limit, monitor = mean_utility(problem), int(limits_of(problem)), problem.monitor
     require_room(problem)
     starts = starting_surfaces(problem) if known is None else starts_for_each(problem)
     if known is not None and len(starts) > 1 and options.start_name in ("network", "spectral"):
         starts[1] = focused(known, starts[0])[0]
-    refines = known is not None and options.may_switch
+    refines = objective.known is not None and options.may_switch
+    settles = utility.constrained and not refines
+    # Constraints are met only at the end, so the steps before leave some iterations for it.
+    first_limit = limit - min(limit // 4, SETTLING.steps) * utility.constrained
     with seeded_globally(problem.training.device, options.seed, 0):
         first = problem.with_options(tolerance=_COARSE) if refines else problem
-        run = maximise_noisy(first, objective, starts, int(limit), problem.warm is not None)
-        run = replace(run, state=run.state[:1])
-        if refines and limit and not problem.monitor.stopped:
-            problem.monitor.ran("L-BFGS on the surface and the utility's parameters together")
-            allowed, tolerance = problem.feasible(), options.least_gain
-            run = finished(objective, run, allowed, int(limit), tolerance, problem.monitor)
+        run = maximise_noisy(first, objective, starts, first_limit, problem.warm is not None)
+        if limit and utility.constrained:
+            monitor.ran("primal-dual steps on the constraints' augmented Lagrangian")
+        if settles:
+            run = settled(objective, problem.feasible(), run, limit, monitor)
+        if refines and limit and not monitor.stopped:
+            monitor.ran("L-BFGS on the surface and the utility's parameters together")
+            run = finished(objective, run, problem.feasible(), limit, known_gain(options), monitor)
     return Design(replace(run, state=()), utility.parameters(run.state[0]), noisy=True)
 
 

@@ -15,7 +15,7 @@ from torchstar.errors import InputError
 from torchstar.objectives.copies import copied, lazy_names, trained_buffers
 from torchstar.objectives.first_call import TRIAL_DRAWS, require_independent_draws
 from torchstar.objectives.inspection import isolated
-from torchstar.objectives.utility import System, Utility, UtilityFunction
+from torchstar.objectives.utility import System, UtilityFunction, defines, has_constraints
 from torchstar.precoders.sinr import SinrParameters
 from torchstar.sources.source import Source
 from torchstar.tensors import device_generator, white
@@ -89,11 +89,12 @@ class BatchedUtility:
                 fix = "keep only parameters and buffers in it"
                 raise self.fault(f"cannot be copied ({error})", fix) from None
         self._calls, self._together = _Calls(metric), True
-        self._plain_overall: bool | None = None
+        self._plain: dict[str, bool] = {}
         # The library's own parameters are logarithms, whose size needs no measuring.
         self.logarithmic = self._checked = type(metric).__module__.startswith("torchstar.")
         self._at_home = torch.get_default_device() == source.device
-        self.combines = getattr(type(metric), "overall", Utility.overall) is not Utility.overall
+        self._has_overall, self.constrained = defines(metric, "overall"), has_constraints(metric)
+        self.combines = self._has_overall or self.constrained  # whether the means matter apart
         self._frozen = [each for each in self._calls.modules() if not each.training]
         self._buffers = self._prepared()
         named = self._calls.named_parameters()
@@ -111,8 +112,8 @@ class BatchedUtility:
             shape = (TRIAL_DRAWS, source.antennas, source.users)
             with isolated(source.device), torch.no_grad():
                 terms = self.trial(values, "forward", white(rng, source.dtype.to_complex(), *shape))
-                if self.combines and lazy_names(module):
-                    self.trial(values, "overall", terms)
+                for method in self.methods_of_means if lazy_names(module) else ():
+                    self.trial(values, method, terms)
 
         module.eval()
         if lazy_names(module):
@@ -128,13 +129,18 @@ class BatchedUtility:
     def metric(self) -> UtilityFunction:
         return self._calls.metric
 
+    @property
+    def methods_of_means(self) -> list[str]:
+        """Those that the utility defines."""
+        return ["overall"] * self._has_overall + ["constraints"] * self.constrained
+
     def trial(self, values: Parameters, method: str, given: Tensor) -> Tensor:
         """One unchecked call of `method`, with these `values` by name and without pilots' noise.
 
         The buffers in `values` are left as the call has changed them.
         """
         own = {f"metric.{name}": each for name, each in values.items()}
-        if method == "overall":
+        if method != "forward":
             return self._call(own, method, given.to(self.source.dtype))
         result = self._call(own, method, given, _TrialSystem(self.source, self._params, given))
         values.update(_public(own))
@@ -232,6 +238,9 @@ class BatchedUtility:
             )
         if result.is_complex():
             raise self.fault(f"gave a complex number from {method}", "take .real or .abs()", method)
+        if method == "constraints" and result.dtype == torch.bool:
+            fix = "give the difference, as in rates - 2, and not the comparison"
+            raise self.fault("gave True and False from constraints", fix, method)
         return result.double()
 
     def _each(self, function: Callable[..., Tensor], point: Tensor, *batched: Tensor) -> Tensor:
@@ -267,7 +276,7 @@ class BatchedUtility:
         result, lead = self._call(parameters, "forward", channels, system), channels.shape[:-2]
         if result.shape == lead:
             return result.unsqueeze(-1)
-        if result.shape[:-1] == lead and (self.combines or result.shape[-1] == 1):
+        if result.shape[:-1] == lead and (self._has_overall or result.shape[-1] == 1):
             return result
         many = result.shape[:-1] == lead
         raise self.fault(
@@ -322,54 +331,74 @@ class BatchedUtility:
             self._checked = True
             require_independent_draws(self, self.parameters(point[0].detach()), channels.detach())
 
+    def _of_means(self, method: str, point: Tensor, means: Tensor) -> Tensor:
+        """`overall` [E, T, 1] or `constraints` [E, T, C], of `means` [E, T, J]."""
+
+        def call(parameters: Parameters, own: Tensor) -> Tensor:
+            result, lead = self._call(parameters, method, own.to(self.source.dtype)), own.shape[:-1]
+            result = result.unsqueeze(-1) if result.shape == lead else result
+            several = method == "constraints"
+            if result.shape[:-1] != lead or not (result.numel() if several else result.shape[-1] == 1):
+                raise self.fault(
+                    f"gave the shape {tuple(result.shape)} from {method} for {tuple(own.shape)}",
+                    "give [..., C], as torch.stack(values, -1) does"
+                    if several
+                    else f"give {tuple(lead)}: reduce over dim=-1 only",
+                    method,
+                )
+            return result
+
+        if method not in self._plain:
+            self._plain[method] = self.is_plain(method, means.detach())
+        return call({}, means) if self._plain[method] else self._each(call, point, means)
+
     def overall(self, point: Tensor, means: Tensor) -> Tensor:
         """[E, T] of `means` [E, T, J]."""
+        return (self._of_means("overall", point, means) if self._has_overall else means)[..., 0]
 
-        def overall(parameters: Parameters, own: Tensor) -> Tensor:
-            result = self._call(parameters, "overall", own.to(self.source.dtype))
-            if result.shape not in (own.shape[:-1], (*own.shape[:-1], 1)):
-                raise self.fault(
-                    f"gave the shape {tuple(result.shape)} from overall for {tuple(own.shape)}",
-                    f"give {tuple(own.shape[:-1])}: reduce over dim=-1 only",
-                    "overall",
-                )
-            return result.view(own.shape[:-1])
+    def constraints(self, point: Tensor, means: Tensor) -> Tensor:
+        """[E, T, C] of `means` [E, T, J]. C is 0 for a utility without constraints."""
+        return self._of_means("constraints", point, means) if self.constrained else means[..., :0]
 
-        if not self.combines:
-            return means[..., 0]
-        if self._plain_overall is None:
-            self._plain_overall = self.overall_is_plain(means.detach())
-        return overall({}, means) if self._plain_overall else self._each(overall, point, means)
+    def outputs(self, point: Tensor, means: Tensor) -> Tensor:
+        """`overall` and then the `constraints`, [E, T, 1 + C]."""
+        value = self.overall(point, means).unsqueeze(-1)
+        return torch.cat([value, self.constraints(point, means)], -1)
 
-    def overall_is_plain(self, means: Tensor) -> bool:
-        """Whether `overall` runs without parameters, as most do. It is then much cheaper."""
+    def is_plain(self, method: str, means: Tensor) -> bool:
+        """Whether a `method` of the means runs without parameters. It is then much cheaper."""
         means = means.to(self.source.dtype)
         try:
-            self._call(dict.fromkeys(self._own), "overall", means)  # type: ignore[arg-type]
+            self._call(dict.fromkeys(self._own), method, means)  # type: ignore[arg-type]
             with torch.enable_grad():  # A loop over `parameters()` would not raise above.
-                return not self._call({}, "overall", means).requires_grad
+                return not self._call({}, method, means).requires_grad
         except InputError:
             return False
 
     def linearised(self, point: Tensor, terms: Tensor) -> Tensor:
-        """Values [E, S] whose mean is `overall` of the mean of `terms` [E, S, J].
+        """Values [E, S, 1 + C] whose means are the `outputs` of the mean of `terms` [E, S, J].
 
-        Their spread gives its standard error, to first order.
+        Their spread gives the standard errors, to first order.
         """
         if not self.combines:
-            return terms[..., 0]
+            return terms
+        means, columns = terms.mean(-2, keepdim=True), []
         with torch.enable_grad():
-            means = terms.mean(-2, keepdim=True).requires_grad_()
-            value = self.overall(point, means)
-            channel_gradient = self.gradients(value.sum(), means)[0].nan_to_num(0, 0, 0)
-        return value.detach() + ((terms - means.detach()) * channel_gradient).sum(-1)
+            outputs = self.outputs(point, at := means.clone().requires_grad_())
+            for output in outputs.unbind(-1):
+                gradient = self.gradients(output.sum(), at, keep=True)[0].nan_to_num(0, 0, 0)
+                columns.append(output.detach() + ((terms - means) * gradient).sum(-1))
+        return torch.stack(columns, -1)
 
-    def gradients(self, total: Tensor, *inputs: Tensor) -> tuple[Tensor, ...]:
-        """The gradients of `total` in `inputs`. That of an unused input is zero."""
+    def gradients(self, total: Tensor, *inputs: Tensor, keep: bool = False) -> tuple[Tensor, ...]:
+        """The gradients of `total` in `inputs`. That of an unused input is zero.
+
+        With `keep`, the graph can be differentiated again.
+        """
         if not total.requires_grad:
             return tuple(map(torch.zeros_like, inputs))
         try:
-            return torch.autograd.grad(total, inputs, materialize_grads=True)
+            return torch.autograd.grad(total, inputs, retain_graph=keep, materialize_grads=True)
         except Exception as error:
             what = f"cannot be differentiated ({str(error).splitlines()[0]})"
             raise self.fault(

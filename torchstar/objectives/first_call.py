@@ -66,10 +66,12 @@ def require_independent_draws(
             terms = _tried(utility, values, "forward", draws.clone())
         _report_training_mode(utility, layers.names)
         require("forward", draws, 2, "channels")
-        if utility.combines and terms is not None and terms.shape[:-1] == draws.shape[:-2]:
-            means = terms.to(utility.source.dtype).reshape(2, TRIAL_DRAWS // 2, -1)
-            nested = not values or utility.overall_is_plain(means.clone())
-            require("overall", means if nested else means.flatten(0, 1), 1, "means")
+        if terms is None or terms.shape[:-1] != draws.shape[:-2]:
+            return
+        means = terms.to(utility.source.dtype).reshape(2, TRIAL_DRAWS // 2, -1)
+        for method in utility.methods_of_means:
+            nested = not values or utility.is_plain(method, means.clone())
+            require(method, means if nested else means.flatten(0, 1), 1, "means")
 
 
 def _report_training_mode(utility: "BatchedUtility", layers: set[str]) -> None:
@@ -95,7 +97,9 @@ def warn_of_untrained(utility: "BatchedUtility", point: Tensor, channels: Tensor
         value = _tried(utility, values, "forward", draws)
         if value is not None and utility.combines:
             means = value if value.dim() > draws.dim() - 2 else value.unsqueeze(-1)
-            value = _tried(utility, values, "overall", means)
+            outputs = [_tried(utility, values, name, means) for name in ("overall", "constraints")]
+            value = sum((each.sum() for each in outputs if each is not None), value.new_zeros(()))
+            value = None if outputs[0] is None else value
         if value is None:
             return
         reached = leaves_of(value.clone())
@@ -115,11 +119,12 @@ def warn_of_untrained(utility: "BatchedUtility", point: Tensor, channels: Tensor
 
 
 def require_usable_gradient(
-    utility: "BatchedUtility", valid: Tensor, value: Tensor, gradient: Tensor
+    utility: "BatchedUtility", valid: Tensor, outputs: Tensor, gradient: Tensor
 ) -> None:
     """Refuses a utility whose first call gives no finite value or no gradient.
 
-    `valid` marks the draws with finite terms, and `gradient` is that of `value` in the channels.
+    `valid` marks the draws with finite terms, and `gradient` is that of the `outputs`
+    [E, 1, 1 + C] in the channels.
     """
 
     def most(faults: Tensor) -> str:
@@ -129,8 +134,10 @@ def require_usable_gradient(
     domain = "keep what goes into a logarithm, a root or a division above 0"
     if share := most(~valid):
         raise utility.fault(f"gave NaN or infinity on {share}", domain)
-    if not value.isfinite().any():
-        raise utility.fault("gave NaN or infinity from overall", domain, "overall")
+    value, finite = outputs[..., 0], outputs.isfinite().flatten(0, 1).any(0)
+    if not finite.all():
+        method = "constraints" if finite[0] else "overall"
+        raise utility.fault(f"gave NaN or infinity from {method}", domain, method)
     if share := most(~gradient.sum((-2, -1)).isfinite() & value.isfinite()):
         raise utility.fault(f"has a gradient of NaN on {share}", domain)
     if not (power_of(gradient.to(torch.complex128)) > 0).any():

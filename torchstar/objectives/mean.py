@@ -4,12 +4,17 @@ The surface φ and the utility's parameters θ are maximised together. By the ch
 of `forward` is weighted by the gradient of `overall` at the means of the current step's draws.
 Running means would be less biased, but they lag: a minimum would then oscillate between its terms,
 and the terms of a ratio would be inconsistent.
+
+Under constraints the augmented Lagrangian takes the place of `overall`. Each candidate carries its
+own multipliers, which take a step whenever its parameters do.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
+from itertools import cycle, repeat
 from typing import NamedTuple, Self
 
 import torch
@@ -22,7 +27,8 @@ from torchstar.draws.pilots import Estimator, Moments, PilotNoise
 from torchstar.objectives.base import ObjectiveState, StochasticObjective, Surrogate
 from torchstar.objectives.batched_utility import BatchedUtility, PilotData
 from torchstar.objectives.first_call import require_usable_gradient, warn_of_untrained
-from torchstar.objectives.smoothing import compared, gradients_at, known_spread, sampling_spread
+from torchstar.objectives.multipliers import Multipliers, responses, usable
+from torchstar.objectives.smoothing import Merit, compared, gradients_at, known_spread, sampling_spread
 from torchstar.objectives.step_sizes import Adam, Probe, measured_sizes
 from torchstar.objectives.surrogate import GaussianSurrogate
 from torchstar.tensors import cast, device_generator, map_tensors
@@ -40,6 +46,29 @@ _LOGARITHM = 0.4  # the size of the library's own parameters, which begin near t
 _MOMENT_DRAWS = 512  # for the pilots' estimator, and fewer while long steps soon outdate it
 _STALE = 1.0  # The estimator is renewed once the steps' scales add up to this.
 _PATIENCE = 3.0  # A run's whole gain counts as so many nepers when a gain is tested.
+# Under constraints:
+_FIRST_MEASUREMENTS = 4  # of the outputs' scales
+_MARGIN_ERRORS, MARGIN_DRAWS = 2.0, 8192  # A design is about as exact as a mean of so many draws.
+_FIT_BATCH, _FIT_REPEATS = 256, 3  # the draws of a step of the parameters alone; times the steps
+_COMPARISON_PENALTY = 0.5  # times the root of the draws, so that it is strict where noise allows
+_KNOWN_PENALTY = 10.0
+
+
+class State(NamedTuple):
+    """What E candidates keep beside their surfaces."""
+
+    adam: Adam
+    multipliers: Multipliers | None = None
+
+    @classmethod
+    def of(cls, tensors: Iterable[Tensor]) -> Self:
+        """From `tensors`, each [E, ...]."""
+        flat, count = list(tensors), len(Adam._fields)
+        return cls(Adam(*flat[:count]), Multipliers(*flat[count:]) if flat[count:] else None)
+
+    def tensors(self, *lead: int) -> ObjectiveState:
+        """With the axes `lead` in place of E."""
+        return tuple(each.unflatten(0, lead) for each in (*self.adam, *(self.multipliers or ())))
 
 
 class _Gradients(NamedTuple):
@@ -47,7 +76,7 @@ class _Gradients(NamedTuple):
     channel_gradient: Tensor  # of their sum, in the channels
     parameter_gradient: Tensor  # the same, in the point
     terms: Tensor  # [E, S, J]
-    point: Tensor  # with the buffers as the call has left them, [E, P]
+    state: State  # with the buffers as the call has left them, and the multipliers' step
 
 
 @dataclass
@@ -68,6 +97,8 @@ class MeanUtility(StochasticObjective):
     _estimator: Estimator | None = None
     _unit: Tensor | None = None
     _drift: float = 0.0
+    _scales_drift: float = 0.0  # the same, since the outputs' scales were measured
+    _total: Tensor | None = None  # the Lagrangian's scale in the last comparison, [B]
     usual_noise = 2.0  # Gradients are in units of the value's response to the channels.
 
     @classmethod
@@ -132,8 +163,26 @@ class MeanUtility(StochasticObjective):
         lengths = point.new_tensor(self._sizes).repeat_interleave(counts)
         self.lengths = pad(lengths, (0, len(self.first) - len(lengths)))  # Buffers take no steps.
 
+    def _responses(
+        self, point: Tensor, channels: Tensor, pilot_data: PilotData | None
+    ) -> tuple[Tensor, Tensor]:
+        """The outputs' scales [E, 1 + C], and the constraints' margins [E, C]."""
+        utility, self._scales_drift = self.utility, 0.0
+        lengths = 0.0 if self._sizes is None else self.lengths
+        scales, deviations = responses(utility, point, lengths, channels, pilot_data, self.rng)
+        draws = min(MARGIN_DRAWS, utility.source.snapshots or MARGIN_DRAWS)
+        return scales, deviations * (self.known is None) * _MARGIN_ERRORS / draws**0.5
+
+    def _first_state(self, point: Tensor, channels: Tensor, pilot_data: PilotData | None) -> State:
+        if not self.utility.constrained:
+            return State(Adam.at(point))
+        each = [self._responses(point, channels, pilot_data)[0] for _ in range(_FIRST_MEASUREMENTS)]
+        means = self.utility.terms(point, channels, pilot_data).nanmean(1, keepdim=True)
+        scales = usable(torch.stack(each).mean(0), self.utility.outputs(point, means)[:, 0])
+        return State(Adam.at(point), Multipliers.at(scales))
+
     def begin(self, surfaces: Tensor) -> ObjectiveState:
-        """The initial state of Adam. It refuses a utility that has no usable gradient."""
+        """The initial `State`. It refuses a utility that has no usable gradient."""
         lead, utility = surfaces.shape[:2], self.utility
         point = self.first.expand(*lead, -1).flatten(0, 1).clone()
         self._renew(surfaces, _MOMENT_DRAWS // 4)
@@ -145,23 +194,22 @@ class MeanUtility(StochasticObjective):
             )
             valid = terms.isfinite().all(-1, keepdim=True)
             means = terms.where(valid, 0).sum(-2, keepdim=True) / valid.sum(-2, keepdim=True)
-            value = utility.overall(point, means)
-            (channel_gradient,) = utility.gradients(
-                value.where(value.isfinite(), 0).sum(), channels
-            )
-        require_usable_gradient(utility, valid, value, channel_gradient)
-        warn_of_untrained(utility, self.first, channels)
-        self.has_invalid_draws, self._unit = (
-            not bool(valid.all() & channel_gradient.isfinite().all()),
-            None,
-        )
+            outputs = utility.outputs(point, means)
+            # Unequal weights keep two constraints' gradients from cancelling.
+            weights = torch.arange(1, outputs.shape[-1] + 1, device=outputs.device).sqrt()
+            total = (weights * outputs.where(outputs.isfinite(), 0)).sum()
+            (channel_gradient,) = utility.gradients(total, channels)
+        require_usable_gradient(utility, valid, outputs, channel_gradient)
+        warn_of_untrained(utility, point[0], channels)
+        self.has_invalid_draws = not bool(valid.all() & channel_gradient.isfinite().all())
+        self._unit = None
         if len(surfaces) > 1:  # The others are random.
-            values = value.detach().view(lead)
+            values = outputs[..., 0].detach().view(lead)
             self.gained = (values[0] - values[1:].nanmedian(0).values).nan_to_num(0, 0, 0).relu()
-        return tuple(each.unflatten(0, lead) for each in Adam.at(point))
+        return self._first_state(point, channels.detach(), pilot_data).tensors(*lead)
 
     def _overall_gradients(
-        self, point: Tensor, terms: Tensor, step_scale: float, width: float
+        self, point: Tensor, terms: Tensor, step_scale: float, width: float, merit: Merit | None
     ) -> tuple[Tensor, Tensor | float]:
         """The gradients of the smoothed `overall` in the means [E, J] and in the parameters."""
         if not self.utility.combines:
@@ -169,12 +217,16 @@ class MeanUtility(StochasticObjective):
         spread = (
             width * sampling_spread(terms) if self._spread is None else step_scale * self._spread
         )
-        return gradients_at(self.utility, point, terms.nanmean(1, keepdim=True) + spread)
+        return gradients_at(self.utility, point, terms.nanmean(1, keepdim=True) + spread, merit)
 
     def _differentiated(
-        self, point: Tensor, channels: Tensor, step_scale: float, width: float, training: bool
+        self, state: State, channels: Tensor, step_scale: float, width: float, training: bool
     ) -> _Gradients:
         utility, (channels, pilot_data) = self.utility, self._flat(channels)
+        point, multipliers, merit = state.adam.point, state.multipliers, None
+        self._scales_drift += step_scale
+        if multipliers is not None and self._scales_drift >= _STALE:
+            multipliers = multipliers.renewed(*self._responses(point, channels, pilot_data))
         with torch.enable_grad():
             at = point.clone().requires_grad_()
             terms, after = utility.search_terms(training, at, channels.requires_grad_(), pilot_data)
@@ -183,7 +235,11 @@ class MeanUtility(StochasticObjective):
             spread = known_spread(utility, point, channels.detach(), _KNOWN_POINTS, self.rng)
             self._spread = _KNOWN_SPREAD * spread
         kept = terms.detach().where(valid, torch.nan)
-        weights, outer = self._overall_gradients(point, kept, step_scale, width)
+        if multipliers is not None:
+            constraints = utility.constraints(point, kept.nanmean(1, keepdim=True))
+            factors, multipliers = multipliers.stepped(constraints[:, 0])
+            merit = partial(torch.linalg.vecdot, factors.unsqueeze(1))
+        weights, outer = self._overall_gradients(point, kept, step_scale, width, merit)
         with torch.enable_grad():
             channel_gradient, parameter_gradient = utility.gradients(
                 (terms * weights.unsqueeze(1)).sum(), channels, at
@@ -197,69 +253,93 @@ class MeanUtility(StochasticObjective):
                     (terms * weights.unsqueeze(1) * valid[..., 0]).sum(), at
                 )
         parameter_gradient = parameter_gradient.nan_to_num(0, 0, 0) + outer * valid.shape[1]
+        state = State(state.adam._replace(point=after), multipliers)
         return _Gradients(
-            valid[..., 0, 0], channel_gradient.where(valid, 0), parameter_gradient, kept, after
+            valid[..., 0, 0], channel_gradient.where(valid, 0), parameter_gradient, kept, state
         )
 
-    def _fitted(self, adam: Adam, channels: Tensor, first_scale: float) -> Adam:
-        """Takes a few steps on the parameters alone, for fixed `channels` [C, B, S, M, K]."""
-        for step_scale in (first_scale * (1 - step / _FIT_STEPS) for step in range(_FIT_STEPS)):
-            valid, _, parameter_gradient, _, point = self._differentiated(
-                adam.point, channels, step_scale, _SPREAD, self._trains
-            )
-            adam = adam._replace(point=point)
-            adam = adam.stepped(
-                parameter_gradient / valid.shape[1], step_scale * self.lengths, ~valid.any(-1)
-            )
-        return adam
+    def _stepped(self, state: State, gradient: Tensor, valid: Tensor, step_scale: float) -> State:
+        """After a step of the parameters. Their `gradient` is a sum over the draws."""
+        length = step_scale * self.lengths
+        adam = state.adam.stepped(gradient / valid.shape[1], length, ~valid.any(-1))
+        return state._replace(adam=adam)
 
-    def fitted_alone(self, channels: Tensor, estimator: Estimator | None) -> Tensor:
-        """The best parameters [E, P] for each entry's `channels` [E, S, M, K]."""
+    def _fitted(self, state: State, batches: Iterator[Tensor], scale: float, steps: int) -> State:
+        """Takes `steps` on the parameters alone, on `batches` of channels [C, B, S, M, K]."""
+        for step_scale in (scale * (1 - step / steps) for step in range(steps)):
+            valid, _, gradient, _, state = self._differentiated(
+                state, next(batches), step_scale, _SPREAD, self._trains
+            )
+            state = self._stepped(state, gradient, valid, step_scale)
+        return state
+
+    def fitted_alone(self, channels: Tensor, estimator: Estimator | None) -> ObjectiveState:
+        """The `State` of the best parameters for each entry's `channels` [E, S, M, K].
+
+        Constraints on the fading need many draws, so each step then takes a part of them.
+        """
         self._estimator = estimator and map_tensors(lambda values: values[None], estimator)
-        adam, self.has_invalid_draws = Adam.at(self.first.repeat(len(channels), 1)), True
-        warn_of_untrained(self.utility, self.first, channels)
-        for first_scale in _FIT_STEP_SCALES:
-            self._measure(adam.point, channels[None])
-            adam = self._fitted(adam, channels[None], first_scale)
-        return adam.point
+        point, self.has_invalid_draws = self.first.expand(len(channels), -1).clone(), True
+        warn_of_untrained(self.utility, point[0], channels)
+        sampled = self.utility.constrained and self.known is None
+        parts = -(-channels.shape[1] // _FIT_BATCH) if sampled else 1
+        batches = cycle([channels[None, :, first::parts] for first in range(parts)])
+        state = self._first_state(point, *self._flat(next(batches)))
+        for scale in _FIT_STEP_SCALES:
+            self._measure(state.adam.point, channels[None])
+            state = self._fitted(state, batches, scale, _FIT_STEPS * _FIT_REPEATS**sampled)
+        return state.tensors(len(point))
 
     def gradient(
         self, surfaces: Tensor, state: ObjectiveState, draws: int, step_scale: float
     ) -> tuple[Tensor, ObjectiveState]:
-        lead, adam = surfaces.shape[:2], Adam(*(each.flatten(0, 1) for each in state))
+        lead, now = surfaces.shape[:2], State.of(each.flatten(0, 1) for each in state)
         fresh = self._unit is None or len(self._unit) != lead.numel()
         if fresh or self._drift >= _STALE:
             self._renew(surfaces, _MOMENT_DRAWS // (4 if step_scale > 0.25 else 1))
         self._drift += step_scale
-        total, parameter_total, kept = torch.zeros_like(surfaces), torch.zeros_like(adam.point), []
+        total, kept = torch.zeros_like(surfaces), []
+        parameter_total = torch.zeros_like(now.adam.point)
         draws = max(
             draws, _FEWEST_DRAWS * (self.utility.combines or bool(self.utility.buffer_names))
         )
         for piece, own in self._pieces(surfaces, draws, True):
             channels, vjp = piece.channels_and_vjp(own)
-            if fresh and adam.point.shape[-1] and not self.utility.logarithmic:
+            if fresh and parameter_total.shape[-1] and not self.utility.logarithmic:
                 first = self._sizes is None
-                self._measure(adam.point, channels)
+                self._measure(now.adam.point, channels)
                 # Otherwise the surface's long first steps would adapt to their initial values.
-                if first:
-                    adam = self._fitted(adam, channels, _FIT_STEP_SCALES[0])
-            valid, channel_gradient, parameter_gradient, _, point = self._differentiated(
-                adam.point, channels, step_scale, _SPREAD, self._trains
+                if first and now.multipliers is None:
+                    now = self._fitted(now, repeat(channels), _FIT_STEP_SCALES[0], _FIT_STEPS)
+            valid, channel_gradient, parameter_gradient, _, now = self._differentiated(
+                now, channels, step_scale, _SPREAD, self._trains
             )
-            adam = adam._replace(point=point)
             if fresh or self._unit is None:  # Normalise, so that any scale fits float32.
                 unit = (
                     (channel_gradient.abs() * channels.flatten(0, 1).abs()).sum((-2, -1)).mean(-1)
                 )
+                if now.multipliers is not None:  # They have normalised it already.
+                    unit = torch.ones_like(unit)
                 self._unit, fresh = unit.where(unit > 0, unit.amax().clamp_min(1e-30)), False
             total += vjp((channel_gradient / self._unit.view(-1, 1, 1, 1)).unflatten(0, lead))
             parameter_total += parameter_gradient
             kept.append(valid)
         valid = torch.cat(kept, 1)
-        adam = adam.stepped(
-            parameter_total / valid.shape[1], step_scale * self.lengths, ~valid.any(-1)
-        )
-        return total / valid.shape[1], tuple(each.unflatten(0, lead) for each in adam)
+        now = self._stepped(now, parameter_total, valid, step_scale)
+        return total / valid.shape[1], now.tensors(*lead)
+
+    def _common_merit(self, state: ObjectiveState, draws: int) -> Merit | None:
+        """One augmented Lagrangian for all of a scenario's candidates, from their medians.
+
+        The first is left out of those, since it is the incumbent, whose multipliers are old.
+        """
+        count = len(state[0])
+        if (own := State.of(state).multipliers) is None:
+            return None
+        common = Multipliers(*(each[count > 1 :].median(0).values for each in own))
+        self._total = common.total()[:, 0]
+        factor = _COMPARISON_PENALTY * draws**0.5 if self.known is None else _KNOWN_PENALTY
+        return partial(Multipliers(*(t.repeat(count, 1) for t in common)).lagrangian, factor=factor)
 
     def validate(self, surfaces: Tensor, state: ObjectiveState, draws: int) -> Tensor:
         self._renew(surfaces, _MOMENT_DRAWS)
@@ -276,12 +356,8 @@ class MeanUtility(StochasticObjective):
         valid = terms.isfinite().all(-1, keepdim=True)
         self.has_invalid_draws |= not bool(valid.all())
         usual = terms.where(valid, torch.nan).nanmean(1, keepdim=True)
-        values = compared(
-            self.utility,
-            point,
-            terms.where(valid, usual),
-            _COMPARISON_SPREAD * (self.known is None),
-        )
+        width, merit = _COMPARISON_SPREAD * (self.known is None), self._common_merit(state, draws)
+        values = compared(self.utility, point, terms.where(valid, usual), width, merit)
         # A surface must not win by leaving its bad draws without a value.
         worst = values.nan_to_num(math.inf).amin(-1, keepdim=True)
         values = values.where(valid.squeeze(-1) | ~worst.isfinite(), worst)
@@ -292,7 +368,7 @@ class MeanUtility(StochasticObjective):
         flat = channels.flatten(0, -4).unsqueeze(1)
         point = self.first.expand(len(flat), -1)
         _, channel_gradient, _, terms, _ = self._differentiated(
-            point, flat, 1.0, _COMPARISON_SPREAD, False
+            State(Adam.at(point)), flat, 1.0, _COMPARISON_SPREAD, False
         )
         terms = terms.where(~terms.isnan(), terms.nanmean(1, keepdim=True))
         values = compared(self.utility, point, terms, _COMPARISON_SPREAD).mean(-1)
@@ -300,7 +376,8 @@ class MeanUtility(StochasticObjective):
 
     def surrogate(self) -> Surrogate | None:
         # An estimator belongs to one surface, and would change under a line search.
-        if self.fading is None or self.utility.sounding is not None:
+        # So would the multipliers.
+        if self.fading is None or self.utility.sounding is not None or self.utility.constrained:
             return None
         learns = len(self.first) > 0
         return GaussianSurrogate.of(
@@ -308,6 +385,8 @@ class MeanUtility(StochasticObjective):
         )
 
     def rise(self, old: Tensor, new: Tensor, total: Tensor) -> Tensor:
+        if self._total is not None:  # The start's value holds its penalty, and is no measure.
+            return (new - old) / self._total
         return _PATIENCE * (new - old) / (total.abs() + self.gained)
 
     def select(self, index: Tensor) -> Self:

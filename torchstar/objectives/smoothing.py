@@ -4,11 +4,16 @@ This hardly changes a smooth function, but it shares the gradient of a minimum a
 nearly attain it. A `spread` [E or 1, T, J] holds the offsets from the means m [E, 1, J].
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchstar.objectives.batched_utility import BatchedUtility
 from torchstar.tensors import white
+
+Merit = Callable[[Tensor], Tensor]
+"""What takes the place of `overall` under constraints: [E, T] of the outputs [E, T, 1 + C]."""
 
 _BATCHES = 8
 _LARGEST_GRADIENT = 3.0  # times the median; near a pole, one gradient would dominate the rest
@@ -48,29 +53,32 @@ def known_spread(
 
 
 def _differentiated(
-    utility: BatchedUtility, point: Tensor, around: Tensor
+    utility: BatchedUtility, point: Tensor, around: Tensor, merit: Merit | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`overall` [E, T] at `around` [E, T, J], its gradients there, and its mean one in `point`."""
     with torch.enable_grad():
-        point = point.clone().requires_grad_()
-        values = utility.overall(point, around.requires_grad_())
-        gradients, parameter_gradient = utility.gradients(values.sum(), around, point)
+        at = point.clone().requires_grad_(), around.requires_grad_()
+        values = merit(utility.outputs(*at)) if merit else utility.overall(*at)
+        parameter_gradient, gradients = utility.gradients(values.sum(), *at)
     values = values.detach().where(values.isfinite(), torch.nan)
     gradients = gradients.masked_fill(values.isnan().unsqueeze(-1), 0).nan_to_num(0, 0, 0)
     return values, gradients, parameter_gradient.nan_to_num(0, 0, 0) / around.shape[1]
 
 
-def gradients_at(utility: BatchedUtility, point: Tensor, around: Tensor) -> tuple[Tensor, Tensor]:
+def gradients_at(
+    utility: BatchedUtility, point: Tensor, around: Tensor, merit: Merit | None
+) -> tuple[Tensor, Tensor]:
     """The mean gradients of `overall` at `around` [E, T, J], in the means [E, J] and in `point`."""
-    _, gradients, parameter_gradient = _differentiated(utility, point, around)
+    _, gradients, parameter_gradient = _differentiated(utility, point, around, merit)
     sizes = gradients.abs().sum(-1, keepdim=True)
     usual = sizes.where(sizes > 0, torch.nan).nanmedian(1, keepdim=True).values
-    return (gradients * (_LARGEST_GRADIENT * usual / sizes).nan_to_num(1, 1).clamp_max(1)).mean(
-        1
-    ), parameter_gradient
+    limits = (_LARGEST_GRADIENT * usual / sizes).nan_to_num(1, 1).clamp_max(1)
+    return (gradients * limits).mean(1), parameter_gradient
 
 
-def compared(utility: BatchedUtility, point: Tensor, terms: Tensor, width: float) -> Tensor:
+def compared(
+    utility: BatchedUtility, point: Tensor, terms: Tensor, width: float, merit: Merit | None = None
+) -> Tensor:
     """Values [E, S] like `BatchedUtility.linearised`, smoothed over `width` standard errors.
 
     Without smoothing, the minima of two surfaces would fall on different `terms` [E, S, J], and the
@@ -79,5 +87,6 @@ def compared(utility: BatchedUtility, point: Tensor, terms: Tensor, width: float
     if not utility.combines:
         return terms[..., 0]
     means = terms.mean(1, keepdim=True)
-    values, gradients, _ = _differentiated(utility, point, means + width * sampling_spread(terms))
+    around = means + width * sampling_spread(terms)
+    values, gradients, _ = _differentiated(utility, point, around, merit)
     return values.nanmean(1, keepdim=True) + ((terms - means) * gradients.mean(1, True)).sum(-1)

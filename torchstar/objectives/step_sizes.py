@@ -95,15 +95,16 @@ class Probe:
     def _outcome(self, point: Tensor, channels: Tensor) -> Tensor:
         with seeded_globally(point.device, 0, 3):  # Other dropout masks would hide a move's effect.
             terms, _ = self.utility.search_terms(self.training, point, channels, self.pilot_data)
-        return torch.cat([terms, self.utility.overall(point, terms).unsqueeze(-1)], -1)
+        self.terms = terms.shape[-1]
+        return torch.cat([terms, self.utility.outputs(point, terms)], -1)
 
     def _moved(self, move: Tensor) -> Tensor | None:
-        """The terms and the value after `move`, or None outside the utility's domain."""
+        """The terms and the outputs after `move`, or None outside the utility's domain."""
         try:
             moved = self._outcome(self.point + move, self.channels)
         except InputError:  # Such as a matrix that has become singular.
             return None
-        lost = (self.usual.isfinite() & ~moved.isfinite())[..., :-1].any(-1)
+        lost = (self.usual.isfinite() & ~moved.isfinite())[..., : self.terms].any(-1)
         return None if lost.float().mean(1).max() > 0.5 else moved
 
     def _apart(self, one: Tensor, other: Tensor) -> float:

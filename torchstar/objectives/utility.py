@@ -10,6 +10,7 @@ from torchstar.errors import InputError
 from torchstar.precoders.sinr import SinrParameters, couplings
 from torchstar.sources.source import Source
 from torchstar.tensors import power_of
+from torchstar.user_code import uncompiled
 
 
 class System:
@@ -83,6 +84,20 @@ class Utility(torch.nn.Module):
     def overall(self, means: Tensor) -> Tensor:
         """The value [...] of the means [..., J]. Without it, `forward` gives the value itself."""
         return means[..., 0]
+
+    def constraints(self, means: Tensor) -> Tensor:
+        """Numbers [..., C] of the means [..., J], in any units, none of which may be negative."""
+        return means[..., :0]
+
+
+def defines(utility: object, method: str) -> bool:
+    """Whether a utility has its own `overall` or `constraints`."""
+    own = getattr(type(utility), method, None)
+    return callable(own) and own is not getattr(Utility, method)
+
+
+def has_constraints(utility: object) -> bool:
+    return defines(uncompiled(utility), "constraints")
 
 
 UtilityFunction = Callable[[Tensor, System], Tensor]

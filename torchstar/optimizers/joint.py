@@ -3,6 +3,9 @@
 Beams that must keep their nulls while the surface moves make the problem ill-conditioned, so the
 stochastic steps converge slowly. The parameters are therefore appended to the surface as further
 columns, and both are maximised as one vector while the smoothing of `overall` is reduced.
+
+Constraints are met by the method of multipliers: each run of L-BFGS maximises the augmented
+Lagrangian, and the multipliers are updated between the runs.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +18,8 @@ from torch.nn.functional import pad
 from torchstar.draws.draws import Draws
 from torchstar.objectives.base import UNKNOWN, AutogradObjective
 from torchstar.objectives.batched_utility import BatchedUtility
-from torchstar.objectives.mean import MeanUtility
+from torchstar.objectives.mean import MeanUtility, State
+from torchstar.objectives.multipliers import Multipliers
 from torchstar.objectives.smoothing import known_spread
 from torchstar.optimizers.driver import Supervisor, optimise
 from torchstar.optimizers.lbfgs import MEMORY, Lbfgs
@@ -30,6 +34,11 @@ _FINER = 0.1  # times the tolerance, since the gains come in many small steps
 _FEWEST_STEPS = 32  # over which a gain is measured
 # Ill-conditioning needs a long L-BFGS memory. It gets fewer where they would hold too many columns.
 _MOST_PAIRS, _MOST_COLUMNS = 40, 8192
+# Under constraints, short runs with a growing penalty follow those of the widths.
+_PENALTY, _PENALTY_GROWTH = 10.0, 3.0
+_CORRECTIONS, _CORRECTION_STEPS = 10, 30
+_RESERVE = 0.25  # of the iterations, which the widths leave to those runs
+_MARGIN = 3e-5  # in each constraint's scale, so that the end is on the feasible side
 
 
 @dataclass(frozen=True)
@@ -88,34 +97,75 @@ class _Together(AutogradObjective):
 
     utility: BatchedUtility
     known: Draws
-    run: Run  # the stochastic one, whose surface stays if there are no `elements`
+    surface: Tensor  # the first one, which stays if there are no `elements`
+    point: Tensor  # the first parameters
     elements: int
     sizes: Tensor | float
     spread: Tensor
+    level: Tensor  # the value that scores 0, [E]
     unit: Tensor  # of the value, [E]
+    multipliers: Multipliers | None
+    penalty: float = _PENALTY
     cheap = False
 
     def parts(self, whole: Tensor) -> tuple[Tensor, Tensor]:
-        surface = whole[..., : self.elements] if self.elements else self.run.surface
-        return surface, self.run.state[0] + self.sizes * whole[:, 0, self.elements :].real
+        surface = whole[..., : self.elements] if self.elements else self.surface
+        return surface, self.point + self.sizes * whole[:, 0, self.elements :].real
 
-    def value(self, whole: Tensor, width: float = 1.0) -> Tensor:
+    def outputs(self, whole: Tensor, width: float = 1.0) -> Tensor:
+        """The smoothed value and constraints, [E, 1 + C]."""
         surface, point = self.parts(whole)
         means = self.utility.terms(point, self.known.channels(surface), None).mean(1, keepdim=True)
-        values = self.utility.overall(point, means + width * self.spread)
-        return values.where(values.isfinite(), torch.nan).nanmean(1)
+        outputs = self.utility.outputs(point, means + width * self.spread)
+        return outputs.where(outputs.isfinite(), torch.nan).nanmean(1)
 
     def score(self, surface: Tensor) -> Tensor:
-        return ((self.value(surface) - self.run.score) / self.unit).nan_to_num(UNKNOWN)
+        outputs, unit = self.outputs(surface), self.unit
+        values = outputs[:, 0]
+        if self.multipliers is not None:
+            values = self.multipliers.lagrangian(outputs[:, None], self.penalty)[:, 0]
+            unit = self.multipliers.total()[:, 0]
+        return ((values - self.level) / unit).nan_to_num(UNKNOWN)
+
+    def violation(self, outputs: Tensor) -> Tensor:
+        """The norm [E] of the negative constraints, each in its scale."""
+        scales = 1 if self.multipliers is None else self.multipliers.scales[:, 1:]
+        return (-outputs[:, 1:] / scales).relu().square().sum(-1).sqrt().nan_to_num(torch.inf)
+
+    def updated(self, outputs: Tensor, growth: float) -> Self:
+        """With the multipliers' step from these `outputs`, and then a larger penalty."""
+        if (own := self.multipliers) is None:
+            return self
+        later = own.limited(own.after(outputs[:, 1:], self.penalty))
+        return replace(self, multipliers=later, penalty=self.penalty * growth)
+
+    def unsettled(self, outputs: Tensor, tolerance: float) -> Tensor:
+        """Where [E] a constraint is broken, or its slack costs more than `tolerance`."""
+        if (own := self.multipliers) is None:
+            return torch.zeros_like(outputs[:, 0], dtype=torch.bool)
+        cost = (own.values * (outputs[:, 1:] - own.margins)).sum(-1) / own.total()[:, 0]
+        return (self.violation(outputs) > 0) | (cost > tolerance)
 
     def select(self, index: Tensor) -> Self:
-        run = replace(
-            self.run,
-            surface=self.run.surface[index],
-            trace=self.run.trace[index, -1:],
-            state=(self.run.state[0][index],),
-        )
-        return replace(self, known=self.known.select(index), run=run, unit=self.unit[index])
+        own = {k: getattr(self, k)[index] for k in ("surface", "point", "level", "unit")}
+        multipliers = self.multipliers and Multipliers(*(each[index] for each in self.multipliers))
+        return replace(self, known=self.known.select(index), multipliers=multipliers, **own)
+
+
+def _together(mean_utility: MeanUtility, known: Draws, run: Run, elements: int) -> _Together:
+    utility, (adam, multipliers) = mean_utility.utility, State.of(run.state)
+    channels, count = known.channels(run.surface), _POINTS if utility.combines else 1
+    spread = known_spread(utility, adam.point, channels, count, mean_utility.rng)
+    means = utility.terms(adam.point, channels, None).mean(1, keepdim=True)
+    level = utility.overall(adam.point, means)[:, 0]
+    unit = (run.score - run.trace[:, 0, 0]).abs()
+    unit = unit.where(unit > 0, level.abs().where(level != 0, 1))
+    if multipliers is not None:
+        multipliers = multipliers._replace(margins=_MARGIN * multipliers.scales[:, 1:])
+    sizes = mean_utility.lengths
+    return _Together(
+        utility, known, run.surface, adam.point, elements, sizes, spread, level, unit, multipliers
+    )
 
 
 def finished(
@@ -126,8 +176,9 @@ def finished(
     tolerance: float,
     monitor: Monitor,
 ) -> Run:
-    """Continues the `run` of B snapshots to at most `limit` iterations. No snapshot gets worse.
+    """Continues the `run` of B snapshots to at most `limit` iterations.
 
+    No snapshot gets worse: it ends with a smaller violation, or else with at least its value.
     Without an `allowed` set the surfaces stay, and only the parameters move.
     """
     utility, known, point = mean_utility.utility, mean_utility.known, run.state[0]
@@ -135,31 +186,41 @@ def finished(
     elements = 0 if chart is None else run.surface.shape[-1]
     if known is None or not elements + point.shape[-1]:
         return run
-    channels, widths = known.channels(run.surface), _WIDTHS if utility.combines else (0.0,)
-    spread = known_spread(
-        utility, point, channels, _POINTS if utility.combines else 1, mean_utility.rng
-    )
-    unit = (run.score - run.trace[:, 0, 0]).abs()
-    unit = unit.where(unit > 0, run.score.abs().where(run.score != 0, 1))
-    together = _Together(utility, known, run, elements, mean_utility.lengths, spread, unit)
+    together = _together(mean_utility, known, run, elements)
     best = whole = pad(run.surface[..., :elements], (0, point.shape[-1]))
-    widened, values = _Widened(chart or Sphere(), elements), together.value(best, 0)
+    widened, outputs = _Widened(chart or Sphere(), elements), together.outputs(best, 0)
+    values, violation = outputs[:, 0], together.violation(outputs)
     memory = max(MEMORY, min(_MOST_PAIRS, _MOST_COLUMNS // whole.shape[-1]))
-    for width in widths:
-        objective = replace(together, spread=width * spread)
-        left = limit - run.iterations
-        if width == widths[-1]:
-            method, stop = Lbfgs(0, memory), _UntilFlat(tolerance)
-        else:  # It only prepares the next width's start.
-            method, stop = Lbfgs(_FINER * tolerance, memory), None
+    widths = _WIDTHS if utility.combines else (0.0,)
+    for stage in range(len(widths) + _CORRECTIONS):
+        corrects, stop = stage >= len(widths), None
+        left = (limit - run.iterations).clamp_min(0)
+        if corrects:
+            method = Lbfgs(0, memory)
+            left = left.clamp_max(_CORRECTION_STEPS) * together.unsettled(outputs, tolerance)
+            if monitor.stopped or not left.any():
+                break
+        else:
+            left = left - (_RESERVE * utility.constrained * left).long()
+            method = Lbfgs(_FINER * tolerance, memory)  # It only prepares the next width's start.
+            if stage == len(widths) - 1:
+                method, stop = Lbfgs(0, memory), _UntilFlat(tolerance)
+        objective = replace(together, spread=widths[-1 if corrects else stage] * together.spread)
         later = optimise(method, objective, widened, whole, left, monitor, stop)
-        whole, reached = later.surface, together.value(later.surface, 0)
+        whole, outputs = later.surface, together.outputs(later.surface, 0)
+        together = together.updated(outputs, _PENALTY_GROWTH if stage + 1 >= len(widths) else 1)
+        reached, missed = outputs[:, 0], together.violation(outputs)
+        better = (missed < violation) | ((missed == violation) & ~(reached <= values))
+        better &= reached.isfinite()
         later.trace[..., 0] = values.unsqueeze(-1)
-        best, values = whole.where((reached > values).view(-1, 1, 1), best), values.fmax(reached)
+        best = whole.where(better.view(-1, 1, 1), best)
+        values, violation = reached.where(better, values), missed.where(better, violation)
         ended = torch.arange(later.trace.shape[1], device=best.device) >= later.iterations[:, None]
         later.trace[..., 0] = values.unsqueeze(-1).where(ended, later.trace[..., 0])
+        if corrects:  # The scorer tells whether the constraints hold.
+            later = replace(later, status=run.status)
         # A line search that ends on a kink is done. In float32 it may have ended on rounding.
-        if utility.combines or utility.source.dtype == torch.float64:
+        elif utility.combines or utility.source.dtype == torch.float64:
             later = replace(later, status=later.status.where(later.status != STALLED, CONVERGED))
         run = followed(run, later)
     surface, point = together.parts(best)

@@ -8,15 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstar.draws.fading import Snapshots
 from torchstar.draws.pilots import Estimator, Moments, PilotNoise
 from torchstar.objectives.batched_utility import BatchedUtility
-from torchstar.objectives.mean import MeanUtility
+from torchstar.objectives.mean import MARGIN_DRAWS, MeanUtility
 from torchstar.objectives.seeding import seeded_globally
 from torchstar.objectives.utility import UtilityFunction
 from torchstar.optimizers.joint import finished
 from torchstar.problem.channels import moments_of, training_channels
 from torchstar.problem.design import Design
 from torchstar.problem.metric import Estimates, Measure, Metric, Outcome
+from torchstar.problem.options import KNOWN_TOLERANCE, Options
 from torchstar.problem.parts import OPTIMIZERS
 from torchstar.problem.problem import Problem
 from torchstar.progress import Monitor
@@ -56,6 +58,20 @@ def mean_terms(
     return torch.cat(terms, 1).mean(1).view(*lead, -1)
 
 
+def mean_utility(problem: Problem, redrawn: bool = False) -> MeanUtility:
+    """For one scenario. A lone snapshot is a known channel, unless something in it is random."""
+    utility, known, source = problem.batched_utility, problem.known, problem.training
+    if known is None and source.snapshots == 1 and source.pilots is None and not redrawn:
+        fading = problem.fading
+        known = fading.known(slice(1)) if isinstance(fading, Snapshots) and not fading.noisy else None
+    return MeanUtility.of(utility, utility.point(), problem.options.seed, known)
+
+
+def known_gain(options: Options) -> float:
+    """The tolerance of L-BFGS on known channels."""
+    return KNOWN_TOLERANCE if options.tolerance is None else options.tolerance
+
+
 def _points(utility: BatchedUtility, design: Design) -> Tensor:
     """The design's parameters [B, P]. Without any, they are the utility's own."""
     given, count = design.parameters, len(design.surfaces)
@@ -84,20 +100,18 @@ class OwnUtility(Metric):
         utility = problem.batched_utility
         if design.parameters is not None or not len(utility.point()):
             return utility.parameters(_points(utility, design))
-        source, seed, sounding = problem.training, problem.options.seed, utility.sounding
+        source, options, sounding = problem.training, problem.options, utility.sounding
         estimator = sounding and Estimator.of(moments_of(problem, design), sounding)
-        channels = torch.cat(training_channels(problem, design, _FIT_DRAWS), 1)
-        objective = MeanUtility.of(utility, utility.point(), seed, problem.known)
-        with seeded_globally(source.device, seed, 0):
-            points = objective.fitted_alone(channels, estimator)
-            if problem.known is not None:
-                run = replace(Design.given(design.surfaces).run, state=(points,))
-                run.trace[:, 0, 0] = utility.linearised(
-                    points, utility.terms(points, channels, None)
-                ).mean(1)
-                limit, tolerance = OPTIMIZERS["lbfgs"].iterations, problem.options.least_gain
-                (points,) = finished(objective, run, None, limit, tolerance, Monitor()).state
-        return utility.parameters(points)
+        objective = mean_utility(problem, design.redrawn)
+        draws = MARGIN_DRAWS if utility.constrained else _FIT_DRAWS
+        draws = draws if objective.known is None else source.subcarriers
+        channels = torch.cat(training_channels(problem, design, draws), 1)
+        with seeded_globally(source.device, options.seed, 0):
+            state = objective.fitted_alone(channels, estimator)
+            run, limit = Design.given(design.surfaces).run, OPTIMIZERS["lbfgs"].iterations
+            run = replace(run, state=state)
+            run = finished(objective, run, None, limit, known_gain(options), Monitor())
+        return utility.parameters(run.state[0])
 
     def measure(self, problem: Problem, design: Design) -> Measure:
         utility = problem.batched_utility
@@ -122,9 +136,7 @@ class OwnUtility(Metric):
         if not defined.any():
             return terms[..., 0]
         filled = terms.where(defined, terms.nanmean(1, keepdim=True))
-        return utility.linearised(_points(utility, design), filled).where(
-            defined[..., 0], torch.nan
-        )
+        return utility.linearised(_points(utility, design), filled).where(defined, torch.nan)[..., 0]
 
     def objective(self, problem: Problem, surfaces: Tensor, samples: int) -> Tensor:
         """Under the utility's own parameters."""
