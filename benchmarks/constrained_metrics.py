@@ -25,7 +25,9 @@ class Floors(torchstar.Utility):
     def sinrs(self, channels: Tensor, system: Any) -> Tensor:
         served = channels[..., self.first :]
         identity = torch.eye(served.shape[-1], device=channels.device)
-        beams = served @ torch.linalg.inv(served.mH @ served + len(identity) / system.power * identity)
+        beams = served @ torch.linalg.inv(
+            served.mH @ served + len(identity) / system.power * identity
+        )
         received = (served.mH @ normalize(beams, dim=-2)).abs() ** 2 * self.powers(system)
         return received.diagonal(dim1=-2, dim2=-1) / (1 + (received * (1 - identity)).sum(-1))
 

@@ -8,6 +8,7 @@ from torchstar.io.code import load_code
 from torchstar.io.states import load_states
 from torchstar.methods.own_method import own_method
 from torchstar.networks.checkpoint import NAMED, load_network
+from torchstar.objectives.utility import has_constraints
 from torchstar.precoders.scheme import Scheme
 from torchstar.problem.case import Case
 from torchstar.problem.metric import Metric
@@ -39,7 +40,10 @@ def _object(option: str, given: Any) -> Any:
 def _metric(source: Source, options: Options) -> Metric:
     if options.own:
         guide = Scheme(UTILITIES["sum_rate"].make(), PRECODERS["optimal"].maker())
-        return OwnUtility(guide, _object("utility", options.utility))
+        utility = _object("utility", options.utility)
+        if has_constraints(utility):
+            require_compatible(options.chosen() | {"constraints": "on", "holdout": "off"})
+        return OwnUtility(guide, utility)
     users, row = source.users, PRECODERS[options.precoder]
     if options.protocol == "ts":  # Only one side's users are served at a time.
         users = int(max((source.side == side).sum(-1).max() for side in (0, 1)))

@@ -12,7 +12,15 @@ from torchstar.methods.least_power import VALIDATION_SHARE
 from torchstar.methods.power_search import NEPERS_PER_DB
 from torchstar.methods.running import designed
 from torchstar.optimizers.certificate import upper_bound
-from torchstar.optimizers.run import FAILED, STATUSES, UNREACHABLE, Run, rebased
+from torchstar.optimizers.run import (
+    FAILED,
+    INFEASIBLE,
+    INTERRUPTED,
+    STATUSES,
+    UNREACHABLE,
+    Run,
+    rebased,
+)
 from torchstar.precoders.sinr import sinr_of
 from torchstar.problem import checks
 from torchstar.problem.case import Case, split
@@ -52,9 +60,10 @@ def _history(problem: Problem, design: Design, evaluation: Evaluation) -> Fields
     values = rebased(values, result) if design.noisy else values
     if evaluation.value is None:
         values = sinr_of(values / problem.scale.unsqueeze(-1))
-    statuses = tuple(
-        STATUSES[code] for code in run.status.where(result.isfinite(), FAILED).tolist()
-    )
+    status = run.status
+    if evaluation.infeasible is not None:  # Whatever the method says, the scorer decides this.
+        status = status.where((evaluation.infeasible == 0) | (status >= INTERRUPTED), INFEASIBLE)
+    statuses = tuple(STATUSES[code] for code in status.where(result.isfinite(), FAILED).tolist())
     return {
         "iterations": run.iterations.view(batch),
         "status": statuses if batch else statuses[0],

@@ -21,6 +21,8 @@ _EVALUATION = (
     "sinr", "rate", "simulated_rate", "simulated_rate_error", "simulated_rate_p5", "time_share",
     "user_rates", "user_rates_p5", "power_shares", "net_rate", "pilots", "estimation_error_db",
     "outage", "outage_error", "value", "value_error", "undefined_draws", "drop_rates", "positions",
+    "terms", "terms_error", "constraint_values", "constraint_errors", "constraint_failures",
+    "infeasible", "snapshot_constraints",
 )  # fmt: skip
 
 
@@ -138,11 +140,35 @@ def _spread(record: dict[str, Any]) -> str:
     return f"(standard error, {record['samples']} {draws})"
 
 
+def _constraint_rows(record: dict[str, Any]) -> Rows:
+    values, each, rows = (
+        record.get("constraint_values") or [],
+        record.get("snapshot_constraints"),
+        [],
+    )
+    instances = f"of {len(each or ())} {'drops' if record.get('drops') else 'snapshots'}"
+    for index, value in enumerate(values):
+        failures, errors = record["constraint_failures"][index], record["constraint_errors"]
+        shown = f"{value:.4g}" + (f" ± {errors[index]:.2g}" if errors and errors[index] else "")
+        verdict = "NOT MET" if failures else "met"
+        if each:
+            verdict += f" in {failures or 'all'} {instances}; the least is"
+        rows.append((f"constraint {index}", f"{verdict}{':' * (not each)} {shown}"))
+    if each and record["infeasible"]:
+        rows.append(
+            ("infeasible", f"{record['infeasible']} {instances}, which are in the value too")
+        )
+    return rows
+
+
 def _value_rows(record: dict[str, Any]) -> Rows:
     error, left_out = record["value_error"], record["undefined_draws"]
     spread = "" if error is None else f" ± {error:.2g} {_spread(record)}"
     rows = [("value", f"{record['value']:.6g}{spread}")]
     rows += [("left out", f"{left_out} draws, which gave NaN or infinity")] * bool(left_out)
+    if 1 < len(terms := record.get("terms") or ()) <= _LISTED:
+        rows.append(("terms", ", ".join(f"{each:.4g}" for each in terms)))
+    rows += _constraint_rows(record)
     for name, values in (record.get("parameters") or {}).items():
         if isinstance(values, float) or (isinstance(values, list) and len(values) <= _LISTED):
             flat = [values] if isinstance(values, float) else values

@@ -338,7 +338,9 @@ class BatchedUtility:
             result, lead = self._call(parameters, method, own.to(self.source.dtype)), own.shape[:-1]
             result = result.unsqueeze(-1) if result.shape == lead else result
             several = method == "constraints"
-            if result.shape[:-1] != lead or not (result.numel() if several else result.shape[-1] == 1):
+            if result.shape[:-1] != lead or not (
+                result.numel() if several else result.shape[-1] == 1
+            ):
                 raise self.fault(
                     f"gave the shape {tuple(result.shape)} from {method} for {tuple(own.shape)}",
                     "give [..., C], as torch.stack(values, -1) does"

@@ -28,7 +28,13 @@ from torchstar.objectives.base import ObjectiveState, StochasticObjective, Surro
 from torchstar.objectives.batched_utility import BatchedUtility, PilotData
 from torchstar.objectives.first_call import require_usable_gradient, warn_of_untrained
 from torchstar.objectives.multipliers import Multipliers, responses, usable
-from torchstar.objectives.smoothing import Merit, compared, gradients_at, known_spread, sampling_spread
+from torchstar.objectives.smoothing import (
+    Merit,
+    compared,
+    gradients_at,
+    known_spread,
+    sampling_spread,
+)
 from torchstar.objectives.step_sizes import Adam, Probe, measured_sizes
 from torchstar.objectives.surrogate import GaussianSurrogate
 from torchstar.tensors import cast, device_generator, map_tensors

@@ -18,11 +18,12 @@ class Status(StrEnum):
     INTERRUPTED = "interrupted"
     FAILED = "failed"  # the objective could not be computed, so there is no result
     UNREACHABLE = "unreachable"  # no power gives the target rate
+    INFEASIBLE = "infeasible"  # a constraint of an own utility is not met
 
 
 # Inside tensors a status is its key here, and worse ones come later.
 STATUSES = dict(enumerate(Status, 1))
-RUNNING, CONVERGED, MAX_ITERATIONS, STALLED, INTERRUPTED, FAILED, UNREACHABLE = range(7)
+RUNNING, CONVERGED, MAX_ITERATIONS, STALLED, INTERRUPTED, FAILED, UNREACHABLE, INFEASIBLE = range(8)
 
 
 @dataclass(frozen=True)

@@ -136,6 +136,29 @@ def _warn_of_no_value(source: Source, result: Evaluation, value: Tensor) -> None
         warn(f"the utility gave NaN or infinity on {draws}, so {left}")
 
 
+def _warn_of_constraints(case: Case, result: Evaluation) -> None:
+    if result.infeasible is None or not result.infeasible.any():
+        return
+    assert result.constraint_values is not None
+    assert result.constraint_failures is not None
+    least = (
+        result.constraint_values.flatten(0, -2)
+        if case.test.batch_shape
+        else result.constraint_values[None]
+    )
+    failures = result.constraint_failures.view_as(least).sum(0).tolist()
+    pairs = enumerate(zip(failures, least.amin(0).tolist(), strict=True))
+    several = case.count > 1
+    broken = [f"{i} by {'up to ' * several}{-value:.3g}" for i, (count, value) in pairs if count]
+    who = f" for {int(result.infeasible.sum())} of {case.count} {case.problem.options.instances}"
+    named = "constraints" if len(broken) > 1 else "constraint"
+    few = "; a design meets them on its own snapshots, so more of those may help" * case.held_out
+    warn(
+        f"the result is infeasible{who * several}: it misses {named} {', '.join(broken)}{few}",
+        StatusWarning,
+    )
+
+
 def warn_of_result(case: Case, design: Design, result: Evaluation) -> None:
     """Say why a rate or a value is 0, is no number, or has no error."""
     source, options = case.test, case.problem.options
@@ -152,6 +175,7 @@ def warn_of_result(case: Case, design: Design, result: Evaluation) -> None:
         )
     if result.value is not None:
         _warn_of_no_value(source, result, result.value)
+        _warn_of_constraints(case, result)
     elif not result.sinr.isfinite().all():
         drawn = OBJECTIVES[options.objective].drawn
         other = "check the source's levels" if drawn else "use objective delivered"

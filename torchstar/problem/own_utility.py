@@ -20,13 +20,18 @@ from torchstar.problem.design import Design
 from torchstar.problem.metric import Estimates, Measure, Metric, Outcome
 from torchstar.problem.options import KNOWN_TOLERANCE, Options
 from torchstar.problem.parts import OPTIMIZERS
+from torchstar.problem.pooling import worst_constraints
 from torchstar.problem.problem import Problem
+from torchstar.problem.scorer import Fields, standard_error
 from torchstar.progress import Monitor
 from torchstar.sources.source import Source
 from torchstar.tensors import map_tensors
 
 _FIT_DRAWS = 512
 _MOMENT_DRAWS = 128  # for the estimator in one call of the objective
+# A constraint is met if it is within so many standard errors of 0, or within what this relative
+# change of the means would do to it.
+_ERRORS, _ROUNDING = 2.0, 1e-5
 
 
 def mean_terms(
@@ -63,7 +68,9 @@ def mean_utility(problem: Problem, redrawn: bool = False) -> MeanUtility:
     utility, known, source = problem.batched_utility, problem.known, problem.training
     if known is None and source.snapshots == 1 and source.pilots is None and not redrawn:
         fading = problem.fading
-        known = fading.known(slice(1)) if isinstance(fading, Snapshots) and not fading.noisy else None
+        known = (
+            fading.known(slice(1)) if isinstance(fading, Snapshots) and not fading.noisy else None
+        )
     return MeanUtility.of(utility, utility.point(), problem.options.seed, known)
 
 
@@ -78,6 +85,31 @@ def _points(utility: BatchedUtility, design: Design) -> Tensor:
     if not given:
         return utility.point().expand(count, -1)
     return torch.stack([utility.point({k: v[i] for k, v in given.items()}) for i in range(count)])
+
+
+def _linearised(problem: Problem, design: Design, terms: Tensor) -> Tensor:
+    """The value and the constraints [E, S, 1 + C] of each draw, or NaN if it has no `terms`."""
+    utility, defined = problem.batched_utility, ~terms[..., :1].isnan()
+    filled = terms.where(defined, terms.nanmean(1, keepdim=True))
+    return utility.linearised(_points(utility, design), filled).where(defined, torch.nan)
+
+
+def _constraint_fields(problem: Problem, design: Design, terms: Tensor, sampled: bool) -> Fields:
+    """For instances whose `terms` [B, S, J] are `sampled`, or else exact."""
+    utility, dtype = problem.batched_utility, problem.training.dtype
+    each_draw = _linearised(problem, design, terms)[..., 1:]
+    values, errors = each_draw.nanmean(1), standard_error(each_draw) if sampled else None
+    point, means = _points(utility, design), terms.nanmean(1, keepdim=True)
+    alone = torch.eye(terms.shape[-1], device=terms.device)
+    changes = utility.constraints(point, means * (1 + _ROUNDING * alone)) - values.unsqueeze(1)
+    allowed = changes.abs().nansum(1)
+    met = values >= -(allowed if errors is None else allowed.fmax(_ERRORS * errors))
+    return {
+        "constraint_values": values.to(dtype),
+        "constraint_errors": None if errors is None else errors.to(dtype),
+        "constraint_failures": (~met).long(),
+        "infeasible": (~met).any(-1).long(),
+    }
 
 
 @dataclass(frozen=True)
@@ -131,12 +163,7 @@ class OwnUtility(Metric):
         return measure
 
     def values(self, problem: Problem, design: Design, terms: Tensor) -> Tensor:
-        """NaN for a draw that has no value."""
-        utility, defined = problem.batched_utility, ~terms[..., :1].isnan()
-        if not defined.any():
-            return terms[..., 0]
-        filled = terms.where(defined, terms.nanmean(1, keepdim=True))
-        return utility.linearised(_points(utility, design), filled).where(defined, torch.nan)[..., 0]
+        return _linearised(problem, design, terms)[..., 0]
 
     def objective(self, problem: Problem, surfaces: Tensor, samples: int) -> Tensor:
         """Under the utility's own parameters."""
@@ -160,13 +187,23 @@ class OwnUtility(Metric):
         defined = values.isfinite()
         # With most draws missing, the rest are no estimate of anything.
         enough = 2 * defined.sum(1) >= values.shape[1]
-        return {
+        terms, dtype = outcome.terms, problem.training.dtype
+        fields = {
             "sinr": None,
             "value": values.where(defined, torch.nan).nanmean(1).where(enough, torch.nan),
             "value_error": error,
             "snapshot_values": values,
             "undefined_draws": outcome.undefined.maximum(~defined).sum(1),
+            "terms": terms.nanmean(1).to(dtype),
+            "terms_error": None if error is None else standard_error(terms).to(dtype),
         }
+        if not problem.batched_utility.constrained:
+            return fields
+        if not problem.options.instantaneous:
+            return fields | _constraint_fields(problem, design, terms, error is not None)
+        each = _constraint_fields(problem, design, terms.transpose(0, 1), False)
+        each["constraint_errors"] = torch.zeros_like(each["constraint_values"])
+        return fields | {name: own[None] for name, own in worst_constraints(each).items()}
 
     def trained(self, problem: Problem, design: Design, many: bool) -> dict[str, Any]:
         utility, parameters = problem.singles()[0].batched_utility, dict(design.parameters or {})

@@ -361,6 +361,11 @@ SWITCHES = {
         },
         why="it is maximised on fresh draws, and its beams and rates are its own",
     ),
+    "constraints": Part(
+        "an own utility's constraints",
+        needs={"target_rate": ("off",)},
+        why="write the target as one more constraint, and maximise minus the power",
+    ),
     "target_rate": Part(
         "the least power for a rate",
         needs={"certify": ("off",)},

@@ -12,6 +12,7 @@ _ERRORS = {
     "simulated_rate": "simulated_rate_error",
     "value": "value_error",
     "outage": "outage_error",
+    "terms": "terms_error",
 }
 _PERCENTILES = {"simulated_rate": "simulated_rate_p5", "user_rates": "user_rates_p5"}
 # The drops take the place of the draws.
@@ -21,6 +22,22 @@ _SNAPSHOTS = {"snapshot_rates": "user_rates", "snapshot_values": "value"}
 def without_draws(fields: dict[str, Any]) -> dict[str, Any]:
     """One drop's fields, with no memory for each of its draws."""
     return fields | {new: fields[old] for new, old in _SNAPSHOTS.items() if new in fields}
+
+
+def worst_constraints(each: dict[str, Any]) -> dict[str, Any]:
+    """The constraints' fields of B channels or drops, from those [B, ...] of each.
+
+    A mean would hide the instances that break a constraint, so each value is the least of all.
+    """
+    values, errors = each["constraint_values"], each["constraint_errors"]
+    worst = values.nan_to_num(-torch.inf).argmin(0, keepdim=True)
+    return {
+        "constraint_values": values.gather(0, worst)[0],
+        "constraint_errors": None if errors is None else errors.gather(0, worst)[0],
+        "constraint_failures": each["constraint_failures"].sum(0),
+        "infeasible": each["infeasible"].sum(),
+        "snapshot_constraints": values,
+    }
 
 
 def over_drops(each: dict[str, Tensor | None]) -> dict[str, Any]:
@@ -48,4 +65,4 @@ def over_drops(each: dict[str, Tensor | None]) -> dict[str, Any]:
         fields["estimation_error_db"] = 10 * ratios.mean(0).log10()
     if "undefined_draws" in given:
         fields["undefined_draws"] = given["undefined_draws"].sum()
-    return fields
+    return fields | (worst_constraints(each) if "infeasible" in given else {})

@@ -55,6 +55,12 @@ class Evaluation:
             It has no `sinr` and no rates: those are None.
         snapshot_values: [..., S], its value in each draw; with `overall`, to first order.
         undefined_draws: [...], how many draws gave NaN or infinity, and are not in `value`.
+        terms, terms_error: [..., J], the means of its `forward`, and their standard errors.
+        constraint_values, constraint_errors: [..., C], its constraints and their standard errors.
+            Over snapshots or drops with a surface each, these are each constraint's least value.
+        snapshot_constraints: [S, C], then the values in each snapshot or drop.
+        constraint_failures, infeasible: [..., C] and [...], how many of those break each
+            constraint, and how many break any. For a single surface they are 0 or 1.
     """
 
     sinr: Tensor | Any
@@ -80,6 +86,13 @@ class Evaluation:
     value_error: Tensor | None = None
     snapshot_values: Tensor | None = None
     undefined_draws: Tensor | None = None
+    terms: Tensor | None = None
+    terms_error: Tensor | None = None
+    constraint_values: Tensor | None = None
+    constraint_errors: Tensor | None = None
+    snapshot_constraints: Tensor | None = None
+    constraint_failures: Tensor | None = None
+    infeasible: Tensor | None = None
     rate_scale: Tensor | None = None  # [...], the rate over log₂(1 + sinr); None stands for 1
 
     @property
@@ -94,8 +107,10 @@ class Evaluation:
         predicted = self.sinr is not None and (
             delivered is None or not torch.allclose(self.rate, delivered, equal_nan=True)
         )
+        verdict = "not all met" if self.infeasible is not None and self.infeasible.any() else "met"
         return {
             "value": _shown(self.value, self.value_error),
+            "constraints": _shown(self.constraint_values, unit=f" ({verdict})"),
             "predicted rate": _shown(self.rate, unit=" bit/s/Hz") if predicted else None,
             "delivered rate": _shown(delivered, self.simulated_rate_error, " bit/s/Hz"),
             "net rate": _shown(self.net_rate, unit=" bit/s/Hz"),

@@ -25,9 +25,12 @@ def settled(
     plan = replace(SETTLING, steps=min(SETTLING.steps, limit - int(run.iterations.max())))
     if plan.steps < 1 or monitor.stopped:
         return run
-    surfaces, state, stamps = run.surface[None], tuple(each[None] for each in run.state), []
+    surfaces, state = run.surface[None], tuple(each[None] for each in run.state)
+    stamps: list[tuple[int, float]] = []
     if not allowed.discrete:
-        winner, stamps = ascent_round(objective, allowed, Candidates(surfaces, state), plan, monitor)
+        winner, stamps = ascent_round(
+            objective, allowed, Candidates(surfaces, state), plan, monitor
+        )
         surfaces, state = allowed.project(winner.surfaces), winner.state
     while len(stamps) < plan.steps and run.state[0].numel() and not monitor.stopped:
         scale = plan.step_scale * (1 - len(stamps) / plan.steps)
