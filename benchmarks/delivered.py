@@ -6,6 +6,7 @@ import itertools
 import math
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -17,10 +18,10 @@ import torch
 from torch import Tensor
 
 import torchstar
-from benchmarks.adam import adam_loop
 from benchmarks.common import hardware, print_table
 from benchmarks.memory import resident_megabytes
 from benchmarks.scenes import scene, scene_keys
+from examples.adam import proposed
 from torchstar.api.entrance import case_of
 from torchstar.draws.fading import fading_of
 from torchstar.methods.starts import starting_surfaces
@@ -45,6 +46,16 @@ def rate(statistics: Statistics, surface: Tensor, seed: int = 0) -> float:
     return torchstar.evaluate(
         statistics.to(torch.float32), surface, objective="delivered", seed=seed
     ).rate.item()
+
+
+def adam(statistics: Statistics, seed: int, draws: int, size: float, steps: int) -> Tensor:
+    """The example's loop in float32. Only its last iterate is given, so no other is checked."""
+
+    def last(problem: torchstar.Problem) -> Tensor:
+        return deque(proposed(problem, steps, size, draws), maxlen=1).pop()
+
+    source = statistics.to(torch.float32)
+    return torchstar.solve(source, method=last, samples=2, seed=seed).coefficients
 
 
 def long_runs(statistics: Statistics) -> Tensor:
@@ -122,9 +133,9 @@ def _soonest(
 
 
 def _timed(design: Design, steps: int) -> tuple[float, Tensor]:
-    began = time.perf_counter()
+    began = time.process_time()
     surface = design(steps)
-    return time.perf_counter() - began, surface
+    return time.process_time() - began, surface
 
 
 def _compare_times(
@@ -140,16 +151,13 @@ def _compare_times(
             statistics, starts=starts, max_iterations=steps, samples=2, seed=seed
         ).coefficients
 
-    def adam(draws: int, size: float, steps: int) -> Tensor:
-        return adam_loop(statistics, steps, draws, size, seed)
-
     own_ladders = {
         f"starts={starts}": (partial(ours, starts), [n for n in STEPS if n <= 448])
         for starts in (1, 2, 8)
     }
     peer_ladders = {
         f"{draws} draws": (
-            partial(adam, draws, size),
+            partial(adam, statistics, seed, draws, size),
             [n for n in STEPS if draws < n <= 40 * draws],
         )
         for draws, size in ADAM
@@ -160,12 +168,15 @@ def _compare_times(
     return own, _soonest(peer_ladders, reaches, ratio * own, PATIENCE * own)[0] / own
 
 
-def against_adam(cache: Path, seeds: int, edges: list[int]) -> Rows:
+def against_adam(cache: Path, seeds: int, edges: list[int], scenes: list[str]) -> Rows:
     """A ratio of `PATIENCE` means that Adam was given up, and one of 0 that we did not arrive."""
-    adam_loop(scene(0), 2, 2, 0.1)  # Its first call imports much of PyTorch.
+    adam(scene(0), 0, 2, 0.1, 2)  # Its first call imports much of PyTorch.
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # Times are those of the process.
     for edge in edges:
-        ratios = [edge / 2]
-        for name, statistics in (sized(which, edge, edge) for which in ("street", 0, 1, 2, 3)):
+        ratios = [8.0]
+        for which in scenes:
+            name, statistics = sized(int(which) if which.isdigit() else which, edge, edge)
             target = best_known(cache / f"{name}_{edge}x{edge}.pt", statistics) - SHORTFALL
             times = []
             for seed in range(seeds):
@@ -181,6 +192,7 @@ def against_adam(cache: Path, seeds: int, edges: list[int]) -> Rows:
                 float(np.median(ratios[-seeds:])),
             ]
         yield [edge**2, "all", "", "", float(np.median(ratios[1:]))]
+    torch.set_num_threads(threads)
 
 
 def sized_solve(source: str, rows: int, columns: int) -> Callable[..., torchstar.Solution]:
@@ -205,7 +217,7 @@ def main() -> None:
         "quality": (["scenes", "mean shortfall", "worst"], quality),
         "adam": (
             ["N", "scene", "torchstar, s", "Adam's time over ours", "median"],
-            lambda cache: against_adam(cache, arguments.seeds, arguments.edges),
+            lambda cache: against_adam(cache, arguments.seeds, arguments.edges, arguments.scenes),
         ),
         "scaling": (
             ["source", "N", "steps", "seconds", "with scoring", "rate", "peak MB"],
@@ -219,6 +231,7 @@ def main() -> None:
     )
     parser.add_argument("--seeds", type=int, default=3, help="for each scene, against Adam")
     parser.add_argument("--edges", type=int, nargs="+", default=[16, 32], help="of those surfaces")
+    parser.add_argument("--scenes", nargs="+", default=["street", *"0123"], help="presets or seeds")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
     print(hardware())

@@ -1,16 +1,16 @@
 """What `target_rate` costs beside a plain solve, and beside alternating semidefinite relaxation."""
 
 import argparse
-import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 import torchstar
 from benchmarks.common import hardware, print_table, seconds
-from benchmarks.relaxation import alternating_relaxation
+from examples.relaxation import relaxation
 
 RATE, BATCH, COMPARED = 3, 200, 8
 Rows = Iterator[list[object]]
@@ -38,20 +38,26 @@ def against_relaxation() -> Rows:
     rng, side = np.random.default_rng(0), np.array([0, 1])
     first, second = (rng.normal(0, 0.5**0.5, (BATCH, n, 20, 2)) @ [1, 1j] for n in (4, 2))
 
-    def ours(part: slice) -> torchstar.Solution:
+    def solve(part: slice, power_dbm: float = 30, **options: Any) -> torchstar.Solution:
         links = torchstar.links_from_arrays(
-            first[part], second[part], side=side, noise_dbm=30, power_dbm=30, snapshot_axis="first"
+            first[part],
+            second[part],
+            side=side,
+            noise_dbm=30,
+            power_dbm=power_dbm,
+            snapshot_axis="first",
         )
-        return torchstar.solve(links, instantaneous=True, target_rate=RATE)
+        return torchstar.solve(links, instantaneous=True, **options)
 
+    ours = partial(solve, target_rate=RATE)
     levels = np.asarray(ours(slice(None)).snapshot_power_dbm)[:COMPARED]
     batched = seconds(partial(ours, slice(None))) / BATCH
     alone = np.mean([seconds(partial(ours, slice(s, s + 1)), 1) for s in range(COMPARED)])
-    began = time.perf_counter()
-    watts = [
-        alternating_relaxation(first[s], second[s], side, 2**RATE - 1) for s in range(COMPARED)
-    ]
-    peer, saved = (time.perf_counter() - began) / COMPARED, 10 * np.log10(watts) + 30 - levels
+    # The peer is spared the search: it designs once, at the least power that torchstar has found.
+    designs = [solve(slice(s, s + 1), levels[s], method=relaxation) for s in range(COMPARED)]
+    surfaces = torch.cat([each.coefficients for each in designs])
+    needed = ours(slice(COMPARED), start=surfaces, max_iterations=0).snapshot_power_dbm
+    peer, saved = np.mean([each.seconds for each in designs]), np.asarray(needed) - levels
     yield [
         saved.mean(),
         saved.min(),

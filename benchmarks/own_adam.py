@@ -1,4 +1,7 @@
-"""The loop that a user would write for a metric of their own: Adam on drawn links, in float32."""
+"""The loop that a user would write for a metric of their own: Adam on drawn links, in float32.
+
+It is no `method`, since it trains the utility's parameters along with the surface.
+"""
 
 import copy
 import math
@@ -9,7 +12,7 @@ import torch
 from torch import Tensor
 
 import torchstar
-from benchmarks.adam import BETAS
+from examples.adam import BETAS
 from torchstar.objectives.utility import System
 from torchstar.precoders.sinr import SinrParameters
 from torchstar.sources.statistics import Statistics

@@ -1,7 +1,8 @@
 """What a researcher would use instead, each with analytic gradients.
 
 A peer minimises log η on dense matrices, and is stopped the moment that it reaches the target.
-Neither building its matrices nor turning η into an SINR is counted in its time.
+Neither building its matrices nor turning η into an SINR is counted in its time. They
+take milliseconds, so they are not run as methods, whose checks would count against them.
 """
 
 from collections.abc import Callable
@@ -151,11 +152,21 @@ def pygad_search(problem: Problem) -> bool:
         return bool(max(search.last_generation_fitness) >= -problem.target)
 
     search = pygad.GA(
-        num_generations=5000, sol_per_pop=16, num_parents_mating=4, num_genes=3 * size,
-        init_range_low=-np.pi, init_range_high=np.pi, fitness_func=fitness, fitness_batch_size=16,
-        crossover_type="uniform", mutation_type=mutated, keep_elitism=2, random_seed=0,
-        on_generation=lambda search: "stop" if reached(search) else None, suppress_warnings=True,
-    )  # fmt: skip
+        num_generations=5000,
+        sol_per_pop=16,
+        num_parents_mating=4,
+        num_genes=3 * size,
+        init_range_low=-np.pi,
+        init_range_high=np.pi,
+        fitness_func=fitness,
+        fitness_batch_size=16,
+        crossover_type="uniform",
+        mutation_type=mutated,
+        keep_elitism=2,
+        random_seed=0,
+        on_generation=lambda search: "stop" if reached(search) else None,
+        suppress_warnings=True,
+    )
     search.run()
     return reached(search)
 

@@ -1,7 +1,7 @@
 """The sum rate against WMMSE and a published set-up, and each design under every other's score."""
 
+import argparse
 import itertools
-import time
 import warnings
 from functools import partial
 from typing import Any
@@ -11,10 +11,10 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import torchstar
-from benchmarks import wmmse
 from benchmarks.common import hardware, print_table, seconds
+from benchmarks.wmmse import best_over_subsets, wmmse_powers
 from examples.known_channels import link_file
-from torchstar.sources.units import watts
+from examples.wmmse import alternating, sum_rate, wmmse
 from torchstar.tensors import complex_normal
 
 DRAWS = 1000
@@ -24,13 +24,13 @@ SCHEMES = (("max_min", "optimal"), ("sum_rate", "optimal"), ("max_min", "zf"), (
 def precoders() -> None:
     channels = complex_normal(np.random.default_rng(0), DRAWS, 4, 4)
     ours = partial(torchstar.optimal_precoder, channels, 1000.0, utility="sum_rate")
-    plain = wmmse.sum_rate(channels.numpy(), wmmse.wmmse(channels.numpy(), 1000, 2000))
+    plain = sum_rate(channels.numpy(), wmmse(channels.numpy(), 1000, 2000))
     rows = [
         ["torchstar", ours().rate.mean().item(), seconds(ours)],
         ["WMMSE, 2,000 iterations", plain.mean(), ""],
         [
             "the same on every subset",
-            wmmse.best_over_subsets(channels.numpy(), 1000, 2000).mean(),
+            best_over_subsets(channels.numpy(), 1000, 2000).mean(),
             "",
         ],
     ]
@@ -46,8 +46,8 @@ def served_users() -> None:
         ours = torchstar.optimal_precoder(
             channels, 1000.0, priority=priority.tolist(), utility="sum_rate", precoder=precoder
         ).rate.numpy()
-        method = wmmse.wmmse if precoder == "optimal" else wmmse.wmmse_powers
-        peer = wmmse.best_over_subsets(channels.numpy(), 1000, 100, priority, method)
+        method = wmmse if precoder == "optimal" else wmmse_powers
+        peer = best_over_subsets(channels.numpy(), 1000, 100, priority, method)
         short = (peer - ours).clip(0)
         return [precoder, *size, ours.mean(), peer.mean(), f"{short.mean():.4f}", short.max()]
 
@@ -57,23 +57,12 @@ def served_users() -> None:
 
 
 def known_channels() -> None:
-    arrays = link_file(DRAWS)
-    links, amplitude = torchstar.links_from_arrays(**arrays), watts(arrays["noise_dbm"]) ** -0.5
-    phases = np.exp(2j * np.pi * np.random.default_rng(1).random((DRAWS, links.elements)))
-    each = zip(
-        amplitude * arrays["bs_link"],
-        arrays["user_link"],
-        amplitude * arrays["direct_link"],
-        phases,
-        strict=True,
-    )
-    with threadpool_limits(1):  # Its products are too small to share.
-        began = time.perf_counter()
-        loop = np.mean(
-            [wmmse.alternate(g, q, d, float(links.power), start) for g, q, d, start in each]
-        )
-        rows: list[list[Any]] = [["NumPy loop", loop, time.perf_counter() - began]]
+    links = torchstar.links_from_arrays(**link_file(DRAWS))
     solve = partial(torchstar.solve, links, instantaneous=True, utility="sum_rate", protocol="ts")
+    with threadpool_limits(1):  # Its products are too small to share.
+        peer = solve(method=alternating)
+    loop = peer.rate.item()
+    rows: list[list[Any]] = [["NumPy loop", loop, peer.seconds]]
     limit = next(n for n in range(1, 100) if solve(starts=1, max_iterations=n).rate >= loop)
     ways: dict[str, dict[str, Any]] = {
         f"torchstar, {limit} iterations from one start": {"starts": 1, "max_iterations": limit},
@@ -101,9 +90,11 @@ def schemes() -> None:
 
 
 if __name__ == "__main__":
+    parts = {each.__name__: each for each in (precoders, served_users, known_channels, schemes)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    names = parser.parse_args().only
     warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
     print(hardware(), f"on {torch.get_num_threads()} threads")
-    precoders()
-    served_users()
-    known_channels()
-    schemes()
+    for name in names:
+        parts[name]()

@@ -9,13 +9,16 @@ import torch
 
 import torchstar
 
+BETAS = (0.7, 0.9)  # These converge sooner here than PyTorch's defaults.
+
 
 def proposed(
     problem: torchstar.Problem, steps: int = 200, learning_rate: float = 0.3, samples: int = 16
 ) -> Iterator[torch.Tensor]:
     """Yields the surfaces [B, 2, N] after each step. Under `delivered` each takes fresh draws."""
     raw = problem.random().requires_grad_()
-    optimizer = torch.optim.Adam([raw], learning_rate, betas=(0.7, 0.9), eps=1e-30)
+    # The default eps would stop an own utility whose values are tiny, such as watts.
+    optimizer = torch.optim.Adam([raw], learning_rate, betas=BETAS, eps=1e-30)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
         optimizer.zero_grad()

@@ -4,8 +4,8 @@ import scipy.io
 import torch
 
 import torchstar
-from benchmarks import wmmse
 from examples.known_channels import link_file
+from examples.wmmse import alternating
 from tests.helpers import assert_feasible, channels_by_hand, link_arrays, user_rates_by_hand
 from torchstar.problem.parts import PROTOCOLS, UTILITIES
 
@@ -66,10 +66,6 @@ def test_the_published_set_up_has_its_rates_and_beats_an_alternating_loop():
     links = torchstar.links_from_arrays(**arrays)
     random = torchstar.solve(links, start="random", max_iterations=0, **options)
     assert abs(random.rate - 2.791) < 3 * random.simulated_rate_error
-    ours = torchstar.solve(torchstar.draw(links, 12), **options).rate
-    scale, start = 10 ** (115 / 20), np.ones(100, complex)
-    each = zip(
-        *(arrays[name][:12] for name in ("bs_link", "user_link", "direct_link")), strict=True
-    )
-    loop = np.mean([wmmse.alternate(scale * g, q, scale * d, 0.1, start) for g, q, d in each])
+    few = torchstar.draw(links, 12)
+    ours, loop = (torchstar.solve(few, method=m, **options).rate for m in (None, alternating))
     assert loop < ours < loop + 0.5

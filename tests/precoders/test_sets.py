@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import torchstar
-from benchmarks import wmmse
+from benchmarks.wmmse import best_over_subsets, wmmse_powers
+from examples.wmmse import wmmse
 from torchstar.precoders import sets, sumrate
 from torchstar.tensors import complex_normal
 
@@ -16,13 +17,11 @@ def rates(channels, power, **options):
     return torchstar.optimal_precoder(channels, power, utility="sum_rate", **options).rate
 
 
-@pytest.mark.parametrize(
-    ("precoder", "method"), [("optimal", wmmse.wmmse), ("mrt", wmmse.wmmse_powers)]
-)
+@pytest.mark.parametrize(("precoder", "method"), [("optimal", wmmse), ("mrt", wmmse_powers)])
 def test_with_more_users_than_antennas_no_subset_of_wmmse_is_better(precoder, method):
     channels, priority = complex_normal(np.random.default_rng(0), 50, 4, 6), np.linspace(1, 2, 6)
     ours = rates(channels, 1000, priority=priority, precoder=precoder).numpy()
-    peer = wmmse.best_over_subsets(channels.numpy(), 1000, 40, priority, method)
+    peer = best_over_subsets(channels.numpy(), 1000, 40, priority, method)
     assert (peer - ours).clip(0).mean() < 0.005
     assert (ours - peer).mean() < 0.1
 
