@@ -180,6 +180,22 @@ def test_a_command_runs_on_the_gpu(command, cli):
     assert "skipped" not in outcome.out
 
 
+class Steering(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.weights = torch.nn.Parameter(torch.ones(2, 1))
+
+    def forward(self, problem):
+        return problem.project(self.weights + problem.links().user_link[:, 0, :2].sgn())
+
+
+def test_an_own_network_trains_on_the_gpu():
+    short = {"steps": 1, "batch_size": 2, "max_iterations": 0, "instantaneous": True}
+    with gpu():
+        network = torchstar.train("links.npz", network=Steering(), device="cuda", **short)
+    assert (network.weights != 1).all()
+
+
 def test_a_module_refuses_a_surface_on_another_device():
     with gpu():
         objective = torchstar.DeterministicEquivalent(load("storefront"))

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torchstar.api.solve import solve
     from torchstar.api.sources import draw, draw_channels, load
     from torchstar.io.results import load_result, save_result
+    from torchstar.learning.train import train
     from torchstar.objectives.cascaded import CascadedEquivalent
     from torchstar.objectives.gaussian import DeterministicEquivalent
     from torchstar.objectives.utility import System, Utility
@@ -56,12 +57,14 @@ __all__ = [
     "solve",
     "statistics_from_matrices",
     "statistics_from_samples",
+    "train",
 ]
 
 # Imported on first use, so that `torchstar --help` does not wait for torch.
 _MODULES = {
     "api.sources": ("draw", "draw_channels", "load"),
     "api.solve": ("solve",),
+    "learning.train": ("train",),
     "api.evaluate": ("evaluate",),
     "problem.problem": ("Problem",),
     "sources.links": ("LinkSet",),

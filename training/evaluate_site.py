@@ -27,7 +27,8 @@ def main() -> None:
     parser.add_argument("checkpoint", nargs="?", default="street")
     checkpoint = parser.parse_args().checkpoint
     warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
-    site = Site(read_checkpoint(checkpoint_path(checkpoint))[1])
+    site = Site(read_checkpoint(checkpoint_path(checkpoint)).about)
+    assert site.ranges is not None, "its recipe has no users; use torchstar compare"
     scene, rng = Scene(site.scenario), generator(0, "scenarios", HELD_OUT)
     counts = range(site.ranges.count[0], site.ranges.count[1] + 1)
     populations = [site.ranges.population(scene.layout, count) for count in counts]

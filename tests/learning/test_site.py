@@ -1,17 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import torchstar
 from tests.helpers import FIXTURES, ROOT, assert_feasible, events, link_arrays, load, street_keys
+from torchstar.learning.provenance import changes
 from torchstar.learning.recipe import SiteRecipe, load_recipe
-from torchstar.learning.tasks import OneSite
+from torchstar.learning.tasks import OneSource
 from torchstar.networks.checkpoint import NAMED, read_checkpoint
 from torchstar.networks.site_network import Users
-from torchstar.precoders.sinr import SinrParameters, rate_of
-from torchstar.tensors import CPU, device_generator, tensors_in
+from torchstar.tensors import CPU, tensors_in
 
-TASK = OneSite(SiteRecipe(site="street"))
+TASK = OneSource(SiteRecipe(site="street"))
 
 
 def one_pass(source, checkpoint="street", **options):
@@ -22,7 +24,7 @@ def one_pass(source, checkpoint="street", **options):
 
 @pytest.mark.parametrize("count", [2, 6])
 def test_one_pass_delivers_95_percent_of_a_solve_on_unseen_users(count):
-    batch = TASK.scene.statistics(TASK.drops(6, np.random.default_rng(count), count))
+    batch = TASK.instances.drops(6, count, np.random.default_rng(count))
     first = one_pass(batch, samples=100)
     assert_feasible(first.coefficients)
     assert first.rate.mean() > 0.95 * torchstar.solve(batch, starts=1, samples=100).rate.mean()
@@ -36,20 +38,17 @@ def test_the_users_order_and_the_batch_do_not_matter():
 
 
 def test_training_sees_the_users_and_the_rates_of_whole_scenarios():
-    drops = TASK.drops(2, np.random.default_rng(5))
-    (users, fading), batch = TASK.batch(drops, CPU), TASK.scene.statistics(drops)
+    batch, deferred = (TASK.instances.drops(2, 4, np.random.default_rng(5), k) for k in (0, 1))
     for ours, theirs in zip(
-        list(tensors_in(users))[:-1], tensors_in(Users.at(batch)), strict=False
+        list(tensors_in(Users.at(deferred)))[:-1], tensors_in(Users.at(batch)), strict=False
     ):
         torch.testing.assert_close(ours, theirs)
     exact = one_pass(batch, samples=1500)
-    draws = fading.draw(1500, device_generator(CPU, 1, "ascent"))
-    sinr = TASK.scheme.sinr(draws.channels(exact.coefficients.cfloat()), SinrParameters.of(batch))[
-        0
-    ]
-    assert (
-        (rate_of(sinr).mean(-1) - exact.rate).abs() < 0.01 + 4 * exact.simulated_rate_error
-    ).all()
+    torch.testing.assert_close(deferred.gains(exact.coefficients), batch.gains(exact.coefficients))
+    TASK.to(CPU)
+    problem = replace(TASK.instances.problem, training=deferred.to(torch.float32))
+    rates = problem.objective(exact.coefficients, 1500)
+    assert ((rates - exact.rate).abs() < 0.01 + 4 * exact.simulated_rate_error).all()
 
 
 @pytest.mark.parametrize(
@@ -110,17 +109,19 @@ def test_bad_site_recipes_are_refused(cli):
     cli("train --set site=storefront").refused("site", "not placed")
     cli("train --set site=street --set users.count=[3,2]").refused("count", "low ≤ high")
     cli("train --set site=street --set utility=sum").refused("utility")
-    cli("train --set site=street --checkpoint shipped").refused("no site's network")
-    cli("train --checkpoint street").refused("a site's network")
+    cli("train --set site=street --checkpoint shipped").refused("is for a site's network")
+    cli("train --checkpoint street").refused("holds a site's network")
 
 
 def test_the_recipe_file_made_the_shipped_model():
     recipe, about = (
         load_recipe(ROOT / "training/street.yaml", {}),
-        read_checkpoint(NAMED["street"])[1],
+        read_checkpoint(NAMED["street"]).about,
     )
-    assert (about["recipe"], about["steps_done"]) == (recipe.model_dump(mode="json"), recipe.steps)
-    assert recipe.model_dump() == SiteRecipe(site="street", steps=recipe.steps).model_dump()
+    assert about["steps_done"] == recipe.steps
+    assert changes(about, OneSource(recipe).about()) == []
+    default = OneSource(SiteRecipe(site="street", steps=recipe.steps))
+    assert default.about() == OneSource(recipe).about()
 
 
 def test_a_checkpoint_of_format_2_still_gives_its_surface():

@@ -140,7 +140,7 @@ def test_the_stream_is_seeded_and_covers_its_ranges():
 def test_the_recipe_file_is_the_default_and_made_the_shipped_model():
     recipe = load_recipe(ROOT / "training/recipe.yaml", {})
     assert recipe.model_dump() == Recipe().model_dump()
-    about = read_checkpoint(SHIPPED)[1]
+    about = read_checkpoint(SHIPPED).about
     assert (about["recipe"], about["steps_done"]) == (recipe.model_dump(mode="json"), recipe.steps)
 
 

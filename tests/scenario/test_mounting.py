@@ -9,6 +9,7 @@ from torchstar.draws.factors import plane_waves
 from torchstar.draws.fading import fading_of
 from torchstar.networks.site import Site, UserRanges
 from torchstar.pictures.beams import beam_pattern
+from torchstar.problem.options import Options
 from torchstar.scenario.schema import Scenario
 from torchstar.sources.from_scenario import Scene
 from torchstar.tensors import CPU, device_generator
@@ -123,9 +124,9 @@ def test_a_mounted_site_trains_on_the_users_that_it_will_serve(tilt):
     ).abs().max() < 0.1
 
     site = Site({"site": keys, "recipe": {"users": {}, "utility": "max_min", "precoder": "zf"}})
-    site.warn_of_novelty(batch, "max_min", "zf")
+    site.warn_of_novelty(batch, Options(precoder="zf"))
     if tilt != -90:  # A ceiling sees its users in nearly all directions.
         high = keys["users"][0] | {"position": [0, 10, 12]}
         other = small_street(**keys | {"users": [high] * 2})
         with pytest.warns(UserWarning, match="distance and height"):
-            site.warn_of_novelty(other, "max_min", "zf")
+            site.warn_of_novelty(other, Options(precoder="zf"))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchstar.api.entrance import case_of
+from torchstar.api.networks import require_checkpoint_taken
 from torchstar.api.outputs import log_solution, require_plottable, save_plot
 from torchstar.api.solution import solved
 from torchstar.api.sources import prepared
@@ -33,7 +34,7 @@ def solve(
     max_min: str = "auto",
     target_rate: float | None = None,
     optimizer: str = "pgam",
-    start: str | Tensor = "network",
+    start: str | Tensor | Callable[..., Any] = "network",
     checkpoint: PathLike | None = None,
     starts: int | None = None,
     max_iterations: int | Tensor | None = None,
@@ -73,8 +74,10 @@ def solve(
             `auto` is `per_draw` for known channels under `instantaneous`, and else `ergodic`.
         target_rate: find the least power that gives this rate, in bit/s/Hz, and its surface.
         optimizer: `pgam`, `lbfgs`, `ga` or `pgam_paper`.
-        start: `network`, `spectral`, `random`, or a complex surface [..., 2, N].
-        checkpoint: a file of weights for the network, or the name of shipped ones.
+        start: `network`, `spectral`, `random`, a complex surface [..., 2, N], or a method of your
+            own, such as a trained network.
+        checkpoint: a file of weights, or the name of shipped ones. Those of your own network are
+            loaded into the `method` or the `start`, which must be of its class.
         starts: how many to run; all but the first are random. By default 5 for `gaussian`,
             8 for `delivered` (32 on a link set), 3 for `instantaneous`, and else 1, as for `ga` and
             `max_iterations=0`.
@@ -115,6 +118,7 @@ def solve(
         writable_folder(logdir)
     with prepared(source, device) as loaded:
         require_plottable(loaded, plot)
+        require_checkpoint_taken(options)
         case = case_of(loaded, options, Monitor(callback))
         design, solution = solved(case, loaded.origin)
         if out is not None:

@@ -1,5 +1,7 @@
 """`train`."""
 
+import sys
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
@@ -7,13 +9,18 @@ from typer import Argument, Option
 
 from torchstar.cli import common
 from torchstar.cli.output import print_json, print_table, progress_bar, say, tensorboard_command
-from torchstar.errors import require_integer
-from torchstar.progress import Monitor
+
+_UNITS = {"validation_rate": ", bit/s/Hz", "validation_value": "", "validation_gap_db": ", dB gap"}
 
 
 def train(
     recipe: Annotated[
-        Path | None, Argument(help="A YAML or JSON recipe. Default: the shipped model's.")
+        Path | None,
+        Argument(help="A recipe, or a source as for solve. Default: the shipped model's recipe."),
+    ] = None,
+    network: Annotated[str | None, Option(help="Your own network, as FILE.py:NAME.")] = None,
+    utility: Annotated[
+        str | None, Option(help="max_min, sum_rate, or your own, as FILE.py:NAME.")
     ] = None,
     out: Annotated[Path, Option(help="The folder for weights, state and logs.")] = Path(
         "runs/train"
@@ -26,7 +33,9 @@ def train(
     assignments: Annotated[
         list[str] | None,
         Option(
-            "--set", metavar="KEY=VALUE", help="Change a recipe's key, as in steps=500. Repeatable."
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change a recipe's key, as in steps=500 or protocol=ms. Repeatable.",
         ),
     ] = None,
     seed: Annotated[
@@ -36,41 +45,44 @@ def train(
     logdir: Annotated[Path | None, Option(help="TensorBoard's folder. Default: OUT/logs.")] = None,
     as_json: common.AsJson = False,
 ) -> None:
-    """Train a warm-start network, for one site or for all. Run the same command to resume."""
+    """Train a network, one of ours or your own. Run the same command to resume."""
+    from unittest.mock import patch
+
     from torchstar.io.overrides import parse_assignments
-    from torchstar.learning.recipe import load_recipe
-    from torchstar.networks.checkpoint import checkpoint_path
-    from torchstar.tensors import resolve_device
+    from torchstar.learning.train import run
 
-    overrides = parse_assignments(assignments or ()) | ({} if seed is None else {"seed": seed})
-    settings, target = load_recipe(recipe, overrides), resolve_device(device)
-    require_integer("processes", processes, 1, 1024)
-    require_integer("nodes", nodes, 1, 1024)
-    from torchstar.learning import training  # last: Lightning takes seconds to import
-
-    with progress_bar() as callback:
-        summary = training.train(
-            settings, out, initial=checkpoint and checkpoint_path(checkpoint),
-            logdir=logdir, device=target, processes=processes, nodes=nodes,
-            monitor=Monitor(callback), recipe_file=recipe,
-        )  # fmt: skip
+    flags = {"seed": seed, "network": network, "utility": utility}
+    keys = parse_assignments(assignments or ()) | {k: v for k, v in flags.items() if v is not None}
+    # Lightning starts the other processes from `__main__`, which a launcher need not be a file of.
+    entry = find_spec("torchstar.__main__")
+    with (
+        patch.object(sys.modules["__main__"], "__spec__", entry, create=True),
+        progress_bar() as callback,
+    ):
+        _, summary = run(
+            recipe,
+            keys,
+            out=out,
+            checkpoint=checkpoint,
+            logdir=logdir,
+            device=device,
+            processes=processes,
+            nodes=nodes,
+            callback=callback,
+        )
     if summary is None:
         return
     if as_json:
         print_json(summary)
         return
-    key, unit = (
-        ("validation_rate", "bit/s/Hz")
-        if "validation_rate" in summary
-        else ("validation_gap_db", "dB gap")
-    )
+    key = next(each for each in _UNITS if each in summary)
     figures = ", ".join(
-        f"{name.replace('_', ' ')} {each:.3f}" for name, each in summary[key].items()
+        f"{name.replace('_', ' ')} {each:.4g}" for name, each in summary[key].items()
     )
     steps = f"{summary['steps']}, from step {summary['resumed_from_step']}"
     rows = [
         ("steps", steps),
-        (f"validation, {unit}", figures),
+        (f"validation{_UNITS[key]}", figures),
         ("checkpoint", summary["checkpoint"]),
     ]
     print_table(None, rows)

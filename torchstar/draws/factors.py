@@ -22,6 +22,7 @@ from torchstar.propagation.correlation import (
     hermitian_root,
     matrices_of,
 )
+from torchstar.propagation.deferred import DeferredCorrelation
 from torchstar.propagation.scattering import DIRECTIONAL, ISOTROPIC, UNCORRELATED, phasor
 from torchstar.sources.statistics import Statistics, incident_eigenpairs
 from torchstar.tensors import is_shared, map_tensors, surely, white
@@ -303,8 +304,10 @@ def _grid_factor(
     return plane_waves(scattering, grid, coarse)
 
 
-def user_factors(correlation: Correlation, coarse: bool) -> tuple[Factor, ...]:
+def user_factors(correlation: Correlation, coarse: bool) -> tuple[Factor | Rays, ...]:
     """Factors whose draws, side by side, have the users' correlations R_k."""
+    if isinstance(correlation, DeferredCorrelation):
+        return (drop_factor(correlation.scattering[..., 1:, :], correlation.grid, coarse),)
     if not isinstance(correlation, GridCorrelation):
         return (_roots(correlation.users),)
     users, grid = correlation.scattering[..., 1:, :], correlation.grid
@@ -321,11 +324,14 @@ def first_hop_factor(statistics: Statistics, coarse: bool) -> Factor:
         one = first_hop_factor(statistics[0], coarse)
         return map_tensors(lambda values: values.expand(*batch, *values.shape), one)
     most = _COARSE_DENSE_ELEMENTS if coarse else _DENSE_ELEMENTS
+    correlation = correlation.pick_users(statistics.side.new_zeros(0))
+    if isinstance(correlation, DeferredCorrelation):
+        correlation = correlation.whole
     if isinstance(correlation, GridCorrelation):
         link = correlation.scattering[..., :1, :], correlation.incident.conj().unsqueeze(-3)
         if statistics.elements > most or surely(link[0][..., 0] == UNCORRELATED):
             return _grid_factor(*link, correlation.grid, coarse, drawn=False)
-    matrix = correlation.pick_users(statistics.side.new_zeros(0)).dense().incident
+    matrix = correlation.dense().incident
     values, vectors = incident_eigenpairs(statistics, matrix)
     rank = int((values > 0).sum(-1).max())
     factor = (vectors * values.sqrt().unsqueeze(-2))[..., -rank:].conj().resolve_conj()

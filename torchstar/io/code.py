@@ -62,3 +62,12 @@ def load_code(option: str, reference: str) -> Any:
                 f"{name}() raised {type(error).__name__}{_line(error, Path(file))}: {error}; give "
                 f"its arguments defaults, or name an instance, as in mine = {name}(...)"
             ) from error
+
+
+def user_object(option: str, given: Any) -> Any:
+    """A user's utility, method or network, which is given itself or as `FILE.py:NAME`."""
+    if isinstance(given, str):
+        return load_code(option, given)
+    if isinstance(given, type):
+        raise InputError(f"{option}: {given.__name__} is a class; give one, as {given.__name__}()")
+    return given

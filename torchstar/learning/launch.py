@@ -2,12 +2,9 @@
 
 import logging
 import os
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.util import find_spec
-from unittest.mock import patch
 
 import lightning
 import torch
@@ -40,9 +37,12 @@ def _launched_by_srun(processes: int, nodes: int) -> bool:
 
 @contextmanager
 def trainer_for(
-    device: torch.device, processes: int, nodes: int, steps: int
+    device: torch.device, processes: int, nodes: int, steps: int, all_used: bool
 ) -> Iterator[lightning.Trainer]:
-    """A trainer that reads no checkpoint of its own, whatever job it runs in."""
+    """A trainer that reads no checkpoint of its own, whatever job it runs in.
+
+    `all_used` says whether the loss depends on all the parameters.
+    """
     environment = (
         SLURMEnvironment(auto_requeue=False)
         if _launched_by_srun(processes, nodes)
@@ -50,10 +50,8 @@ def trainer_for(
     )
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    # Lightning starts the other processes from `__main__`, which a launcher need not be a file of.
-    entry = find_spec("torchstar.__main__")
+    strategy = "ddp" if all_used else "ddp_find_unused_parameters_true"
     with (
-        patch.object(sys.modules["__main__"], "__spec__", entry, create=True),
         warnings.catch_warnings(),
         # In a SLURM job it unpickles any hpc_ckpt_*.ckpt in its root, so it gets an empty one.
         scratch_folder() as root,
@@ -63,7 +61,7 @@ def trainer_for(
             accelerator=device.type,
             devices=devices_for(device, processes),
             num_nodes=nodes,
-            strategy="ddp" if processes * nodes > 1 else "auto",
+            strategy=strategy if processes * nodes > 1 else "auto",
             plugins=[environment],
             default_root_dir=root,
             max_steps=steps,

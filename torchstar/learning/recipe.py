@@ -1,5 +1,6 @@
 """The settings of a training run. The defaults make the shipped models."""
 
+import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,22 +8,37 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from torchstar.errors import blaming, require_choice
-from torchstar.io.overrides import apply_overrides
+from torchstar.errors import InputError, blaming, require_choice
+from torchstar.io.arrays import ARRAY_SUFFIXES
+from torchstar.io.atomic import code_file
+from torchstar.io.overrides import apply_overrides, key_path
 from torchstar.io.sources import PRESETS
 from torchstar.io.text import read_text, without_empties
 from torchstar.learning.stream import Ranges
 from torchstar.limits import MAX_SEED
 from torchstar.networks.checkpoint import MAX_LAYERS, MAX_WIDTH
 from torchstar.networks.site import UserRanges
-from torchstar.problem.parts import PARTS
+from torchstar.problem.options import AUTO, Options, is_own
+from torchstar.problem.parts import NETWORKS
+from torchstar.scenario.schema import Impairments, Scenario
 from torchstar.scenario.section import Section, lowered
+from torchstar.sources.source import Source
+
+
+def _lowered_name(value: Any) -> Any:
+    return value if isinstance(value, str) and ".py" in value else lowered(value)
+
 
 Layers = Annotated[int, Field(ge=1, le=MAX_LAYERS)]
 Width = Annotated[int, Field(ge=1, le=MAX_WIDTH)]
 Steps = Annotated[int, Field(ge=1)]
 Count = Annotated[int, Field(ge=1, le=65_536)]
 Rate = Annotated[float, Field(gt=0, le=1)]
+Name = Annotated[Any, BeforeValidator(_lowered_name)]
+
+_OBSERVES = {row.observes: name for name, row in NETWORKS.items() if row.observes}
+# The keys of a source, which a recipe may change as `--set` does for `solve`.
+_SOURCE_KEYS = {*Scenario.model_fields, *Impairments.model_fields} - {"users"}
 
 
 class Schedule(Section):
@@ -46,11 +62,11 @@ class Recipe(Schedule):
 
 
 class SiteRecipe(Schedule):
-    """For a network that serves one site."""
+    """For a network that serves one source. The keys from `utility` on are options of `solve`."""
 
-    site: str
-    utility: Annotated[str, BeforeValidator(lowered)] = "max_min"
-    precoder: Annotated[str, BeforeValidator(lowered)] = "optimal"
+    site: Any
+    network: Any = None  # a user's own: a module, or FILE.py:NAME
+    observes: Name = "statistics"  # which chooses among ours
     users: UserRanges = UserRanges()
     draws: Count = 4  # of each set of users
     layers: Layers = 3
@@ -60,23 +76,108 @@ class SiteRecipe(Schedule):
     learning_rate: Rate = 2e-3
     validation_batches: Count = 3
 
+    utility: Name = "max_min"
+    precoder: Name = AUTO
+    max_min: Name = AUTO
+    objective: Name = AUTO
+    protocol: Name = "es"
+    phase_bits: int | None = None
+    states: Any = None
+    coupled: bool = False
+    instantaneous: bool = False
+    holdout: float | None = None
+    target_rate: float | None = None
+    # These are for the validation alone.
+    samples: int | None = None
+    optimizer: Name = "pgam"
+    starts: int | None = None
+    max_iterations: int | None = None
+    tolerance: float | None = None
 
-def load_recipe(path: Path | None, overrides: Mapping[str, Any]) -> Recipe | SiteRecipe:
-    """A recipe file, or the default recipe, with `overrides` by dotted key."""
+    _changes: dict[str, Any] = {}  # to the site's own keys, as `load` takes them
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        return self._changes
+
+    @property
+    def kind(self) -> str:
+        """Its network's row of `NETWORKS`."""
+        return _OBSERVES[self.observes] if self.network is None else "own"
+
+    def options(self) -> Options:
+        return Options.among({name: value for name, value in self if value is not None})
+
+
+def _dotted(key: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        return {key: value}
+    return {k: v for name in value for k, v in _dotted(f"{key}.{name}", value[name]).items()}
+
+
+def _site_recipe(data: dict[str, Any]) -> SiteRecipe:
+    changes: dict[str, Any] = {}
+    for key in [key for key in data if lowered(key) in _SOURCE_KEYS]:
+        changes |= _dotted(key, data.pop(key))
+    recipe = SiteRecipe.parse(data)
+    require_choice("observes", recipe.observes, _OBSERVES)
+    given = recipe.model_fields_set
+    if recipe.network is not None:
+        if not is_own(recipe.network):
+            raise InputError(f"network: got {recipe.network!r}; give a module, or FILE.py:NAME")
+        for name in sorted(given & {"layers", "width", "observes"}):
+            raise InputError(f"{name}: it is for torchstar's own networks; leave it out")
+    defaults = {k: v for k, v in NETWORKS[recipe.kind].defaults.items() if k not in given}
+    recipe = SiteRecipe.model_construct(given, **dict(recipe) | defaults)
+    recipe._changes = changes
+    recipe.options()  # A bad one is refused before Lightning is imported.
+    return recipe
+
+
+def _beside(folder: Path, data: dict[str, Any]) -> dict[str, Any]:
+    """With the files that it names taken from the recipe's own `folder`, if they are there."""
+
+    def located(key: Any, value: Any) -> Any:
+        named = lowered(key) in ("site", "network", "utility", "states") and isinstance(value, str)
+        if not named or value in PRESETS or not (folder / (code_file(value) or value)).exists():
+            return value
+        return str(folder / value)
+
+    return {key: located(key, value) for key, value in data.items()}
+
+
+def _keys(data: Any) -> set[Any]:
+    return set(map(lowered, data)) if isinstance(data, dict) else set()
+
+
+def recipe_file(source: Any) -> Path | None:
+    """The file, if `source` is a recipe, and not something that `solve` takes."""
+    if source is None or isinstance(source, Source):
+        return None
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"source: got {type(source).__name__}; give a recipe, or a source")
+    path = Path(source)
+    if (str(source) in PRESETS and not path.is_file()) or path.suffix.lower() in ARRAY_SUFFIXES:
+        return None
+    with blaming(path):
+        keys = _keys(read_text(path))
+    return path if "site" in keys or not keys & {"surface", "base_station"} else None
+
+
+def load_recipe(source: Any, overrides: Mapping[str, Any]) -> Recipe | SiteRecipe:
+    """A recipe file, or the default recipe for a source or for none, with `overrides` by key."""
+    path, site = recipe_file(source), {"site": source}
+    if isinstance(source, os.PathLike):
+        site = {"site": os.fspath(source)}
     with blaming(path or "recipe"):
-        given = apply_overrides({} if path is None else read_text(path), overrides)
-        data, empties = without_empties(given)
-        keys = {str(key).strip().lower() for key in data} if isinstance(data, dict) else set()
-        recipe = (SiteRecipe if keys & {"site", "users"} else Recipe).parse(data)
-        for key in empties:
-            warnings.warn(f"{path}: {key} is empty, so its defaults are used", stacklevel=2)
-        if not isinstance(recipe, SiteRecipe):
-            return recipe
-        for kind in ("utility", "precoder"):
-            require_choice(kind, getattr(recipe, kind), PARTS[kind])
-        beside = path is not None and recipe.site not in PRESETS and path.parent / recipe.site
-        return (
-            recipe.model_copy(update={"site": str(beside)})
-            if beside and beside.is_file()
-            else recipe
-        )
+        given = read_text(path) if path else {} if source is None else site
+        if not path and source is not None and ["site"] in map(key_path, overrides):
+            raise InputError("site: the source is the site already; leave one of them out")
+        data, empties = without_empties(apply_overrides(given, overrides))
+        if _keys(data) & {"site", "users", "network"}:
+            recipe: Recipe | SiteRecipe = _site_recipe(_beside(path.parent, data) if path else data)
+        else:
+            recipe = Recipe.parse(data)
+    for key in empties:
+        warnings.warn(f"{path}: {key} is empty, so its defaults are used", stacklevel=2)
+    return recipe

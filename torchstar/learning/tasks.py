@@ -1,72 +1,83 @@
-"""What is learned. A task has a network, a loss and a yardstick; the training loop is shared."""
+"""What is learned. A task has a network, a loss and a validation; the training loop is shared."""
 
 import warnings
 from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchstar.api.evaluate import evaluate
-from torchstar.api.precoding import scheme_of
-from torchstar.api.solve import solve
-from torchstar.api.sources import load
-from torchstar.draws.fading import Fading, RandomFading, fading_of
-from torchstar.errors import InputError, blaming
+from torchstar.api.entrance import case_of, method_of
+from torchstar.api.sources import load, prepared
+from torchstar.errors import ConvergenceWarning, InputError, MethodError, blaming, warn
+from torchstar.io.code import user_object
+from torchstar.learning.instances import VALIDATION_INSTANCES, Instances, SiteInstances
+from torchstar.learning.provenance import code_record, digest_of, source_record
 from torchstar.learning.recipe import Recipe, Schedule, SiteRecipe
 from torchstar.learning.stream import draw_batch
 from torchstar.learning.validation import best_known_sinr, gap_db
-from torchstar.networks.checkpoint import Network
+from torchstar.methods.own_method import checked_surfaces, own_method
+from torchstar.methods.running import designed
 from torchstar.networks.network import WarmStartNetwork
-from torchstar.networks.site import Site
-from torchstar.networks.site_network import MAX_ELEMENTS, SiteNetwork, Users
+from torchstar.networks.site import example_of
+from torchstar.objectives.copies import copied
 from torchstar.objectives.gaussian import DeterministicEquivalent
-from torchstar.precoders.sinr import SinrParameters, rate_of
-from torchstar.scenario.population import Drops
+from torchstar.objectives.utility import has_constraints
+from torchstar.problem.case import Case
+from torchstar.problem.checks import check_rank
+from torchstar.problem.options import AUTO, Options
+from torchstar.problem.parts import NETWORKS, require_compatible
+from torchstar.problem.problem import Method, Problem
+from torchstar.problem.scorer import score
+from torchstar.problem.slots import Slots
+from torchstar.progress import Monitor
 from torchstar.scenario.schema import PilotKeys, Scenario
-from torchstar.sources.drops import RandomUsers
-from torchstar.sources.from_scenario import Scene
+from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
-from torchstar.tensors import cast, device_generator, generator, map_tensors
+from torchstar.tensors import CPU, generator
+from torchstar.user_code import name_of, place_of, uncompiled
 
 _TRAINING, _VALIDATION = 0, 1
-_HELD_OUT = 8  # scenarios in a batch
-_VALIDATION_DRAWS = 200
+_VALIDATION_KEYS = {"samples", "optimizer", "starts", "max_iterations", "tolerance"}
+
+Example = tuple[Source, Tensor]
+"""One validation instance's source, and the network's surface [2, N] for it."""
 
 
 class Task(ABC):
     recipe: Schedule
+    kind: str  # its network's row of `NETWORKS`
+    source: Source | None = None
     summary: str  # the key under which `validate`'s figures are kept
     tag: str  # the pattern of their names in TensorBoard
-    gradient_norm: float
-    held_out: list[tuple[Statistics, Tensor]]  # batches, with what full solves reach on them
 
     def about(self) -> dict[str, Any]:
         """What the checkpoint records, and a resumed run must agree in."""
         return {"recipe": self.recipe.model_dump(mode="json")}
 
     @abstractmethod
-    def network(self) -> Network:
-        """Untrained."""
+    def network(self) -> nn.Module:
+        """Untrained, on the CPU."""
 
     @abstractmethod
-    def require_fit(self, network: Network, about: dict[str, Any]) -> None:
-        """Refuse a checkpoint that this task cannot go on from."""
+    def instance_bytes(self) -> int: ...
 
     @abstractmethod
-    def scenario_bytes(self) -> int: ...
+    def to(self, device: torch.device) -> None:
+        """Its batches are on that `device` from now on."""
 
     @abstractmethod
-    def loss(self, network: Any, step: int, rank: int, device: torch.device) -> Tensor:
-        """On the scenarios that process `rank` trains on at `step`."""
+    def loss(self, network: nn.Module, step: int, rank: int) -> Tensor:
+        """On the instances that process `rank` trains on at `step`."""
 
     @abstractmethod
-    def hold_out(self, device: torch.device) -> None: ...
+    def hold_out(self) -> None:
+        """Draw the validation instances, and solve them in full."""
 
     @abstractmethod
-    def validate(self, network: Any) -> tuple[dict[str, float], Tensor]:
-        """The figures on the held-out batches, and the last one's surfaces."""
+    def validate(self, network: nn.Module) -> tuple[dict[str, float], Example]: ...
 
 
 def training_batch(recipe: Recipe, step: int, rank: int) -> Statistics:
@@ -78,147 +89,202 @@ class AnyScenario(Task):
     """Maximises the deterministic equivalent's level, which distortion does not flatten."""
 
     recipe: Recipe
-    summary, tag, gradient_norm = "validation_gap_db", "{}_gap_db", 0.1
+    kind, summary, tag = "general", "validation_gap_db", "{}_gap_db"
 
     def __init__(self, recipe: Recipe) -> None:
-        self.recipe = recipe
+        self.recipe, self.device = recipe, CPU
 
-    def network(self) -> Network:
-        return WarmStartNetwork(self.recipe.layers, self.recipe.width)
+    def network(self) -> nn.Module:
+        return WarmStartNetwork.untrained(self.recipe, None)
 
-    def require_fit(self, network: Network, about: dict[str, Any]) -> None:
-        if not isinstance(network, WarmStartNetwork):
-            raise InputError("it is a site's network; name that site in the recipe")
-
-    def scenario_bytes(self) -> int:
+    def instance_bytes(self) -> int:
         recipe, ranges = self.recipe, self.recipe.scenarios
         each = recipe.layers * (40 * recipe.width + 2000) + 500 * ranges.users[1]
         return ranges.rows[1] * ranges.columns[1] * each
 
-    def loss(self, network: Any, step: int, rank: int, device: torch.device) -> Tensor:
-        batch = training_batch(self.recipe, step, rank).to(device, torch.float32)
-        return -DeterministicEquivalent(batch).level(network(batch)).mean()
+    def to(self, device: torch.device) -> None:
+        self.device = device
 
-    def hold_out(self, device: torch.device) -> None:
+    def _surfaces(self, network: nn.Module, batch: Statistics) -> Tensor:
+        return _called(network, case_of(batch, Options(), Monitor()).problem)
+
+    def loss(self, network: nn.Module, step: int, rank: int) -> Tensor:
+        batch = training_batch(self.recipe, step, rank).to(self.device, torch.float32)
+        return -DeterministicEquivalent(batch).level(self._surfaces(network, batch)).mean()
+
+    def hold_out(self) -> None:
         recipe, rng = self.recipe, generator(self.recipe.seed, "scenarios", _VALIDATION)
         plain, count = recipe.scenarios.plain(), recipe.validation_batches
-        batches = [draw_batch(plain, _HELD_OUT, rng).to(device) for _ in range(count)]
+        batches = [draw_batch(plain, VALIDATION_INSTANCES, rng) for _ in range(count)]
+        batches = [each.to(self.device) for each in batches]
         self.held_out = [(each, best_known_sinr(each, 3, 300)) for each in batches]
 
-    def validate(self, network: Any) -> tuple[dict[str, float], Tensor]:
+    def validate(self, network: nn.Module) -> tuple[dict[str, float], Example]:
         parts = []
         for batch, best in self.held_out:
-            surface = network(batch.to(torch.float32))
-            parts.append(gap_db(best, DeterministicEquivalent(batch)(surface)))
+            surfaces = self._surfaces(network, batch.to(torch.float32))
+            parts.append(gap_db(best, DeterministicEquivalent(batch)(surfaces)))
         gaps = torch.cat(parts)
         figures = {"mean": gaps.mean(), "median": gaps.median(), "worst": gaps.max()}
-        return {name: value.item() for name, value in figures.items()}, surface
+        return {name: value.item() for name, value in figures.items()}, (batch[0], surfaces[0])
 
 
-class OneSite(Task):
-    """Maximises the delivered rate of a few fresh draws for each set of users."""
+def _called(network: nn.Module, problem: Problem) -> Tensor:
+    """The network's surfaces [B, 2, N], checked as a method's are, and with their gradient."""
+    name = name_of(network)
+    try:
+        surfaces = network(problem)
+    except Exception as error:
+        message = f"network: {name} raised {type(error).__name__}{place_of(error)}: {error}"
+        raise MethodError(message) from error
+    try:
+        if not isinstance(surfaces, Tensor):
+            raise ValueError(f"gave {type(surfaces).__name__}; to train it, give only the surfaces")
+        checked_surfaces(problem, surfaces)
+    except ValueError as error:
+        raise MethodError(f"network: {name} {error}") from None
+    return surfaces
+
+
+def _scored(case: Case, method: Method) -> tuple[Tensor, Tensor]:
+    """The mean rate or value of a method on these instances, and its surfaces."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        design, result = score(case, designed(case, method))
+    return (result.simulated_rate if result.value is None else result.value).mean(), design.surfaces  # type: ignore[union-attr]
+
+
+def _placed(source: Source, name: Any) -> Scenario:
+    keys = source.origin.get("scenario", {}) if isinstance(source.origin, dict) else {}
+    if keys.get("surface", {}).get("facing_deg") is None:
+        raise InputError(
+            f"site: {name} is not placed; give a scenario with surface.facing_deg, or train a "
+            "network of your own without the recipe's users"
+        )
+    return Scenario.parse(keys)
+
+
+class OneSource(Task):
+    """Maximises the objective of `solve`'s problem at the network's surfaces."""
 
     recipe: SiteRecipe
-    summary, tag, gradient_norm = "validation_rate", "{}", 1.0
+    source: Source
+    tag = "{}"
 
     def __init__(self, recipe: SiteRecipe) -> None:
-        self.recipe = recipe
+        self.recipe, self.kind, site = recipe, recipe.kind, recipe.site
+        if isinstance(site, Source) and recipe.changes:
+            raise InputError(f"{next(iter(recipe.changes))}: the source is loaded; give it to load")
         with blaming("site"):
-            source = load(recipe.site)
-            keys = source.origin.get("scenario", {})
-            if keys.get("surface", {}).get("facing_deg") is None or source.grid is None:
-                raise InputError(
-                    f"{recipe.site} is not placed; give a scenario with surface.facing_deg"
-                )
-            if source.elements > MAX_ELEMENTS:
-                raise InputError(
-                    f"it has {source.elements:,} elements; use at most {MAX_ELEMENTS:,}"
-                )
-            if isinstance(source, RandomUsers):
-                raise InputError(
-                    f"{recipe.site} has random users; give it fixed ones, and the ranges as the "
-                    "recipe's users"
-                )
-        if source.pilots is not None:
-            warnings.warn(
-                f"{recipe.site}: pilot_dbm is ignored; the network learns on known channels",
-                stacklevel=2,
+            site = site if isinstance(site, Source) else load(site, overrides=recipe.changes)
+        with prepared(site, None) as self.source:
+            self.instances = self._instances(recipe.options())
+        self.options = self.instances.problem.options
+        if has_constraints(getattr(self.instances.problem.metric, "utility", None)):
+            require_compatible({"training": "on", "constraints": "on"})
+        self.summary = "validation_value" if self.options.own else "validation_rate"
+        self.own = None if recipe.network is None else user_object("network", recipe.network)
+
+    def _instances(self, options: Options) -> Instances:
+        recipe, source = self.recipe, self.source
+        scenario = _placed(source, recipe.site) if self.kind == "site" else None
+        ranged = "users" in recipe.model_fields_set or bool(scenario and not source.random_users)
+        switches = {
+            "training": True,
+            "a recipe's users": ranged,
+            "random users": source.random_users,
+            "pilot_dbm": source.pilots is not None,
+        }
+        chosen = options.chosen() | {name: "on" if on else "off" for name, on in switches.items()}
+        require_compatible(chosen | {"network": self.kind, "site": "given", "source": source.kind})
+        if not ranged:
+            return Instances(source, options)
+        if source.pilots is not None and options.precoder == AUTO and not options.own:
+            options = replace(options, precoder="optimal")  # as in release 0.3
+            warn(
+                f"{recipe.site}: the network learns for the optimal precoder on known channels; "
+                "set precoder to mmse to learn with the pilots"
             )
-        keys = {key: value for key, value in keys.items() if key not in PilotKeys.model_fields}
-        self.scene = Scene(Scenario.parse(keys))
-        self.site = self.scene.example()
-        self._fading = fading_of(self.site)
-        self.scheme = scheme_of(
-            recipe.utility, recipe.precoder, source.antennas, recipe.users.count[1]
-        )
-
-    def drops(self, size: int, rng: np.random.Generator, users: int | None = None) -> Drops:
-        """`size` drops of so many `users`, or of a random number."""
-        ranges = self.recipe.users
-        users = users or int(rng.integers(*ranges.count, endpoint=True))
-        return ranges.population(self.scene.layout, users).drops(int(rng.integers(2**63)), 0, size)
-
-    def batch(self, drops: Drops, device: torch.device) -> tuple[Users, Fading]:
-        """What the network is told of `drops`, and their fading, in float32."""
-        links, power = self.scene.links(drops), self.site.power.expand(len(drops.side))
-        assert isinstance(self._fading, RandomFading)
-        assert links.los is not None
-        users = Users.of(links.side, power, links.path_gain, links.scattering, links.los)
-        fading = self._fading.with_users(links, self.scene.grid, coarse=True)
-        return map_tensors(lambda each: cast(each, device, torch.float32), (users, fading))
+        return SiteInstances(scenario or _placed(source, recipe.site), recipe.users, options)
 
     def about(self) -> dict[str, Any]:
-        return super().about() | {"site": self.scene.scenario.described()}
+        """Release 0.3 had only the keys of `recipe`, and recorded no pilots in the `site`."""
+        recipe, options, site = self.recipe, self.options, source_record(self.source)
+        unused = {"users"} if not isinstance(self.instances, SiteInstances) else set()
+        unused |= {"layers", "width"} if self.kind == "own" else set()
+        keys = recipe.model_dump(mode="json", include={*Schedule.model_fields, "users", "draws"})
+        keys = {name: value for name, value in keys.items() if name not in unused}
+        keys["site"] = recipe.site if isinstance(recipe.site, str) else "given"
+        keys |= {"utility": options.utility_name, "precoder": options.precoder}
+        problem = {
+            name: value
+            for name, value in recipe
+            if name not in {*keys, *unused, *_VALIDATION_KEYS, "network", "observes", "states"}
+            and value != SiteRecipe.model_fields[name].default
+        }
+        if options.states is not None:
+            problem["states"] = digest_of(options.states.coefficients)[:16]
+        if options.own:
+            problem["utility"] = code_record(self.instances.problem.metric.utility)  # type: ignore[attr-defined]
+        pilots = {name: site[name] for name in PilotKeys.model_fields if name in site}
+        if options.own or options.from_pilots or options.precoder == "mmse":
+            problem |= pilots
+        about = {"recipe": keys, "site": {k: v for k, v in site.items() if k not in pilots}}
+        network = None if self.own is None else code_record(self.own)
+        return about | {"problem": problem or None, "network": network}
 
-    def network(self) -> Network:
-        recipe, site = self.recipe, self.site
-        return SiteNetwork(recipe.layers, recipe.width, site.elements, site.antennas).settle(site)
+    def network(self) -> nn.Module:
+        if self.own is None:
+            return NETWORKS[self.kind].maker().untrained(self.recipe, self.source.to(CPU))
+        if not isinstance(self.own, nn.Module):
+            raise InputError(
+                f"network: {name_of(self.own)} has no parameters to train; give a torch.nn.Module"
+            )
+        return copied(uncompiled(self.own), CPU, torch.float32)
 
-    def require_fit(self, network: Network, about: dict[str, Any]) -> None:
-        if not isinstance(network, SiteNetwork):
-            raise InputError("it is no site's network; leave --checkpoint out")
-        Site(about).require_same(self.site, network.known)
+    def instance_bytes(self) -> int:
+        recipe, source = self.recipe, self.instances.problem.training
+        fields = source.elements * (200 * recipe.draws + 100 * recipe.layers)
+        return source.users * (fields + 20 * recipe.layers * recipe.width * (source.users + 4))
 
-    def scenario_bytes(self) -> int:
-        recipe, users = self.recipe, self.recipe.users.count[1]
-        fields = self.site.elements * (200 * recipe.draws + 100 * recipe.layers)
-        return users * (fields + 20 * recipe.layers * recipe.width * (users + 4))
+    def to(self, device: torch.device) -> None:
+        self.instances.to(device)
 
-    def loss(self, network: Any, step: int, rank: int, device: torch.device) -> Tensor:
-        recipe, key = self.recipe, (_TRAINING, step, rank)
-        rng = generator(recipe.seed, "scenarios", *key)
-        users, fading = self.batch(self.drops(recipe.batch_size, rng), device)
-        draws = fading.draw(recipe.draws, device_generator(device, recipe.seed, "ascent", *key))
-        site, ones = SinrParameters.of(self.site), torch.ones_like(users.snr[0]).double()
-        params = SinrParameters(site.power, ones, ones, site.transmit, site.receive)
-        params = map_tensors(lambda values: values.to(device), params)
-        sinr = self.scheme.sinr(draws.channels(network(users)), params, inexact=True)[0]
-        return -self.scheme.utility.scale(ones) * rate_of(sinr).mean()
+    def _values(self, network: Any, step: int, rank: int) -> Tensor:
+        recipe, instances = self.recipe, self.instances
+        rng = generator(recipe.seed, "scenarios", _TRAINING, step, rank)
+        given, judging = map(Slots.of, instances.batch(recipe.batch_size, rng))
+        draws = recipe.draws * (recipe.batch_size if instances.fixed else 1)
+        pairs = zip(given.problems, judging.problems, strict=True)
+        values = [slot.objective(_called(network, seen), draws) for seen, slot in pairs]
+        return judging.rate(torch.stack(values)) if judging.sides else values[0]
 
-    def _options(self) -> dict[str, Any]:
-        names = {"utility": self.recipe.utility, "precoder": self.recipe.precoder}
-        return {**names, "samples": _VALIDATION_DRAWS}
+    @cached_property
+    def _unit(self) -> Tensor | float:
+        """The size of an own utility's values. Adam's ε and the clipping assume about 1."""
+        if not self.options.own:
+            return 1.0
+        size = self._values(Problem.random, 0, 0).detach().abs().nanmean()
+        return size.where(size > 0, 1)
 
-    def hold_out(self, device: torch.device) -> None:
-        rng, count = (
-            generator(self.recipe.seed, "scenarios", _VALIDATION),
-            self.recipe.validation_batches,
-        )
-        fewest, most = self.recipe.users.count
-        sizes = [round(fewest + (most - fewest) * (index + 0.5) / count) for index in range(count)]
-        batches = [self.scene.statistics(self.drops(_HELD_OUT, rng, n)).to(device) for n in sizes]
-        self.held_out = [(each, solve(each, **self._options()).rate) for each in batches]
+    def loss(self, network: nn.Module, step: int, rank: int) -> Tensor:
+        return -self._values(network, step, rank).mean() / self._unit
 
-    def validate(self, network: Any) -> tuple[dict[str, float], Tensor]:
-        rates = []
-        for batch, _ in self.held_out:
-            surface = network(Users.at(batch))
-            rates.append(evaluate(batch, surface, **self._options()).rate)
-        one_pass, solved = (
-            torch.cat(each).mean().item() for each in (rates, [best for _, best in self.held_out])
-        )
-        return {"one_pass": one_pass, "full_solve": solved, "shortfall": solved - one_pass}, surface
+    def hold_out(self) -> None:
+        rng = generator(self.recipe.seed, "scenarios", _VALIDATION)
+        self.cases = self.instances.validation(self.recipe.validation_batches, rng)
+        check_rank(self.cases[-1].problem)
+        solved = [_scored(case, method_of(case.problem.options))[0] for case in self.cases]
+        self.solved = torch.stack(solved).mean().item()
+
+    def validate(self, network: nn.Module) -> tuple[dict[str, float], Example]:
+        method = own_method(network)
+        values, surfaces = zip(*(_scored(case, method) for case in self.cases), strict=True)
+        one_pass = torch.stack(values).mean().item()
+        figures = {"one_pass": one_pass, "full_solve": self.solved}
+        example = example_of(next(self.cases[-1].groups()).problem.singles()[0].training)
+        return figures | {"shortfall": self.solved - one_pass}, (example, surfaces[-1][0])
 
 
 def task_of(recipe: Recipe | SiteRecipe) -> Task:
-    return OneSite(recipe) if isinstance(recipe, SiteRecipe) else AnyScenario(recipe)
+    return OneSource(recipe) if isinstance(recipe, SiteRecipe) else AnyScenario(recipe)

@@ -1,4 +1,4 @@
-"""Lightning training, without labels. Only `torchstar train` imports it: that takes seconds.
+"""Lightning training, without labels. Only `train` imports it: that takes seconds.
 
 A batch and the learning rate are functions of the step, and the saved state is plain tensors.
 So a resumed run continues exactly where it stopped, and no pickle is ever written or read.
@@ -14,25 +14,33 @@ from typing import Any
 
 import lightning
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
 from torchstar.errors import InputError, blaming
-from torchstar.io.atomic import locked, require_inputs_kept, writable_folder
+from torchstar.io.atomic import locked, writable_folder
 from torchstar.io.figures import pixels
 from torchstar.learning.launch import trainer_for
-from torchstar.learning.recipe import Recipe, Schedule, SiteRecipe
-from torchstar.learning.tasks import Task, task_of
+from torchstar.learning.provenance import changes
+from torchstar.learning.recipe import Schedule
+from torchstar.learning.tasks import Task
+from torchstar.learning.train import STATE, WEIGHTS
 from torchstar.limits import require_memory
-from torchstar.networks.checkpoint import Network, read_checkpoint, save_checkpoint
+from torchstar.networks.base import Network
+from torchstar.networks.checkpoint import Checkpoint, read_checkpoint, save_checkpoint
+from torchstar.objectives.copies import lazy_names
+from torchstar.objectives.seeding import seeded_globally
 from torchstar.pictures.surface import surface_figure
+from torchstar.problem.parts import NETWORKS
 from torchstar.progress import Monitor
 from torchstar.tensors import own_precision
+from torchstar.user_code import name_of
 
-WEIGHTS, STATE = "warmstart.safetensors", "resume.safetensors"
 _INITIAL_DIGEST = "fine_tuned_from_sha256"  # Release 0.3 did not record it.
 _WARM_UP = 0.03
 _LOG_EVERY = 20
+_IDLE_STEPS = 20  # in a row without any gradient, which end a run
+_STREAM = 4  # of the global generators, which a user's network may draw on
 
 
 def learning_rate(recipe: Schedule, step: int) -> float:
@@ -51,17 +59,6 @@ def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
         torch.set_default_dtype(before)
 
 
-def _changes(stored: Any, wanted: Any, key: str = "") -> list[str]:
-    if isinstance(stored, dict) and isinstance(wanted, dict):
-        return [
-            each
-            for name in wanted
-            for each in _changes(stored.get(name), wanted[name], f"{key}.{name}")
-        ]
-    name = key.lstrip(".").removeprefix("recipe.").replace("fine_tuned_from", "--checkpoint")
-    return [] if stored == wanted else [f"{name} was {stored} and is now {wanted}"]
-
-
 class Training(lightning.LightningModule):
     def __init__(
         self, task: Task, initial: Path | None, out: Path, logdir: Path, monitor: Monitor
@@ -73,53 +70,137 @@ class Training(lightning.LightningModule):
         self.about |= {"fine_tuned_from": None if initial is None else initial.name}
         if initial is not None:
             self.about[_INITIAL_DIGEST] = hashlib.sha256(initial.read_bytes()).hexdigest()
-        self.about["recipe"].update(layers=len(self.network.layers), width=self.network.width)
+        if isinstance(self.network, Network):
+            self.about["recipe"].update(layers=len(self.network.layers), width=self.network.width)
         self.first_step, self.moments = 0, dict[str, Tensor]()
         if stored := self.stored_run():
-            self.network, about, self.moments = stored
-            self.first_step = about["steps_done"]
-        self.done = self.first_step
-        self.figures: dict[str, float] = {}
+            with blaming(out / STATE):
+                self.network = stored.network or stored.loaded_into(self.network)
+            self.first_step, self.moments = stored.about["steps_done"], stored.training
+        self.done = self.saved = self.first_step
+        self.idle, self.figures = 0, dict[str, float]()
 
-    def _first_network(self, initial: Path | None) -> Network:
-        recipe = self.recipe
+    def _first_network(self, initial: Path | None) -> nn.Module:
+        recipe, task = self.recipe, self.task
         if initial is None:
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(recipe.seed)
-                return self.task.network()
-        network, about, _ = read_checkpoint(initial)
+                return task.network()
+        stored = read_checkpoint(initial)
         with blaming(initial):
-            self.task.require_fit(network, about)
+            if stored.kind != task.kind:
+                held, wanted = (NETWORKS[each.kind].summary for each in (stored, task))
+                raise InputError(
+                    f"it holds {held}, and the recipe is for {wanted}; change the recipe, or leave "
+                    "--checkpoint out"
+                )
+            if (network := stored.network) is None:
+                return stored.loaded_into(task.network())
+            if task.source is not None:
+                network.require_fit(task.source)
             for name, size in (("layers", len(network.layers)), ("width", network.width)):
                 if name in recipe.model_fields_set and getattr(recipe, name) != size:
                     raise InputError(f"{name} is {size} here; remove it from the recipe")
         return network
 
-    def stored_run(self) -> tuple[Network, dict[str, Any], dict[str, Tensor]] | None:
-        """The last saved state in `out`, as `read_checkpoint` gives it. Another run is refused."""
+    def stored_run(self) -> Checkpoint | None:
+        """The last saved state in `out`. Another run is refused."""
         if not (self.out / STATE).exists():
             if (self.out / WEIGHTS).exists():
                 raise InputError(
                     f"{self.out / WEIGHTS}: it would be overwritten; choose another --out"
                 )
             return None
-        network, about, moments = read_checkpoint(self.out / STATE)
-        wanted = dict(self.about)
+        stored, wanted = read_checkpoint(self.out / STATE), dict(self.about)
         digest = wanted.pop(_INITIAL_DIGEST, None)
-        replaced = about.get(_INITIAL_DIGEST, digest) != digest
-        if changed := _changes(about, wanted) or ["--checkpoint has changed"] * replaced:
+        changed = changes(stored.about, wanted)
+        if stored.kind != self.task.kind:
+            changed = [f"that one trained {NETWORKS[stored.kind].summary}"]
+        replaced = stored.about.get(_INITIAL_DIGEST, digest) != digest
+        if changed := changed or ["--checkpoint has changed"] * replaced:
             raise InputError(
                 f"{self.out}: it holds a different run ({'; '.join(changed[:4])}); repeat that "
                 "run's command to resume it, or choose another --out"
             )
-        return network, about, moments
+        return stored
+
+    @contextmanager
+    def _ending_the_run(self) -> Iterator[None]:
+        """Adds to a fault where the run stands."""
+        try:
+            yield
+        except InputError as error:
+            if not self.done:
+                raise
+            kept = f", and {self.out / STATE} keeps step {self.saved}" * bool(self.saved)
+            raise InputError(f"{error} (training ended after step {self.done}{kept})") from error
+
+    def _loss(self, step: int, rank: int, device: torch.device) -> Tensor:
+        with (
+            self._ending_the_run(),
+            own_precision(),
+            seeded_globally(device, self.recipe.seed, _STREAM, step, rank),
+        ):
+            loss = self.task.loss(self.network, step, rank)
+            if not loss.isfinite():
+                raise InputError(
+                    "the loss is NaN or infinite; lower learning_rate, or mend the utility, with "
+                    "a new --out"
+                )
+        return loss
+
+    def _trial(self, rank: int, device: torch.device) -> Tensor:
+        """The next step's loss in evaluation mode, which changes no buffer."""
+        modes = {each: each.training for each in self.network.modules()}
+        self.network.eval()
+        try:
+            return self._loss(self.done, rank, device)
+        finally:
+            for module, training in modes.items():
+                module.training = training
+
+    def uses_all_parameters(self) -> bool:
+        """From a trial on the CPU, which sizes lazy layers and refuses what cannot learn."""
+        name, device = name_of(self.network), torch.device("cpu")
+        self.task.to(device)
+        loss = self._trial(0, device)
+        if unused := lazy_names(self.network):
+            raise InputError(f"network: {name} never calls the lazy {unused[0]}; give it its sizes")
+        if not all(isinstance(each, Tensor) for each in self.network.state_dict().values()):
+            raise InputError(f"network: {name} has extra state; keep only tensors in its state")
+        parameters = [each for each in self.network.parameters() if each.requires_grad]
+        if not parameters or not loss.requires_grad:
+            raise self._no_gradient()
+        with self._differentiating():
+            gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
+        return all(each is not None for each in gradients)
+
+    @contextmanager
+    def _differentiating(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            raise InputError(
+                f"network: {name_of(self.network)} cannot be differentiated "
+                f"({str(error).splitlines()[0]}); change no tensor in place"
+            ) from error
+
+    def _no_gradient(self) -> InputError:
+        return InputError(
+            f"network: {name_of(self.network)} gets no gradient; compute its surfaces from its "
+            "parameters with torch, and let problem.project do any rounding"
+        )
 
     def train_dataloader(self) -> Iterator[int]:
-        # Each process draws its own scenarios from the step's number, so only that is passed.
+        # Each process draws its own instances from the step's number, so only that is passed.
         return itertools.count(self.first_step)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        self.adam = torch.optim.Adam(self.network.parameters(), fused=True)
+        network, peak = self.network, self.recipe.learning_rate
+        own: Any = getattr(network, "parameter_groups", None)
+        real = not any(each.is_complex() for each in network.parameters())
+        self.adam = torch.optim.Adam(own(peak) if own else network.parameters(), peak, fused=real)
+        self.factors = [group["lr"] / peak for group in self.adam.param_groups]
         state: dict[int, dict[str, Tensor]] = {}
         for name, value in self.moments.items():
             index, key = name.split(".")
@@ -128,22 +209,29 @@ class Training(lightning.LightningModule):
         return self.adam
 
     def on_train_start(self) -> None:
+        self.task.to(self.device)
         if self.trainer.is_global_zero:
             self.writer = SummaryWriter(str(self.logdir), purge_step=self.first_step + 1)
-            self.task.hold_out(self.device)
+            with torch.no_grad():
+                self.task.hold_out()
 
     def training_step(self, step: int) -> Tensor:
-        self.adam.param_groups[0]["lr"] = learning_rate(self.recipe, step)
-        with own_precision():
-            return self.task.loss(self.network, step, self.global_rank, self.device)
+        rate = learning_rate(self.recipe, step)
+        for group, factor in zip(self.adam.param_groups, self.factors, strict=True):
+            group["lr"] = factor * rate
+        return self._loss(step, self.global_rank, self.device)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        if not torch.nn.utils.clip_grad_norm_(
-            self.network.parameters(), self.task.gradient_norm
-        ).isfinite():
-            raise InputError(
-                f"learning_rate: training diverged at step {self.done}; lower it, with a new --out"
-            )
+        most = getattr(self.network, "gradient_norm", Network.gradient_norm)
+        norm = nn.utils.clip_grad_norm_(self.network.parameters(), most).item()
+        self.idle = 0 if norm else self.idle + 1
+        with self._ending_the_run():
+            if not math.isfinite(norm):
+                raise InputError(
+                    "the gradient is NaN or infinite; lower learning_rate, with a new --out"
+                )
+            if self.idle >= min(_IDLE_STEPS, self.recipe.steps):
+                raise self._no_gradient()
 
     def on_train_batch_end(self, outputs: Any, batch: int, batch_idx: int) -> None:
         self.done = done = batch + 1
@@ -162,21 +250,22 @@ class Training(lightning.LightningModule):
         if done % recipe.save_every == 0 or last:
             self._save(last)
 
-    def on_train_end(self) -> None:
-        if self.trainer.is_global_zero:
+    def close(self) -> None:
+        if hasattr(self, "writer"):
             self.writer.close()
 
     @torch.no_grad()
     def _validate(self) -> None:
-        self.figures, surfaces = self.task.validate(self.network)
+        with self._ending_the_run():
+            self.figures, (source, surface) = self.task.validate(self.network)
         for name, value in self.figures.items():
             self.writer.add_scalar("validation/" + self.task.tag.format(name), value, self.done)
-        example = pixels(
-            surface_figure(self.task.held_out[-1][0][0], surfaces[0].to(torch.complex128))
-        )
+        example = pixels(surface_figure(source, surface.to(source.dtype.to_complex())))
         self.writer.add_image("example/surface", example, self.done, dataformats="HWC")
 
+    @torch.no_grad()
     def _save(self, last: bool) -> None:
+        self._trial(0, self.device)  # Weights that have just gone bad must not replace good ones.
         about = self.about | {"steps_done": self.done, self.task.summary: self.figures}
         state = self.adam.state_dict()["state"]
         moments = {
@@ -186,11 +275,12 @@ class Training(lightning.LightningModule):
         if last:  # First, so that a finished state always has its weights.
             save_checkpoint(self.out / WEIGHTS, self.network, about)
         save_checkpoint(self.out / STATE, self.network, about, moments)
+        self.saved = self.done
 
 
 @_default_dtype(torch.float32)  # Networks are trained and stored in it, whatever the caller's is.
-def train(
-    recipe: Recipe | SiteRecipe,
+def fit(
+    task: Task,
     out: Path,
     *,
     initial: Path | None,
@@ -199,27 +289,30 @@ def train(
     processes: int,
     nodes: int,
     monitor: Monitor,
-    recipe_file: Path | None = None,
-) -> dict[str, Any] | None:
-    """Train, or resume the run in `out`. Returns a summary in the first process only."""
-    inputs = [recipe_file, initial, getattr(recipe, "site", None)]
-    require_inputs_kept([out / WEIGHTS, out / STATE], inputs)
-    task = task_of(recipe)
-    size = task.scenario_bytes() * recipe.batch_size
+) -> tuple[nn.Module, dict[str, Any] | None]:
+    """Train, or resume the run in `out`. Gives the network, and in the first process a summary."""
+    recipe = task.recipe
+    size = task.instance_bytes() * recipe.batch_size
     require_memory(size, "batch_size: this batch", "use a smaller one", device)
     module = Training(task, initial, out, logdir or out / "logs", monitor)
-    if module.first_step < recipe.steps:
-        with trainer_for(device, processes, nodes, recipe.steps - module.first_step) as trainer:
+    if (steps := recipe.steps - module.first_step) > 0:
+        all_used = module.uses_all_parameters()
+        with trainer_for(device, processes, nodes, steps, all_used) as trainer:
             writable_folder(out)
             # Only the first process writes.
             with locked(out / STATE, "training") if trainer.is_global_zero else nullcontext():
                 module.stored_run()  # Another run may have saved since the first look.
                 writable_folder(module.logdir)
-                trainer.fit(module)
+                try:
+                    trainer.fit(module)
+                finally:
+                    module.close()
         if not trainer.is_global_zero:
-            return None
-    about = read_checkpoint(out / WEIGHTS)[1]
-    return {
+            return module.network, None
+    about = read_checkpoint(out / WEIGHTS).about
+    if isinstance(module.network, Network):
+        module.network.about = about
+    return module.network, {
         "checkpoint": str(out / WEIGHTS),
         "logdir": str(module.logdir),
         "steps": about["steps_done"],

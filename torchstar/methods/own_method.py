@@ -67,9 +67,8 @@ def _checked_beams(problem: Problem, given: Any) -> Tensor:
     return beams
 
 
-def _checked(problem: Problem, given: Any, number: int) -> _Iterate:
-    """Raises a ValueError that says what is wrong with it."""
-    surfaces, beams = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
+def checked_surfaces(problem: Problem, surfaces: Any) -> Tensor:
+    """Raises a ValueError that says what is wrong with them."""
     shape = (problem.count, 2, problem.training.elements)
     surfaces = _as_tensor(problem, "surfaces", surfaces, shape)
     violation = problem.feasible_set.violation(surfaces)
@@ -79,6 +78,13 @@ def _checked(problem: Problem, given: Any, number: int) -> _Iterate:
             f"gave an infeasible surface: element {element} of instance {instance} is {most:.3g} "
             "from the nearest feasible coefficients; pass it through problem.project"
         )
+    return surfaces
+
+
+def _checked(problem: Problem, given: Any, number: int) -> _Iterate:
+    """Raises a ValueError that says what is wrong with it."""
+    surfaces, beams = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
+    surfaces = checked_surfaces(problem, surfaces)
     return _Iterate(surfaces, None if beams is None else _checked_beams(problem, beams), number)
 
 

@@ -1,14 +1,14 @@
 """The surfaces that a solve begins with."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchstar.errors import InputError, blaming
 from torchstar.methods.engines import limits_of
-from torchstar.networks.checkpoint import load_network
-from torchstar.networks.site_network import Users
+from torchstar.networks.network import rayleigh_model
 from torchstar.objectives.base import NO_GAIN
-from torchstar.objectives.gaussian import GaussianObjective
 from torchstar.optimizers import coarse_to_fine
 from torchstar.optimizers.spectral_start import spectral_start
 from torchstar.problem.parts import STARTS
@@ -19,7 +19,7 @@ from torchstar.surfaces.uniform import random_starts
 from torchstar.tensors import power_of
 
 
-def _given(problem: Problem, start: Tensor) -> Tensor:
+def _given(problem: Problem, start: Any) -> Tensor:
     source = problem.training
     with blaming("start"):
         start = start.to(source.device) if isinstance(start, Tensor) else start
@@ -35,21 +35,13 @@ def _given(problem: Problem, start: Tensor) -> Tensor:
     return start
 
 
-def _named(problem: Problem, objective: object) -> Tensor:
-    source, options = problem.training, problem.options
-    if not isinstance(options.start, str):
-        return _given(problem, options.start)
-    if options.start == "network":
-        network, site = load_network(options.checkpoint, source.device, source.dtype)
-        if site is not None:
-            with blaming(f"checkpoint {options.checkpoint}"):
-                placed = site.require_same(source, network.get_buffer("known"))
-            site.warn_of_novelty(placed, options.utility_name, options.precoder)
-            return network(Users.at(placed)).to(source.dtype.to_complex())
-    statistics = as_rayleigh(source)
-    if not isinstance(objective, GaussianObjective):
-        objective = GaussianObjective.of(statistics)
-    return (network if options.start == "network" else spectral_start)(statistics, objective)
+def _named(problem: Problem) -> Tensor:
+    start = problem.options.start
+    if problem.start is not None:
+        return problem.start(problem).surfaces
+    if isinstance(start, str):
+        return spectral_start(*rayleigh_model(problem))
+    return _given(problem, start)
 
 
 def uses_coarse_to_fine(problem: Problem) -> bool:
@@ -67,9 +59,9 @@ def uses_coarse_to_fine(problem: Problem) -> bool:
     )
 
 
-def coarse_to_fine_starts(problem: Problem, objective: object) -> Tensor:
+def coarse_to_fine_starts(problem: Problem) -> Tensor:
     """[2, B, 2, N]: the named start, then the coarse-to-fine one."""
-    named, monitor = starting_surfaces(problem.with_options(starts=1), objective), problem.monitor
+    named, monitor = starting_surfaces(problem, 1), problem.monitor
     monitor.ran("a second start, enlarged from the L-BFGS design of a smaller surface")
     limit, seed = int(torch.as_tensor(limits_of(problem)).max()), problem.options.seed
     enlarged = coarse_to_fine.coarse_to_fine_start(
@@ -78,16 +70,19 @@ def coarse_to_fine_starts(problem: Problem, objective: object) -> Tensor:
     return torch.cat([named, enlarged.unsqueeze(0)])
 
 
-def starting_surfaces(problem: Problem, objective: object = None) -> Tensor:
-    """[starts, B, 2, N]: the named start, then random ones. `objective` is reused if it can be."""
+def starting_surfaces(problem: Problem, count: int | None = None) -> Tensor:
+    """[starts, B, 2, N]: the named start, then random ones. By default as many as are asked for."""
     source, options = problem.training, problem.options
     if problem.warm is not None:
         return problem.warm.unsqueeze(0)
-    starts = [] if options.start_name == "random" else [_named(problem, objective)]
-    if options.start_count > len(starts):
-        uniform = random_starts(source, options.start_count - len(starts), options.seed)
+    count = count or options.start_count
+    starts = [] if options.start_name == "random" else [_named(problem)]
+    if count > len(starts):
+        uniform = random_starts(source, count - len(starts), options.seed)
         starts += problem.feasible_set.random(uniform).unbind()
-    first = STARTS[options.start].summary if isinstance(options.start, str) else "the given surface"
+    first = (
+        "the given surface" if options.start_name == "given" else STARTS[options.start_name].summary
+    )
     others = f" and {len(starts) - 1} more at random" * (len(starts) > 1)
     problem.monitor.ran(f"{'starts' if others else 'one start'}: {first}{others}")
     return torch.stack([each.expand(problem.count, 2, -1) for each in starts])

@@ -41,9 +41,7 @@ def _on_fresh_draws(problem: Problem) -> Run:
 def _on_fixed_objective(problem: Problem) -> Run:
     objective = problem.objective_function
     require_room(problem, objective.entry_bytes)
-    starts = (coarse_to_fine_starts if uses_coarse_to_fine(problem) else starting_surfaces)(
-        problem, objective
-    )
+    starts = (coarse_to_fine_starts if uses_coarse_to_fine(problem) else starting_surfaces)(problem)
     return maximise(problem, objective, starts)
 
 

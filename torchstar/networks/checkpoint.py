@@ -4,24 +4,23 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchstar.errors import InputError, blaming
 from torchstar.io.atomic import PathLike, atomic_write
-from torchstar.networks.network import WarmStartNetwork
-from torchstar.networks.site import Site
-from torchstar.networks.site_network import SiteNetwork
-from torchstar.tensors import constant
+from torchstar.networks.base import Network
+from torchstar.objectives.copies import copied
+from torchstar.problem.parts import NETWORKS
+from torchstar.tensors import CPU, constant
+from torchstar.user_code import name_of, uncompiled
 
-Network = WarmStartNetwork | SiteNetwork
-# Format 2 is for a site's network, which release 0.1 cannot read. The other kind stays format 1.
-_FORMATS = (("1", None), ("2", "site"))
 MAX_LAYERS, MAX_WIDTH = 64, 512
 
 _PACKAGE = Path(__file__).parents[1]
@@ -32,7 +31,43 @@ NAMED = {"shipped": SHIPPED, "street": SHIPPED.with_name("street.safetensors")}
 
 # Tensors under this prefix are the optimiser's, kept only to resume training.
 TRAINING_PREFIX = "training."
+_COMPLEX = ":complex"  # ends the name of a tensor that is stored as real pairs
 _FIX = "copy it again or reinstall torchstar, or use start spectral"
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """What a file holds, on the CPU."""
+
+    kind: str  # a row of `NETWORKS`
+    weights: dict[str, Tensor]
+    about: dict[str, Any]  # how they were made
+    training: dict[str, Tensor]  # the optimiser's state, in a file that a run resumes from
+    network: Network | None  # with the weights, unless they are those of a user's own class
+
+    def is_for(self, module: object) -> bool:
+        """Whether these are the weights of a user's own module of that class."""
+        own = self.network is None and isinstance(module, nn.Module)
+        return own and self.about["network"]["class"] == name_of(module)
+
+    def loaded_into(self, module: nn.Module) -> nn.Module:
+        """A copy of a user's own `module` with these weights."""
+        module = copied(uncompiled(module), CPU, torch.float32)
+        try:
+            module.load_state_dict(self.weights)
+        except RuntimeError as error:
+            reason = " ".join(str(error).splitlines()[1:2]).strip(" \t.")
+            raise InputError(
+                f"its weights do not fit {name_of(module)} ({reason}); give the class the layers "
+                "that it was trained with"
+            ) from None
+        return module
+
+
+def kind_of(network: nn.Module) -> str:
+    """Its row of `NETWORKS`."""
+    ours = (name for name, row in NETWORKS.items() if row.code and type(network) is row.maker())
+    return next(ours, "own")
 
 
 def _checksum(tensors: Mapping[str, Tensor]) -> str:
@@ -42,30 +77,63 @@ def _checksum(tensors: Mapping[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
+def _as_real(name: str, values: Tensor) -> tuple[str, Tensor]:
+    # A copy, since safetensors refuses tied weights.
+    values = values.detach().to(CPU, memory_format=torch.contiguous_format, copy=True)
+    return (name + _COMPLEX, torch.view_as_real(values)) if values.is_complex() else (name, values)
+
+
 def save_checkpoint(
     path: PathLike,
-    network: Network,
+    network: nn.Module,
     about: Mapping[str, Any],
     training: Mapping[str, Tensor] | None = None,
 ) -> None:
     """Write the weights atomically. `about` is JSON that says how they were made."""
     extra = {TRAINING_PREFIX + name: value for name, value in (training or {}).items()}
-    tensors = {k: v.detach().cpu().contiguous() for k, v in (network.state_dict() | extra).items()}
-    version, kind = _FORMATS[isinstance(network, SiteNetwork)]
+    tensors = dict(_as_real(*each) for each in (network.state_dict() | extra).items())
+    kind = kind_of(network)
     metadata = {
-        "format_version": version,
-        **({"kind": kind} if kind else {}),
-        "layers": str(len(network.layers)),
-        "width": str(network.width),
+        "format_version": NETWORKS[kind].format_version,
+        "kind": kind,
         "sha256": _checksum(tensors),
         "about": json.dumps(about),
     }
+    if kind == "general":  # Format 1 has no kinds.
+        del metadata["kind"]
+    if isinstance(network, Network):
+        metadata |= {"layers": str(len(network.layers)), "width": str(network.width)}
     with atomic_write(path) as file:
         file.write(save(tensors, metadata))
 
 
-def read_checkpoint(path: PathLike) -> tuple[Network, dict[str, Any], dict[str, Tensor]]:
-    """The network on the CPU, how it was made, and any training state."""
+def _parsed(kind: str, metadata: Mapping[str, str], stored: Mapping[str, Tensor]) -> Checkpoint:
+    if metadata["sha256"] != _checksum(stored):
+        raise ValueError("its checksum is wrong")
+    weights, training, about = {}, {}, json.loads(metadata["about"])
+    for name, values in stored.items():
+        values = torch.view_as_complex(values) if name.endswith(_COMPLEX) else values
+        name = name.removesuffix(_COMPLEX)
+        if name.startswith(TRAINING_PREFIX):
+            training[name.removeprefix(TRAINING_PREFIX)] = values
+        else:
+            weights[name] = values
+    if not NETWORKS[kind].code:
+        if not isinstance(about["network"]["class"], str):
+            raise ValueError("it names no class")
+        return Checkpoint(kind, weights, about, training, None)
+    layers, width = int(metadata["layers"]), int(metadata["width"])
+    if not (0 < layers <= MAX_LAYERS and 0 < width <= MAX_WIDTH):
+        raise ValueError("its sizes are wrong")
+    with torch.device("meta"):  # No random initialisation, so no global state is touched.
+        network = NETWORKS[kind].maker().sized(layers, width, weights)
+    network.load_state_dict(weights, assign=True)
+    network.about = about
+    return Checkpoint(kind, weights, about, training, network)
+
+
+def read_checkpoint(path: PathLike) -> Checkpoint:
+    """No code is run, so a user's own network is not made."""
     with blaming(path):
         if not os.path.isfile(path):
             raise InputError(
@@ -74,30 +142,14 @@ def read_checkpoint(path: PathLike) -> tuple[Network, dict[str, Any], dict[str, 
         try:
             with safe_open(os.fspath(path), "pt") as file:
                 metadata = file.metadata() or {}
-                version, kind = metadata.get("format_version"), metadata.get("kind")
-                if (version, kind) not in _FORMATS:
+                version, kind = metadata.get("format_version"), metadata.get("kind", "general")
+                if kind not in NETWORKS or NETWORKS[kind].format_version != version:
                     raise InputError(
                         f"format_version: this release cannot read this checkpoint of version "
                         f"{version}; upgrade torchstar, or use a file that torchstar train wrote"
                     )
                 tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-            layers, width = int(metadata["layers"]), int(metadata["width"])
-            sane = 0 < layers <= MAX_LAYERS and 0 < width <= MAX_WIDTH
-            if not sane or metadata["sha256"] != _checksum(tensors):
-                raise ValueError("its checksum or sizes are wrong")
-            training = {
-                name.removeprefix(TRAINING_PREFIX): tensors.pop(name)
-                for name in list(tensors)
-                if name.startswith(TRAINING_PREFIX)
-            }
-            with torch.device("meta"):  # No random initialisation, so no global state is touched.
-                network = (
-                    SiteNetwork(layers, width, len(tensors["modes"]), len(tensors["station"]))
-                    if kind
-                    else WarmStartNetwork(layers, width)
-                )
-            network.load_state_dict(tensors, assign=True)
-            return network, json.loads(metadata["about"]), training
+            return _parsed(kind, metadata, tensors)
         except InputError:
             raise
         except (SafetensorError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
@@ -113,24 +165,23 @@ def checkpoint_path(name: PathLike | None) -> Path:
 
 
 @constant
-def _cached(
-    path: Path, stamp: object, device: torch.device, dtype: torch.dtype
-) -> tuple[Network, Site | None]:
-    network, about, _ = read_checkpoint(path)
-    network.requires_grad_(False)
-    if isinstance(network, SiteNetwork):
-        return network.to(device, torch.float32), Site(about)
-    return network.to(device, dtype), None
+def _cached(path: Path, stamp: object) -> Checkpoint:
+    return read_checkpoint(path)
 
 
-def load_network(
-    name: PathLike | None, device: torch.device, dtype: torch.dtype
-) -> tuple[Network, Site | None]:
-    """A frozen network, and its site if it has one. It is cached until the file changes."""
+def open_checkpoint(name: PathLike | None) -> Checkpoint:
+    """A file, or a shipped one. It is cached until the file changes, so do not modify it."""
     path = checkpoint_path(name)
     try:
         status = path.stat()
         stamp = (status.st_ino, status.st_size, status.st_mtime_ns)
     except OSError:
         stamp = None
-    return _cached(path, stamp, device, dtype)
+    return _cached(path, stamp)
+
+
+@constant
+def frozen_network(checkpoint: Checkpoint, device: torch.device, dtype: torch.dtype) -> nn.Module:
+    """A copy of its network, which is one of ours, on that device and in that precision."""
+    assert checkpoint.network is not None
+    return copied(checkpoint.network, device, dtype).requires_grad_(False).eval()

@@ -5,16 +5,21 @@ are shared among elements and among users. So one network serves every N, grid, 
 users' order does not matter. Its features are unchanged by turning any element's phase.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from torchstar.networks.base import Network
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.gaussian import GaussianObjective
 from torchstar.optimizers.spectral_start import superposed_beams
+from torchstar.problem.problem import Problem
 from torchstar.propagation.gain import GainOperator
+from torchstar.sources.as_rayleigh import as_rayleigh
+from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 
 _ELEMENT_FEATURES = 19
@@ -122,17 +127,34 @@ class _Layer(nn.Module):
         return _Memory(moved, moved - surface, context, torch.cat([log_gains, before[..., 1:]], -1))
 
 
-class WarmStartNetwork(nn.Module):
+def rayleigh_model(problem: Problem) -> tuple[Statistics, GaussianObjective]:
+    """The problem's source as statistics of the paper's form, and their equivalent."""
+    statistics = as_rayleigh(problem.training)
+    if problem.options.objective == "gaussian":
+        return statistics, problem.objective_function
+    return statistics, GaussianObjective.of(statistics)
+
+
+class WarmStartNetwork(Network):
     """Maps statistics to an energy-splitting surface, feasible by construction."""
+
+    gradient_norm = 0.1
 
     def __init__(self, layers: int, width: int) -> None:
         super().__init__()
         self.width = width
         self.layers = nn.ModuleList(_Layer(width) for _ in range(layers))
 
-    def forward(self, statistics: Statistics, objective: GaussianObjective | None = None) -> Tensor:
-        """The surface [..., 2, N]. `objective` is the statistics' own, if it is at hand."""
-        objective = objective or GaussianObjective.of(statistics)
+    @classmethod
+    def untrained(cls, recipe: Any, source: Source | None) -> Self:
+        return cls(recipe.layers, recipe.width)
+
+    @classmethod
+    def sized(cls, layers: int, width: int, weights: Mapping[str, Tensor]) -> Self:
+        return cls(layers, width)
+
+    def unprojected(self, problem: Problem) -> Tensor:
+        statistics, objective = rayleigh_model(problem)
         with torch.no_grad():
             start, costs = superposed_beams(statistics, objective)
         surface = _planar(start.view(-1, 2, statistics.elements))
@@ -141,4 +163,4 @@ class WarmStartNetwork(nn.Module):
         memory = _Memory(surface, torch.zeros_like(surface), context, None)
         for layer in self.layers:
             memory = layer(objective.operator, log_costs, memory)
-        return _complex(memory.surface).view(start.shape)
+        return _complex(memory.surface).expand(problem.count, -1, -1)

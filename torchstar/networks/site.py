@@ -1,9 +1,9 @@
 """A site: one base station with its surface, and the users that a network for it was trained on."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,8 +11,9 @@ import torch
 from pydantic import Field, InstanceOf
 from torch import Tensor
 
-from torchstar.errors import InputError
+from torchstar.errors import InputError, warn
 from torchstar.limits import MAX_USERS
+from torchstar.problem.options import DROPS, Options
 from torchstar.propagation.scattering import DIRECTIONAL
 from torchstar.scenario.geometry import Array
 from torchstar.scenario.layout import Layout
@@ -22,12 +23,15 @@ from torchstar.scenario.regions import Region
 from torchstar.scenario.schema import Departure, Direct, Direction, Scenario, User
 from torchstar.scenario.section import Intervals
 from torchstar.sources.drops import RandomUsers
+from torchstar.sources.from_scenario import Scene
 from torchstar.sources.source import Source, user_name
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.units import watts
 
 _FIXED = ("wavelength_m", "carrier_ghz", "surface", "base_station")
 _SLACK = 0.05  # of a range's width, by which a user may lie outside it without a warning
+_ELEVATION = "elevation_deg, from its distance and height,"
+_RANGE_DROPS = 4096  # that show the ranges of a site's random users
 
 
 class Sector(Region):
@@ -135,6 +139,11 @@ def fingerprint(statistics: Statistics) -> Tensor:
     return torch.cat([waves, scattering, statistics.levels_db[..., :1]], -1).float()
 
 
+def example_of(source: Source) -> Any:
+    """One drop of random users. Any other source stands for itself."""
+    return source.example if isinstance(source, RandomUsers) else source
+
+
 def _differences(ours: Any, theirs: Any, key: str) -> Iterator[str]:
     if isinstance(ours, dict) and isinstance(theirs, dict):
         for name in ours | theirs:
@@ -144,20 +153,24 @@ def _differences(ours: Any, theirs: Any, key: str) -> Iterator[str]:
         yield f"{key} is {here} here, and {there} at the network's"
 
 
+def _plain_name(name: str) -> str:
+    """Of a user's own utility, without its file."""
+    return name.rpartition(":")[2]
+
+
 class Site:
     """What a checkpoint says of its site, as `torchstar train` wrote it."""
 
     def __init__(self, about: Mapping[str, Any]) -> None:
         self.keys, self.recipe = about["site"], about["recipe"]
-        self.scenario, self.ranges = (
-            Scenario.parse(self.keys),
-            UserRanges.parse(self.recipe["users"]),
-        )
+        self.scenario = Scenario.parse(self.keys)
+        # Without them, the users were the scenario's own random ones.
+        self.ranges = UserRanges.parse(self.recipe["users"]) if "users" in self.recipe else None
 
-    def require_same(self, source: Source, known: Tensor) -> Statistics:
+    def require_same(self, source: Source, known: Tensor) -> None:
         """Refuse a source at another site; `known` is this one's `fingerprint`."""
         surface, fix = self.scenario.surface, "train a network for it, or leave checkpoint out"
-        source = source.example if isinstance(source, RandomUsers) else source
+        origin, source = source.origin, example_of(source)
         if not isinstance(source, Statistics) or source.grid is None:
             raise InputError(f"it is for one placed site, which this source is not; {fix}")
         sizes = (surface.rows, surface.columns), self.scenario.base_station.antennas
@@ -167,51 +180,78 @@ class Site:
             differences = torch.cat([fingerprint(source) - known, rows_apart], -1)
             other = (differences.abs() > 1e-3).any(-1).view(-1)
             if not other.any():
-                return source
+                return
             place = int(other.nonzero()[0])
-        origin = source.origin[place] if isinstance(source.origin, list) else source.origin
+        origin = origin[place] if isinstance(origin, list) else origin
         theirs = (origin or {}).get("scenario", self.keys)
         found = (each for key in _FIXED for each in _differences(self.keys[key], theirs[key], key))
         reason = next(found, "its surface or base_station differs")
         raise InputError(f"this is another site: {reason}; {fix}")
 
-    def _user_values(self, statistics: Statistics) -> dict[str, tuple[Tensor, tuple[float, float]]]:
-        """Each user's values [..., K], and their ranges."""
-        ranges, los = self.ranges, statistics.los
+    def _user_values(self, statistics: Statistics) -> dict[str, Tensor]:
+        """Each user's values [..., K]."""
+        los = statistics.los
         kind, *angles = statistics.correlation.scattering[..., 1:, :4].unbind(-1)  # type: ignore[union-attr]
         azimuth, elevation, spread = (each.rad2deg() for each in angles)
         first_db, noise_dbm = statistics.levels_db.unsqueeze(-1).unbind(-2)
         scattered = torch.ones_like(kind) if los is None else los.user_scatter.square()
         direct = torch.zeros_like(kind) if los is None else los.direct_power()
         direct_db = torch.where(direct > 0, 10 * direct.log10() + noise_dbm - 30, torch.nan)
-        lowest, highest = ranges.seen_from(Layout(self.scenario).surface)
         pattern = (angles[0].cos() * angles[1].cos()).abs() ** (
             self.scenario.surface.pattern_exponent or 0
         )
         gain_db = 10 * (statistics.path_gain / pattern).log10() + noise_dbm - 30 - first_db
         return {
-            "spread_deg": (spread.where(kind == DIRECTIONAL, torch.inf), ranges.spread_deg),
-            "azimuth_deg": (azimuth, (lowest[0], highest[0])),
-            "elevation_deg, from its distance and height,": (elevation, (lowest[1], highest[1])),
-            "path_gain_db": (gain_db, ranges.path_gain_db),
-            "rician_db": (10 * (1 / scattered - 1).log10(), ranges.rician_db),
-            "direct.path_gain_db": (direct_db, ranges.direct_gain_db),
-            "priority": (statistics.priority, (1, 1)),
-            "weight": (statistics.weight, (1, 1)),
+            "spread_deg": spread.where(kind == DIRECTIONAL, torch.inf),
+            "azimuth_deg": azimuth,
+            _ELEVATION: elevation,
+            "path_gain_db": gain_db,
+            "rician_db": 10 * (1 / scattered - 1).log10(),
+            "direct.path_gain_db": direct_db,
+            "priority": statistics.priority,
+            "weight": statistics.weight,
         }
 
-    def _novelties(self, statistics: Statistics, utility: str, precoder: str) -> Iterator[str]:
-        (fewest, most), scenario = self.ranges.count, self.scenario
+    @cached_property
+    def _limits(self) -> dict[str, tuple[float, float]]:
+        """Of the `_user_values` in training."""
+        scenario, ranges = self.scenario, self.ranges
+        if ranges is None:  # These values do not depend on the arrays' sizes.
+            small = {
+                "surface": scenario.surface.model_copy(update={"rows": 1, "columns": 1}),
+                "base_station": scenario.base_station.model_copy(update={"antennas": 1}),
+            }
+            scene = Scene(scenario.model_copy(update=small))
+            drops = scene.statistics(scene.population.drops(0, 0, _RANGE_DROPS), deferred=True)
+            given = {k: v[~v.isnan()] for k, v in self._user_values(drops).items()}
+            return {k: (v.min().item(), v.max().item()) for k, v in given.items() if len(v)}
+        lowest, highest = ranges.seen_from(Layout(scenario).surface)
+        return {
+            "spread_deg": ranges.spread_deg,
+            "azimuth_deg": (lowest[0], highest[0]),
+            _ELEVATION: (lowest[1], highest[1]),
+            "path_gain_db": ranges.path_gain_db,
+            "rician_db": ranges.rician_db,
+            "direct.path_gain_db": ranges.direct_gain_db,
+            "priority": (1, 1),
+            "weight": (1, 1),
+        }
+
+    def _novelties(self, statistics: Statistics, options: Options) -> Iterator[str]:
+        scenario, given = self.scenario, self._user_values(statistics)
+        own = sum(user.count for user in scenario.users)
+        fewest, most = self.ranges.count if self.ranges else (own, own)
         if not fewest <= statistics.users <= most:
-            yield f"there are {statistics.users} users, not {fewest} to {most}"
-        for name, (values, (low, high)) in self._user_values(statistics).items():
+            counts = f"{fewest} to {most}" if fewest < most else fewest
+            yield f"there are {statistics.users} users, not {counts}"
+        for name, (low, high) in self._limits.items():
             slack = _SLACK * (high - low) + 1e-3
-            if (outside := (values < low - slack) | (values > high + slack)).any():
+            if (outside := (given[name] < low - slack) | (given[name] > high + slack)).any():
                 place = tuple(outside.nonzero()[0].tolist())
-                value = f"{values[place]:.3g}, not {low:.3g} to {high:.3g}"
+                value = f"{given[name][place]:.3g}, not {low:.3g} to {high:.3g}"
                 yield f"the {name} of {user_name(place[-1])} is {value}"
-        for name, value in (("utility", utility), ("precoder", precoder)):
-            if value != self.recipe[name]:
+        for name, value in (("utility", options.utility_name), ("precoder", options.precoder)):
+            if _plain_name(value) != _plain_name(self.recipe[name]):
                 yield f"the {name} is {value}, not {self.recipe[name]}"
         hardware = scenario.impairments
         concentration = (
@@ -227,10 +267,13 @@ class Site:
             if not values.isclose(values.new_tensor(trained)).all():
                 yield f"{name} differs"
 
-    def warn_of_novelty(self, statistics: Statistics, utility: str, precoder: str) -> None:
-        if novelties := list(self._novelties(statistics, utility, precoder)):
-            warnings.warn(
+    def warn_of_novelty(self, source: Source, options: Options) -> None:
+        """For a source at this site."""
+        if isinstance(source, RandomUsers):
+            source = source.drops(DROPS, options.seed, training=True)[0]
+        assert isinstance(source, Statistics)
+        if novelties := list(self._novelties(source, options)):
+            warn(
                 f"this lies outside the ranges that the network was trained on, so its start "
-                f"may be poor: {'; '.join(novelties)}",
-                stacklevel=2,
+                f"may be poor: {'; '.join(novelties)}"
             )

@@ -8,21 +8,27 @@ so their number and order do not matter.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import layer_norm, relu
 
-from torchstar.networks.site import fingerprint
+from torchstar.errors import InputError
+from torchstar.networks.base import Network
+from torchstar.networks.site import Site, example_of, fingerprint
+from torchstar.problem.options import Options
+from torchstar.problem.problem import Problem
 from torchstar.propagation.gain import side_mask
-from torchstar.propagation.line_of_sight import LineOfSight, no_los
+from torchstar.propagation.line_of_sight import no_los
 from torchstar.propagation.scattering import phasor
+from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
-from torchstar.tensors import cast, map_tensors, power_of
+from torchstar.tensors import map_tensors, power_of
 
-MAX_ELEMENTS = 4096  # Finding the modes needs an N×N matrix.
+_MAX_ELEMENTS = 4096  # Finding the modes needs an N×N matrix.
 _MODES, _STATION_MODES = 32, 8
 _USER_FEATURES, _PAIR_FEATURES = 9 + _STATION_MODES, 7
 _TINY = 1e-12
@@ -39,27 +45,23 @@ class Users:
     direct: Tensor  # a factor of P·E[d·dᴴ], [B, K, M, any]
 
     @classmethod
-    def of(
-        cls, side: Tensor, power: Tensor, path_gain: Tensor, scattering: Tensor, los: LineOfSight
-    ) -> Self:
-        direct = torch.cat([los.direct_mean.unsqueeze(-1), los.direct_factor], -1)
-        values = (side, power.unsqueeze(-1) * path_gain, scattering, los.user_mean)
-        users = cls(*values, direct * power.sqrt()[..., None, None, None])
-        return map_tensors(
-            lambda t: cast(t if power.dim() else t[None], None, torch.float32), users
-        )
-
-    @classmethod
     def at(cls, statistics: Statistics) -> Self:
-        los = statistics.los
+        los, power = statistics.los, statistics.power
         if los is None:
             sizes = (statistics.antennas, statistics.elements, statistics.users)
             los = map_tensors(
                 lambda t: t.expand((*statistics.batch_shape, *t.shape)),
                 no_los(*sizes, statistics.bs_factor),
             )
-        scattering = statistics.correlation.scattering[..., 1:, :]  # type: ignore[union-attr]
-        return cls.of(statistics.side, statistics.power, statistics.path_gain, scattering, los)
+        direct = torch.cat([los.direct_mean.unsqueeze(-1), los.direct_factor], -1)
+        users = cls(
+            side=statistics.side,
+            snr=power.unsqueeze(-1) * statistics.path_gain,
+            scattering=statistics.correlation.scattering[..., 1:, :],  # type: ignore[union-attr]
+            mean=los.user_mean,
+            direct=direct * power.sqrt()[..., None, None, None],
+        )
+        return users if statistics.batch_shape else map_tensors(lambda t: t[None], users)
 
 
 def _pairs(values: Tensor) -> Tensor:
@@ -107,8 +109,8 @@ class _SiteLayer(nn.Module):
         ).exp()
 
 
-class SiteNetwork(nn.Module):
-    """Maps users to an energy-splitting surface. It computes in float32."""
+class SiteNetwork(Network):
+    """Maps users to an energy-splitting surface."""
 
     modes: Tensor  # real pairs [N, modes, 2], each of norm √N
     strengths: Tensor  # their amplitudes, [modes]
@@ -134,8 +136,27 @@ class SiteNetwork(nn.Module):
         self.first = nn.Linear(width, 2 * modes)
         self.layers = nn.ModuleList(_SiteLayer(width, modes) for _ in range(layers))
 
+    @classmethod
+    def untrained(cls, recipe: Any, source: Source) -> Self:
+        if source.elements > _MAX_ELEMENTS:
+            raise InputError(
+                f"site: it has {source.elements:,} elements; use at most {_MAX_ELEMENTS:,}"
+            )
+        network = cls(recipe.layers, recipe.width, source.elements, source.antennas)
+        return network._settled(example_of(source))
+
+    @classmethod
+    def sized(cls, layers: int, width: int, weights: Mapping[str, Tensor]) -> Self:
+        return cls(layers, width, len(weights["modes"]), len(weights["station"]))
+
+    def require_fit(self, source: Source) -> None:
+        Site(self.about).require_same(source, self.known.to(source.device))
+
+    def warn_of_novelty(self, source: Source, options: Options) -> None:
+        Site(self.about).warn_of_novelty(source, options)
+
     @torch.no_grad()
-    def settle(self, site: Statistics) -> Self:
+    def _settled(self, site: Statistics) -> Self:
         """Take the modes of one scenario's first hop."""
         incident = site.correlation.pick_users(site.side[:0]).dense().incident
         station = site.bs_factor @ site.bs_factor.mH
@@ -189,8 +210,8 @@ class SiteNetwork(nn.Module):
         others = torch.stack([same, 2 * near, 2 * shared, 3 * shares @ shares.mT, itself], -1)
         return features, torch.cat([2 * apart * same.unsqueeze(-1), others], -1), los
 
-    def forward(self, users: Users) -> Tensor:
-        """The surface [B, 2, N]."""
+    def unprojected(self, problem: Problem) -> Tensor:
+        users = Users.at(example_of(problem.training))
         features, pairs, los = self._inputs(users)
         modes, mask = torch.view_as_complex(self.modes), side_mask(users.side).to(los.dtype)
         aimed, analysis = los.conj().resolve_conj(), modes.conj() / len(modes)
@@ -206,4 +227,4 @@ class SiteNetwork(nn.Module):
                 state, pairs, ((mask @ surface) * los) @ analysis, self.strengths
             )
             surface = moved(surface, mixtures)
-        return surface
+        return surface.expand(problem.count, -1, -1)

@@ -45,7 +45,14 @@ _KNOWN_STARTS, KNOWN_TOLERANCE = 3, 2e-4  # of a design for each snapshot
 _LINK_STARTS = 32  # Traced channels have many local optima, and snapshots are cheap to draw.
 _MOST_ITERATIONS = 10**7
 _GENERATIONS_ON_DRAWS = 100  # of the method `ga`, which would need hours of simulation to converge
-_INTERNAL = ("may_switch", "at_site", "from_pilots", "ideal_pilots", "test_share", "icsi_optimizer")
+_INTERNAL = (
+    "may_switch",
+    "network_kind",
+    "from_pilots",
+    "ideal_pilots",
+    "test_share",
+    "icsi_optimizer",
+)
 
 
 def default_samples(elements: int, random_users: bool = False) -> int:
@@ -98,7 +105,7 @@ class Options:
     precoder: str = AUTO
     max_min: str = AUTO
     optimizer: str = "pgam"
-    start: "str | Tensor" = "network"
+    start: "str | Tensor | Callable[..., Any]" = "network"
     checkpoint: str | os.PathLike[str] | None = None
     starts: int | None = None
     max_iterations: "int | Tensor | None" = None
@@ -118,7 +125,7 @@ class Options:
     # The rest are set by a method's row, by `on` or by `compare`.
     automatic_precoder: bool = False  # whether `precoder` was left as `auto`
     may_switch: bool = True  # whether PGAM may leave part of the work to L-BFGS
-    at_site: bool = False  # whether the start is the network of the source's own site
+    network_kind: str | None = None  # the row of the network that the method needs
     from_pilots: bool = False  # whether each snapshot's surface is chosen from its pilots
     ideal_pilots: bool = False  # whether pilots are free of the hardware's distortion
     test_share: float | None = None  # of a link set's snapshots, which are held out
@@ -131,12 +138,12 @@ class Options:
         return cls(**{name: value for name, value in arguments.items() if name in names})
 
     def __post_init__(self) -> None:
-        for name in ("utility", "method"):
+        for name in ("utility", "method", "start"):
             if isinstance(text := getattr(self, name), str) and ".py" in text and not is_own(text):
                 raise InputError(f"{name}: got {text!r}; give your own as FILE.py:NAME")
         if self.method is not None and not is_own(self.method):
             require_choice("method", self.method, METHODS)
-        apart = {"start": hasattr(self.start, "shape"), "utility": self.own}
+        apart = {"start": hasattr(self.start, "shape") or is_own(self.start), "utility": self.own}
         for kind, parts in PARTS.items():
             if not apart.get(kind):
                 automatic = [AUTO] * (kind in ("objective", "precoder", "max_min"))
@@ -174,6 +181,7 @@ class Options:
         switches = {name: getattr(self, name) for name in _SWITCHES}
         switches |= {name: getattr(self, name) is not None for name in _GIVEN}
         switches["own utility"] = self.own
+        switches["checkpoint"] &= not (is_own(self.method) or is_own(self.start))
         names = {kind: getattr(self, kind) for kind in PARTS}
         names |= {"start": self.start_name, "utility": AUTO if self.own else self.utility}
         names["method"] = self.method if isinstance(self.method, str) else AUTO
@@ -265,7 +273,8 @@ class Options:
     def part(self, first: int, count: int, total: int) -> "Options":
         """For `count` of the `total` instances, which may each have their own start and limit."""
         changes: dict[str, Any] = {}
-        start, limit = self.start, self.max_iterations
+        start: Any = self.start
+        limit = self.max_iterations
         if getattr(start, "ndim", 0) == 3 and len(start) == total:
             changes["start"] = start[first : first + count]
         elif getattr(start, "ndim", 0) > 2 and len(start) > 1:
@@ -316,7 +325,7 @@ class Options:
 
     @property
     def start_name(self) -> str:
-        return self.start if isinstance(self.start, str) else "given"
+        return self.start if isinstance(self.start, str) and not is_own(self.start) else "given"
 
     @property
     def start_count(self) -> int:
@@ -349,7 +358,8 @@ class Options:
         """The options as JSON values, enough to repeat the run."""
         checkpoint = None if self.checkpoint is None else os.fspath(self.checkpoint)
         values = {name: value for name, value in vars(self).items() if name not in _INTERNAL}
-        values |= {"start": self.start_name, "checkpoint": checkpoint}
+        start = recorded_name(self.start) if is_own(self.start) else self.start_name
+        values |= {"start": start, "checkpoint": checkpoint}
         values["method"] = None if self.method is None else recorded_name(self.method)
         values |= {"utility": self.utility_name, "states": self.states_name}
         values |= {"starts": self.start_count, "max_iterations": self.limit}

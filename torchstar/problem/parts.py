@@ -89,6 +89,23 @@ class MethodPart(Part):
     compared: bool = True
 
 
+@dataclass(frozen=True)
+class NetworkPart(Part):
+    """A kind of network. `code` is its class, and `needs` are those of its training.
+
+    Attributes:
+        format_version: of its checkpoints.
+        observes: the value of a recipe's `observes` that chooses it.
+        defaults: its own defaults for a recipe's keys.
+        is_method: whether `checkpoint` makes it the method, and not the start of an optimiser.
+    """
+
+    format_version: str = "3"
+    observes: str | None = None
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    is_method: bool = False
+
+
 PROTOCOLS = {
     "es": Part("energy splitting", "surfaces.feasible:energy_splitting"),
     "ms": Part("mode switching", "surfaces.modes:mode_switching"),
@@ -195,8 +212,30 @@ STARTS = {
     "spectral": Part("the users' beams, superposed"),
     "random": Part("a random surface"),
 }
+NETWORKS = {
+    "general": NetworkPart(
+        "the network for all scenarios",
+        "networks.network:WarmStartNetwork",
+        needs={"site": ("none",)},
+        format_version="1",
+    ),
+    "site": NetworkPart(
+        "a site's network",
+        "networks.site_network:SiteNetwork",
+        needs={"instantaneous": ("off",)},
+        why="it observes the users' statistics",
+        format_version="2",
+        observes="statistics",
+    ),
+    "own": NetworkPart("a network of the user's own"),
+}
 _PGAM = {"optimizer": "pgam", "starts": 1, "may_switch": False}
-_AT_SITE = {"objective": "delivered", "optimizer": "pgam", "start": "network", "at_site": True}
+_AT_SITE = {
+    "objective": "delivered",
+    "optimizer": "pgam",
+    "start": "network",
+    "network_kind": "site",
+}
 # For a method that uses none of our optimisers and starts.
 NO_OPTIMIZER = {"optimizer": "pgam", "start": "random", "starts": 1, "compiled": False}
 _BASELINE = NO_OPTIMIZER | {"max_iterations": 0}
@@ -366,6 +405,20 @@ SWITCHES = {
         needs={"target_rate": ("off",)},
         why="write the target as one more constraint, and maximise minus the power",
     ),
+    "training": Part(
+        "a network learns to solve the problem",
+        needs={"target_rate": ("off",), "constraints": ("off",)},
+        why="its loss is the objective alone, at the source's power",
+    ),
+    "a recipe's users": Part(
+        "a site's users, whose number and sides vary",
+        needs={
+            "random users": ("off",),
+            "instantaneous": ("off",),
+            "protocol": ("es", "ms", "conventional", "ms_rounded"),
+        },
+        why="that needs the users of a scenario, which may have regions",
+    ),
     "target_rate": Part(
         "the least power for a rate",
         needs={"certify": ("off",)},
@@ -381,7 +434,7 @@ PARTS: dict[str, Mapping[str, Part]] = {
     "precoder": PRECODERS,
     "max_min": MAX_MIN,
 }
-_ROWS = PARTS | {"method": METHODS}
+_ROWS: dict[str, Mapping[str, Part]] = PARTS | {"method": METHODS, "network": NETWORKS}
 
 
 def _either(names: Sequence[str]) -> str:

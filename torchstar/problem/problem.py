@@ -57,6 +57,8 @@ class Problem:
     known: Draws | None = None  # a batch [B] of known channels, with their subcarriers as draws
     receiver: PilotReceiver | None = None  # for a batch [B] of channels that are not known
     warm: Tensor | None = None  # [B, 2, N], designed for a problem close to this one
+    start: "Method | None" = None  # that gives the first start, if a network or a user's code does
+    inexact: bool = False  # whether cheaper draws and precoders will do, as they do for training
     first: int = 0  # the first instance's place among all, which keeps their random numbers apart
     memo: dict[Any, Any] = field(default_factory=dict)  # that all parts of one solve share
 
@@ -187,7 +189,7 @@ class Problem:
 
     @cached_property
     def fading(self) -> Fading:
-        return fading_of(self.training)
+        return fading_of(self.training, coarse=self.inexact)
 
     @cached_property
     def objective_function(self) -> Any:

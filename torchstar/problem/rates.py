@@ -1,13 +1,14 @@
 """The users' rates under a precoder that is computed for each draw."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchstar.draws.draws import Draws
 from torchstar.objectives.mmse import user_terms
-from torchstar.objectives.sampled import SampleAverage
 from torchstar.precoders.sinr import SinrParameters, rate_of, sinr_of, user_sinrs
 from torchstar.problem.design import Design
 from torchstar.problem.metric import Estimates, Measure, Metric, Outcome
@@ -55,12 +56,17 @@ class Rate(Metric):
     def objective(self, problem: Problem, surfaces: Tensor, samples: int) -> Tensor:
         """It precodes on the true channels. Its best surface is good on estimates too."""
         params = SinrParameters.of(problem.training)
+
+        def mean_rate(pieces: Iterable[Draws]) -> Tensor:
+            channels = (draws.channels(surfaces) for draws in pieces)
+            sinrs = [self.scheme.sinr(each, params, problem.inexact)[0] for each in channels]
+            return rate_of(torch.cat(sinrs, -1)).mean(-1)
+
         if problem.known is not None:
-            rates = rate_of(SampleAverage(problem.known, params, self.scheme).mean_sinr(surfaces))
+            rates = mean_rate([problem.known])
         elif OBJECTIVES[problem.options.objective].stochastic:
-            pieces = problem.fading.pieces(samples, problem.rng, surfaces.shape[:-3].numel())
-            sinrs = [self.scheme.sinr(draws.channels(surfaces), params)[0] for draws in pieces]
-            rates = rate_of(torch.cat(sinrs, -1)).mean(-1)
+            count = surfaces.shape[:-3].numel()
+            rates = mean_rate(problem.fading.pieces(samples, problem.rng, count))
         else:
             rates = rate_of(
                 problem.objective_function.sinr(problem.objective_function.score(surfaces))

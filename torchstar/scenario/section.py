@@ -39,7 +39,7 @@ class Section(BaseModel):
                 raise ValueError(f"unknown key '{written}'; {suggestion(key, cls.model_fields)}")
             if key in clean:
                 raise ValueError(f"duplicate key '{key}'; keep one")
-            if isinstance(value, bool):
+            if isinstance(value, bool) and cls.model_fields[key].annotation is not bool:
                 raise ValueError(f"{key}: got {value}; give a number or a name")
             clean[key] = value
         return clean

@@ -72,7 +72,7 @@ class RandomUsers(Source):
             name: map_tensors(lambda values: values.expand(count, *values.shape), value)
             for name, value in common_fields(self).items()
         }
-        batch = self.scene.statistics(drops).to(self.device, self.dtype)
+        batch = self.scene.statistics(drops, deferred=training).to(self.device, self.dtype)
         return replace(batch, **common), self._tensor(drops.position)
 
     def _tensor(self, values: object) -> Tensor:

@@ -14,7 +14,8 @@ from torch import Tensor
 from torchstar.errors import InputError
 from torchstar.limits import require_memory
 from torchstar.propagation import scattering
-from torchstar.propagation.correlation import GridCorrelation, eigenpairs, hermitian_root
+from torchstar.propagation.correlation import eigenpairs, hermitian_root
+from torchstar.propagation.deferred import DeferredCorrelation
 from torchstar.propagation.line_of_sight import LineOfSight
 from torchstar.scenario.geometry import Array
 from torchstar.scenario.layout import DIRECT_EXPONENT, EXPONENTS, Layout
@@ -187,6 +188,11 @@ class Scene:
         return scattering.base_station_array(antennas)[0].clone()
 
     @cached_property
+    def _kernel(self) -> Tensor:
+        """Of R_in."""
+        return scattering.kernels(self._incident[None], self.grid)[0].conj().resolve_conj()
+
+    @cached_property
     def _station_array(self) -> tuple[Tensor, Tensor]:
         """A factor [M, paths] of R_BS, and its eigenvalues [M]."""
         kind = self.scenario.base_station.departure or "paper"
@@ -260,18 +266,16 @@ class Scene:
         los = self._los(drops, square)
         return UserLinks(torch.as_tensor(drops.side, device=CPU), path_gain, numbers, los)
 
-    def statistics(self, drops: Drops) -> Statistics:
-        """The batch [D] of `drops`."""
-        return self._assembled(drops, self.links(drops, square=True))
+    def statistics(self, drops: Drops, deferred: bool = False) -> Statistics:
+        """The batch [D] of `drops`. A `deferred` one is quicker, for a few draws of each."""
+        return self._assembled(drops, self.links(drops, square=not deferred), deferred)
 
-    def _assembled(self, drops: Drops, links: UserLinks) -> Statistics:
+    def _assembled(self, drops: Drops, links: UserLinks, deferred: bool = False) -> Statistics:
         def shared(values: Tensor) -> Tensor:
             return values.expand(len(drops.entry), *values.shape)
 
-        incident = scattering.kernels(self._incident[None], self.grid)[0].conj().resolve_conj()
-        # One user's drops have similar spreads, and so share a quadrature.
-        users = [scattering.kernels(each, self.grid) for each in links.scattering.unbind(1)]
         described = torch.cat([shared(self._incident[None]), links.scattering], 1)
+        correlation: Any = DeferredCorrelation(shared(self._kernel), described, self.grid)
         factor, eigenvalues = map(shared, self._station_array)
         los = links.los
         if los is not None:
@@ -282,9 +286,7 @@ class Scene:
         }
         levels = [10 * math.log10(self.first_gain or 1), self.scenario.noise_level]
         return Statistics(
-            correlation=GridCorrelation.from_kernels(
-                shared(incident), torch.stack(users, 1), described
-            ),
+            correlation=correlation if deferred else correlation.whole,
             bs_factor=factor,
             bs_eigenvalues=eigenvalues,
             path_gain=links.path_gain.clamp_min(_NO_PATH / watts(self.scenario.power_dbm)),

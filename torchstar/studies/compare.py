@@ -8,7 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchstar.api.entrance import case_of, networks
+from torchstar.api.entrance import case_of
+from torchstar.api.networks import require_checkpoint, warn_of_unused_checkpoint
 from torchstar.api.solution import solved
 from torchstar.api.sources import prepared
 from torchstar.errors import InputError, StatusWarning, ZeroGainWarning, require_choice
@@ -195,7 +196,9 @@ def compare(
     require_methods(methods)
     with prepared(source, None) as source:
         runner = _runner(source, Options(**options), pilots, monitor)
-        networks(source, runner.options.checkpoint)  # A bad one is an error, not a reason to skip.
+        # A bad one is an error, not a reason to skip.
+        require_checkpoint(source, runner.options.checkpoint)
+        warn_of_unused_checkpoint(runner.options, methods or METHOD_NAMES)
         case = runner.case("es")
         settled, samples = case.problem.options, runner.options.samples
         result = Comparison(

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torchstar.api.networks import takes_checkpoint
 from torchstar.api.solve import solve
 from torchstar.errors import InputError
 from torchstar.optimizers.run import Status
 from torchstar.precoders.sinr import sinr_of
-from torchstar.problem.options import AUTO, SIMULATION_SAMPLES
+from torchstar.problem.options import AUTO, SIMULATION_SAMPLES, Options
 from torchstar.problem.parts import METHODS, OBJECTIVES
 from torchstar.problem.solution import Solution
 from torchstar.sources.source import Source
@@ -60,6 +61,8 @@ def _figures(solution: Solution, delivered: bool) -> Figures:
 def solved_points(source: Source, options: Mapping[str, Any]) -> list[Figures]:
     """For each scenario of the source, with its `status`."""
     by_method = options.get("method") is not None
+    if by_method and not takes_checkpoint(Options.among(options)):
+        options = {**options, "checkpoint": None}
     solution = solve(source, **(_for_method(options) if by_method else options))
     delivered = by_method or OBJECTIVES[solution.settings["objective"]].drawn
     columns, idle = _figures(solution, delivered), solution.settings["max_iterations"] == 0

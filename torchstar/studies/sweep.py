@@ -7,12 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchstar.api.networks import warn_of_unused_checkpoint
 from torchstar.errors import InputError
 from torchstar.io.atomic import locked
 from torchstar.io.figures import save_figure
 from torchstar.io.journal import append_to_journal, open_journal
 from torchstar.io.tables import write_csv
 from torchstar.pictures.curves import curves_figure
+from torchstar.problem.options import Options
 from torchstar.progress import Monitor
 from torchstar.studies.chart import sweep_panel
 from torchstar.studies.cluster import run_on_ray
@@ -98,6 +100,9 @@ def run_sweep(
     journal, identity = journal_of(out), job.identity(axes)
     tasks = plan_tasks(axes, job.options, _starts_classic(job, axes))
     points = {index: point for task in tasks for index, point in task}
+    methods = axes.get("method", [job.options.get("method")])
+    for checkpoint in axes.get("checkpoint", [job.options.get("checkpoint")]) * any(methods):
+        warn_of_unused_checkpoint(Options(checkpoint=checkpoint), methods)
     with locked(journal, "sweep"):
         recorded, inherited = open_journal(journal, identity, overwrite)
         finished = {row["point"]: row for row in recorded if is_final(row)}
