@@ -52,11 +52,16 @@ def _pooled(run: Run) -> Run:
     return Run(run.surface[:1], run.iterations.amax(0, True), run.status.amax(0, True), trace)
 
 
+def _result(evaluation: Evaluation) -> Tensor:
+    """The rate or the value, [B]."""
+    return (evaluation.rate if evaluation.value is None else evaluation.value).double().view(-1)
+
+
 def _history(problem: Problem, design: Design, evaluation: Evaluation) -> Fields:
     source, batch = problem.training, problem.training.batch_shape
     run = _pooled(design.run) if problem.options.pooled else design.run
     values, evaluations, seconds = run.trace.unbind(-1)
-    result = (evaluation.rate if evaluation.value is None else evaluation.value).double().view(-1)
+    result = _result(evaluation)
     values = rebased(values, result) if design.noisy else values
     if evaluation.value is None:
         values = sinr_of(values / problem.scale.unsqueeze(-1))
@@ -85,14 +90,13 @@ def _unreachable(problem: Problem, design: Design, rates: Tensor) -> str:
     who = f" for {int(lost.sum())} of {len(lost)} {options.instances}" * (len(lost) > 1)
     worst = int(rates.where(lost, torch.inf).argmin())
     best, cause = f"{'lowest ' * (len(lost) > 1)}ceiling", checks.ceiling_cause(problem)
+    name, shown = ("value", "{:.4g}") if options.own else ("rate", "{:.3f} bit/s/Hz")
     if design.still_rising[worst]:
-        best = "best rate found"
-        cause = (
-            f"the search ends at {_dbm(design.power[worst]):.0f} dBm, where the rate still rises"
-        )
+        best, end = f"best {name} found", _dbm(design.power[worst])
+        cause = f"the search ends at {end:.0f} dBm, where the {name} still rises"
     warn(
         f"target_rate {options.target_rate:g} is unreachable{who}: the {best} is "
-        f"{rates[worst]:.3f} bit/s/Hz, since {cause}"
+        f"{shown.format(rates[worst])}, since {cause}"
     )
     return cause
 
@@ -110,7 +114,7 @@ def _least_power(problem: Problem, design: Design, evaluation: Evaluation) -> Fi
                 kept.mean() * len(kept) ** 0.5 * NEPERS_PER_DB
             )
     else:
-        fields, rates = {"power_dbm": levels.view(source.batch_shape)}, evaluation.rate.view(-1)
+        fields, rates = {"power_dbm": levels.view(source.batch_shape)}, _result(evaluation)
         if design.power_error is not None:
             errors = design.power_error.masked_fill(lost, torch.inf)
             fields["power_dbm_error"] = errors.view(source.batch_shape)

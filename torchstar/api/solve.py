@@ -73,6 +73,7 @@ def solve(
             `ergodic`, the least of their means, or `per_draw`, the mean of each draw's least.
             `auto` is `per_draw` for known channels under `instantaneous`, and else `ergodic`.
         target_rate: find the least power that gives this rate, in bit/s/Hz, and its surface.
+            With an own utility it is the value to reach, in that utility's unit.
         optimizer: `pgam`, `lbfgs`, `ga` or `pgam_paper`.
         start: `network`, `spectral`, `random`, a complex surface [..., 2, N], or a method of your
             own, such as a trained network.

@@ -114,7 +114,8 @@ def _shown(rate: float) -> str:
 def power_rows(record: dict[str, Any]) -> Rows:
     if (target := record["target_rate"]) is None:
         return []
-    rows, lost = [], record["unreachable"]
+    rows, lost, own = [], record["unreachable"], record["value"] is not None
+    wanted = f"a value of {target:g}" if own else f"{target:g} bit/s/Hz"
     count, each = (
         (record["drops"], "drops") if record["drops"] else (record["samples"], "snapshots")
     )
@@ -123,13 +124,12 @@ def power_rows(record: dict[str, Any]) -> Rows:
         error = "" if record["power_dbm_error"] is None else f" ± {record['power_dbm_error']:.2f}"
         kind = "" if OBJECTIVES[record["objective"]].drawn else "a predicted "
         level = f"{record['power_dbm']:.2f}{error} dBm"
-        rows.append(("least power", f"{level} for {kind}{target:g} bit/s/Hz{mean}"))
+        rows.append(("least power", f"{level} for {kind}{wanted}{mean}"))
     if lost:
         rows.append(("unreachable", f"{lost} of {count} {each}, scored at their ceilings"))
     elif record["ceiling_cause"]:
-        rows.append(
-            ("unreachable", f"{target:g} bit/s/Hz; the best rate is {_shown(record['rate'])}")
-        )
+        best = f"value is {record['value']:.6g}" if own else f"rate is {_shown(record['rate'])}"
+        rows.append(("unreachable", f"{wanted}; the best {best}"))
     return rows + [("cause", record["ceiling_cause"])] * bool(record["ceiling_cause"])
 
 

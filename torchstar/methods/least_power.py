@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchstar.methods.power_search import NEPERS_PER_DB, Excess, Found, least_level, secants
 from torchstar.optimizers.run import UNREACHABLE, followed, rebased
-from torchstar.precoders.sinr import rate_of, sinr_of
+from torchstar.precoders.sinr import rate_of
 from torchstar.problem.case import split
 from torchstar.problem.channels import training_channels
 from torchstar.problem.design import Design
@@ -54,7 +54,7 @@ def _noise_floor(problem: Problem) -> Tensor:
     It is only where the search begins, and does not depend on the source's own power.
     """
     source, slots = problem.training, len(Slots.of(problem).problems)
-    sinr = sinr_of(slots * (problem.options.target_rate or 0) / problem.scale)
+    sinr = problem.metric.needed_sinr(problem, slots)
     gains = power_of(torch.cat(training_channels(problem, None, 16), 1)).sum(-2).mean(1).double()
     costs = (source.weight * source.priority / gains).nan_to_num(0, 0).sum(-1)
     # A design gains up to N over a random surface; the middle is the safe guess.
@@ -81,20 +81,16 @@ def _curve(training: Problem, validation: Problem, design: Design, draws: int) -
     def values(power: Tensor) -> Tensor:
         problem = validation.at(power)
         own = pieces if problem.known is None else training_channels(problem, design, draws)
-        return measured(problem, design, own, estimator).values  # type: ignore[return-value]
+        fitted = training.metric.at_budget(training.at(power), design)
+        return measured(problem, fitted, own, estimator).values  # type: ignore[return-value]
 
     return _remembering(values)
 
 
-def _excess(problem: Problem, curve: ValuesAtPower) -> Excess:
-    scale = problem.scale
-    wanted = sinr_of((problem.options.target_rate or 0) / scale).log()
-
-    def excess(level: Tensor) -> Tensor:
-        rates = curve(level.exp()).mean(-1).double()
-        return (sinr_of(rates / scale).log() - wanted).nan_to_num(-99, 99, -99)
-
-    return excess
+def _excess(problem: Problem, curve: ValuesAtPower, near: Tensor) -> Excess:
+    """For a search that begins at the levels `near`."""
+    excess = problem.metric.excess(problem, lambda at: curve(at).mean(-1).double(), near.exp())
+    return lambda level: excess(level.exp()).nan_to_num(-99, 99, -99)
 
 
 def _with_power(
@@ -111,8 +107,9 @@ def _with_power(
     exact = not drawn or (training.training is validation.training and snapshots == 1)
     exact &= not (drawn and design.redrawn)
     curve = _curve(training, validation, design, SHARING_DRAWS) if drawn else coarse
-    excess, tolerance = _excess(training, curve), _EXACT if exact else _ON_DRAWS
-    found = least_level(excess, level, floor, tolerance, _excess(training, coarse))
+    excess, cheaper = (_excess(training, each, level) for each in (curve, coarse))
+    tolerance = _EXACT if exact else _ON_DRAWS
+    found = least_level(excess, level, floor, tolerance, cheaper)
     values, error = curve(power := found.level.exp()), None
     if not exact and values.shape[1] > 1:
         # A link set's draws may repeat its snapshots, or be the subcarriers of a few.
@@ -121,14 +118,15 @@ def _with_power(
         error = standard_error(values) * repeats**0.5 / slope.clamp_min(0)
     if error is not None and snapshots is None and (flat := error > _FLAT_DB).any():
         slack = _FLAT_ERRORS * standard_error(values).unsqueeze(-1)
-        lenient = _excess(training, lambda power: curve(power) + slack)
-        lower = least_level(lenient, floor, floor, tolerance, _excess(training, coarse))
+        lenient = _excess(training, lambda power: curve(power) + slack, level)
+        lower = least_level(lenient, floor, floor, tolerance, cheaper)
         taken = flat & lower.reached
         error = (
             ((found.level - lower.level) / NEPERS_PER_DB).clamp_min(_FLAT_DB).where(taken, error)
         )
         found = Found(*(new.where(taken, old) for new, old in zip(lower, found, strict=True)))
         values = curve(power := found.level.exp())
+    design = training.metric.at_budget(training.at(power), design)
     run = replace(design.run, status=design.run.status.where(found.reached, UNREACHABLE))
     run.trace[..., 0] = rebased(run.trace[..., 0], values.mean(-1).double())
     return replace(
@@ -152,12 +150,13 @@ def _one_scenario(method: Method, problem: Problem) -> Design:
         cheap = OBJECTIVES[options.objective].stochastic or problem.known is not None
         steps = min(int(options.limit), _BRIEF_ITERATIONS * cheap)
         coarse = designed(training.with_options(starts=1, max_iterations=steps), floor)[1]
-        level = secants(_excess(problem, coarse), floor, floor + _FIRST_HEADROOM, _COARSE)[0]
+        level = secants(_excess(problem, coarse, floor), floor, floor + _FIRST_HEADROOM, _COARSE)[0]
         monitor.stages[:] = stages  # That design only chose the first power.
     design, coarse = designed(training, level)
     near = (_NEAR_DB if problem.known is None else _NEAR_KNOWN_DB) * NEPERS_PER_DB
     for _ in range(_MOST_REDESIGNS):
-        before, level = level, least_level(_excess(problem, coarse), level, floor, _COARSE).level
+        excess = _excess(problem, coarse, level)
+        before, level = level, least_level(excess, level, floor, _COARSE).level
         if (level - before).abs().max() < near or monitor.stopped:
             break
         later, coarse = designed(replace(training, warm=design.surfaces), level)

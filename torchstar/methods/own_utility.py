@@ -17,6 +17,8 @@ _COARSE = 0.1  # the tolerance of the steps that only choose a known channel's l
 
 def _one_scenario(problem: Problem) -> Design:
     options, known, utility = problem.options, problem.known, problem.batched_utility
+    if utility.sizes:  # A warm start's short steps could not train the parameters anew.
+        problem = problem if problem.warm is None else replace(problem, warm=None)
     objective, limit, monitor = mean_utility(problem), int(limits_of(problem)), problem.monitor
     require_room(problem)
     starts = starting_surfaces(problem) if known is None else starts_for_each(problem)

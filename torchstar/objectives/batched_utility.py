@@ -26,11 +26,12 @@ PilotData = tuple[Estimator, PilotNoise]
 """Each copy's channel estimator [E, ...], and the pilots' noise in the current draws."""
 
 _MANY_COPIES = 64
+_BUDGET = "budget"  # its key among the parameters, whose own keys begin with "metric."
 
 
 def _public(values: Parameters) -> Parameters:
     """The same values under the names that the utility itself uses."""
-    return {name.removeprefix("metric."): each for name, each in values.items()}
+    return {name.removeprefix("metric."): each for name, each in values.items() if name != _BUDGET}
 
 
 def _counts(values: Parameters) -> list[int]:
@@ -77,9 +78,14 @@ class BatchedUtility:
     Each of the E copies of its parameters is one row of a real `point` [E, P]. The row ends with
     the buffers that training changes, such as batch norm's, which have no gradient. All methods but
     `search_terms` run the utility in evaluation mode.
+
+    Known channels with their own `budgets` [B] come scaled to 1 W. A row then ends with its budget,
+    and the utility is given that and the true channel.
     """
 
-    def __init__(self, metric: UtilityFunction, source: Source) -> None:
+    def __init__(
+        self, metric: UtilityFunction, source: Source, budgets: Tensor | None = None
+    ) -> None:
         self.source, self.name = source, name_of(metric)
         self.sounding, self._params = Sounding.of(source), SinrParameters.of(source)
         if isinstance(metric := uncompiled(metric), torch.nn.Module):
@@ -99,7 +105,9 @@ class BatchedUtility:
         self._buffers = self._prepared()
         named = self._calls.named_parameters()
         self._parameters = {name: each.detach() for name, each in named if each.requires_grad}
-        self._own = self._parameters | self._buffers
+        self._own, self._budgets = self._parameters | self._buffers, budgets
+        if budgets is not None:
+            self._own[_BUDGET] = source.power
 
     def _prepared(self) -> Parameters:
         """Gives lazy layers their shapes, and returns the buffers that training changes."""
@@ -171,6 +179,15 @@ class BatchedUtility:
             own |= self._matching(given, own)
         return torch.cat([self.source.power.new_zeros(0).double(), *map(_flat, own.values())])
 
+    def points(self, given: Mapping[str, Tensor] | None, count: int) -> Tensor:
+        """The points [B, P] of `count` instances, from values [B, ...] or the utility's own."""
+        if given:
+            rows = [self.point({k: v[i] for k, v in given.items()}) for i in range(count)]
+        points = torch.stack(rows) if given else self.point().expand(count, -1)
+        if self._budgets is None:
+            return points
+        return torch.cat([points, self._budgets.to(points).unsqueeze(-1)], -1)
+
     def _matching(self, given: Mapping[str, Tensor], own: Parameters) -> Parameters:
         if not _public(self._parameters).keys() <= given.keys() <= own.keys():
             warnings.warn(
@@ -217,6 +234,7 @@ class BatchedUtility:
 
     def _call(self, parameters: Parameters, method: str, *arguments: Any) -> Tensor:
         device = self.source.device
+        parameters = {name: each for name, each in parameters.items() if name != _BUDGET}
         try:
             with nullcontext() if self._at_home else device:  # for the tensors that it makes
                 if parameters:
@@ -273,6 +291,9 @@ class BatchedUtility:
         *moments: Tensor,
     ) -> Tensor:
         system = self.system(pilot_data and (Estimator(*moments), pilot_data[1]))
+        if _BUDGET in parameters:
+            system.power = parameters[_BUDGET].detach().clone()
+            channels = channels / system.power.sqrt()
         result, lead = self._call(parameters, "forward", channels, system), channels.shape[:-2]
         if result.shape == lead:
             return result.unsqueeze(-1)

@@ -91,7 +91,7 @@ class MeanUtility(StochasticObjective):
 
     utility: BatchedUtility
     rng: torch.Generator
-    first: Tensor  # the parameters to begin with, [P]
+    first: Tensor  # the parameters to begin with, [P] or [B, P]
     fading: Fading | None = None
     known: Draws | None = None  # a batch [B], each with its subcarriers as draws
     gained: Tensor | float = 0.0  # by the first start, before this ascent, [B]
@@ -164,10 +164,10 @@ class MeanUtility(StochasticObjective):
             pilot_data[1],
         )
         probe = Probe(utility, point[picks], own[picks], pilot_data, self.rng, self._trains)
-        self._sizes = measured_sizes(probe, self._sizes, self.first)
+        self._sizes = measured_sizes(probe, self._sizes, torch.atleast_2d(self.first)[0])
         counts = torch.tensor(utility.sizes, dtype=torch.long, device=device)
         lengths = point.new_tensor(self._sizes).repeat_interleave(counts)
-        self.lengths = pad(lengths, (0, len(self.first) - len(lengths)))  # Buffers take no steps.
+        self.lengths = pad(lengths, (0, point.shape[-1] - len(lengths)))  # Buffers take no steps.
 
     def _responses(
         self, point: Tensor, channels: Tensor, pilot_data: PilotData | None
@@ -279,10 +279,13 @@ class MeanUtility(StochasticObjective):
             state = self._stepped(state, gradient, valid, step_scale)
         return state
 
-    def fitted_alone(self, channels: Tensor, estimator: Estimator | None) -> ObjectiveState:
+    def fitted_alone(
+        self, channels: Tensor, estimator: Estimator | None, warm: bool = False
+    ) -> ObjectiveState:
         """The `State` of the best parameters for each entry's `channels` [E, S, M, K].
 
         Constraints on the fading need many draws, so each step then takes a part of them.
+        `warm` parameters are near their best, so they take short steps, or leave all to L-BFGS.
         """
         self._estimator = estimator and map_tensors(lambda values: values[None], estimator)
         point, self.has_invalid_draws = self.first.expand(len(channels), -1).clone(), True
@@ -291,7 +294,10 @@ class MeanUtility(StochasticObjective):
         parts = -(-channels.shape[1] // _FIT_BATCH) if sampled else 1
         batches = cycle([channels[None, :, first::parts] for first in range(parts)])
         state = self._first_state(point, *self._flat(next(batches)))
-        for scale in _FIT_STEP_SCALES:
+        if warm and self.known is not None:
+            self._measure(point, channels[None])
+            return state.tensors(len(point))
+        for scale in _FIT_STEP_SCALES[2 * warm :]:
             self._measure(state.adam.point, channels[None])
             state = self._fitted(state, batches, scale, _FIT_STEPS * _FIT_REPEATS**sampled)
         return state.tensors(len(point))
@@ -385,7 +391,7 @@ class MeanUtility(StochasticObjective):
         # So would the multipliers.
         if self.fading is None or self.utility.sounding is not None or self.utility.constrained:
             return None
-        learns = len(self.first) > 0
+        learns = self.first.numel() > 0
         return GaussianSurrogate.of(
             self.utility.source, self.fading, lambda _: self._value_and_gradient, self.rng, learns
         )

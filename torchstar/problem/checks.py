@@ -96,6 +96,8 @@ def warn_of_statuses(problem: Problem, statuses: Sequence[Status]) -> None:
 def ceiling_cause(problem: Problem) -> str:
     """What keeps more power from raising the rate."""
     source, precoder = problem.training, problem.options.precoder
+    if problem.options.own:
+        return "the utility's value stops rising with system.power"
     causes = {
         "the hardware's distortion grows with the power (kappa_bs, kappa_ue)": bool(
             (source.kappa_bs + source.kappa_ue).any()
@@ -113,12 +115,16 @@ def ceiling_cause(problem: Problem) -> str:
 def warn_of_missed_target(case: Case, result: Evaluation, reached: Tensor) -> None:
     """If the held-out snapshots miss a target that the others `reached`."""
     target, error = case.problem.options.target_rate, result.simulated_rate_error
+    value, error = (
+        (result.rate, error) if result.value is None else (result.value, result.value_error)
+    )
     if target is None or error is None or not case.held_out:
         return
-    if (reached & ((result.rate - target).abs() > _MISSED_ERRORS * error + 1e-3 * target)).any():
+    if (reached & ((value - target).abs() > _MISSED_ERRORS * error + 1e-3 * abs(target))).any():
         warn(
-            "the delivered rate is further from target_rate than chance explains: the snapshots "
-            "that set the power differ from the held-out ones; give more, or mix them"
+            f"the {'delivered rate' if result.value is None else 'value'} is further from "
+            "target_rate than chance explains: the snapshots that set the power differ from the "
+            "held-out ones; give more, or mix them"
         )
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchstar.draws.pilots import Estimator, PilotNoise
 from torchstar.objectives.batched_utility import BatchedUtility
 from torchstar.precoders.scheme import Scheme
+from torchstar.precoders.sinr import sinr_of
 from torchstar.problem.design import Design
 from torchstar.sources.source import Source
 
@@ -71,6 +72,9 @@ class Outcome:
         return replace(self, **changes)
 
 
+AtPower = Callable[[Tensor], Tensor]
+"""A number [B] for each of the budgets [B], in watts."""
+
 Measure = Callable[[Tensor, Estimates | None], Outcome]
 """Precodes and measures true channels [E, S, M, K], given what the base station knows of them."""
 
@@ -107,13 +111,26 @@ class Metric(ABC):
         """Further fields of a `Solution`, for `many` instances or for one."""
         return {}
 
-    def batched_utility(self, source: Source) -> BatchedUtility | None:
+    def batched_utility(self, problem: "Problem") -> BatchedUtility | None:
         """The metric as a utility with parameters, if it is one."""
         return None
 
     def scale(self, source: Source) -> Tensor:
         """The value [...] over what the optimisers maximise, which for a rate is log₂(1 + δ)."""
         return self.scheme.utility.scale(source.priority)
+
+    def needed_sinr(self, problem: "Problem", slots: int = 1) -> Tensor:
+        """About the SINR [B] at which the value is `target_rate`, if so many `slots` share time."""
+        return sinr_of(slots * (problem.options.target_rate or 0) / problem.scale)
+
+    def excess(self, problem: "Problem", value: AtPower, power: Tensor) -> AtPower:
+        """By how much a `value` exceeds `target_rate`, in about nepers of power near `power`."""
+        wanted = self.needed_sinr(problem).log()
+        return lambda at: sinr_of(value(at) / problem.scale).log() - wanted
+
+    def at_budget(self, problem: "Problem", design: Design) -> Design:
+        """The design for this problem's budget, when it was made for another."""
+        return design
 
     def seeded(self, problem: "Problem") -> AbstractContextManager[None]:
         """The context in which it measures."""

@@ -20,7 +20,6 @@ from torchstar.problem.metric import Estimates, Measure, Outcome
 from torchstar.problem.own_utility import mean_terms
 from torchstar.problem.problem import Problem
 from torchstar.problem.rates import Rate
-from torchstar.sources.source import Source
 from torchstar.tensors import device_generator, map_tensors, power_of
 
 POWERS = ("powers", "dual_powers")
@@ -125,7 +124,8 @@ def _at_budget(problem: Problem, design: Design) -> Parameters:
 class MmseRate(Rate):
     """Its parameters are `powers` and `dual_powers` [B, K], in watts."""
 
-    def batched_utility(self, source: Source) -> BatchedUtility:
+    def batched_utility(self, problem: Problem) -> BatchedUtility:
+        source = problem.training
         return BatchedUtility(Mmse(source.users, self.scheme.utility.serves_all), source)
 
     def parameters(self, problem: Problem, design: Design) -> Mapping[str, Tensor]:

@@ -150,9 +150,11 @@ class Options:
                 require_choice(kind, getattr(self, kind), [*parts, *automatic])
         for name in ("target_rate", "outage"):
             rate = 1.0 if getattr(self, name) is None else getattr(self, name)
-            if isinstance(rate, bool) or not (
-                isinstance(rate, Real) and 0 < float(rate) <= _MOST_BITS
-            ):
+            number = isinstance(rate, Real) and not isinstance(rate, bool) and math.isfinite(rate)
+            if self.own and name == "target_rate":
+                if not number:
+                    raise InputError(f"{name}: got {rate!r}; give a number, in the utility's unit")
+            elif not (number and 0 < float(rate) <= _MOST_BITS):
                 raise InputError(f"{name}: got {rate!r}; give bit/s/Hz above 0, up to {_MOST_BITS}")
         for name, low, high in (
             ("starts", 1, 100_000),

@@ -1,5 +1,6 @@
 """A user's own utility, as a metric."""
 
+import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchstar.draws.fading import Snapshots
 from torchstar.draws.pilots import Estimator, Moments, PilotNoise
+from torchstar.errors import InputError
 from torchstar.objectives.batched_utility import BatchedUtility
 from torchstar.objectives.mean import MARGIN_DRAWS, MeanUtility
 from torchstar.objectives.seeding import seeded_globally
@@ -17,7 +19,7 @@ from torchstar.objectives.utility import UtilityFunction
 from torchstar.optimizers.joint import finished
 from torchstar.problem.channels import moments_of, training_channels
 from torchstar.problem.design import Design
-from torchstar.problem.metric import Estimates, Measure, Metric, Outcome
+from torchstar.problem.metric import AtPower, Estimates, Measure, Metric, Outcome
 from torchstar.problem.options import KNOWN_TOLERANCE, Options
 from torchstar.problem.parts import OPTIMIZERS
 from torchstar.problem.pooling import worst_constraints
@@ -28,6 +30,8 @@ from torchstar.sources.source import Source
 from torchstar.tensors import map_tensors
 
 _FIT_DRAWS = 512
+_REFIT_ITERATIONS = 200  # of L-BFGS at each trial power
+_NO_POWER, _SLOPE_NEPERS = 1e-9, 0.25  # as a share of a trial power; a step down from it
 _MOMENT_DRAWS = 128  # for the estimator in one call of the objective
 # A constraint is met if it is within so many standard errors of 0, or within what this relative
 # change of the means would do to it.
@@ -42,7 +46,7 @@ def mean_terms(
     samples: int,
     rng: torch.Generator,
 ) -> Tensor:
-    """The means [..., B, J] of `forward` under the parameters `point` [P], differentiably.
+    """The means [..., B, J] of `forward` at a `point` [P] or [B, P], differentiably.
 
     They are over one scenario's fresh draws, or over the subcarriers of known channels.
     """
@@ -59,19 +63,25 @@ def mean_terms(
     for draws in pieces:
         channels = draws.channels(surfaces).flatten(0, -4)
         pilot_data = None if estimator is None else (estimator, PilotNoise.like(channels, rng))
-        terms.append(utility.terms(point.expand(len(channels), -1), channels, pilot_data))
+        terms.append(utility.terms(point.expand(*lead, -1).flatten(0, -2), channels, pilot_data))
     return torch.cat(terms, 1).mean(1).view(*lead, -1)
 
 
-def mean_utility(problem: Problem, redrawn: bool = False) -> MeanUtility:
-    """For one scenario. A lone snapshot is a known channel, unless something in it is random."""
+def mean_utility(problem: Problem, design: Design | None = None) -> MeanUtility:
+    """For one scenario, from the parameters of any `design`.
+
+    A lone snapshot is a known channel, unless something in it is random.
+    """
+    given, redrawn = (None, False) if design is None else (design.parameters, design.redrawn)
     utility, known, source = problem.batched_utility, problem.known, problem.training
     if known is None and source.snapshots == 1 and source.pilots is None and not redrawn:
         fading = problem.fading
         known = (
             fading.known(slice(1)) if isinstance(fading, Snapshots) and not fading.noisy else None
         )
-    return MeanUtility.of(utility, utility.point(), problem.options.seed, known)
+    return MeanUtility.of(
+        utility, utility.points(given, problem.count), problem.options.seed, known
+    )
 
 
 def known_gain(options: Options) -> float:
@@ -81,10 +91,23 @@ def known_gain(options: Options) -> float:
 
 def _points(utility: BatchedUtility, design: Design) -> Tensor:
     """The design's parameters [B, P]. Without any, they are the utility's own."""
-    given, count = design.parameters, len(design.surfaces)
-    if not given:
-        return utility.point().expand(count, -1)
-    return torch.stack([utility.point({k: v[i] for k, v in given.items()}) for i in range(count)])
+    return utility.points(design.parameters, len(design.surfaces))
+
+
+def _fitted(problem: Problem, design: Design) -> Mapping[str, Tensor]:
+    """The best parameters for the design's surfaces, from its own if it has any."""
+    utility, source, options = problem.batched_utility, problem.training, problem.options
+    estimator = utility.sounding and Estimator.of(moments_of(problem, design), utility.sounding)
+    objective, warm = mean_utility(problem, design), design.parameters is not None
+    draws = MARGIN_DRAWS if utility.constrained else _FIT_DRAWS
+    draws = draws if objective.known is None else source.subcarriers
+    channels = torch.cat(training_channels(problem, design, draws), 1)
+    with seeded_globally(source.device, options.seed, 0):
+        state = objective.fitted_alone(channels, estimator, warm)
+        limit = _REFIT_ITERATIONS if warm else OPTIMIZERS["lbfgs"].iterations
+        run = replace(Design.given(design.surfaces).run, state=state)
+        run = finished(objective, run, None, limit, known_gain(options), Monitor())
+    return utility.parameters(run.state[0])
 
 
 def _linearised(problem: Problem, design: Design, terms: Tensor) -> Tensor:
@@ -118,8 +141,8 @@ class OwnUtility(Metric):
 
     utility: UtilityFunction
 
-    def batched_utility(self, source: Source) -> BatchedUtility:
-        return BatchedUtility(self.utility, source)
+    def batched_utility(self, problem: Problem) -> BatchedUtility:
+        return BatchedUtility(self.utility, problem.training, problem.budgets)
 
     def scale(self, source: Source) -> Tensor:
         return torch.ones_like(source.power)
@@ -132,18 +155,30 @@ class OwnUtility(Metric):
         utility = problem.batched_utility
         if design.parameters is not None or not len(utility.point()):
             return utility.parameters(_points(utility, design))
-        source, options, sounding = problem.training, problem.options, utility.sounding
-        estimator = sounding and Estimator.of(moments_of(problem, design), sounding)
-        objective = mean_utility(problem, design.redrawn)
-        draws = MARGIN_DRAWS if utility.constrained else _FIT_DRAWS
-        draws = draws if objective.known is None else source.subcarriers
-        channels = torch.cat(training_channels(problem, design, draws), 1)
-        with seeded_globally(source.device, options.seed, 0):
-            state = objective.fitted_alone(channels, estimator)
-            run, limit = Design.given(design.surfaces).run, OPTIMIZERS["lbfgs"].iterations
-            run = replace(run, state=state)
-            run = finished(objective, run, None, limit, known_gain(options), Monitor())
-        return utility.parameters(run.state[0])
+        return _fitted(problem, design)
+
+    def at_budget(self, problem: Problem, design: Design) -> Design:
+        """The parameters are fitted again: they may be watts, or balance the terms of a minimum."""
+        if not problem.batched_utility.sizes:
+            return design
+        return replace(design, parameters=_fitted(problem, design))
+
+    def needed_sinr(self, problem: Problem, slots: int = 1) -> Tensor:
+        """A value does not tell it, and the search needs only a first guess."""
+        return torch.ones_like(problem.scale)
+
+    def excess(self, problem: Problem, value: AtPower, power: Tensor) -> AtPower:
+        """The unit is the value's slope at `power`, or its distance from the target if more."""
+        target, here = problem.options.target_rate or 0, value(power)
+        if (here >= target).any() and (value(power * _NO_POWER) >= target).any():
+            raise InputError(
+                f"target_rate: the utility reaches {target:g} with next to no power, so there is "
+                "no least one; give a higher target, and compute the value from system.power"
+            )
+        slope = (here - value(power * math.exp(-_SLOPE_NEPERS))) / _SLOPE_NEPERS
+        unit = slope.abs().fmax((here - target).abs())
+        unit = unit.where((unit > 0) & unit.isfinite(), abs(target) or 1)
+        return lambda at: ((value(at) - target) / unit).asinh()
 
     def measure(self, problem: Problem, design: Design) -> Measure:
         utility = problem.batched_utility
@@ -170,9 +205,11 @@ class OwnUtility(Metric):
 
         def value(one: Problem, own: Tensor) -> Tensor:
             utility = one.batched_utility
-            means = mean_terms(one, utility, utility.point(), own, samples, problem.rng)
-            flat = means.flatten(0, -2).unsqueeze(1)
-            return utility.overall(utility.point().expand(len(flat), -1), flat).view(own.shape[:-2])
+            point, lead = utility.points(None, one.count), own.shape[:-2]
+            means = mean_terms(one, utility, point, own, samples, problem.rng).flatten(0, -2)
+            return utility.overall(point.expand(*lead, -1).flatten(0, -2), means[:, None]).view(
+                lead
+            )
 
         problems = problem.singles()
         pairs = zip(problems, surfaces.chunk(len(problems), -3), strict=True)

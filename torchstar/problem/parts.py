@@ -395,7 +395,6 @@ SWITCHES = {
             "optimizer": ("pgam",),
             "precoder": ("auto",),
             "max_min": ("auto",),
-            "target_rate": ("off",),
             "outage": ("off",),
         },
         why="it is maximised on fresh draws, and its beams and rates are its own",

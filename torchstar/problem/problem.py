@@ -59,6 +59,7 @@ class Problem:
     warm: Tensor | None = None  # [B, 2, N], designed for a problem close to this one
     start: "Method | None" = None  # that gives the first start, if a network or a user's code does
     inexact: bool = False  # whether cheaper draws and precoders will do, as they do for training
+    budgets: Tensor | None = None  # [B], in watts, of known channels that `at` has scaled
     first: int = 0  # the first instance's place among all, which keeps their random numbers apart
     memo: dict[Any, Any] = field(default_factory=dict)  # that all parts of one solve share
 
@@ -200,7 +201,7 @@ class Problem:
     @cached_property
     def batched_utility(self) -> Any:
         """The metric's utility with parameters, bound to this one scenario."""
-        return self.metric.batched_utility(self.training)
+        return self.metric.batched_utility(self)
 
     @cached_property
     def feasible_set(self) -> FeasibleSet:
@@ -220,13 +221,16 @@ class Problem:
         return replace(self, options=replace(self.options, **changes))
 
     def at(self, power: Tensor) -> Self:
-        """With other budgets [B] in watts. Known channels are scaled instead, and have 1 W."""
+        """With other budgets [B] in watts. Known channels are scaled instead, and have 1 W.
+
+        That changes no rate. An own utility may use absolute powers, so it undoes the scaling.
+        """
         source = self.training
         if self.known is None:
             power = power.to(source.power).view(source.batch_shape)
             return replace(self, training=replace(source, power=power))
         unit = replace(source, power=torch.ones_like(source.power))
-        return replace(self, training=unit, known=self.known.scaled(power))
+        return replace(self, training=unit, known=self.known.scaled(power), budgets=power)
 
     def picked(self, index: Tensor) -> Self:
         """The scenarios `index` of a batch. One scenario stands for itself."""
