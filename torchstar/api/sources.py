@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstar.draws.effective import user_channels
 from torchstar.draws.fading import amplitude_of, fading_of
 from torchstar.draws.snapshots import draw_links
 from torchstar.errors import InputError, require_integer
@@ -100,7 +101,8 @@ def draw_channels(
     """The users' channels [..., S, M, K] at unit noise through `coefficients` [..., 2, N].
 
     They are differentiable, and include the phase noise. A link set gives its first snapshots, at
-    most `samples`, with the subcarriers' axis after S if it has one.
+    most `samples`, with the subcarriers' axis after S if it has one. An active surface's noise is
+    part of that unit noise, but its budget is not in the channels: `evaluate` keeps it.
     """
     require_integer("samples", samples, 1, MAX_SAMPLES)
     require_integer("seed", seed, 0, MAX_SEED)
@@ -116,5 +118,7 @@ def draw_channels(
         size = samples * band * each * max(surface.shape[:-2].numel(), loaded.batch_shape.numel())
         require_memory(size, "samples: these channels", "draw fewer", loaded.device)
         pieces = fading.pieces(samples * band, device_generator(loaded.device, seed, "module"))
-        channels = torch.cat([draws.channels(surface) for draws in pieces], -3)
+        channels = torch.cat(
+            [user_channels(draws.channels(surface), loaded.users) for draws in pieces], -3
+        )
     return channels.unflatten(-3, (samples, band)) if band > 1 else channels

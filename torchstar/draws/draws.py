@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchstar.draws.effective import Amplification
 from torchstar.draws.factors import Factor, shared_product
 from torchstar.propagation.scattering import phasor
-from torchstar.tensors import entries, map_tensors, settled
+from torchstar.tensors import entries, map_tensors, power_of, settled
 
 _ROUNDING = 1e-14
 _RESOLVED = 1e-3  # the least share of a vector's power outside the others' span, for float32
@@ -80,6 +81,11 @@ def _gram(rows: Tensor) -> Tensor:
     return (exact @ exact.mH).mT
 
 
+def load_bytes(antennas: int, elements: int) -> int:
+    """Working memory for an active surface's load in one draw, and for its part in the precoder."""
+    return 64 * antennas * (elements + 6 * antennas)
+
+
 @dataclass(frozen=True)
 class Draws:
     """S draws, for one scenario or for a batch [...] of them."""
@@ -90,6 +96,8 @@ class Draws:
     first_hop: Tensor | None  # G, or its mean, [..., S or 1, M, N]
     scatter: Scatter | None  # the rest of G
     direct: Tensor | None  # d_k at unit noise, [..., S, M, K]
+    amplification: Amplification | None = None  # of an active surface, which needs the whole G
+    slotted: bool = False  # whether each side has a time slot, and so a load, of its own
 
     @property
     def count(self) -> int:
@@ -102,14 +110,33 @@ class Draws:
         assert hop is not None
         (users, elements), antennas = self.user_links.shape[-2:], hop.shape[-2]
         projected = 0 if self.scatter is None else self.scatter.incidence.inputs
-        return 64 * self.count * users * (elements + projected + (antennas + users) * (users + 2))
+        each = 64 * users * (elements + projected + (antennas + users) * (users + 2))
+        return self.count * (each + load_bytes(antennas, elements) * bool(self.amplification))
 
     def channels(self, surface: Tensor) -> Tensor:
-        """The channels [..., S, M, K] at unit noise, through one `surface` [..., 2, N]."""
+        """The effective channels [..., S, M, ·] through one `surface` [..., 2, N]."""
         leaving = self.user_links * (self.mask @ surface).unsqueeze(-3)
-        return self._received(
-            leaving, [] if self.scatter is None else [self.scatter.channels(leaving)]
-        )
+        return self._effective(leaving, surface.unsqueeze(-3))
+
+    def each_through(self, surfaces: Tensor) -> Tensor:
+        """`channels` of one scenario, where each draw has its own of the `surfaces` [S, 2, N]."""
+        return self._effective(self.user_links * (self.mask @ surfaces), surfaces)
+
+    def _effective(self, leaving: Tensor, surfaces: Tensor) -> Tensor:
+        parts = [] if self.scatter is None else [self.scatter.channels(leaving)]
+        channels = self._received(leaving, parts)
+        if (amplification := self.amplification) is None:
+            return channels
+        noise = amplification.noise_at_users(leaving, self.amplitude)
+        return self._with_load(channels * noise.rsqrt(), surfaces)
+
+    def _with_load(self, channels: Tensor, surfaces: Tensor) -> Tensor:
+        assert self.amplification is not None
+        assert self.first_hop is not None
+        energy = power_of(surfaces)
+        gains = energy.unbind(-2) if self.slotted else [energy.sum(-2)]
+        loads = [self.amplification.load(self.first_hop, each) for each in gains]
+        return torch.cat([channels, *(each.expand(*channels.shape[:-1], -1) for each in loads)], -1)
 
     def channels_and_vjp(self, surface: Tensor) -> tuple[Tensor, Vjp]:
         """`channels`, and their vector-Jacobian product. Autograd would take twice as long."""
@@ -128,7 +155,31 @@ class Draws:
             total = parts[0] if len(parts) == 1 else parts[0].add_(parts[1])
             return (self.mask.mT @ total.mul_(self.user_links).sum(-3)).conj_physical_()
 
-        return self._received(leaving, [] if scattered is None else [scattered[0]]), vjp
+        channels = self._received(leaving, [] if scattered is None else [scattered[0]])
+        if self.amplification is None:
+            return channels, vjp
+        return self._amplified(surface, leaving, channels, vjp)
+
+    def _amplified(
+        self, surface: Tensor, leaving: Tensor, channels: Tensor, passive: Vjp
+    ) -> tuple[Tensor, Vjp]:
+        """`channels_and_vjp` of an active surface, from those without its noise and load."""
+        amplification, hop, users = self.amplification, self.first_hop, channels.shape[-1]
+        assert amplification is not None
+        assert hop is not None
+        noise = amplification.noise_at_users(leaving, self.amplitude)
+        channels = channels * noise.rsqrt()
+
+        def vjp(gradient: Tensor) -> Tensor:
+            gradient = gradient.to(leaving.dtype)
+            own, load = gradient[..., :users], gradient[..., users:]
+            loss = torch.linalg.vecdot(own, channels, dim=-2).real / noise.squeeze(-2)
+            loss *= (amplification.noise.unsqueeze(-1) * self.amplitude.square()).unsqueeze(-2)
+            by_noise = self.mask.real.mT @ (loss.unsqueeze(-1) * power_of(self.user_links)).sum(-3)
+            by_gain = 2 * amplification.load_vjp(hop, load).unsqueeze(-2)
+            return passive(own * noise.rsqrt()) + surface * (by_gain - by_noise)
+
+        return self._with_load(channels, surface.unsqueeze(-3)), vjp
 
     def _received(self, leaving: Tensor, parts: list[Tensor]) -> Tensor:
         if self.first_hop is not None and self.first_hop.shape[-3] == 1:
@@ -167,10 +218,14 @@ class Draws:
         assert self.first_hop is not None
         hop, direct = self.first_hop.expand(self.count, -1, -1), self.direct
         return Draws(
-            self.user_links.unsqueeze(1), self.mask.expand(self.count, -1, -1),
-            self.amplitude.expand(self.count, -1), hop.unsqueeze(1), None,
-            None if direct is None else direct.unsqueeze(1),
-        )  # fmt: skip
+            user_links=self.user_links.unsqueeze(1),
+            mask=self.mask.expand(self.count, -1, -1),
+            amplitude=self.amplitude.expand(self.count, -1),
+            first_hop=hop.unsqueeze(1),
+            scatter=None,
+            direct=None if direct is None else direct.unsqueeze(1),
+            amplification=map_tensors(lambda each: each.expand(self.count), self.amplification),
+        )
 
     def of_users(self, users: Tensor) -> "Draws":
         """The draws of the `users` [K'] alone. They must hold the whole G."""

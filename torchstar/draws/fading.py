@@ -3,13 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.draws.draws import Draws, Scatter
+from torchstar.draws.draws import Draws, Scatter, load_bytes
+from torchstar.draws.effective import Amplification
 from torchstar.draws.factors import (
     Factor,
     Rays,
@@ -64,6 +65,7 @@ class Fading(ABC):
     mask: Tensor  # complex [..., K, 2]
     amplitude: Tensor  # [..., K]
     errors: Tensor | None  # from `phase_errors`
+    amplification: Amplification | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod
@@ -139,6 +141,9 @@ class RandomFading(Fading):
     def draw_bytes(self) -> int:
         users, inputs = self.mask.shape[-2], max(each.inputs for each in self.users)
         fields = users * (64 * self.elements + 48 * self.incidence.inputs)
+        if self.amplification is not None:
+            antennas, paths = self.bs_factor.shape[-2:]
+            fields += load_bytes(antennas, self.elements) + 16 * paths * self.incidence.inputs
         return fields + 32 * inputs + precoder_bytes(self.bs_factor.shape[-2], users)
 
     def user_links(self, count: int, rng: torch.Generator) -> tuple[Tensor, Tensor | None]:
@@ -158,6 +163,12 @@ class RandomFading(Fading):
 
     def draw(self, count: int, rng: torch.Generator) -> Draws:
         user_links, direct = self.user_links(count, rng)
+        sliding = self.mirrored and self.elements >= _SLIDING_ELEMENTS
+        if self.amplification is not None:  # The surface's output depends on the whole G.
+            hop, user_links = self.first_hops(count, rng), self._disturbed(user_links, rng, sliding)
+            return Draws(
+                user_links, self.mask, self.amplitude, hop, None, direct, self.amplification
+            )
         batch, paths = user_links.shape[:-3], self.bs_factor.shape[-1]
         factor, mean, users = self.bs_factor, None, user_links.shape[-2]
         if self.los is not None:
@@ -165,9 +176,7 @@ class RandomFading(Fading):
             mean = self.los.bs_mean.unsqueeze(-3)
         mixing = factor @ white(rng, user_links.dtype, *batch, paths, count * users)
         scatter = Scatter(mixing.unflatten(-1, (count, users)).movedim(-2, -3), self.incidence)
-        user_links = self._disturbed(
-            user_links, rng, self.mirrored and self.elements >= _SLIDING_ELEMENTS
-        )
+        user_links = self._disturbed(user_links, rng, sliding)
         return Draws(user_links, self.mask, self.amplitude, mean, scatter, direct)
 
     def parts(
@@ -192,19 +201,26 @@ class RandomFading(Fading):
             incidence=self.incidence,
             los=links.los,
             elements=self.elements,
+            amplification=map_tensors(
+                lambda each: each.expand(len(links.side)), self.amplification
+            ),
         )
 
     def first_hops(self, count: int, rng: torch.Generator) -> Tensor:
-        """The whole G [S, M, N] of one scenario, of unit power."""
+        """The whole G [..., S, M, N], of unit power."""
         paths, hops = self.bs_factor.shape[-1], []
         step = max(1, _PIECE_BYTES // (32 * paths * (self.incidence.inputs + self.elements)))
         for first in range(0, count, step):
             rows = self.incidence.draw(min(step, count - first) * paths, rng)
-            hops.append(self.bs_factor @ rows.reshape(-1, paths, self.elements))
-        hop, los = torch.cat(hops), self.los
-        return hop if los is None else hop.mul_(los.bs_scatter).add_(los.bs_mean)
+            hops.append(self.bs_factor.unsqueeze(-3) @ rows.squeeze(-2).unflatten(-2, (-1, paths)))
+        hop, los = torch.cat(hops, -3), self.los
+        if los is None:
+            return hop
+        return hop.mul_(los.bs_scatter[..., None, None, None]).add_(los.bs_mean.unsqueeze(-3))
 
     def with_first_hop(self, draws: Draws, rng: torch.Generator) -> Draws:
+        if draws.scatter is None:
+            return draws
         return replace(draws, first_hop=self.first_hops(draws.count, rng), scatter=None)
 
 
@@ -269,6 +285,7 @@ class Snapshots(Fading):
     def draw_bytes(self) -> int:
         (*hops, antennas, elements), users = self.first_hop.shape, self.user_links.shape[-2]
         arrays = 64 * users * elements + 32 * antennas * elements * (hops != [1, 1])
+        arrays += load_bytes(antennas, elements) * bool(self.amplification)
         return arrays + precoder_bytes(antennas, users)
 
     def known(self, part: slice) -> Draws:
@@ -283,7 +300,8 @@ class Snapshots(Fading):
             self.mask.expand(len(user_links), -1, -1),
             self.amplitude.expand(len(user_links), -1),
         )
-        return Draws(user_links, mask, amplitude, hop, None, direct)
+        amplification = map_tensors(lambda each: each.expand(len(mask)), self.amplification)
+        return Draws(user_links, mask, amplitude, hop, None, direct, amplification)
 
     def _picked(self, index: Tensor) -> Draws:
         """The pairs at s·F + f, without phase noise."""
@@ -295,7 +313,7 @@ class Snapshots(Fading):
         if direct is not None:
             direct = at_pairs(direct, *pairs).expand(len(index), -1, -1)
         hop = at_pairs(self.first_hop, *pairs)
-        return Draws(user_links, self.mask, self.amplitude, hop, None, direct)
+        return Draws(user_links, self.mask, self.amplitude, hop, None, direct, self.amplification)
 
     def _at_random(self, count: int, rng: torch.Generator, size: int) -> Iterator[Draws]:
         total = math.prod(self.extent)
@@ -366,13 +384,21 @@ def fading_of(source: Source, coarse: bool = False) -> Fading:
         return _drop_fading(source, coarse)
     mask = side_mask(source.side).to(source.dtype.to_complex())
     shared = mask, amplitude_of(source).detach(), phase_errors(source)
+    amplification = Amplification.of(source)
     if isinstance(source, Statistics):
         users = user_factors(source.correlation, coarse)
         incidence = first_hop_factor(source, coarse)
         return RandomFading(
-            *shared, users, source.bs_factor, incidence, source.los, source.elements
+            *shared,
+            users,
+            source.bs_factor,
+            incidence,
+            source.los,
+            source.elements,
+            amplification=amplification,
         )
     assert isinstance(source, LinkSet)
     direct = None if source.direct_hop is None else source.direct_hop.mT * source.noise_watts**-0.5
     noisy = shared[2] is not None or source.pilots is not None
-    return Snapshots(*shared, source.first_hop, source.second_hop, direct, source.extent, noisy)
+    hops = source.first_hop, source.second_hop, direct
+    return Snapshots(*shared, *hops, source.extent, noisy, amplification=amplification)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.draws import Draws
+from torchstar.draws.effective import user_channels
 from torchstar.objectives.sampled import ServedUsers
 from torchstar.optimizers.driver import optimise
 from torchstar.optimizers.run import joined
@@ -25,7 +26,7 @@ def _likely_sets(draws: Draws, params: SinrParameters, surfaces: Tensor) -> Tens
 
     The sets take every size in turn, from the most users that the antennas can separate down to 1.
     """
-    channels = draws.channels(surfaces)
+    channels = user_channels(draws.channels(surfaces), params.users)
     gains = power_of(channels).sum(-2).mean(-2)
     alone = params.priority * (gains * params.power / params.weight).log1p()
     largest = min(channels.shape[-2:])
@@ -63,7 +64,8 @@ def for_sets_of_users(problem: Problem, draws: Draws, starts: Tensor) -> Tensor:
         smooth = EnergySplitting(None)
     total = count * min(_SETS_PER_USER * source.users, _MOST_SETS)
     others = random_starts(source, total - 1, options.seed).unsqueeze(1)
-    surfaces = smooth.project(torch.cat([starts[:1], others.expand(-1, entries, -1, -1)]))
+    others = smooth.at_usual_gain(others.expand(-1, entries, -1, -1))
+    surfaces = smooth.project(torch.cat([starts[:1], others]))
     # At high SNR the best powers follow the priorities.
     duals = (_likely_sets(draws, params, surfaces) * params.priority).unsqueeze(-2)
     optimizer = OPTIMIZERS["lbfgs" if options.may_switch else options.optimizer]

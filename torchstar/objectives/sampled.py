@@ -32,11 +32,14 @@ def frozen_draws(source: Source, samples: int, seed: int) -> Draws:
         return fading.draw(samples, device_generator(source.device, seed, "frozen"))
     each = [frozen_draws(single, samples, seed) for single in singles(source)]
     whole = fading.draw(1, device_generator(source.device, seed, "frozen"))
-    assert whole.scatter is not None
-    scatter = stack_records([one.scatter for one in each], incidence=whole.scatter.incidence)
+    if whole.scatter is None:
+        whole = replace(whole, first_hop=torch.stack([one.first_hop for one in each]))  # type: ignore[misc]
+    else:
+        scatter = stack_records([one.scatter for one in each], incidence=whole.scatter.incidence)
+        whole = replace(whole, scatter=scatter)
     direct = None if whole.direct is None else torch.stack([one.direct for one in each])  # type: ignore[misc]
     user_links = torch.stack([one.user_links for one in each])
-    return replace(whole, user_links=user_links, scatter=scatter, direct=direct)
+    return replace(whole, user_links=user_links, direct=direct)
 
 
 def _mean(sinrs: Tensor) -> Tensor:

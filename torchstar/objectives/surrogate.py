@@ -82,6 +82,8 @@ class GaussianSurrogate(Surrogate):
         if not isinstance(source, Statistics) or source.elements < _LEAST_ELEMENTS:
             return None
         assert isinstance(fading, RandomFading)
+        if fading.amplification is not None:  # The model has neither its noise nor its load.
+            return None
         model = GaussianChannel.of(source)
         if model is None:
             return None

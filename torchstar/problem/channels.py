@@ -40,7 +40,12 @@ def at_random(problem: Problem, uniform: Tensor) -> Tensor:
     """Random surfaces [S, 2, N] under one scenario's protocol or table, from `uniform` ones."""
     slots = Slots.of(problem)
     sets = [slot.feasible(len(uniform)) for slot, _ in slots]
-    return slots.surfaces([each.project(each.random(uniform)) for each in sets])
+    return slots.surfaces([each.random_surface(uniform) for each in sets])
+
+
+def for_slots(problem: Problem, draws: Draws) -> Draws:
+    """Draws whose effective channels `Slots.channels` can share out among the time slots."""
+    return replace(draws, slotted=problem.options.protocol == "ts")
 
 
 def _fading(source: Source, design: Design | None) -> Fading:
@@ -64,8 +69,7 @@ def _through_random(
         if begun and last is not None:
             random[0] = last
         last, index = random[-1], (begun + torch.arange(draws.count, device=source.device)) // band
-        through = replace(draws, user_links=draws.user_links * (draws.mask @ random[index]))
-        yield through.channels(torch.ones_like(last))[None]
+        yield for_slots(problem, draws).each_through(random[index])[None]
 
 
 def scoring_channels(
@@ -80,7 +84,7 @@ def scoring_channels(
     pieces = scoring_draws(_fading(test, design), count, options.seed)
     if design.redrawn:
         return _through_random(problem, pieces, band, 0), count
-    return (draws.scored(design.surfaces[0])[None] for draws in pieces), count
+    return (for_slots(problem, draws).scored(design.surfaces[0])[None] for draws in pieces), count
 
 
 def training_channels(problem: Problem, design: Design | None, count: int) -> list[Tensor]:
@@ -89,7 +93,8 @@ def training_channels(problem: Problem, design: Design | None, count: int) -> li
     Without a `design` each has a random surface. Known channels give themselves, [B, F, M, K].
     """
     if problem.known is not None:
-        return [problem.known.channels(design.surfaces if design else replace(problem).random())]
+        surfaces = design.surfaces if design else replace(problem).random()
+        return [for_slots(problem, problem.known).channels(surfaces)]
     source = problem.training
     rng = device_generator(source.device, problem.options.seed, "choosing")
     fading = _fading(source, design)
@@ -99,7 +104,9 @@ def training_channels(problem: Problem, design: Design | None, count: int) -> li
     if source.snapshots is None:  # The draws' noise is far above float32's rounding.
         fading = map_tensors(lambda values: cast(values, None, torch.float32), fading)
         surface = surface.to(torch.complex64)
-    pieces = (draws.scored(surface)[None] for draws in fading.pieces(count, rng))
+    pieces = (
+        for_slots(problem, draws).scored(surface)[None] for draws in fading.pieces(count, rng)
+    )
     return [each.to(source.dtype.to_complex()) for each in pieces]
 
 

@@ -37,6 +37,7 @@ class Outcome:
     user_rates: Tensor | None = None  # [E, S, K], in bit/s/Hz
     power_shares: Tensor | None = None  # each user's share of the budget, [E, S, K]
     undefined: Tensor | None = None  # [E, S], how many subcarriers have no value
+    budget_use: Tensor | None = None  # of an active surface, [E, S, 4]; see `precoders.budgets`
     # The power of each estimate's error, and that of its channel, [E, S, 2, K].
     estimation: Tensor | None = None
     # These are kept for a surface for each channel, and have its F subcarriers in place of S.
@@ -63,7 +64,7 @@ class Outcome:
 
         changes: dict[str, Any] = {
             name: grouped(values).mean(2)
-            for name in ("terms", "user_rates", "power_shares", "estimation")
+            for name in ("terms", "user_rates", "power_shares", "estimation", "budget_use")
             if (values := getattr(self, name)) is not None
         }
         if self.undefined is not None:

@@ -1,5 +1,6 @@
 """The one scorer: draw, estimate, precode, measure."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,13 @@ from torchstar.draws.pilots import Estimator, PilotNoise
 from torchstar.limits import require_memory
 from torchstar.precoders.sinr import rate_of, sinr_of
 from torchstar.problem.case import Case
-from torchstar.problem.channels import at_random, moments_of, scoring_channels, training_channels
+from torchstar.problem.channels import (
+    at_random,
+    for_slots,
+    moments_of,
+    scoring_channels,
+    training_channels,
+)
 from torchstar.problem.design import Design
 from torchstar.problem.metric import Estimates, Outcome
 from torchstar.problem.parts import OBJECTIVES
@@ -21,6 +28,7 @@ from torchstar.problem.slots import Slots
 from torchstar.problem.solution import Evaluation
 from torchstar.progress import Monitor
 from torchstar.sources.drops import RandomUsers
+from torchstar.sources.source import Source
 from torchstar.surfaces.uniform import random_starts
 from torchstar.tensors import device_generator, map_tensors, power_of
 
@@ -68,7 +76,7 @@ def measured(
 
     def in_slot(index: int, channels: Tensor) -> Outcome:
         users = slots.users[index]
-        channels = channels[..., users] if slots.sides else channels
+        channels = slots.channels(index, channels)
         if estimator is None or sounding is None:
             return measures[index](channels, None)
         own, flat = map_tensors(lambda each: each[users], estimator), channels.flatten(0, 1)
@@ -105,6 +113,8 @@ def _in_turn(
         if name in ("user_rates", "power_shares"):
             parts = [share.unsqueeze(-1) * part for share, part in zip(shares, parts, strict=True)]
         fields[name] = None if parts[0] is None else slots.each_user(parts)
+    if uses := [each.budget_use for each in outcomes if each.budget_use is not None]:
+        fields["budget_use"] = (shares.unsqueeze(-1) * torch.stack(uses)).sum(0)
     share = slots.time_share(shares[..., 0])
     return Outcome(total[..., None], values=total, each_draw=each_draw, time_share=share, **fields)
 
@@ -158,6 +168,17 @@ def standard_error(values: Tensor) -> Tensor:
     return (squares / (count * (count - 1))).sqrt()
 
 
+def _amplifier_fields(source: Source, budget_use: Tensor) -> Fields:
+    """The output is missing if an own utility has not shown its beams."""
+    amplifier, means = source.amplifier, budget_use.nanmean(1)
+    assert amplifier is not None
+    output_db, noise_db = (10 * (means[:, :2] * amplifier.limit).log10()).unbind(-1)
+    fields = {"gain_db": noise_db - 10 * math.log10(amplifier.noise * source.elements)}
+    if not output_db.isnan().any():
+        fields |= {"surface_power_dbm": output_db + 30, "binding_shares": means[:, 2:]}
+    return {name: values.to(source.dtype) for name, values in fields.items()}
+
+
 def _summary(case: Case, design: Design, outcome: Outcome) -> Fields:
     problem, values = case.problem, outcome.values
     assert values is not None
@@ -171,6 +192,8 @@ def _summary(case: Case, design: Design, outcome: Outcome) -> Fields:
     if outcome.estimation is not None:
         missed, whole = outcome.estimation.sum(1).unbind(-2)
         fields["estimation_error_db"] = (10 * (missed / whole).log10()).where(whole > 0, 0)
+    if outcome.budget_use is not None and design.surfaces.any():
+        fields |= _amplifier_fields(case.test, outcome.budget_use)
     return fields
 
 
@@ -220,7 +243,10 @@ def _each_channel(case: Case, design: Design) -> tuple[Design, Fields]:
         designs.append(part := with_parameters(problem, part))
         truth = problem.known or group.truth
         assert truth is not None
-        pieces, estimator = [truth.channels(part.surfaces)], estimator_of(problem, part)
+        pieces, estimator = (
+            [for_slots(problem, truth).channels(part.surfaces)],
+            estimator_of(problem, part),
+        )
         outcome = measured(problem, part, pieces, estimator, case.test.subcarriers, _TEST)
         if outcome.powers is not None and part.power is not None:
             budgets = part.power.where(part.power.isfinite(), case.test.power)

@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchstar.draws.effective import in_slot
 from torchstar.problem.design import Design
 from torchstar.problem.problem import Problem
 from torchstar.sources.subsets import users_on
@@ -37,6 +38,12 @@ class Slots:
 
     def __iter__(self) -> Iterator[tuple[Problem, Tensor]]:
         return zip(self.problems, self.users, strict=True)
+
+    def channels(self, index: int, whole: Tensor) -> Tensor:
+        """One slot's effective channels, from those of all users that `for_slots` gives."""
+        if not self.sides:
+            return whole
+        return in_slot(whole, self.whole.training.users, self.users[index], self.sides[index])
 
     def each_user(self, values: Sequence[Tensor]) -> Tensor:
         """All users' values [..., K] from each slot's."""

@@ -59,6 +59,10 @@ class RandomUsers(Source):
     def grid(self) -> tuple[int, int]:
         return self.scene.grid
 
+    @property
+    def first_hop_amplitude(self) -> Tensor:
+        return self.example.first_hop_amplitude
+
     def positions(self, count: int, seed: int) -> Tensor:
         """Of the users in the first `count` drops, [D, K, 3] in metres."""
         return self._tensor(self.population.drops(drop_key(seed), 0, count).position)

@@ -1,5 +1,6 @@
 """What statistics and link sets have in common: the users, the budget and the hardware."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, fields
 from typing import Any, Self, TypeVar
@@ -13,6 +14,7 @@ from torchstar.tensors import cast, holds_data, map_tensors, resolve_device, res
 
 POSITIVE = ("power", "path_gain", "priority", "weight")
 S = TypeVar("S", bound="Source")
+_NO_BUDGET = 1e12  # watts, the highest level that a key may have
 
 
 def user_name(index: int) -> str:
@@ -37,6 +39,26 @@ class Pilots:
     coherence: Tensor  # the symbols of a coherence block; infinite if it is not given
 
 
+@dataclass(frozen=True)
+class Amplifier:
+    """What makes a surface active.
+
+    Attributes:
+        noise: the power σ_v² that each element adds at its input, in watts.
+        budget: the most power P_A that the surface may give out, in watts; infinite for no limit.
+        gain: the largest |φ_t|² + |φ_r|² of an element; infinite for no limit.
+    """
+
+    noise: float
+    budget: float = math.inf
+    gain: float = math.inf
+
+    @property
+    def limit(self) -> float:
+        """The budget, or in place of none a finite one that is never reached."""
+        return min(self.budget, _NO_BUDGET)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Source(ABC):
     """A system with M antennas, N elements and K users, whose channels can be drawn.
@@ -58,6 +80,7 @@ class Source(ABC):
     phase_concentration: Tensor
     aggregate: Tensor  # [...], whether the distortion model is `aggregate`
     pilots: Pilots | None = None  # None if the channels are known
+    amplifier: Amplifier | None = None  # None if the surface is passive
     # How to load this source again. Any change of value resets it.
     origin: Any = field(default=None, init=False)
 

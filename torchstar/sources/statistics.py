@@ -128,6 +128,8 @@ class Statistics(Source):
         pilots = [each.pilots for each in scenarios if each.pilots is not None]
         if 0 < len(pilots) < len(scenarios):
             raise InputError("stack: only some scenarios have pilot_dbm; give it to all or to none")
+        if len({each.amplifier for each in scenarios}) > 1:
+            raise InputError("stack: the scenarios' amplifier keys differ; give all the same ones")
         correlations = [each.correlation for each in scenarios]
         if len({each.grid for each in correlations}) > 1:
             correlations = [each.dense() for each in correlations]
@@ -147,6 +149,7 @@ class Statistics(Source):
             bs_factor=torch.stack(factors),
             los=los,
             pilots=stack_records(pilots) if pilots else None,
+            amplifier=scenarios[0].amplifier,
         )
         return with_origin(batch, [each.origin for each in scenarios])
 

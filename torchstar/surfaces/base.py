@@ -84,6 +84,18 @@ class FeasibleSet(ABC):
         """A start, from a `surface` that is uniform under energy splitting."""
         return surface
 
+    def random_surface(self, uniform: Tensor) -> Tensor:
+        """A feasible one, from a surface that is `uniform` under energy splitting."""
+        return self.at_usual_gain(self.project(self.random(uniform)))
+
+    def at_usual_gain(self, surface: Tensor) -> Tensor:
+        """A start, from a passive `surface`."""
+        return surface
+
+    def carried(self, surface: Tensor, before: "FeasibleSet") -> Tensor:
+        """What becomes of a `surface` of the set `before`, which was for another transmit power."""
+        return surface
+
 
 @dataclass(frozen=True)
 class Snapped(Chart):
