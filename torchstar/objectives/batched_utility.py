@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -10,12 +11,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstar.draws.effective import user_channels
 from torchstar.draws.pilots import Estimator, PilotNoise, Sounding
 from torchstar.errors import InputError
 from torchstar.objectives.copies import copied, lazy_names, trained_buffers
 from torchstar.objectives.first_call import TRIAL_DRAWS, require_independent_draws
 from torchstar.objectives.inspection import isolated
-from torchstar.objectives.utility import System, UtilityFunction, defines, has_constraints
+from torchstar.objectives.utility import (
+    System,
+    UtilityFunction,
+    defines,
+    has_constraints,
+    limited_beams,
+)
+from torchstar.precoders.budgets import budget_use
 from torchstar.precoders.sinr import SinrParameters
 from torchstar.sources.source import Source
 from torchstar.tensors import device_generator, white
@@ -62,9 +71,9 @@ class _TrialSystem(System):
     """A `System` for trial calls with any leading axes. Its estimates have no error."""
 
     def __init__(self, source: Source, params: SinrParameters, channels: Tensor) -> None:
-        super().__init__(source, params)
-        *lead, antennas, users = channels.shape
-        shape = (*[1] * len(lead), users, antennas, antennas)
+        super().__init__(source, params, effective=channels)
+        *lead, antennas, _ = channels.shape
+        shape = (*[1] * len(lead), source.users, antennas, antennas)
         self._error = None if source.pilots is None else channels.new_zeros(shape)
 
     @property
@@ -150,7 +159,8 @@ class BatchedUtility:
         own = {f"metric.{name}": each for name, each in values.items()}
         if method != "forward":
             return self._call(own, method, given.to(self.source.dtype))
-        result = self._call(own, method, given, _TrialSystem(self.source, self._params, given))
+        system = _TrialSystem(self.source, self._params, given)
+        result = self._call(own, method, user_channels(given, self.source.users), system)
         values.update(_public(own))
         return result
 
@@ -278,10 +288,17 @@ class BatchedUtility:
         rows = zip(point, *batched, strict=True)
         return torch.stack([function(self._unpacked(row), *rest) for row, *rest in rows])
 
-    def system(self, pilot_data: PilotData | None) -> System:
-        if pilot_data is None or self.sounding is None:
-            return System(self.source, self._params)
-        return System(self.source, self._params, (pilot_data[0], self.sounding, pilot_data[1]))
+    def _arguments(
+        self, parameters: Parameters, pilot_data: PilotData | None, effective: Tensor
+    ) -> tuple[Tensor, System]:
+        """What `forward` is given for these `effective` channels."""
+        pilots = None
+        if pilot_data is not None and self.sounding is not None:
+            pilots = pilot_data[0], self.sounding, pilot_data[1]
+        channels, budget = user_channels(effective, self.source.users), parameters.get(_BUDGET)
+        if budget is not None:
+            channels = channels / (budget := budget.detach()).sqrt()
+        return channels, System(self.source, self._params, pilots, effective, budget)
 
     def _forward(
         self,
@@ -290,10 +307,8 @@ class BatchedUtility:
         channels: Tensor,
         *moments: Tensor,
     ) -> Tensor:
-        system = self.system(pilot_data and (Estimator(*moments), pilot_data[1]))
-        if _BUDGET in parameters:
-            system.power = parameters[_BUDGET].detach().clone()
-            channels = channels / system.power.sqrt()
+        pilot_data = pilot_data and (Estimator(*moments), pilot_data[1])
+        channels, system = self._arguments(parameters, pilot_data, channels)
         result, lead = self._call(parameters, "forward", channels, system), channels.shape[:-2]
         if result.shape == lead:
             return result.unsqueeze(-1)
@@ -315,6 +330,27 @@ class BatchedUtility:
             return self._forward(parameters, pilot_data, *tensors)
 
         return self._each(forward, point, channels, *_moments(pilot_data))
+
+    def budget_use(self, point: Tensor, channels: Tensor) -> Tensor | None:
+        """That [E, S, 4] of the beams which the utility limits; the most, if it limits several.
+
+        It is None for a passive surface. If the utility limits none, the output is NaN.
+        """
+        if (amplifier := self.source.amplifier) is None:
+            return None
+
+        def use(parameters: Parameters, own: Tensor) -> Tensor:
+            given, system = self._arguments(parameters, None, own)
+            self._call(parameters, "forward", given, system)
+            if not (shown := limited_beams(system)) and math.isfinite(amplifier.budget):
+                what = "never limits its beams, so it could spend any power at the active surface"
+                fix = "pass them through system.limit, or use system.sinrs"
+                warnings.warn(str(self.fault(what, fix)), stacklevel=2)
+            uses = [budget_use(own, each, self._params) for each in shown or [own * math.nan]]
+            rows = [each.reshape(-1, *own.shape[:-2], 4) for each in uses if each is not None]
+            return torch.cat(rows).amax(0)
+
+        return self._each(use, point, channels)
 
     def search_terms(
         self, training: bool, point: Tensor, channels: Tensor, pilot_data: PilotData | None

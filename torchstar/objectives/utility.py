@@ -5,8 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchstar.draws.effective import load_of
 from torchstar.draws.pilots import Estimator, PilotNoise, Sounding
 from torchstar.errors import InputError
+from torchstar.precoders.budgets import limited
 from torchstar.precoders.sinr import SinrParameters, couplings
 from torchstar.sources.source import Source
 from torchstar.tensors import power_of
@@ -27,22 +29,51 @@ class System:
         source: Source,
         params: SinrParameters,
         pilots: tuple[Estimator, Sounding, PilotNoise] | None = None,
+        effective: Tensor | None = None,
+        budget: Tensor | None = None,
     ) -> None:
         # Copies, which a utility may change in place.
-        self.power, self.side = source.power.clone(), source.side.clone()
+        self.power = (source.power if budget is None else budget).clone()
+        self.side = source.side.clone()
         self.priority, self.weight = source.priority.clone(), source.weight.clone()
-        self._params, self._pilots = params, pilots
+        self._params, self._pilots, self._active = params, pilots, source.amplifier is not None
+        self._effective = effective  # the draws at hand, with an active surface's load
+        # `Problem.at` scales known channels to a budget of 1 W, and this scales the beams alike.
+        self._unit = 1.0 if budget is None else budget.sqrt()
+        self._beams: list[Tensor] = []  # that `limit` has returned, in that unit
+
+    def limit(self, beams: Tensor) -> Tensor:
+        """The `beams` [..., M, J], scaled down as far as the budgets require.
+
+        Those are the base station's and any active surface's. Give all beams that are sent at the
+        same time. Unless J is K, their weights are 1.
+        """
+        effective = self._effective
+        if effective is None and self._active:
+            raise InputError(
+                "system: an active surface's noise and output depend on its coefficients, which "
+                "problem.system does not know; use problem.objective, or compute them from "
+                "problem.links and problem.source.amplifier"
+            )
+        if effective is None or load_of(effective, len(self.side)) is None:
+            return limited(None, beams / self._unit, self._params) * self._unit
+        if beams.shape[-2:-1] != effective.shape[-2:-1]:
+            raise InputError(f"limit: got shape {tuple(beams.shape)}; give beams [..., M, J]")
+        self._beams.append(beams := limited(effective, beams / self._unit, self._params))
+        return beams * self._unit
 
     def sinrs(self, channels: Tensor, beams: Tensor) -> Tensor:
         """Each user's linear SINR [..., K], under the hardware's distortion.
 
         `channels` and `beams` are complex [..., M, K]. A beam's squared norm is its power in watts.
+        With an active surface the beams pass through `limit` first.
         """
         if beams.shape[-2:] != channels.shape[-2:]:
             raise InputError(
                 f"sinrs: the beams have shape {tuple(beams.shape)} and the channels "
                 f"{tuple(channels.shape)}; give a column for each user, [..., M, K]"
             )
+        beams = self.limit(beams) if self._active else beams
         energy = power_of(channels) if self._params.distorts else None
         signal, interference = couplings(channels, beams.to(channels.dtype), self._params, energy)
         return (signal / (interference.sum(-1) + 1)).to(signal.dtype).view(signal.shape)
@@ -66,6 +97,11 @@ class System:
     def error(self) -> Tensor | None:
         """The covariances [..., K, M, M] of the estimates' errors; None without pilots."""
         return None if self._pilots is None else self._pilots[0].error
+
+
+def limited_beams(system: System) -> list[Tensor]:
+    """Those that a utility has kept within an active surface's budget."""
+    return system._beams
 
 
 class Utility(torch.nn.Module):

@@ -31,6 +31,20 @@ class Criterion(ABC):
         An `inexact` solution takes only a few iterations, which is enough for a noisy gradient.
         """
 
+    def refine(self, directions: Directions, inexact: bool, guess: Tensor) -> Uplink:
+        """`solve` near a `guess` that is almost right."""
+        return self.solve(directions, inexact, guess)
+
+    @abstractmethod
+    def of_sinrs(self, sinrs: Tensor, priority: Tensor) -> Tensor:
+        """δ [E] of the users' `sinrs` [E, K]."""
+
+    def achieved(self, uplink: Uplink, params: SinrParameters) -> Tensor:
+        """δ [E] in the downlink, under these very beams and powers."""
+        beams, powers = uplink.beams, self.powers(uplink, params)
+        disturbance = (beams.interference * powers.unsqueeze(-2)).sum(-1) + 1
+        return self.of_sinrs(powers * beams.signal / disturbance, params.priority)
+
     @abstractmethod
     def sinr(self, beams: Beams, uplink: Uplink, params: SinrParameters) -> Tensor:
         """The linear δ [E]. It is stationary in the powers, so its gradient holds them fixed."""

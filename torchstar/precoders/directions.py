@@ -5,12 +5,13 @@ on the uplink powers ξ, while MRT, ZF and RZF do not. All are computed in compl
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchstar.precoders.budgets import quadratic
 from torchstar.precoders.sinr import SinrParameters, couplings
 from torchstar.tensors import map_tensors, power_of
 
@@ -26,6 +27,18 @@ class Beams:
     precoders: Tensor  # of unit norm, [E, M, K]
     signal: Tensor  # C_kk, [E, K]
     interference: Tensor  # Z, [E, K, K]
+    price: Tensor  # what a watt in each beam takes of the budget, [E, K]
+
+
+@dataclass(frozen=True)
+class MixedBudget:
+    """The budget Σ_k v_kᴴ·(share·w_k·I + matrix)·v_k ≤ P, in place of Σ_k w_k·‖v_k‖² ≤ P."""
+
+    share: Tensor  # [E, 1]
+    matrix: Tensor  # [E, M, M]
+
+    def price(self, precoders: Tensor, params: SinrParameters) -> Tensor:
+        return self.share * params.weight + quadratic(self.matrix, precoders)
 
 
 def _scaled(values: Tensor, factors: Tensor) -> Tensor:
@@ -42,6 +55,7 @@ class Directions(ABC):
     params: SinrParameters  # [E, ...]
     energy: Tensor | None  # |channels|², if the transmitter distorts
     strength: Tensor  # ‖h_k‖², [E, K]
+    mixed: MixedBudget | None = field(default=None, kw_only=True)
     adaptive = False
 
     @staticmethod
@@ -53,6 +67,17 @@ class Directions(ABC):
     @abstractmethod
     def beams(self, duals: Tensor) -> Beams:
         """The beams under the uplink powers ξ [E, K]."""
+
+    def under(self, mixed: MixedBudget) -> Self:
+        return replace(self, mixed=mixed)
+
+    def _price(self, precoders: Tensor) -> Tensor:
+        return self.mixed.price(precoders, self.params) if self.mixed else self.params.weight
+
+    @property
+    def usual_price(self) -> Tensor:
+        """Of a watt [E, K] along each user's own channel, for guesses."""
+        return self._price(_unit(self.channels)) if self.mixed else self.params.weight
 
     @property
     def interferes(self) -> bool:
@@ -80,17 +105,23 @@ class Optimal(Directions):
     @classmethod
     def of(cls, channels: Tensor, params: SinrParameters) -> Self:
         prices = params.weight[..., :1] if params.one_weight else params.weight
-        return cls(*cls._shared(channels, params), prices)  # type: ignore[call-arg]
+        return cls(*cls._shared(channels, params), prices=prices)  # type: ignore[misc]
 
     def beams(self, duals: Tensor) -> Beams:
         channels, params = self.channels, self.params
         # With more users than dimensions, noise lost in the rounding leaves a singular system.
         floor = NOISE_FLOOR * (self.strength * duals).sum(-1, keepdim=True)
-        noise = self.prices.maximum(floor).unsqueeze(-1)
+        prices = self.prices * self.mixed.share if self.mixed else self.prices
+        noise = prices.maximum(floor).unsqueeze(-1)
         if self.energy is not None:
             noise = noise + params.transmit.unsqueeze(-1) * (duals.unsqueeze(-2) @ self.energy.mT)
         each = channels.unsqueeze(-3)
-        whitened = _scaled(each, noise.reciprocal().unsqueeze(-1))
+        if self.mixed is None:
+            whitened = _scaled(each, noise.reciprocal().unsqueeze(-1))
+        else:
+            covariance = self.mixed.matrix.unsqueeze(-3).repeat(1, noise.shape[-2], 1, 1)
+            covariance.diagonal(dim1=-2, dim2=-1).add_(noise)
+            whitened = torch.linalg.solve_ex(covariance, each)[0]
         system = _scaled(each.mH @ whitened, ((1 + params.receive) * duals)[..., None, :, None])
         system.diagonal(dim1=-2, dim2=-1).add_(1)
         inverse = torch.linalg.inv_ex(system)[0]
@@ -100,7 +131,8 @@ class Optimal(Directions):
             own = inverse.diagonal(dim1=-3, dim2=-1).mT.unsqueeze(-1)
             directions = (whitened @ own).squeeze(-1).mT
         precoders = _unit(directions)
-        return Beams(precoders, *couplings(channels, precoders, params, self.energy))
+        signal, interference = couplings(channels, precoders, params, self.energy)
+        return Beams(precoders, signal, interference, self._price(precoders))
 
 
 @dataclass(frozen=True)
@@ -119,8 +151,8 @@ class Fixed(Directions):
         dependent: Tensor | None = None,
     ) -> Self:
         shared, precoders = cls._shared(channels, params), _unit(columns)
-        beams = Beams(precoders, *couplings(channels, precoders, params, shared[2]))
-        return cls(*shared, beams, dependent)  # type: ignore[call-arg]
+        beams = Beams(precoders, *couplings(channels, precoders, params, shared[2]), params.weight)
+        return cls(*shared, fixed=beams, dependent=dependent)  # type: ignore[misc]
 
     @classmethod
     def mrt(cls, channels: Tensor, params: SinrParameters) -> Self:
@@ -152,6 +184,14 @@ class Fixed(Directions):
 
     def beams(self, duals: Tensor) -> Beams:
         return self.fixed
+
+    def under(self, mixed: MixedBudget) -> Self:
+        price = mixed.price(self.fixed.precoders, self.params)
+        return replace(self, mixed=mixed, fixed=replace(self.fixed, price=price))
+
+    @property
+    def usual_price(self) -> Tensor:
+        return self.fixed.price
 
     @property
     def interferes(self) -> bool:

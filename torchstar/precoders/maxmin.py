@@ -25,15 +25,25 @@ class MaxMin(Criterion):
     serves_all = True
 
     def solve(self, directions: Directions, inexact: bool, guess: Tensor | None) -> Uplink:
-        params = directions.params
-        duals = params.priority * params.weight / directions.strength if guess is None else guess
+        if guess is None:
+            guess = directions.params.priority * directions.usual_price / directions.strength
+        return self._iterated(directions, guess, _INEXACT_ITERATIONS * inexact)
+
+    def refine(self, directions: Directions, inexact: bool, guess: Tensor) -> Uplink:
+        return self._iterated(directions, guess, int(inexact))
+
+    def _iterated(self, directions: Directions, duals: Tensor, iterations: int) -> Uplink:
+        """For so many `iterations`, or with 0 until it converges."""
+        params, inexact = directions.params, iterations > 0
         duals = duals * (params.power / duals.sum(-1, keepdim=True))
         best = torch.zeros_like(duals[..., 0])
         for step in range(_MAX_ITERATIONS):
             beams, last = directions.beams(duals), duals
             scale = params.priority / beams.signal
-            duals, powers = balanced_powers(scale, beams.interference, params, inexact)
-            if not directions.adaptive or (inexact and step + 1 == _INEXACT_ITERATIONS):
+            duals, powers = balanced_powers(
+                scale, beams.interference, beams.price, params.power, inexact
+            )
+            if not directions.adaptive or step + 1 == iterations:
                 return Uplink(beams, duals, powers, torch.ones_like(best, dtype=torch.bool))
             if inexact:
                 continue
@@ -44,6 +54,9 @@ class MaxMin(Criterion):
             if finished(done, step):
                 break
         return Uplink(beams, duals, powers, done)
+
+    def of_sinrs(self, sinrs: Tensor, priority: Tensor) -> Tensor:
+        return (sinrs / priority).amin(-1)
 
     def sinr(self, beams: Beams, uplink: Uplink, params: SinrParameters) -> Tensor:
         return _common_sinr(beams, uplink.duals, self.powers(uplink, params), params)
@@ -64,6 +77,6 @@ class MaxMin(Criterion):
 
 def _common_sinr(beams: Beams, duals: Tensor, powers: Tensor, params: SinrParameters) -> Tensor:
     """δ [E], as a ratio that is stationary in both links' balanced powers [E, K]."""
-    spent = (params.weight * powers).sum(-1, keepdim=True) / params.power
+    spent = (beams.price * powers).sum(-1, keepdim=True) / params.power
     disturbance = (beams.interference * powers.unsqueeze(-2)).sum(-1) + spent
     return (duals * beams.signal * powers / params.priority).sum(-1) / (duals * disturbance).sum(-1)

@@ -7,13 +7,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchstar.draws.effective import user_channels
 from torchstar.errors import ConvergenceWarning
+from torchstar.precoders.budgets import surface_matrix
 from torchstar.precoders.criterion import Criterion, Uplink
 from torchstar.precoders.derivatives import differentiated, first_order
 from torchstar.precoders.directions import Beams, Directions, Optimal
 from torchstar.precoders.inexact import inexact_max_min
 from torchstar.precoders.maxmin import MaxMin
 from torchstar.precoders.sinr import SinrParameters, couplings, rate_of, user_sinrs
+from torchstar.precoders.two_budgets import mixed, under_both
 from torchstar.tensors import holds_data, map_tensors, power_of, settled, tensors_in
 
 _INDEPENDENT = 1e-5  # the least share of a user's power outside the others' span, for Cholesky
@@ -30,6 +33,12 @@ def _warn(affected: Tensor | None, blank: Tensor | None, message: str, kind: typ
         count := int((affected if blank is None else affected & ~blank).sum())
     ):
         warnings.warn(message.format(f"{count} of {len(affected)}"), kind, stacklevel=4)
+
+
+def _held(beams: Beams, channels: Tensor, params: SinrParameters, energy: Tensor | None) -> Beams:
+    """The same directions, with couplings that are differentiable in everything else."""
+    signal, interference = couplings(channels, beams.precoders, params, energy)
+    return Beams(beams.precoders, signal, interference, params.weight)
 
 
 @dataclass(frozen=True)
@@ -59,7 +68,7 @@ class Precoding:
 
 @dataclass(frozen=True)
 class Scheme:
-    """Maps channels [..., M, K] at unit noise to SINRs, beams and powers, in float64."""
+    """Maps effective channels [..., M, ·] to SINRs, beams and powers, in float64."""
 
     utility: Criterion
     directions: Callable[[Tensor, SinrParameters], Directions]
@@ -71,20 +80,20 @@ class Scheme:
         inexact: bool = False,
         guess: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """The linear δ [...], differentiable once, and the uplink powers [..., K] in watts.
+        """The linear δ [...], differentiable once, and a good `guess` for nearby channels.
 
-        Those powers are a good `guess` for nearby channels. If `inexact`, it never synchronises
-        with an accelerator, and so gives no warnings.
+        That begins with the K uplink powers in watts. If `inexact`, it never synchronises with an
+        accelerator, and so gives no warnings.
         """
-        sinr, uplink, _ = self._solved(channels, params, inexact, guess)
-        return sinr, uplink.duals.view(*sinr.shape, -1)
+        sinr, _, _, guess = self._solved(channels, params, inexact, guess)
+        return sinr, guess.view(*sinr.shape, -1)
 
     def value_and_gradient(
         self, channels: Tensor, params: SinrParameters
     ) -> tuple[Tensor, Callable[[], Tensor]]:
         """Inexact rates log₂(1 + δ) [...], and a function for their gradient in the channels."""
         usual = isinstance(self.utility, MaxMin) and self.directions == Optimal.of
-        if usual and params.one_weight:
+        if usual and params.one_weight and channels.shape[-1] == params.users:
             return inexact_max_min(channels, params)
         with torch.inference_mode(False), torch.enable_grad():
             point = channels.clone().requires_grad_()
@@ -96,8 +105,8 @@ class Scheme:
         self, channels: Tensor, params: SinrParameters, guess: Tensor | None = None
     ) -> Precoding:
         """The beams, powers and rates, in the channels' precision."""
-        sinr, uplink, flat = self._solved(channels, params, False, guess)
-        dtype = channels.dtype
+        sinr, uplink, flat, _ = self._solved(channels, params, False, guess)
+        channels, dtype = user_channels(channels, params.users), channels.dtype
         with torch.no_grad():
             precoders = uplink.beams.precoders.detach().reshape(channels.shape)
             powers = self.utility.powers(uplink, flat).view(*sinr.shape, -1)
@@ -114,11 +123,12 @@ class Scheme:
 
     def _solved(
         self, channels: Tensor, params: SinrParameters, inexact: bool, guess: Tensor | None
-    ) -> tuple[Tensor, Uplink, SinrParameters]:
-        *batch, antennas, users = channels.shape
-        channels = channels.resolve_conj().reshape(-1, antennas, users)
+    ) -> tuple[Tensor, Uplink, SinrParameters, Tensor]:
+        batch = channels.shape[:-2]
+        channels = channels.resolve_conj().reshape(-1, *channels.shape[-2:])
         params = map_tensors(lambda t: t.expand(*batch, -1).reshape(-1, t.shape[-1]), params)
-        guess = None if guess is None else guess.expand(*batch, -1).reshape(-1, users)
+        guess = None if guess is None else guess.expand(*batch, -1).reshape(len(channels), -1)
+        matrix, channels = surface_matrix(channels, params), user_channels(channels, params.users)
         blank = undefined = None  # [E]: the rate is 0 for want of a channel, or of a precoder
         # The first antenna's row nearly always shows that no column is zero.
         if not settled(channels[:, 0] != 0):
@@ -126,7 +136,11 @@ class Scheme:
             blank = silent.any(-1) if self.utility.serves_all else silent.all(-1)
             channels = torch.where((silent & blank.unsqueeze(-1)).unsqueeze(-2), 1, channels)
 
-        if self.directions == Optimal.of:
+        if matrix is not None:
+            directions = self.directions(channels, params)
+            undefined = directions.undefined()
+            beams, uplink, guess = self._two_budgets(directions, matrix, inexact, guess)
+        elif self.directions == Optimal.of:
             channels = channels.to(torch.complex128)
             with torch.no_grad():
                 uplink = self._optimal(channels, params, inexact, guess)
@@ -134,9 +148,7 @@ class Scheme:
             if torch.is_grad_enabled() and any(map(differentiated, inputs)):
                 # These beams are optimal, so the gradient may hold them fixed.
                 energy = power_of(channels) if params.distorts else None
-                beams = Beams(
-                    beams.precoders, *couplings(channels, beams.precoders, params, energy)
-                )
+                beams = _held(beams, channels, params, energy)
         else:
             directions = self.directions(channels, params)
             with torch.no_grad():
@@ -144,12 +156,30 @@ class Scheme:
             beams, undefined = uplink.beams, directions.undefined()
 
         sinr = self.utility.sinr(beams, uplink, params)
+        if matrix is not None and not inexact:  # A gap of duality must not count as rate.
+            sinr = sinr + (self.utility.achieved(uplink, params) - sinr).detach()
         if not inexact and holds_data(sinr):
             _warn(~uplink.converged, blank, _UNSETTLED, ConvergenceWarning)
             _warn(undefined, blank, _DEPENDENT, UserWarning)
         for nothing in (blank, undefined):
             sinr = sinr if nothing is None else sinr.masked_fill(nothing, 0)
-        return first_order(sinr.view(batch)), uplink, params
+        guess = uplink.duals if matrix is None or guess is None else guess
+        return first_order(sinr.view(batch)), uplink, params, guess
+
+    def _two_budgets(
+        self, directions: Directions, matrix: Tensor, inexact: bool, guess: Tensor | None
+    ) -> tuple[Beams, Uplink, Tensor]:
+        """With differentiable beams, whose price holds the mix of the budgets still."""
+        params = directions.params
+        with torch.no_grad():
+            solved = under_both(self.utility, directions, matrix, inexact, guess)
+        beams = solved.uplink.beams
+        if directions.adaptive:
+            beams = _held(beams, directions.channels, params, directions.energy)
+        else:
+            beams = directions.beams(solved.uplink.duals)
+        price = mixed(matrix, params.power, solved.logit).price(beams.precoders, params)
+        return replace(beams, price=price * solved.excess), solved.uplink, solved.guess
 
     def _optimal(
         self, channels: Tensor, params: SinrParameters, inexact: bool, guess: Tensor | None

@@ -39,7 +39,7 @@ def _errors(system: Tensor) -> Tensor:
 def _sinrs(directions: Directions, pool: Tensor, duals: Tensor) -> Tensor:
     """The approximate uplink SINRs [E, 2^L, L] under each subset's powers `duals`."""
     params, channels = directions.params, directions.channels
-    weight = params.weight.take_along_dim(pool, -1).unsqueeze(1)
+    weight = directions.usual_price.take_along_dim(pool, -1).unsqueeze(1)
     if isinstance(directions, Fixed):
         signal = directions.fixed.signal.take_along_dim(pool, -1).unsqueeze(1)
         return duals * signal / (duals @ _among(directions.fixed.interference, pool) + weight)

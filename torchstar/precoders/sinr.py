@@ -54,6 +54,10 @@ class SinrParameters:
         params = cls(power, source.priority, source.weight, transmit, receive)
         return map_tensors(lambda values: values.double().unsqueeze(-2), params)
 
+    @property
+    def users(self) -> int:
+        return self.priority.shape[-1]
+
     def select(self, index: Tensor) -> Self:
         """The scenarios `index` of a batch made by `of`. A single scenario serves all entries."""
         return self if self.power.dim() == 2 else map_tensors(lambda values: values[index], self)
@@ -124,7 +128,7 @@ def _perron(matrix: Tensor, inexact: bool) -> tuple[Tensor, Tensor]:
 
 
 def balanced_powers(
-    scale: Tensor, interference: Tensor, params: SinrParameters, inexact: bool = False
+    scale: Tensor, interference: Tensor, price: Tensor, power: Tensor, inexact: bool = False
 ) -> tuple[Tensor, Tensor]:
     """The uplink powers ξ and the downlink powers p [..., K] that balance the SINRs, in watts.
 
@@ -132,10 +136,10 @@ def balanced_powers(
     vectors of diag(scale)·(Z + 1·wᵀ/P).
     """
     left, right = _perron(
-        scale.unsqueeze(-1) * (interference + (params.weight / params.power).unsqueeze(-2)), inexact
+        scale.unsqueeze(-1) * (interference + (price / power).unsqueeze(-2)), inexact
     )
     duals = left * scale
     return (
-        duals * (params.power / duals.sum(-1, keepdim=True)),
-        right * (params.power / (params.weight * right).sum(-1, keepdim=True)),
+        duals * (power / duals.sum(-1, keepdim=True)),
+        right * (power / (price * right).sum(-1, keepdim=True)),
     )

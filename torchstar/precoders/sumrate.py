@@ -38,7 +38,7 @@ class _Point:
 
 def _disturbance(beams: Beams, duals: Tensor, params: SinrParameters) -> Tensor:
     """The uplink SINRs' denominators. Noise grows with Σξ, so that only ξ's ratios matter."""
-    noise = params.weight * (duals.sum(-1, keepdim=True) / params.power)
+    noise = beams.price * (duals.sum(-1, keepdim=True) / params.power)
     return (duals.unsqueeze(-1) * beams.interference).sum(-2) + noise
 
 
@@ -51,7 +51,7 @@ def _evaluate(directions: Directions, duals: Tensor) -> _Point:
     total = disturbance * (1 + sinrs)
     marginal_loss = params.priority * sinrs / total  # the rate lost to a unit of disturbance
     price = (
-        (beams.interference + (params.weight / params.power).unsqueeze(-2))
+        (beams.interference + (beams.price / params.power).unsqueeze(-2))
         * marginal_loss.unsqueeze(-2)
     ).sum(-1)
     gradient = params.priority * signal / total - price
@@ -132,7 +132,7 @@ def _interference_limited(directions: Directions) -> Tensor:
     params, strength = directions.params, directions.strength
     duals = (params.power / strength.shape[-1]).expand_as(strength)
     beams = directions.beams(duals)
-    kept = params.weight / _disturbance(beams, duals, params)
+    kept = directions.usual_price / _disturbance(beams, duals, params)
     if directions.adaptive:
         kept = kept * beams.signal / strength
     return ~(kept.amin(-1) > _WEAK_INTERFERENCE)
@@ -157,7 +157,7 @@ def _search(directions: Directions, by_sets: bool, inexact: bool, guess: Tensor 
     params, users = directions.params, directions.strength.shape[-1]
     steps = _INEXACT_STEPS if inexact else _MAX_STEPS
     equal = (params.power / users).expand(-1, users)
-    alone = params.priority * (directions.strength * params.power / params.weight).log1p()
+    alone = params.priority * (directions.strength * params.power / directions.usual_price).log1p()
     starts = [equal, (alone == alone.amax(-1, keepdim=True)).to(equal.dtype)]
     overloaded = users > directions.channels.shape[-2]
     if by_sets:
@@ -207,13 +207,23 @@ class SumRate(Criterion):
             duals, done = point.duals, converged | inexact
         return Uplink(directions.beams(duals), duals, None, done)
 
+    def refine(self, directions: Directions, inexact: bool, guess: Tensor) -> Uplink:
+        point, converged = _maximise(directions, guess, 1 if inexact else _MAX_STEPS, _TOLERANCE)
+        return Uplink(directions.beams(point.duals), point.duals, None, converged | inexact)
+
+    def of_sinrs(self, sinrs: Tensor, priority: Tensor) -> Tensor:
+        return ((priority * sinrs.log1p()).sum(-1) / priority.sum(-1)).expm1()
+
     def sinr(self, beams: Beams, uplink: Uplink, params: SinrParameters) -> Tensor:
         sinrs = uplink.duals * beams.signal / _disturbance(beams, uplink.duals, params)
-        return ((params.priority * sinrs.log1p()).sum(-1) / params.priority.sum(-1)).expm1()
+        return self.of_sinrs(sinrs, params.priority)
 
     def powers(self, uplink: Uplink, params: SinrParameters) -> Tensor:
-        scale = uplink.duals / _disturbance(uplink.beams, uplink.duals, params)
-        return balanced_powers(scale, uplink.beams.interference, params)[1]
+        if uplink.powers is not None:
+            return uplink.powers
+        beams = uplink.beams
+        scale = uplink.duals / _disturbance(beams, uplink.duals, params)
+        return balanced_powers(scale, beams.interference, beams.price, params.power)[1]
 
     def scale(self, priority: Tensor) -> Tensor:
         return priority.sum(-1)
@@ -234,3 +244,6 @@ class HeldPowers(SumRate):
         duals = guess * (directions.params.power / guess.sum(-1, keepdim=True))
         converged = torch.ones_like(duals[:, 0], dtype=torch.bool)
         return Uplink(directions.beams(duals), duals, None, converged)
+
+    def refine(self, directions: Directions, inexact: bool, guess: Tensor) -> Uplink:
+        return self.solve(directions, inexact, guess)

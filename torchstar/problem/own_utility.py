@@ -193,7 +193,11 @@ class OwnUtility(Metric):
                 )
             terms = utility.terms(points, channels, pilot_data)
             defined = terms.isfinite().all(-1, keepdim=True)
-            return Outcome(terms.where(defined, torch.nan), undefined=(~defined[..., 0]).long())
+            return Outcome(
+                terms.where(defined, torch.nan),
+                undefined=(~defined[..., 0]).long(),
+                budget_use=utility.budget_use(points, channels),
+            )
 
         return measure
 

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.draws import Draws
+from torchstar.draws.effective import user_channels
 from torchstar.objectives.mmse import user_terms
+from torchstar.precoders.budgets import budget_use, limited
 from torchstar.precoders.sinr import SinrParameters, rate_of, sinr_of, user_sinrs
 from torchstar.problem.design import Design
 from torchstar.problem.metric import Estimates, Measure, Metric, Outcome
@@ -26,14 +28,15 @@ class Rate(Metric):
 
         def measure(channels: Tensor, estimates: Estimates | None) -> Outcome:
             if design.beams is not None:
-                gains = power_of(design.beams).sum(-2)
-                precoders = design.beams * gains.where(gains > 0, 1).rsqrt().unsqueeze(-2)
-                return self.outcome(problem, channels, precoders, gains * source.power)
+                beams = limited(channels, design.beams * source.power.sqrt(), params)
+                powers = power_of(beams).sum(-2)
+                precoders = beams * powers.where(powers > 0, 1).rsqrt().unsqueeze(-2)
+                return self.outcome(problem, channels, precoders, powers)
             best = self.scheme.precode(estimates.channels if estimates else channels, params)
             if estimates:
                 return self.outcome(problem, channels, best.precoders, best.powers)
             outcome = Outcome(best.rate.unsqueeze(-1), best.user_rates)
-            return _with_beams(problem, outcome, best.precoders, best.powers)
+            return _with_beams(problem, outcome, channels, best.precoders, best.powers)
 
         return measure
 
@@ -42,11 +45,12 @@ class Rate(Metric):
     ) -> Outcome:
         """When `precoders` [E, S, M, K] of unit norm with `powers` [E, S, K] meet `channels`."""
         source = problem.training
-        sinrs = user_sinrs(channels, precoders, powers, SinrParameters.of(source)).to(source.dtype)
+        users = user_channels(channels, source.users)
+        sinrs = user_sinrs(users, precoders, powers, SinrParameters.of(source)).to(source.dtype)
         terms = user_terms(sinrs, source.priority, self.scheme.utility.serves_all)
         if problem.options.max_min == "per_draw":
             terms = terms.amin(-1, keepdim=True)
-        return _with_beams(problem, Outcome(terms, rate_of(sinrs)), precoders, powers)
+        return _with_beams(problem, Outcome(terms, rate_of(sinrs)), channels, precoders, powers)
 
     def values(self, problem: Problem, design: Design, terms: Tensor) -> Tensor:
         return terms.take_along_dim(terms.mean(1, keepdim=True).argmin(-1, keepdim=True), -1)[
@@ -103,9 +107,12 @@ class Rate(Metric):
         return fields
 
 
-def _with_beams(problem: Problem, outcome: Outcome, precoders: Tensor, powers: Tensor) -> Outcome:
+def _with_beams(
+    problem: Problem, outcome: Outcome, channels: Tensor, precoders: Tensor, powers: Tensor
+) -> Outcome:
     source = problem.training
-    outcome = replace(outcome, power_shares=powers * source.weight / source.power)
+    use = budget_use(channels, precoders * powers.sqrt().unsqueeze(-2), SinrParameters.of(source))
+    outcome = replace(outcome, power_shares=powers * source.weight / source.power, budget_use=use)
     if problem.options.instantaneous:
         return replace(outcome, precoders=precoders, powers=powers)
     return outcome
