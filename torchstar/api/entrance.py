@@ -45,7 +45,11 @@ def case_of(source: Source, options: Options, monitor: Monitor) -> Case:
     """Refuses parts that do not work with each other, or with this source."""
     options = with_network(source, options)
     options = options.on(
-        source.kind, source.is_classic, source.pilots is not None, source.random_users
+        source.kind,
+        source.is_classic,
+        source.pilots is not None,
+        source.random_users,
+        source.amplifier is not None,
     )
     if options.states is not None:
         options = replace(options, states=load_states(options.states, source))

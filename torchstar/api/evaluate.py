@@ -97,6 +97,8 @@ def evaluated(
     case = case_of(source, options, Monitor(callback))
     design = design_of(stored, case, chosen, keep_beams="precoder" not in given)
     checks.check_rank(case.problem)
+    if design.redrawn:
+        checks.check_amplifier(case.problem)
     checks.warn_of_fitting(case, design)
     design, result = score(case, design)
     checks.warn_of_result(case, design, result)

@@ -7,7 +7,7 @@ from torchstar.problem.design import Design
 from torchstar.problem.options import SIMULATION_SAMPLES
 from torchstar.problem.parts import OBJECTIVES
 from torchstar.problem.scorer import score
-from torchstar.problem.solution import Evaluation, Solution
+from torchstar.problem.solution import Evaluation, Solution, amplifier_rows
 from torchstar.sources.drops import RandomUsers
 from torchstar.sources.source import Source
 
@@ -62,7 +62,8 @@ def save_plot(
     drops = None
     if isinstance(source, RandomUsers) and result.positions is not None:
         drops = result.positions, source.drops(1, options.seed)[0][0]
+    note = "; ".join(map(": ".join, amplifier_rows(vars(result))))
     figure = result_figure(
-        source, surface, values, utility=label, states=states, powers=powers, drops=drops
+        source, surface, values, utility=label, states=states, powers=powers, drops=drops, note=note
     )
     save_figure(figure, path, dpi=300)

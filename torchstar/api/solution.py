@@ -157,10 +157,13 @@ def solved(case: Case, origin: Any) -> tuple[Design, Solution]:
     with monitor.paused():
         method = method_of(options)
     checks.check_rank(problem)
+    checks.check_amplifier(problem)
     fitting = split(problem.training, VALIDATION_SHARE * (options.target_rate is not None))[0]
     checks.warn_of_few_snapshots(case, fitting.snapshots)
     design = designed(case, method)
     seconds, algorithm = monitor.seconds, "; ".join(monitor.stages)
+    if options.states is not None:  # A search among states may fail to leave room for the signal.
+        checks.check_gains(problem, design.surfaces)
     design, evaluation = score(case, design)
     many = options.pooled or bool(problem.training.batch_shape)
     solution = Solution(

@@ -11,6 +11,7 @@ from torchstar.errors import InputError, warn
 from torchstar.io.atomic import PathLike
 from torchstar.io.results import load_result, load_surface
 from torchstar.problem.case import Case
+from torchstar.problem.checks import check_gains
 from torchstar.problem.design import Design
 from torchstar.problem.mmse import POWERS
 from torchstar.problem.options import AUTO, Options, is_own, recorded_name
@@ -18,8 +19,6 @@ from torchstar.problem.parts import UTILITIES
 from torchstar.problem.solution import Solution
 from torchstar.sources.drops import RandomUsers
 from torchstar.sources.source import Source, conform
-from torchstar.surfaces.table import MOST_POWER
-from torchstar.tensors import power_of
 
 
 @dataclass(frozen=True)
@@ -126,7 +125,7 @@ def paired(stored: Stored, source: Source, options: Options) -> Options:
 
 
 def _surfaces(case: Case, coefficients: Tensor) -> Tensor:
-    """[B, 2, N], of passive elements."""
+    """[B, 2, N]."""
     surfaces, options = conform(case.test, coefficients).detach(), case.problem.options
     if options.instantaneous and surfaces.shape[:-2].numel() != case.count:
         raise InputError(
@@ -136,13 +135,7 @@ def _surfaces(case: Case, coefficients: Tensor) -> Tensor:
     batch = (case.count,) if options.per_drop else case.test.batch_shape
     if not options.instantaneous and surfaces.shape[:-2] not in ((), batch):
         raise InputError("coefficients: give one surface, or one for each scenario")
-    energy = power_of(surfaces)
-    most = float((energy if options.protocol == "ts" else energy.sum(-2)).max())
-    if most > MOST_POWER + 1e-6:
-        raise InputError(
-            f"coefficients: an element gives out {most:.3g} times the energy that it receives; "
-            "keep |transmission|² + |reflection|² ≤ 1, or use protocol ts"
-        )
+    check_gains(case.problem, surfaces)
     return surfaces.expand(case.count, 2, -1)
 
 

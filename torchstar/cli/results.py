@@ -22,7 +22,7 @@ _EVALUATION = (
     "user_rates", "user_rates_p5", "power_shares", "net_rate", "pilots", "estimation_error_db",
     "outage", "outage_error", "value", "value_error", "undefined_draws", "drop_rates", "positions",
     "terms", "terms_error", "constraint_values", "constraint_errors", "constraint_failures",
-    "infeasible", "snapshot_constraints",
+    "infeasible", "snapshot_constraints", "surface_power_dbm", "gain_db", "binding_shares",
 )  # fmt: skip
 
 

@@ -59,6 +59,7 @@ def solve(
     import torchstar
     from torchstar.io.atomic import require_inputs_kept, require_writable
     from torchstar.io.results import RESULT_SUFFIXES
+    from torchstar.problem.solution import amplifier_rows
 
     if out is not None:
         require_writable(out, RESULT_SUFFIXES)
@@ -108,7 +109,7 @@ def solve(
             used = f"{len(solution.state.unique())} of {len(solution.states.labels)} in use"
             rows.append(("states", f"{states}, {used}"))
         rows += results.power_rows(record)
-        rows += results.rate_rows(record)
+        rows += results.rate_rows(record) + amplifier_rows(record)
         if (bound := record["sinr_upper_bound"]) is not None and record["sinr"] > 0:
             gap = results.decibels(bound / record["sinr"])
             best = "the best gaussian prediction; it does not bound the delivered rate"
@@ -171,6 +172,7 @@ def evaluate(
     from torchstar.api.stored import Stored
     from torchstar.io.atomic import require_inputs_kept, writable_folder
     from torchstar.io.overrides import key_path, parse_assignments
+    from torchstar.problem.solution import amplifier_rows
 
     require_inputs_kept([plot], [source, surface, utility])
     if logdir is not None:
@@ -200,7 +202,8 @@ def evaluate(
             rows.append(("beams", "the result's own; --precoder computes them for these channels"))
         if design.power is not None:
             rows.append(("power", f"{record['power_dbm']:.2f} dBm, the result's own"))
-        print_table(None, results.source_rows(source, record) + rows + results.rate_rows(record))
+        rows += results.rate_rows(record) + amplifier_rows(record)
+        print_table(None, results.source_rows(source, record) + rows)
         results.print_users(loaded, record)
     results.print_notes(record)
     if not math.isfinite(record["value" if record["rate"] is None else "rate"]):

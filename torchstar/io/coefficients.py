@@ -16,6 +16,8 @@ from torchstar.surfaces.table import MOST_POWER
 COLUMNS = tuple(f"{side}_{part}" for side in SIDES for part in ("amplitude", "db", "deg"))
 CARTESIAN = tuple(f"{side}_{part}" for side in SIDES for part in ("re", "im"))
 _RADIANS = 6.3  # Angles that all stay below this are hardly degrees.
+_LARGEST_DB = 200  # of an active element
+ACTIVE_ADVICE = "; if the elements amplify, set amplifier_noise_dbm"
 
 _S_PARAMETER = re.compile(r"(?:^|_)s_?([12])_?([12])(?:_|$)")
 _SIDE_OF = {("2", "1"): "transmission", ("1", "1"): "reflection"}
@@ -49,7 +51,7 @@ def is_coefficient(name: str) -> bool:
     return name.startswith(SIDES) or _S_PARAMETER.search(name) is not None
 
 
-def _amplitudes(row: TableRow, side: str) -> list[float]:
+def _amplitudes(row: TableRow, side: str, active: bool) -> list[float]:
     """From the linear column and from the one in decibels, where they exist."""
     linear, decibels, found = f"{side}_amplitude", f"{side}_db", []
     if linear in row.cells:
@@ -61,13 +63,15 @@ def _amplitudes(row: TableRow, side: str) -> list[float]:
             )
     if decibels in row.cells:
         level = row.number(decibels, "db")
-        if level > 10 * math.log10(MOST_POWER):
+        if not level < (_LARGEST_DB if active else 10 * math.log10(MOST_POWER)):
             raise InputError(
                 f"row {row.line}: {decibels} is {level:+g}, which is a gain; a loss is negative, "
                 f"so change the column's sign, or name it {linear} if it holds amplitudes"
+                + ACTIVE_ADVICE
+                * (not active)
             )
         found.append(10 ** (level / 20))
-    if found and abs(found[0] - found[-1]) > 0.01:
+    if found and abs(found[0] - found[-1]) > 0.01 * max(1, found[0]):
         raise InputError(f"row {row.line}: {linear} and {decibels} disagree; keep one column")
     return found
 
@@ -134,11 +138,13 @@ def _require_degrees(rows: Sequence[TableRow], angles: dict[str, np.ndarray]) ->
             warnings.warn(message, stacklevel=2)
 
 
-def coefficients_in(rows: Sequence[TableRow], trusted: bool = False) -> np.ndarray:
+def coefficients_in(
+    rows: Sequence[TableRow], trusted: bool = False, active: bool = False
+) -> np.ndarray:
     """Complex [rows, 2] from amplitudes and angles, or else from real and imaginary parts.
 
     A side without columns is 0. Small angles are taken for a mistake, unless the file is `trusted`
-    to be in degrees.
+    to be in degrees. Only `active` elements may have gains.
     """
     values, angles = np.zeros((len(rows), 2), complex), {}
     for side, polar in _forms(list(rows[0].cells)).items():
@@ -147,7 +153,7 @@ def coefficients_in(rows: Sequence[TableRow], trusted: bool = False) -> np.ndarr
             column.real = [_finite(row, f"{side}_re") for row in rows]
             column.imag = [_finite(row, f"{side}_im") for row in rows]
             continue
-        amplitudes = np.array([_amplitudes(row, side)[0] for row in rows])
+        amplitudes = np.array([_amplitudes(row, side, active)[0] for row in rows])
         degrees = np.array([_finite(row, f"{side}_deg", "°|º|deg|degrees") for row in rows])
         angles[f"{side}_deg"] = degrees
         # Rounded, so that 300° and −60° give the same bits, and so the same design.

@@ -16,7 +16,9 @@ from torchstar.io.tables import TableRow, as_text, read_csv, write_csv
 from torchstar.limits import MAX_ELEMENTS
 from torchstar.problem.solution import Solution
 from torchstar.scenario.schema import SIDES
+from torchstar.sources.source import Source
 from torchstar.surfaces.table import phase_levels
+from torchstar.tensors import power_of
 
 Grid = tuple[int, int] | None
 _DIGITS = 9
@@ -25,6 +27,23 @@ _DIGITS = 9
 def _degrees(angles: np.ndarray) -> np.ndarray:
     """Above −180 and up to 180, and never −0, so that a phase has one spelling."""
     return (180 - (180 - angles.round(_DIGITS)) % 360).round(_DIGITS) + 0.0
+
+
+def _amplifier_columns(
+    solution: Solution, surfaces: Tensor, slotted: bool
+) -> dict[str, np.ndarray]:
+    """Each element's gain, and the result's means in every row."""
+    gains = power_of(surfaces)
+    if slotted:
+        columns = {f"{side}_gain_db": gains[:, index] for index, side in enumerate(SIDES)}
+    else:
+        columns = {"gain_db": gains.sum(1)}
+    columns = {name: 10 * each.log10() for name, each in columns.items()}
+    if solution.surface_power_dbm is not None and solution.binding_shares is not None:
+        station, surface = solution.binding_shares.view(-1, 2).split(1, -1)
+        columns["surface_power_dbm"] = solution.surface_power_dbm.view(-1, 1)
+        columns |= {"station_binding_share": station, "surface_binding_share": surface}
+    return {name: each.double().numpy(force=True).round(4) for name, each in columns.items()}
 
 
 def _columns(solution: Solution, grid: Grid) -> dict[str, np.ndarray]:
@@ -56,6 +75,8 @@ def _columns(solution: Solution, grid: Grid) -> dict[str, np.ndarray]:
             angles, levels = steps * (360 / 2**bits), {f"{side}_level": steps}
         columns[f"{side}_amplitude"] = amplitudes
         columns |= {f"{side}_deg": _degrees(angles * (amplitudes > 0)), **levels}
+    if solution.gain_db is not None:
+        columns |= _amplifier_columns(solution, surfaces, slotted)
     if slotted and solution.time_share is not None:
         columns["time_share"] = solution.time_share.numpy(force=True).reshape(-1, 1).round(_DIGITS)
     return columns
@@ -87,8 +108,9 @@ def _in_order(rows: list[TableRow]) -> list[TableRow]:
     return [places[index] for index in range(len(rows))]
 
 
-def _surface(path: Path, rows: list[TableRow], elements: int, grid: Grid) -> np.ndarray:
+def _surface(path: Path, rows: list[TableRow], source: Source) -> np.ndarray:
     """[2, N]."""
+    elements, grid = source.elements, source.grid
     if len(rows) != elements:
         raise InputError(
             f"got {len(rows)} rows for {elements} elements; use the source and the settings that "
@@ -101,12 +123,10 @@ def _surface(path: Path, rows: list[TableRow], elements: int, grid: Grid) -> np.
             message = f"{path}: its rows and columns are not those of a grid of {grid}, from 0"
             warnings.warn(f"{message}; the elements are taken by their index", stacklevel=2)
     # Our own files may rightly have only small angles. They are known by their index.
-    return coefficients_in(rows, trusted="element" in rows[0].cells).T
+    return coefficients_in(rows, "element" in rows[0].cells, source.amplifier is not None).T
 
 
-def load_elements(
-    path: Path, elements: int, grid: Grid
-) -> tuple[Tensor, dict[str, Any], Tensor | None]:
+def load_elements(path: Path, source: Source) -> tuple[Tensor, dict[str, Any], Tensor | None]:
     """What `load_surface` gives, from such a file."""
     known = (*COLUMNS, "element", "row", "column", "snapshot", "drop", "scenario", "time_share")
     rows = read_csv(path, known, MAX_ELEMENTS, "give a .npz or .mat file")
@@ -117,7 +137,7 @@ def load_elements(
     for row in rows:
         groups.setdefault(row.number(name) if name else 0, []).append(row)
     parts = [groups[index] for index in sorted(groups)]
-    surfaces = torch.from_numpy(np.stack([_surface(path, each, elements, grid) for each in parts]))
+    surfaces = torch.from_numpy(np.stack([_surface(path, each, source) for each in parts]))
     if "time_share" not in rows[0].cells:
         return surfaces.squeeze(0), {}, None
     shares = np.array([each[0].number("time_share") for each in parts])

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstar.io.arrays import write_arrays
 from torchstar.io.atomic import PathLike
+from torchstar.sources.amplifier import keys_of
 from torchstar.sources.links import LinkSet
 
 
@@ -43,6 +44,7 @@ def save_links(links: LinkSet, path: PathLike) -> None:
     values = _laid_out(links) | {"side": links.side}
     values |= {"noise_dbm": links.noise_dbm, "power_dbm": _dbm(links.power)}
     values["carrier_ghz"] = links.carrier_ghz
+    values |= keys_of(links.amplifier)
     defaults = {"priority": 1, "weight": 1, "kappa_bs": 0, "kappa_ue": 0}
     for name, default in {**defaults, "phase_concentration": math.inf}.items():
         if (getattr(links, name) != default).any():

@@ -202,7 +202,7 @@ def load_surface(path: PathLike, source: Source) -> tuple[Tensor, dict[str, Any]
     and transmission's share of time [1] or [S] if the file has one."""
     with blaming(path):
         if as_path(path).suffix.lower() in (".csv", ".tsv", ".txt"):
-            return load_elements(as_path(path), source.elements, source.grid)
+            return load_elements(as_path(path), source)
         values = read_arrays(as_path(path), SIDES, ("format_version", "settings", "time_share"))
         settings, share = _settings(values), None
         count = source.snapshots if source.snapshots != 1 else None

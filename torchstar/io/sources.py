@@ -21,9 +21,10 @@ from torchstar.io.overrides import apply_overrides
 from torchstar.io.text import null_keys, read_text, without_empties
 from torchstar.io.values import Values, changes_of, read_values, renamings
 from torchstar.limits import require_memory
+from torchstar.problem.parts import require_compatible
 from torchstar.scenario.layout import value_in_use, warn_of_unused_keys
-from torchstar.scenario.schema import Impairments, PilotKeys, Scenario
-from torchstar.sources.arrays import numeric, per_user
+from torchstar.scenario.schema import AmplifierKeys, Impairments, PilotKeys, Scenario
+from torchstar.sources.arrays import numeric, per_user, scalar
 from torchstar.sources.drops import source_from_scenario
 from torchstar.sources.from_links import links_from_arrays, parse_carrier
 from torchstar.sources.from_matrices import (
@@ -170,7 +171,7 @@ def _from_arrays(
     changes = changes_of(overrides)
     make: Callable[..., Source] = statistics_from_matrices
     required: tuple[str, ...] = (*_MATRICES, *_LEVELS)
-    optional = (*_OPTIONAL, *PilotKeys.model_fields, "carrier_ghz")
+    optional = (*_OPTIONAL, *PilotKeys.model_fields, *AmplifierKeys.model_fields, "carrier_ghz")
     if links:
         make, required = links_from_arrays, (*_LINKS, *_LEVELS)
         optional = ("direct_link", "snapshot_axis", *(f"{link}_axes" for link in AXES), *optional)
@@ -178,6 +179,10 @@ def _from_arrays(
     keys = dict(values.by_key)
     # Statistics keep their carrier in their origin, as a scenario's do.
     carrier = None if links else parse_carrier(keys.pop("carrier_ghz", None))
+    if not links:
+        levels = {name: scalar(name, keys.pop(name, None)) for name in AmplifierKeys.model_fields}
+        if AmplifierKeys.parse(levels).active:
+            require_compatible({"statistics file": "on", "amplifier": "on"})
     loaded = make(**keys)
     names = {_leaf(name) for name in variables if name not in values.renamed.values()}
     for key in sorted(names.intersection(_FOREIGN).difference(required, optional)):

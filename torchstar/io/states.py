@@ -1,5 +1,6 @@
 """Tables of an element's states, from CSV, array files, Touchstone files or Python."""
 
+import math
 import os
 import re
 import warnings
@@ -13,14 +14,21 @@ import torch
 
 from torchstar.errors import InputError, blaming
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, variable_names
-from torchstar.io.coefficients import CARTESIAN, COLUMNS, coefficients_in, is_coefficient, own_names
+from torchstar.io.coefficients import (
+    ACTIVE_ADVICE,
+    CARTESIAN,
+    COLUMNS,
+    coefficients_in,
+    is_coefficient,
+    own_names,
+)
 from torchstar.io.frequencies import at_carrier, carriers_of, frequencies_in, frequency_name, in_ghz
 from torchstar.io.tables import TableRow, read_csv
 from torchstar.io.touchstone import read_touchstone
 from torchstar.scenario.schema import SIDES
 from torchstar.sources.arrays import flattened, numeric, vector
 from torchstar.sources.source import Source
-from torchstar.surfaces.table import MAX_STATES, MOST_POWER, StateTable
+from torchstar.surfaces.table import MAX_STATES, MOST_POWER, StateTable, most_gain
 
 STORED = ("states", "state_labels")  # a result's variables for its table
 _MAX_ROWS = 200_000  # at all frequencies together
@@ -32,8 +40,13 @@ Carriers = Sequence[float] | None
 
 
 def _table(
-    values: Any, labels: Sequence[str] | None, name: str = "", places: Sequence[str] = ()
+    values: Any,
+    labels: Sequence[str] | None,
+    most: float,
+    name: str = "",
+    places: Sequence[str] = (),
 ) -> StateTable:
+    """`most` is the largest gain of a state."""
     array = numeric("the table", values)
     if array.ndim != 2 or array.shape[1] != 2:
         raise InputError(f"got shape {array.shape}; give complex [states, 2], transmission first")
@@ -47,13 +60,18 @@ def _table(
         raise InputError(f"label: got {len(labels)} for {len(array)} states; give one each")
     coefficients = torch.from_numpy(array.astype(np.complex128, order="C"))
     powers = coefficients.abs().square().sum(-1)
-    if (powers > MOST_POWER + 1e-9).any():
-        state = int((powers > MOST_POWER + 1e-9).nonzero()[0])
+    if (powers > most + 1e-9).any():
+        state = int((powers > most + 1e-9).nonzero()[0])
         place = places[state] if places else f"row {state} (counted from 0)"
+        fix = (
+            f"keep |transmission|² + |reflection|² within {MOST_POWER:g}, with amplitudes from 0 "
+            f"to 1 that were measured in the same state{ACTIVE_ADVICE}"
+            if most == MOST_POWER
+            else "raise amplifier_gain_db, or leave it out"
+        )
         raise InputError(
             f"{place}: this state gives out {float(powers[state]):.3g} times the power that it "
-            f"receives; keep |transmission|² + |reflection|² within {MOST_POWER:g}, with "
-            "amplitudes from 0 to 1 that were measured in the same state"
+            f"receives; {fix}"
         )
     if not powers.any():
         raise InputError("every coefficient is 0; give the element's amplitudes")
@@ -72,10 +90,10 @@ def _labels(given: Any) -> list[str] | None:
     ]
 
 
-def stored_table(values: dict[str, Any], name: str) -> StateTable:
+def stored_table(values: dict[str, Any], name: str, most: float = math.inf) -> StateTable:
     """The table among a result's variables."""
     labels = _labels(values.get(STORED[1]))  # MATLAB drops a column of empty ones.
-    return _table(values[STORED[0]], labels if labels and any(labels) else None, name)
+    return _table(values[STORED[0]], labels if labels and any(labels) else None, most, name)
 
 
 def _chosen(
@@ -99,12 +117,12 @@ def _chosen(
     return rows
 
 
-def _from_arrays(path: Path, carriers: Carriers) -> StateTable:
+def _from_arrays(path: Path, carriers: Carriers, most: float) -> StateTable:
     names = variable_names(path)
     if {"format_version", "sinr"} <= names:  # Its `transmission` is a surface, not a table.
         if STORED[0] not in names:
             raise InputError("this result was designed without states; give a table of them")
-        return stored_table(read_arrays(path, STORED[:1], STORED[1:]), str(path))
+        return stored_table(read_arrays(path, STORED[:1], STORED[1:]), str(path), most)
     given = [side for side in SIDES if side in names] or list(SIDES)
     frequency = frequency_name(names)
     others = [*(side for side in SIDES if side not in given), "label", frequency or "label"]
@@ -122,7 +140,9 @@ def _from_arrays(path: Path, carriers: Carriers) -> StateTable:
     rows = _chosen(path, len(both), ghz, carriers)
     if labels is not None and len(labels) == len(both):
         labels = [labels[row] for row in rows]
-    return _table(both[rows], labels, str(path), [f"row {row} (counted from 0)" for row in rows])
+    return _table(
+        both[rows], labels, most, str(path), [f"row {row} (counted from 0)" for row in rows]
+    )
 
 
 def _varying(rows: Sequence[TableRow]) -> list[str]:
@@ -149,21 +169,21 @@ def _warn_of_mixtures(path: Path, rows: Sequence[TableRow]) -> None:
         )
 
 
-def _from_csv(path: Path, carriers: Carriers) -> StateTable:
+def _from_csv(path: Path, carriers: Carriers, most: float) -> StateTable:
     known = (*COLUMNS, *CARTESIAN, "label")
     every = read_csv(path, known, _MAX_ROWS, "keep fewer frequencies", own_names)
     rows = [every[row] for row in _chosen(path, len(every), frequencies_in(every), carriers)]
-    values, varying = coefficients_in(rows), _varying(rows)
+    values, varying = coefficients_in(rows, active=most > MOST_POWER), _varying(rows)
     # Without labels, a state is known by what the solver varied, such as a capacitance.
     labels = [
         row.cells.get("label", " ".join(f"{name}={row.cells[name]}" for name in varying))
         for row in rows
     ]
     _warn_of_mixtures(path, rows)
-    return _table(values, labels, str(path), [f"row {row.line}" for row in rows])
+    return _table(values, labels, most, str(path), [f"row {row.line}" for row in rows])
 
 
-def _from_touchstone(folder: Path, carriers: Carriers) -> StateTable:
+def _from_touchstone(folder: Path, carriers: Carriers, most: float) -> StateTable:
     files, states, used = read_touchstone(folder), [], set()
     for path, (frequencies, values) in files.items():
         if carriers is None:  # At a frequency that is not used, noise may look like a gain.
@@ -179,24 +199,26 @@ def _from_touchstone(folder: Path, carriers: Carriers) -> StateTable:
         where = f"{min(used):g}" + f" to {max(used):g}" * (len(used) > 1)
         message = f"{folder}: the values at {where} GHz are used, for the source's carrier"
         warnings.warn(message, stacklevel=2)
-    return _table(states, [path.stem for path in files], str(folder), [path.name for path in files])
+    return _table(
+        states, [path.stem for path in files], most, str(folder), [path.name for path in files]
+    )
 
 
-def _read(given: Any, carriers: Carriers) -> StateTable:
+def _read(given: Any, carriers: Carriers, most: float) -> StateTable:
     if isinstance(given, StateTable):
         with blaming(given.name or "states"):
-            return _table(given.coefficients, given.labels, given.name)
+            return _table(given.coefficients, given.labels, most, given.name)
     if not isinstance(given, str | os.PathLike):
         with blaming("states"):
-            return _table(given, None)
+            return _table(given, None, most)
     path = Path(given)
     with blaming(path):
         if os.path.isdir(path):
-            return _from_touchstone(path, carriers)
+            return _from_touchstone(path, carriers, most)
         if path.suffix.lower() in (".s1p", ".s2p"):
             raise InputError("a Touchstone file is one state; give a folder with a file for each")
         reader = _from_arrays if path.suffix.lower() in ARRAY_SUFFIXES else _from_csv
-        return reader(path, carriers)
+        return reader(path, carriers, most)
 
 
 def load_states(given: Any, source: Source | None = None) -> StateTable:
@@ -204,7 +226,7 @@ def load_states(given: Any, source: Source | None = None) -> StateTable:
 
     `given` is a CSV, .npz or .mat file, a folder of Touchstone files, or complex [states, 2].
     """
-    table = _read(given, carriers_of(source))
+    table = _read(given, carriers_of(source), MOST_POWER if source is None else most_gain(source))
     if source is not None and source.subcarriers > 1:
         warnings.warn(
             f"{table.name or 'states'}: the table is taken to be flat, with the same coefficients "
@@ -215,5 +237,5 @@ def load_states(given: Any, source: Source | None = None) -> StateTable:
 
 
 def check_states(given: Any) -> None:
-    """Refuse a table that is wrong at any carrier, before a source is at hand."""
-    _read(given, None)
+    """Refuse a table that is wrong at any carrier and gain, before a source is at hand."""
+    _read(given, None, math.inf)

@@ -15,6 +15,7 @@ from torchstar.io.gathering import gathered
 from torchstar.io.listing import Variables, find, unknown
 from torchstar.io.overrides import key_path
 from torchstar.io.variables import shape_of
+from torchstar.scenario.schema import AmplifierKeys
 from torchstar.sources.arrays import vector
 
 _DEFAULTS = {"priority": 1, "weight": 1, "kappa_bs": 0, "kappa_ue": 0, "distortion": "per_antenna"}
@@ -24,7 +25,7 @@ _WORDS = {
     "side": "[tr012]+|transmission|reflection",
     "distortion": "per_antenna|aggregate",
     "phase_concentration": "none",
-    "pilot_dbm": "none",
+    **dict.fromkeys(("pilot_dbm", *AmplifierKeys.model_fields), "none"),
     "snapshot_axis": "first|last",
     **dict.fromkeys(("bs_link_axes", "user_link_axes", "direct_link_axes"), "[sfmnk]+"),
 }

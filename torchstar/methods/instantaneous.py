@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstar.draws.draws import Draws
 from torchstar.methods.engines import maximise
 from torchstar.methods.starts import starting_surfaces
 from torchstar.methods.user_sets import best_of, for_sets_of_users
@@ -21,9 +20,11 @@ _FOCUSED_USERS = 8
 _POWER_ITERATIONS = 2
 
 
-def focused(draws: Draws, start: Tensor) -> Tensor:
+def focused(problem: Problem, start: Tensor) -> Tensor:
     """Surfaces [C, S, 2, N] that gather power for all users, and for each of a few alone."""
-    users = draws.mask.shape[-2]
+    assert problem.known is not None
+    draws, users = replace(problem.known, amplification=None), problem.training.users
+    start = start * power_of(start).sum(-2, True).mean(-1, True).clamp_min(1).rsqrt()
     alone = torch.eye(users, device=start.device)[: users * (1 < users <= _FOCUSED_USERS)]
     wanted = torch.cat([torch.ones_like(draws.amplitude[:1]), alone]).unsqueeze(1)
     surfaces = start.expand(len(wanted), -1, -1, -1)
@@ -35,7 +36,7 @@ def focused(draws: Draws, start: Tensor) -> Tensor:
         # A little of the start stays, so that no element or side is left with nothing.
         size = power_of(gradient).mean((-2, -1), keepdim=True).clamp_min(NO_GAIN).sqrt()
         surfaces = Sphere().project(gradient / size + 0.05 * start)
-    return surfaces
+    return problem.feasible_set.at_usual_gain(surfaces)
 
 
 def starts_for_each(problem: Problem) -> Tensor:
@@ -46,7 +47,7 @@ def starts_for_each(problem: Problem) -> Tensor:
     key = ("starts", *problem.training.side.tolist(), options.start_count)
     if key not in problem.memo:
         problem.memo[key] = starting_surfaces(replace(problem, known=None))
-    return problem.memo[key].repeat(1, problem.count, 1, 1)
+    return problem.feasible_set.at_usual_gain(problem.memo[key].repeat(1, problem.count, 1, 1))
 
 
 def optimise(problem: Problem) -> Design:
@@ -57,7 +58,7 @@ def optimise(problem: Problem) -> Design:
     several_starts = options.start_name in ("network", "spectral") and problem.warm is None
     if several_starts and not options.start_only:
         problem.monitor.ran("further starts that maximise each channel's gains")
-        count, gathering = len(starts), focused(draws, starts[0])
+        count, gathering = len(starts), focused(problem, starts[0])
         if problem.training.users > 1 and not problem.metric.scheme.utility.serves_all:
             starts = for_sets_of_users(problem, draws, starts)
         pool = torch.cat([starts, gathering])

@@ -11,6 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchstar.draws.effective import user_channels
 from torchstar.methods.power_search import NEPERS_PER_DB, Excess, Found, least_level, secants
 from torchstar.optimizers.run import UNREACHABLE, followed, rebased
 from torchstar.precoders.sinr import rate_of
@@ -55,7 +56,8 @@ def _noise_floor(problem: Problem) -> Tensor:
     """
     source, slots = problem.training, len(Slots.of(problem).problems)
     sinr = problem.metric.needed_sinr(problem, slots)
-    gains = power_of(torch.cat(training_channels(problem, None, 16), 1)).sum(-2).mean(1).double()
+    channels = user_channels(torch.cat(training_channels(problem, None, 16), 1), source.users)
+    gains = power_of(channels).sum(-2).mean(1).double()
     costs = (source.weight * source.priority / gains).nan_to_num(0, 0).sum(-1)
     # A design gains up to N over a random surface; the middle is the safe guess.
     return (sinr * costs.where(costs > 0, 1) / source.elements**0.5).clamp(1e-30, 1e22).log()
@@ -73,15 +75,29 @@ def _remembering(curve: ValuesAtPower) -> ValuesAtPower:
     return values
 
 
+def _carried(problem: Problem, design: Design, power: Tensor) -> Design:
+    """The design for another `power` [B]. An active surface's gains follow the power, so that its
+    output stays about the same. Otherwise its budget would cap the rate at once."""
+    if problem.training.amplifier is not None:
+        assert design.power is not None
+        before, after = (Slots.of(problem.at(each)) for each in (design.power, power))
+        pairs = zip(before.problems, after.problems, strict=True)
+        each = [new.feasible_set.carried(design.surfaces, old.feasible_set) for old, new in pairs]
+        design = replace(design, run=replace(design.run, surface=after.surfaces(each)))
+    return replace(design, power=power)
+
+
 def _curve(training: Problem, validation: Problem, design: Design, draws: int) -> ValuesAtPower:
     if not OBJECTIVES[training.options.objective].drawn:
         return _remembering(lambda at: rate_of(predicted(training.at(at), design)["sinr"])[:, None])
-    pieces, estimator = training_channels(validation, design, draws), estimator_of(training, design)
+    fixed = validation.known is None and validation.training.amplifier is None
+    pieces = training_channels(validation, design, draws) if fixed else None
+    estimator = estimator_of(training, design)
 
     def values(power: Tensor) -> Tensor:
         problem = validation.at(power)
-        own = pieces if problem.known is None else training_channels(problem, design, draws)
-        fitted = training.metric.at_budget(training.at(power), design)
+        fitted = training.metric.at_budget(training.at(power), _carried(training, design, power))
+        own = pieces or training_channels(problem, fitted, draws)
         return measured(problem, fitted, own, estimator).values  # type: ignore[return-value]
 
     return _remembering(values)
@@ -126,12 +142,10 @@ def _with_power(
         )
         found = Found(*(new.where(taken, old) for new, old in zip(lower, found, strict=True)))
         values = curve(power := found.level.exp())
-    design = training.metric.at_budget(training.at(power), design)
+    design = training.metric.at_budget(training.at(power), _carried(training, design, power))
     run = replace(design.run, status=design.run.status.where(found.reached, UNREACHABLE))
     run.trace[..., 0] = rebased(run.trace[..., 0], values.mean(-1).double())
-    return replace(
-        design, run=run, power=power, power_error=error, still_rising=found.still_rising, noisy=True
-    )
+    return replace(design, run=run, power_error=error, still_rising=found.still_rising, noisy=True)
 
 
 def _one_scenario(method: Method, problem: Problem) -> Design:
@@ -141,7 +155,7 @@ def _one_scenario(method: Method, problem: Problem) -> Design:
 
     def designed(given: Problem, level: Tensor) -> tuple[Design, ValuesAtPower]:
         at = given.at(level.exp())
-        design = with_parameters(at, replace(method(at), prediction=None))
+        design = with_parameters(at, replace(method(at), prediction=None, power=level.exp()))
         return design, _curve(training, validation, design, _COARSE_DRAWS)
 
     level = floor = _noise_floor(training)
@@ -159,7 +173,8 @@ def _one_scenario(method: Method, problem: Problem) -> Design:
         before, level = level, least_level(excess, level, floor, _COARSE).level
         if (level - before).abs().max() < near or monitor.stopped:
             break
-        later, coarse = designed(replace(training, warm=design.surfaces), level)
+        warm = _carried(training, design, level.exp()).surfaces
+        later, coarse = designed(replace(training, warm=warm), level)
         design = replace(later, run=followed(design.run, later.run))
 
     return _with_power(training, validation, design, coarse, level, floor)

@@ -23,7 +23,7 @@ def _one_scenario(problem: Problem) -> Design:
     require_room(problem)
     starts = starting_surfaces(problem) if known is None else starts_for_each(problem)
     if known is not None and len(starts) > 1 and options.start_name in ("network", "spectral"):
-        starts[1] = focused(known, starts[0])[0]
+        starts[1] = focused(problem, starts[0])[0]
     refines = objective.known is not None and options.may_switch
     settles = utility.constrained and not refines
     # Constraints are met only at the end, so the steps before leave some iterations for it.

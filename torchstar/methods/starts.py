@@ -85,4 +85,6 @@ def starting_surfaces(problem: Problem, count: int | None = None) -> Tensor:
     )
     others = f" and {len(starts) - 1} more at random" * (len(starts) > 1)
     problem.monitor.ran(f"{'starts' if others else 'one start'}: {first}{others}")
-    return torch.stack([each.expand(problem.count, 2, -1) for each in starts])
+    passive = torch.stack([each.expand(problem.count, 2, -1) for each in starts])
+    given = int(options.start_name == "given")  # It keeps its own gains.
+    return torch.cat([passive[:given], problem.feasible_set.at_usual_gain(passive[given:])])

@@ -199,8 +199,9 @@ class Equivalent(ObjectiveModule[Statistics]):
             not isinstance(statistics, Statistics)
             or statistics.los is not None
             or statistics.pilots
+            or statistics.amplifier
         ):
             raise InputError(
                 f"{type(self).__name__} was not derived for a line of sight, a direct link, "
-                "pilots or a link set; use DeliveredRate or SampledObjective"
+                "pilots, amplifiers or a link set; use DeliveredRate or SampledObjective"
             )

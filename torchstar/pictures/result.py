@@ -127,6 +127,7 @@ def result_figure(
     states: tuple[Tensor, StateTable] | None = None,
     powers: Tensor | None = None,
     drops: tuple[Tensor, Source] | None = None,
+    note: str = "",
 ) -> Figure:
     """For one scenario's `surface` [2, N]; as wide as two columns.
 
@@ -135,6 +136,7 @@ def result_figure(
         states: each element's row, and the table.
         powers: each draw's least power [S] in dBm, which is then shown in place of `outcomes`.
         drops: of random users: their positions [D, K, 3], and the drop that `surface` is for.
+        note: a line below the figure.
     """
     keys = (source.origin or {}).get("scenario")
     layout = None if keys is None else Layout(Scenario.parse(keys))
@@ -159,5 +161,7 @@ def result_figure(
     draw_surface(below, shown, surface, states)
     if drops:
         below.supxlabel("the surface of the first drop", fontsize="medium")
+    if note:
+        figure.supxlabel(note.replace(" -", " −"), fontsize="small")
     figure.draw_without_rendering()  # Ticks are made on drawing, and take the fonts then.
     return figure

@@ -123,8 +123,15 @@ def _sides(figure: FigureBase) -> list[Axes]:
 
 
 def draw_amplitudes(figure: FigureBase, source: Source, surface: Tensor) -> None:
+    """An active surface's are gains in dB, down to `_RANGE_DB` below the largest."""
     values = surface.abs().numpy(force=True)
-    _scaled(_sides(figure), values, source, "amplitude", "viridis", (0, 0.5, 1))
+    if source.amplifier is None or not values.any():
+        _scaled(_sides(figure), values, source, "amplitude", "viridis", (0, 0.5, 1))
+        return
+    gains = 20 * np.ma.log10(values)
+    top = np.ceil(gains.max())
+    ticks = top - _RANGE_DB, top - _RANGE_DB // 2, top
+    _scaled(_sides(figure), gains.clip(ticks[0]), source, "element gain (dB)", "viridis", ticks)
 
 
 def draw_phases(figure: FigureBase, source: Source, surface: Tensor) -> None:

@@ -1,10 +1,12 @@
 """A warning wherever a number should not be trusted."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 
 from torch import Tensor
 
+from torchstar.draws.effective import user_channels
 from torchstar.draws.fading import fading_of
 from torchstar.errors import ConvergenceWarning, InputError, StatusWarning, ZeroGainWarning, warn
 from torchstar.objectives import sampled
@@ -16,9 +18,11 @@ from torchstar.problem.parts import OBJECTIVES
 from torchstar.problem.problem import Problem
 from torchstar.problem.slots import Slots
 from torchstar.problem.solution import Evaluation
+from torchstar.sources.amplifier import require_headroom
 from torchstar.sources.plausibility import warn_of_zero_snapshots
 from torchstar.sources.rank import shortfall, warn_of_low_rank
 from torchstar.sources.source import Source, user_name
+from torchstar.surfaces.table import most_gain
 from torchstar.tensors import device_generator, power_of
 
 _SNAPSHOTS_PER_ELEMENT = 2
@@ -39,6 +43,50 @@ def check_rank(problem: Problem) -> None:
     elif problem.metric.scheme.utility.serves_all:
         for source in _served_at_once(problem):
             warn_of_low_rank(source)
+
+
+def check_amplifier(problem: Problem) -> None:
+    """Something must limit an active surface's gains, before one is designed or drawn at random."""
+    source, options = problem.training, problem.options
+    if (amplifier := source.amplifier) is None or options.method == "no_surface":
+        return
+    if options.states is None:
+        if math.isinf(amplifier.budget) and math.isinf(amplifier.gain):
+            raise InputError(
+                "amplifier_noise_dbm: ideal elements with neither a budget nor a cap have no best "
+                "gain; give amplifier_dbm or amplifier_gain_db, or a table of states"
+            )
+        return
+    powers = power_of(options.states.coefficients)
+    least = float(powers.sum(-1).min()) * source.elements
+    require_headroom(amplifier, least, "even in the table's weakest state", "add weaker states")
+    if options.protocol == "ts" and powers.all(-1).any():
+        raise InputError(
+            "states: under ts an active surface's output counts only the slot's own side, and some "
+            "states serve both; keep the rows that serve one side, or use protocol es"
+        )
+
+
+def check_gains(problem: Problem, surfaces: Tensor) -> None:
+    """Refuse `surfaces` [..., 2, N] that this source's elements cannot show."""
+    source, amplifier, gains = problem.training, problem.training.amplifier, power_of(surfaces)
+    if problem.options.protocol != "ts":
+        gains = gains.sum(-2)
+    elif amplifier is not None:
+        gains = gains[..., source.side.unique(), :]
+    if (most := float(gains.max())) > most_gain(source) + 1e-6:
+        fix = "keep |transmission|² + |reflection|² ≤ 1, use protocol ts, or set amplifier_dbm"
+        raise InputError(
+            f"coefficients: an element gives out {most:.3g} times the energy that it receives; "
+            + (
+                f"set amplifier_gain_db to {10 * math.log10(most):.3g} or more"
+                if amplifier
+                else fix
+            )
+        )
+    if amplifier is not None:
+        total = float(gains.sum(-1).max())
+        require_headroom(amplifier, total, "at this surface's gains", "use lower gains")
 
 
 def warn_of_few_snapshots(case: Case, count: int | None) -> None:
@@ -103,6 +151,9 @@ def ceiling_cause(problem: Problem) -> str:
             (source.kappa_bs + source.kappa_ue).any()
         ),
         "errors of estimation leave interference (pilot_dbm)": source.pilots is not None,
+        "the surface's output is limited (amplifier_dbm)": (
+            source.amplifier is not None and math.isfinite(source.amplifier.budget)
+        ),
         "the precoder mrt leaves the interference": precoder == "mrt" and source.users > 1,
     }
     found = [cause for cause, holds in causes.items() if holds]
@@ -192,6 +243,7 @@ def warn_of_result(case: Case, design: Design, result: Evaluation) -> None:
             warn("no user has a direct link, so without a surface none is served")
     elif not (options.instantaneous or no_path or result.sinr.all()):
         draws = fading_of(source).draw(4, device_generator(source.device, 0, "scoring"))
-        received = power_of(draws.channels(design.surfaces)).sum((-3, -2)).view(-1, source.users)
+        channels = user_channels(draws.channels(design.surfaces), source.users)
+        received = power_of(channels).sum((-3, -2)).view(-1, source.users)
         who = user_name(int(received[result.sinr.view(-1).argmin()].argmin()))
         warn(f"this surface gives {who} zero gain, so the rate is 0", ZeroGainWarning)

@@ -226,7 +226,14 @@ class Options:
         samples = self.samples or (SIMULATION_SAMPLES if biased else _DROP_SAMPLES)
         return replace(self, drops=self.drops or DROPS, samples=samples)
 
-    def on(self, kind: str, classic: bool, pilots: bool = False, random: bool = False) -> "Options":
+    def on(
+        self,
+        kind: str,
+        classic: bool,
+        pilots: bool = False,
+        random: bool = False,
+        active: bool = False,
+    ) -> "Options":
         """These options for a source of that `kind`, with every `auto` settled and all checked."""
         options = self.under_method()
         from_pilots = options.instantaneous and pilots
@@ -237,6 +244,7 @@ class Options:
             options = replace(options, optimizer="lbfgs", objective=objective)
         given = {"source": kind, "pilot_dbm": "on" if pilots else "off"}
         given["instantaneous with pilots"] = "on" if from_pilots else "off"
+        given["amplifier"] = "on" if active else "off"
         given["random users"] = "on" if random else "off"
         # Snapshots are held out unless the user asks for a design for every known channel.
         every_snapshot = self.instantaneous and not pilots

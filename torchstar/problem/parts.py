@@ -120,7 +120,12 @@ SOURCES = {
     "links": Part("a link set"),
 }
 _EQUIVALENT: dict[str, Any] = {
-    "needs": {"source": ("rayleigh",), "utility": ("max_min",), "precoder": ("optimal",)},
+    "needs": {
+        "source": ("rayleigh",),
+        "utility": ("max_min",),
+        "precoder": ("optimal",),
+        "amplifier": ("off",),
+    },
     "why": "it was not derived for that",
 }
 OBJECTIVES = {
@@ -195,6 +200,8 @@ OPTIMIZERS = {
     "ga": OptimizerPart(
         "a genetic algorithm",
         "optimizers.genetic:Genetic.of",
+        needs={"amplifier": ("off",)},
+        why="its genes are angles, and hold no gain",
         iterations=20_000,
         tolerance=1e-3,
         starts=1,
@@ -381,9 +388,19 @@ SWITCHES = {
         needs={"certify": ("off",)},
         why="the bound is for one scenario",
     ),
+    "statistics file": Part(
+        "correlation matrices",
+        needs={"amplifier": ("off",)},
+        why="it has only the product of the two links' gains, and an amplifier needs them apart",
+    ),
+    "amplifier": Part(
+        "an active surface",
+        needs={"precoder": ("optimal", "rzf", "zf", "mrt")},
+        why="powers that are fixed cannot keep the surface's budget in every draw",
+    ),
     "pilot_dbm": Part(
         "channels known only from pilots",
-        needs={"objective": ("delivered", "sampled")},
+        needs={"objective": ("delivered", "sampled"), "amplifier": ("off",)},
         why="that does not model pilots",
     ),
     "own utility": Part(

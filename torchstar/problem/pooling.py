@@ -14,6 +14,7 @@ _ERRORS = {
     "outage": "outage_error",
     "terms": "terms_error",
 }
+_DECIBELS = {"estimation_error_db", "surface_power_dbm", "gain_db"}
 _PERCENTILES = {"simulated_rate": "simulated_rate_p5", "user_rates": "user_rates_p5"}
 # The drops take the place of the draws.
 _SNAPSHOTS = {"snapshot_rates": "user_rates", "snapshot_values": "value"}
@@ -60,9 +61,8 @@ def over_drops(each: dict[str, Tensor | None]) -> dict[str, Any]:
         bits = rate_of(given["sinr"])
         fields["sinr"] = sinr_of(bits.mean())
         fields["drop_rates"] = bits * given.get("rate_scale", torch.ones_like(bits))
-    if "estimation_error_db" in given:
-        ratios = 10 ** (given["estimation_error_db"] / 10)
-        fields["estimation_error_db"] = 10 * ratios.mean(0).log10()
+    for name in given.keys() & _DECIBELS:
+        fields[name] = 10 * (10 ** (given[name] / 10)).mean(0).log10()
     if "undefined_draws" in given:
         fields["undefined_draws"] = given["undefined_draws"].sum()
     return fields | (worst_constraints(each) if "infeasible" in given else {})

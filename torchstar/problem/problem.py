@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchstar.draws.draws import Draws
+from torchstar.draws.draws import Draws, load_bytes
 from torchstar.draws.fading import Fading, fading_of
 from torchstar.draws.pilots import Sounding
 from torchstar.draws.receiver import PilotReceiver
@@ -25,12 +25,14 @@ from torchstar.sources.drops import drop_seed
 from torchstar.sources.source import Source, conform
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.subsets import singles
+from torchstar.surfaces.amplified import Amplified
 from torchstar.surfaces.base import FeasibleSet
 from torchstar.surfaces.charts import Sphere
 from torchstar.surfaces.states import on_table
-from torchstar.tensors import device_generator, white
+from torchstar.tensors import device_generator, power_of, white
 
 OBJECTIVE_SAMPLES = 32
+_GAIN_DRAWS = 8
 
 
 class Links(NamedTuple):
@@ -67,7 +69,7 @@ class Problem:
         """Random feasible surfaces [B, 2, N]. They follow the seed, and are new at every call."""
         shape = (self.count, 2, self.training.elements)
         uniform = Sphere().project(white(self.rng, self.training.dtype.to_complex(), *shape))
-        return self.feasible_set.project(self.feasible_set.random(uniform))
+        return self.feasible_set.random_surface(uniform)
 
     def project(self, values: Tensor) -> Tensor:
         """The nearest feasible surfaces to complex `values` [..., B, 2, N].
@@ -167,6 +169,9 @@ class Problem:
         links = (32 * source.antennas + 200 * source.users) * source.subcarriers
         each = options.start_count * (OPTIMIZERS[options.optimizer].element_bytes + links)
         each *= source.elements * (source.users if options.from_pilots else 1)
+        if source.amplifier is not None:
+            load = load_bytes(source.antennas, source.elements) * source.subcarriers
+            each += options.start_count * load
         require_memory(each, "one snapshot's design", "use fewer starts", source.device)
         return max(1, 2 * CHUNK_BYTES // each)
 
@@ -213,9 +218,29 @@ class Problem:
         sides = source.side.expand(self.count, -1).repeat(copies, 1)
         if options.states is not None:
             return on_table(options.states, sides, options.protocol == "ts")
-        return PROTOCOLS[options.protocol].make(
+        passive = PROTOCOLS[options.protocol].make(
             sides, source.elements, options.phase_bits, options.coupled
         )
+        if (amplifier := source.amplifier) is None:
+            return passive
+        most = amplifier.limit / (amplifier.noise * source.elements)
+        usual = self._filling_gain.clamp_max(amplifier.gain).repeat(copies).view(-1, 1, 1)
+        return Amplified(passive, amplifier.gain, most, usual)
+
+    @cached_property
+    def _filling_gain(self) -> Tensor:
+        """The common gain [B] at which an active surface gives out its budget on average, while the
+        base station spreads its own evenly over its antennas."""
+        source = self.training
+        rng = device_generator(source.device, 0, "choosing")
+        draws = self.known or self.fading.draw(_GAIN_DRAWS, rng)
+        assert draws.first_hop is not None
+        assert draws.amplification is not None
+        incident = power_of(draws.first_hop).sum(-1).mean((-2, -1))
+        incident = incident * source.power / source.weight.mean(-1)
+        noise, inverse_budget = draws.amplification.noise, draws.amplification.inverse_budget
+        gain = 1 / (inverse_budget * (incident + noise * source.elements))
+        return gain.to(source.dtype).expand(self.count)
 
     def with_options(self, **changes: Any) -> Self:
         return replace(self, options=replace(self.options, **changes))

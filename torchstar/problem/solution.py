@@ -1,5 +1,6 @@
 """What `evaluate` and `solve` return. Shapes [...] are the statistics' batch shape."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,19 @@ def _shown(values: Tensor | None, error: Tensor | None = None, unit: str = "") -
         return f"{values.double().mean():.4g}{unit}, the mean of {list(values.shape)}"
     spread = f" ± {error:.2g}" if error is not None and not error.dim() else ""
     return ", ".join(f"{each:.4g}" for each in values.flatten().tolist()) + spread + unit
+
+
+def amplifier_rows(result: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """What tables and figures say of an active surface, from one scenario's fields."""
+    if result["gain_db"] is None:
+        return []
+    rows = [("mean gain", f"{result['gain_db']:.1f} dB")]
+    if result["surface_power_dbm"] is not None:
+        station, surface = result["binding_shares"]
+        shares = f"the base station's in {station:.0%} of the draws, the surface's in {surface:.0%}"
+        rows.append(("surface's mean output", f"{result['surface_power_dbm']:z.2f} dBm"))
+        rows.append(("budget that binds", shares))
+    return rows
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -47,6 +61,10 @@ class Evaluation:
         precoders, powers: of an `instantaneous` design: [S, M, K] of unit norm and [S, K] in watts,
             with any subcarriers' axis after S. `coefficients` is then [S, 2, N] and `time_share`
             [S], and the rates are means over the S snapshots.
+        surface_power_dbm, gain_db: [...], of an active surface: its output, and its elements' gain
+            |φ_t|² + |φ_r|². Both are means of linear values.
+        binding_shares: [..., 2], the shares of the draws in which the beams take at least 99% of
+            the base station's budget, and of what the active surface's budget leaves them.
         drop_rates, positions: of random users: each drop's `rate` [D], and its users' positions
             [D, K, 3] in metres. The drops then take the place of the draws: rates are means over
             them, errors and percentiles count them, and `snapshot_rates` is [D, K]. `coefficients`,
@@ -80,6 +98,9 @@ class Evaluation:
     powers: Tensor | None = None
     dual_powers: Tensor | None = None
     precoders: Tensor | None = None
+    surface_power_dbm: Tensor | None = None
+    gain_db: Tensor | None = None
+    binding_shares: Tensor | None = None
     drop_rates: Tensor | None = None
     positions: Tensor | None = None
     value: Tensor | None = None
@@ -116,6 +137,8 @@ class Evaluation:
             "net rate": _shown(self.net_rate, unit=" bit/s/Hz"),
             "user rates": _shown(self.user_rates),
             "time share": _shown(self.time_share),
+            "mean gain": _shown(self.gain_db, unit=" dB"),
+            "surface's output": _shown(self.surface_power_dbm, unit=" dBm"),
         }
 
     def __repr__(self) -> str:

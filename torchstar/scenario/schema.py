@@ -37,6 +37,7 @@ LIGHT_SPEED = 299_792_458.0
 _BEYOND_THE_PAPER = (
     "noise_dbm", "noise_figure_db", "facing_deg", "departure", "direct", "rician_db",
     "path_gain_db", "gain_at_1m_db", "pilot_dbm", "tilt_deg", "pattern_exponent",
+    "amplifier_dbm", "amplifier_gain_db", "amplifier_noise_dbm",
 )  # fmt: skip
 _PILOT_LENGTHS = ("pilot_symbols", "coherence_symbols")
 
@@ -200,7 +201,24 @@ class PilotKeys(Section):
         return None if lowered(value) == "none" else value
 
 
-class Scenario(PilotKeys):
+class AmplifierKeys(Section):
+    """Any of them makes the surface active."""
+
+    amplifier_dbm: Dbm | None = None
+    amplifier_gain_db: float | None = Field(default=None, ge=0, le=120)
+    amplifier_noise_dbm: Dbm | None = None
+
+    @field_validator("amplifier_dbm", "amplifier_gain_db", "amplifier_noise_dbm", mode="before")
+    @classmethod
+    def _no_level(cls, value: Any) -> Any:
+        return None if lowered(value) == "none" else value
+
+    @property
+    def active(self) -> bool:
+        return any(getattr(self, name) is not None for name in AmplifierKeys.model_fields)
+
+
+class Scenario(AmplifierKeys, PilotKeys):
     """Geometry, scattering and hardware: lengths in metres, spacing in wavelengths."""
 
     wavelength_m: float | None = Field(default=None, ge=1e-7, le=1e4)

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchstar.errors import InputError, require_choice
 from torchstar.limits import require_memory, require_sizes
-from torchstar.scenario.schema import Levels
+from torchstar.scenario.schema import AmplifierKeys, Levels
 from torchstar.scenario.section import lowered
+from torchstar.sources.amplifier import amplifier_of, warn_of_lossless_link
 from torchstar.sources.arrays import (
     device_of,
     numeric,
@@ -110,6 +111,9 @@ def links_from_arrays(
     pilot_dbm: float | None = None,
     pilot_symbols: int | None = None,
     coherence_symbols: int | None = None,
+    amplifier_dbm: float | None = None,
+    amplifier_gain_db: float | None = None,
+    amplifier_noise_dbm: float | None = None,
     **impairments: Any,
 ) -> LinkSet:
     """A link set from arrays or tensors, as in a link file; float64 on the tensors' device.
@@ -127,6 +131,8 @@ def links_from_arrays(
         bs_link_axes, user_link_axes, direct_link_axes: a letter for each axis, as in `NMS`; F
             stands for subcarriers. A link is the same along an S or F that it lacks.
         carrier_ghz: the carrier frequency, which picks the rows of a table of states.
+        amplifier_dbm, amplifier_gain_db, amplifier_noise_dbm: an active surface's output budget,
+            an element's largest gain, and its noise. Each link then needs its true amplitude.
         priority, weight, the pilots' keys, impairments: as in `statistics_from_matrices`.
     """
     arguments = locals() | impairments
@@ -156,6 +162,9 @@ def links_from_arrays(
     warn_of_one_element(reading, shapes, named)
     other = "" if named or snapshot_axis else other_layout(reading, list(links.values()))
     _check_levels(links, levels)
+    active = AmplifierKeys.parse({k: scalar(k, arguments[k]) for k in AmplifierKeys.model_fields})
+    if (amplifier := amplifier_of(active, levels.noise_dbm, elements)) is not None:
+        warn_of_lossless_link(links["bs_link"], links["user_link"])
     shares = per_user("priority", priority, users), per_user("weight", weight, users)
     return LinkSet(
         first_hop=_without_repeats(hops["bs_link"]),
@@ -165,5 +174,6 @@ def links_from_arrays(
         noise_dbm=levels.noise_dbm,
         carrier_ghz=parse_carrier(carrier_ghz),
         other_layout=other,
+        amplifier=amplifier,
         **shared_fields(sides(side, users), levels.power_dbm, *shares, hardware, pilots),
     ).to(device)

@@ -32,6 +32,7 @@ from torchstar.scenario.schema import (
     Scenario,
     User,
 )
+from torchstar.sources.amplifier import amplifier_of
 from torchstar.sources.source import Pilots, require_valid, user_name, with_origin
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.units import check_snr, watts
@@ -151,6 +152,12 @@ class Scene:
         )
         place, fixed = self.layout.station.centre, np.zeros(())
         self.first_gain = float(self._gain(station, place, np.array(1), fixed))
+        self.common["amplifier"] = amplifier_of(scenario, scenario.noise_level, self.elements)
+        if scenario.active and not self.first_gain:
+            raise InputError(
+                "base_station: it has no path to the surface, so there is nothing to amplify; "
+                "give it a finite path_gain_db, or leave the amplifier keys out"
+            )
         self._incident = self._scattering(station, place, fixed)
 
     def _gain(

@@ -7,10 +7,16 @@ import torch
 from torch import Tensor
 
 from torchstar.limits import CHUNK_BYTES
+from torchstar.sources.source import Source
 from torchstar.tensors import cast, power_of
 
 MAX_STATES = 4096
 MOST_POWER = 1.02  # of a passive element, out over in, with a measurement's error
+
+
+def most_gain(source: Source) -> float:
+    """The most power that an element of this source may give out, over what it receives."""
+    return MOST_POWER * (1 if source.amplifier is None else source.amplifier.gain)
 
 
 @dataclass(frozen=True, eq=False)

@@ -122,7 +122,8 @@ def ascent_round(
             square = square.lerp(_mean(power_of(gradient)), 1 - _MEMORY)
         move = velocity * (length * (1 - done) ** _DECAY * (square + _TINY).rsqrt())
         if feasible.attracts:
-            move = move + _ATTRACTION * done**2 * along(feasible.project(surfaces) - surfaces)
+            pull = (feasible.project(surfaces) - surfaces) / _mean(power_of(surfaces))
+            move = move + _ATTRACTION * done**2 * along(pull)
         point = chart.project(point + chart.tangent(point, move))
         surfaces = chart.surface(point)
         stamps.append(monitor.count(surfaces.shape[:2].numel()))
