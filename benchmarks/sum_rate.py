@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 import torchstar
 from benchmarks.common import hardware, print_table, seconds
 from benchmarks.wmmse import best_over_subsets, wmmse_powers
-from examples.known_channels import link_file
 from examples.wmmse import alternating, sum_rate, wmmse
 from torchstar.tensors import complex_normal
 
@@ -57,7 +56,7 @@ def served_users() -> None:
 
 
 def known_channels() -> None:
-    links = torchstar.links_from_arrays(**link_file(DRAWS))
+    links = torchstar.draw("three_users", DRAWS)
     solve = partial(torchstar.solve, links, instantaneous=True, utility="sum_rate", protocol="ts")
     with threadpool_limits(1):  # Its products are too small to share.
         peer = solve(method=alternating)

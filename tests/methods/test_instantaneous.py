@@ -4,7 +4,6 @@ import scipy.io
 import torch
 
 import torchstar
-from examples.known_channels import link_file
 from examples.wmmse import alternating
 from tests.helpers import assert_feasible, channels_by_hand, link_arrays, user_rates_by_hand
 from torchstar.problem.parts import PROTOCOLS, UTILITIES
@@ -61,9 +60,8 @@ def test_one_user_on_one_antenna_gets_every_path_in_phase(monkeypatch):
 
 
 def test_the_published_set_up_has_its_rates_and_beats_an_alternating_loop():
-    arrays = link_file(400)
     options = {"instantaneous": True, "utility": "sum_rate", "protocol": "ts"}
-    links = torchstar.links_from_arrays(**arrays)
+    links = torchstar.draw("three_users", 400)
     random = torchstar.solve(links, start="random", max_iterations=0, **options)
     assert abs(random.rate - 2.791) < 3 * random.simulated_rate_error
     few = torchstar.draw(links, 12)

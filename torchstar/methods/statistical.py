@@ -28,8 +28,9 @@ def _on_fresh_draws(problem: Problem) -> Run:
         ones = torch.ones_like(limits, dtype=torch.float64)
         surfaces = problem.feasible().project(starts[0])
         return Run.still(surfaces, ones, problem.monitor, MAX_ITERATIONS)
-    size = max(1, CHUNK_BYTES // (4000 * len(starts) * source.users * source.elements))
-    groups = [each for n in limits.unique() for each in (limits == n).nonzero()[:, 0].split(size)]
+    each = 1000 if problem.options.per_drop else 4000  # Drops take fewer draws at a step.
+    size = max(1, CHUNK_BYTES // (each * len(starts) * source.users * source.elements))
+    groups = [part for n in limits.unique() for part in (limits == n).nonzero()[:, 0].split(size)]
     runs = []
     for group in groups:
         part, limit, warm = problem.picked(group), int(limits[group[0]]), problem.warm is not None
