@@ -65,7 +65,9 @@ def adam(drops: int) -> None:
     goal = on_common_draws(torchstar.solve(street(), drops=drops, starts=8)) - SHORTFALL
     runs: dict[str, Callable[[int], dict[str, Any]]] = {
         "ours": lambda steps: {"max_iterations": steps},
-        "Adam": lambda steps: {"method": partial(proposed, steps=steps)},
+        "ours, one start": lambda steps: {"max_iterations": steps, "starts": 1},
+        "Adam as it is, stopped early": lambda steps: {"method": proposed, "max_iterations": steps},
+        "Adam, its schedule shortened": lambda steps: {"method": partial(proposed, steps=steps)},
     }
 
     def row(name: str) -> list[object]:

@@ -21,10 +21,10 @@ from torchstar.problem.design import Design
 from torchstar.problem.parts import OBJECTIVES
 from torchstar.problem.problem import Method, Problem
 from torchstar.problem.scorer import (
-    SHARING_DRAWS,
     estimator_of,
     measured,
     predicted,
+    sharing_draws,
     standard_error,
     with_parameters,
 )
@@ -39,7 +39,7 @@ VALIDATION_SHARE = 0.25
 _FIRST_HEADROOM = 30 * NEPERS_PER_DB  # A poor first surface must not send the design further.
 _MOST_REDESIGNS = 4
 _BRIEF_ITERATIONS = 24
-_COARSE_DRAWS = 192  # while the surface may still change
+_COARSE_DRAWS, _DROP_COARSE_DRAWS = 192, 48  # while the surface may still change
 # Tolerances in the SINR's logarithm: then, for the answer on draws, and for an exact answer.
 _COARSE, _ON_DRAWS, _EXACT = 0.02, 2e-3, 1e-5
 # Near its ceiling the rate hardly changes with the power, and the draws' noise decides where it
@@ -122,7 +122,7 @@ def _with_power(
     drawn = OBJECTIVES[training.options.objective].drawn and training.known is None
     exact = not drawn or (training.training is validation.training and snapshots == 1)
     exact &= not (drawn and design.redrawn)
-    curve = _curve(training, validation, design, SHARING_DRAWS) if drawn else coarse
+    curve = _curve(training, validation, design, sharing_draws(training)) if drawn else coarse
     excess, cheaper = (_excess(training, each, level) for each in (curve, coarse))
     tolerance = _EXACT if exact else _ON_DRAWS
     found = least_level(excess, level, floor, tolerance, cheaper)
@@ -148,28 +148,45 @@ def _with_power(
     return replace(design, run=run, power_error=error, still_rising=found.still_rising, noisy=True)
 
 
-def _one_scenario(method: Method, problem: Problem) -> Design:
+def _joined(curves: list[ValuesAtPower]) -> ValuesAtPower:
+    """Of a batch, from each scenario's."""
+    return lambda power: torch.cat(
+        [curve(own) for curve, own in zip(curves, power.chunk(len(curves)), strict=True)]
+    )
+
+
+def _one_batch(method: Method, problem: Problem) -> Design:
+    """The method designs for all of a batch at once. Each scenario is measured alone."""
     options, monitor = problem.options, problem.monitor
     parts = split(problem.training, VALIDATION_SHARE * (problem.known is None))
     training, validation = (replace(problem, training=part) for part in parts)
+    scenarios = list(zip(training.singles(), validation.singles(), strict=True))
+    size = problem.count // len(scenarios)
+    draws = _DROP_COARSE_DRAWS if options.per_drop else _COARSE_DRAWS
 
-    def designed(given: Problem, level: Tensor) -> tuple[Design, ValuesAtPower]:
+    def each(design: Design) -> list[Design]:
+        return [design.part(first, size) for first in range(0, problem.count, size)]
+
+    def designed(given: Problem, level: Tensor) -> tuple[Design, list[ValuesAtPower]]:
         at = given.at(level.exp())
-        design = with_parameters(at, replace(method(at), prediction=None, power=level.exp()))
-        return design, _curve(training, validation, design, _COARSE_DRAWS)
+        designs = each(replace(method(at), prediction=None, power=level.exp()))
+        designs = list(map(with_parameters, at.singles(), designs))
+        pairs = zip(scenarios, designs, strict=True)
+        return Design.joined(designs), [_curve(*one, own, draws) for one, own in pairs]
 
-    level = floor = _noise_floor(training)
+    level = floor = torch.cat([_noise_floor(one) for one in training.singles()])
     if not options.start_only:
         stages = list(monitor.stages)
         cheap = OBJECTIVES[options.objective].stochastic or problem.known is not None
         steps = min(int(options.limit), _BRIEF_ITERATIONS * cheap)
         coarse = designed(training.with_options(starts=1, max_iterations=steps), floor)[1]
-        level = secants(_excess(problem, coarse, floor), floor, floor + _FIRST_HEADROOM, _COARSE)[0]
+        excess = _excess(problem, _joined(coarse), floor)
+        level = secants(excess, floor, floor + _FIRST_HEADROOM, _COARSE)[0]
         monitor.stages[:] = stages  # That design only chose the first power.
     design, coarse = designed(training, level)
     near = (_NEAR_DB if problem.known is None else _NEAR_KNOWN_DB) * NEPERS_PER_DB
     for _ in range(_MOST_REDESIGNS):
-        excess = _excess(problem, coarse, level)
+        excess = _excess(problem, _joined(coarse), level)
         before, level = level, least_level(excess, level, floor, _COARSE).level
         if (level - before).abs().max() < near or monitor.stopped:
             break
@@ -177,14 +194,19 @@ def _one_scenario(method: Method, problem: Problem) -> Design:
         later, coarse = designed(replace(training, warm=warm), level)
         design = replace(later, run=followed(design.run, later.run))
 
-    return _with_power(training, validation, design, coarse, level, floor)
+    columns = zip(
+        scenarios, each(design), coarse, level.split(size), floor.split(size), strict=True
+    )
+    return Design.joined(
+        [_with_power(*one, own, curve, at, low) for one, own, curve, at, low in columns]
+    )
 
 
 def least_power(method: Method) -> Method:
     """An instance that no power serves is UNREACHABLE, and gets the power of its best rate."""
 
     def for_target(problem: Problem) -> Design:
-        designs = [_one_scenario(method, one) for one in problem.singles()]
+        designs = [_one_batch(method, batch) for batch in problem.batches()]
         problem.monitor.ran("a secant search for the least power, in turn with the design")
         return Design.joined(designs)
 

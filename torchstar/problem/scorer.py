@@ -40,6 +40,12 @@ Fields = dict[str, Any]
 """Those of an `Evaluation`, each with a leading axis for the scenarios."""
 
 
+def sharing_draws(problem: Problem) -> int:
+    """How many training draws choose a share of time or a power. A drop takes fewer."""
+    options = problem.options
+    return min(SHARING_DRAWS, max(256, 2 * options.samples)) if options.per_drop else SHARING_DRAWS
+
+
 def estimator_of(problem: Problem, design: Design) -> Estimator | None:
     """For all of one scenario's users. None if the base station needs no estimates."""
     sounding, source = problem.sounding, problem.training
@@ -210,7 +216,7 @@ def _simulated(case: Case, design: Design, monitor: Monitor) -> Fields:
     problem, test = case.problem, case.test
     estimator = estimator_of(problem, design)
     if Slots.of(problem).sides and design.time_share is None:
-        pieces = training_channels(problem, design, SHARING_DRAWS)
+        pieces = training_channels(problem, design, sharing_draws(problem))
         design = replace(design, time_share=measured(problem, design, pieces, estimator).time_share)
     channels, count = scoring_channels(problem, test, design)
     require_memory(64 * count * test.users, "samples: their rates", "use fewer", test.device)
