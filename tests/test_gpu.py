@@ -196,6 +196,14 @@ def test_an_own_network_trains_on_the_gpu():
     assert (network.weights != 1).all()
 
 
+def test_the_studies_take_a_source_and_a_method_on_the_gpu():
+    with gpu():
+        rows = torchstar.compare(load("street"), [own_method, "ts"], precoder="mrt", **SHORT)
+        vary = {"power_dbm": [20], "method": [own_method]}
+        points = torchstar.sweep(load("links.npz"), vary, out="sweep.csv", **SHORT)
+    assert [row["error"] for row in (*rows.values(), *points)] == [None] * 3
+
+
 def test_a_module_refuses_a_surface_on_another_device():
     with gpu():
         objective = torchstar.DeterministicEquivalent(load("storefront"))

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from torchstar.sources.from_samples import statistics_from_samples
     from torchstar.sources.links import LinkSet
     from torchstar.sources.statistics import Statistics
+    from torchstar.studies.compare import compare
+    from torchstar.studies.sweep import sweep
 
 __all__ = [
     "CascadedEquivalent",
@@ -46,6 +48,7 @@ __all__ = [
     "Status",
     "System",
     "Utility",
+    "compare",
     "draw",
     "draw_channels",
     "evaluate",
@@ -57,6 +60,7 @@ __all__ = [
     "solve",
     "statistics_from_matrices",
     "statistics_from_samples",
+    "sweep",
     "train",
 ]
 
@@ -81,6 +85,8 @@ _MODULES = {
     "precoders.scheme": ("Precoding",),
     "api.modules": ("DeliveredRate", "SampledObjective"),
     "api.precoding": ("optimal_precoder",),
+    "studies.compare": ("compare",),
+    "studies.sweep": ("sweep",),
 }
 
 

@@ -1,5 +1,6 @@
 """How messages name a user's function or module, and the line where it went wrong."""
 
+import functools
 import os
 import sys
 import traceback
@@ -13,7 +14,7 @@ def uncompiled(code: Any) -> Any:
 
 
 def name_of(code: object) -> str:
-    code = uncompiled(code)
+    code = uncompiled(code.func if isinstance(code, functools.partial) else code)
     return getattr(code, "__name__", type(code).__name__)
 
 

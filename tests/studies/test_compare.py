@@ -78,11 +78,15 @@ def test_every_method_gets_a_row_and_a_run(cli, tmp_path):
         assert (cells["net_rate"], cells["coherence"]) == (row["net_rate"], 400)
         assert log.Tags()["images"] == ["surface"]
     assert charts["convergence/gaussian"] == ["pgam", "pgam_spectral", "pgam_network", "lbfgs"]
-    assert len(events(tmp_path / "logs/summary").Tags()["images"]) == 2
-    # The start shows in the work until a method is near the best, and a protocol never gets there.
+    assert sorted(events(tmp_path / "logs/summary").Tags()["images"]) == [
+        f"comparison/{name}"
+        for name in ("all_methods", "by_seconds", "by_the_evaluations", "on_gaussian")
+    ]
+    # The start shows in the work until a method is near the best of its own protocol.
     arrivals = [rows[name]["evaluations_to_best"] for name in ("pgam_network", "pgam", "ga")]
     assert arrivals == sorted(set(arrivals))
-    assert rows["conventional"]["seconds_to_best"] is None
+    assert rows["conventional"]["seconds_to_best"] is not None
+    assert rows["random"]["seconds_to_best"] is None
 
     length, pair = (
         result["crossing"]["coherence"],

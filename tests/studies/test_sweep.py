@@ -14,7 +14,7 @@ import torchstar
 from tests.helpers import FIXTURES, ROOT, link_arrays, load
 from torchstar.studies import job as jobs
 from torchstar.studies import points, worker
-from torchstar.studies.grid import parse_axes
+from torchstar.studies.grid import parse_axes, split_axes
 
 GRID = "sweep storefront --json --set surface.rows=3 --vary power_dbm=0:10:20 "
 GRID += "--vary surface.columns=4,-1,5 --vary optimizer=pgam,lbfgs --samples 8"
@@ -113,9 +113,8 @@ def test_batches_respect_the_memory_bound(cli, monkeypatch):
 
 
 def test_axes_take_lists_ranges_and_positions():
-    axes = parse_axes(
-        ["a=0:0.1:0.3", "b=3:-1:2", "Users[0].position=[1,2],[3,4]", "phase-bits=none,2"]
-    )
+    texts = ["a=0:0.1:0.3", "b=3:-1:2", "Users[0].position=[1,2],[3,4]", "phase-bits=none,2"]
+    axes = parse_axes(split_axes(texts), lambda _, value: value)
     assert axes == {
         "a": ["0.0", "0.1", "0.2", "0.3"],
         "b": ["3", "2"],
@@ -203,7 +202,8 @@ def test_a_job_carries_and_hashes_a_folder_and_any_options_code(tmp_path, monkey
     hashes = []
     for name in ("own.py", "cell/on.s2p", "cell/off.S2P", "cell/on.s2p", "own.py", "cell/out.csv"):
         Path(name).write_text(str(len(hashes)))
-        hashes.append(str(job().identity({})))
+        with job().identified({}) as identity:
+            hashes.append(str(identity))
     assert (len(set(hashes)), hashes[-1]) == (5, hashes[-2])
     sent = job()
     shutil.rmtree("cell")

@@ -25,7 +25,7 @@ from torchstar.precoders.sinr import sinr_of
 from torchstar.problem import checks
 from torchstar.problem.case import Case, split
 from torchstar.problem.design import Design
-from torchstar.problem.problem import Problem
+from torchstar.problem.problem import Method, Problem
 from torchstar.problem.scorer import score
 from torchstar.problem.solution import Evaluation, Solution
 from torchstar.sources.statistics import Statistics
@@ -151,11 +151,11 @@ def _settings(problem: Problem, origin: Any) -> Fields:
     return settings
 
 
-def solved(case: Case, origin: Any) -> tuple[Design, Solution]:
-    """The design of the case's method, and its solution. `origin` is that of the whole source."""
+def solved(case: Case, origin: Any, method: Method | None = None) -> tuple[Design, Solution]:
+    """The design of the case's method, or of `method`, and its solution for a source's `origin`."""
     problem, options, monitor = case.problem, case.problem.options, case.problem.monitor
     with monitor.paused():
-        method = method_of(options)
+        method = method or method_of(options)
     checks.check_rank(problem)
     checks.check_amplifier(problem)
     fitting = split(problem.training, VALIDATION_SHARE * (options.target_rate is not None))[0]

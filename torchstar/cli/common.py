@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from torchstar.problem.options import Options
-from torchstar.problem.parts import described
+from torchstar.problem.parts import described, methods_by_kind
 
 if TYPE_CHECKING:
     from torchstar.sources.source import Source as Loaded
@@ -54,7 +54,7 @@ MaxMin = Annotated[
 ]
 Method = Annotated[
     str | None,
-    Option(help="Your own algorithm, as FILE.py:NAME, or one of the methods of compare."),
+    Option(help=f"Your own algorithm, as FILE.py:NAME, or one of ours. {methods_by_kind()}"),
 ]
 TargetRate = Annotated[
     float | None, Option(metavar="RATE", help="Find the least power that gives this rate.")
@@ -69,6 +69,7 @@ Starts = Annotated[
     Option(help="Starts to try; all but the first are random. Default: by the objective."),
 ]
 MaxIterations = Annotated[int | None, Option(help="0 returns the start itself.")]
+Tolerance = Annotated[float | None, Option(help="The relative gain that counts as none.")]
 PhaseBits = Annotated[int | None, Option(help="Quantise phases to this many bits.")]
 States = Annotated[
     Path | None,

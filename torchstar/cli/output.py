@@ -44,7 +44,10 @@ def print_json(record: Mapping[str, Any]) -> None:
     print(json.dumps(_finite(record), indent=2))
 
 
-def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) -> None:
+def print_table(
+    header: Sequence[str] | None, rows: Iterable[Sequence[object]], names: int = 1
+) -> None:
+    """Under a header, the first columns hold `names`, and the rest are aligned as numbers."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -56,7 +59,7 @@ def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) 
         show_edge=False,
     )
     for index, name in enumerate(header or ()):
-        table.add_column(name, justify="right" if index else "left")
+        table.add_column(name, justify="left" if index < names else "right")
     for row in rows:
         table.add_row(*map(plain, row))
     # A narrow terminal may wrap a line, but must never cut a number short.

@@ -3,96 +3,32 @@
 import re
 import time
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from typer import Argument, Context, Option
+from typer import Argument, Context, Exit, Option
 
 from torchstar.cli import common, results
-from torchstar.cli.output import (
-    print_json,
-    print_table,
-    progress_bar,
-    say,
-    tensorboard_command,
-)
+from torchstar.cli.comparison import print_comparison
+from torchstar.cli.output import deferred_interrupt, print_json, print_table, progress_bar, tell
 from torchstar.errors import require_choice, require_integer
 from torchstar.limits import MAX_SEED
-from torchstar.problem.options import (
-    AUTO,
-    HOLDOUT,
-    SIMULATION_SAMPLES,
-    default_samples,
-    require_samples,
-)
-from torchstar.problem.parts import MAX_MIN, UTILITIES
+from torchstar.problem.options import AUTO, HOLDOUT, SIMULATION_SAMPLES, require_samples
+from torchstar.problem.parts import methods_by_kind
 from torchstar.progress import Monitor
 
-_COMPARE_SAMPLES, _QUICK_SAMPLES = 200, 100
-# Each column's key, heading and format.
-_COLUMNS = (
-    ("perfect_csi_rate", "delivered", ".3f"),
-    ("perfect_csi_rate_error", "±", ".3f"),
-    ("simulated_rate", "on\nestimates", ".3f"),
-    ("net_rate", "net", ".3f"),
-    ("net_sum_rate", "net\nsum", ".2f"),
-    ("objective", "objective", ""),
-    ("rate", "its\nvalue", ".3f"),
-    ("seconds", "seconds", ".3f"),
-    ("seconds_to_best", "to best:\nseconds", ".3f"),
-    ("evaluations_to_best", "to best:\nevaluations", ","),
-)
-
-
-def _print_comparison(record: dict[str, Any]) -> None:
-    level, assumed, precoder = record["pilot_dbm"], record["pilots_assumed"], record["precoder"]
-    first = "delivered" if assumed else "known"
-    print_table(
-        ["method", first, *(heading for _, heading, _ in _COLUMNS[1:])],
-        (
-            [
-                name,
-                *("-" if row[key] is None else f"{row[key]:{form}}" for key, _, form in _COLUMNS),
-            ]
-            for name, row in record["methods"].items()
-        ),
-    )
-    whose = "the worst user's" if record["utility"] == "max_min" else "the weighted sum"
-    say("")
-    say(f"Rates in bit/s/Hz, {whose}, on {record['samples']} shared draws.")
-    same, known = ", as solve prints it", "it too (--perfect-csi)"
-    if level is not None:
-        known = f"only its estimate from pilots of {level:.4g} dBm"
-        known += " (assumed: the source has no pilot_dbm)" if assumed else same
-    say(f"{first}: with a precoder ({precoder}) that knows the channel{same * assumed}.")
-    say(f"on estimates: with one that knows {known}.")
-    if level is not None and record["utility"] == "max_min":
-        other = "mmse --max-min ergodic" if assumed else "optimal --max-min per_draw"
-        rule, without = record["max_min"], "with" if assumed else "without"
-        say(f"  The worst user's rate is there {MAX_MIN[rule].summary} (--max-min {rule}).")
-        say(f"  A source {without} pilot_dbm has the defaults --precoder {other}.")
-    say(f"net: that, less the pilots in a coherence block of {record['coherence']} symbols.")
-    say("to best: until within 0.05 dB of the best value that any method has on that objective.")
-    for name, row in record["methods"].items():
-        if row["status"] not in (None, "converged"):
-            say(f"{name} ended as {row['status']}, after {row['iterations']} iterations.")
-    if crossing := record["crossing"]:
-        for key, what in (("coherence", "rate"), ("sum_rate_coherence", "sum rate")):
-            when = (
-                "at no coherence length"
-                if crossing[key] is None
-                else f"above {crossing[key]:,.0f} symbols"
-            )
-            say(f"icsi beats {crossing['against']} in net {what} {when}.")
-    for name, reason in record["skipped"].items():
-        say(f"{name} was skipped: {reason}.")
-    say(f"See the curves: {tensorboard_command(Path(record['logdir']))}")
+_QUICK_SAMPLES = 100
 
 
 def compare(
     context: Context,
     source: common.Source,
     methods: Annotated[
-        str | None, Option(help="Names with commas, as in pgam,ga,icsi. Default: all.")
+        str | None,
+        Option(
+            help="Names with commas, as in mine.py:proposed,pgam,ga. Differences are from the "
+            "first. Default: all of ours but es and uniform_split. "
+            + methods_by_kind("instantaneous")
+        ),
     ] = None,
     coherence: Annotated[
         int, Option(help="Symbols for which a channel stays the same, if not coherence_symbols.")
@@ -101,6 +37,7 @@ def compare(
         int | None,
         Option(help="Channel draws. Default: 200; 0 for the paper's model above N = 1,024."),
     ] = None,
+    drops: common.Drops = None,
     pilot_dbm: Annotated[
         float | None, Option(help="Each user's pilot power. Default: pilot_dbm, or else power_dbm.")
     ] = None,
@@ -108,13 +45,25 @@ def compare(
         bool, Option("--perfect-csi", help="Exact estimates; pilots still cost time.")
     ] = False,
     icsi_optimizer: Annotated[str, Option(help="lbfgs, or ga as in the paper (slow).")] = "lbfgs",
-    checkpoint: common.Checkpoint = None,
+    protocol: common.Protocol = "es",
     objective: common.Objective = AUTO,
-    utility: common.Utility = "max_min",
+    utility: common.AnyUtility = "max_min",
     precoder: common.Precoder = AUTO,
     max_min: common.MaxMin = AUTO,
+    target_rate: common.TargetRate = None,
+    outage: common.Outage = None,
+    optimizer: common.Optimizer = "pgam",
+    start: common.Start = "network",
+    checkpoint: common.Checkpoint = None,
+    starts: common.Starts = None,
+    max_iterations: common.MaxIterations = None,
+    tolerance: common.Tolerance = None,
+    phase_bits: common.PhaseBits = None,
+    coupled: common.Coupled = False,
     states: common.States = None,
+    instantaneous: common.Instantaneous = False,
     holdout: common.Holdout = None,
+    plot: common.Plot = None,
     assignments: common.Assignments = None,
     seed: common.Seed = 0,
     device: common.Device = "auto",
@@ -123,50 +72,60 @@ def compare(
     ] = None,
     as_json: common.AsJson = False,
 ) -> None:
-    """Compare optimisers, protocols and instantaneous CSI on the same channel draws."""
-    from torchstar.io.atomic import writable_folder
-    from torchstar.studies import compare as study
+    """Compare your own methods and ours on the same channel draws."""
+    from torchstar.io.atomic import require_inputs_kept
+    from torchstar.studies.compare import compared
     from torchstar.studies.overhead import PilotSettings
-    from torchstar.studies.report import log_comparison
 
-    statistics = common.load_source(source, assignments, device)
-    if samples is None:
-        skips = statistics.is_classic and not default_samples(statistics.elements)
-        samples = 0 if skips else _COMPARE_SAMPLES
-    stated = getattr(context.get_parameter_source("coherence"), "name", None) != "DEFAULT"
-    pilots = PilotSettings(coherence if stated else None, pilot_dbm, perfect_csi)
-    require_choice("icsi_optimizer", icsi_optimizer, ("lbfgs", "ga"))
-    require_choice("utility", utility, UTILITIES)
     options = common.options_among(locals())
-    names = None if methods is None else re.split(r"[,\s]+", methods.strip(", "))
-    study.require_methods(names)
+    del options["icsi_optimizer"]
+    require_inputs_kept([plot], [source])
+    loaded = common.load_source(source, assignments, device)
+    stated = getattr(context.get_parameter_source("coherence"), "name", None) != "DEFAULT"
+    # A path may hold spaces, and our names may be separated by them.
+    separator = r"\s*,[,\s]*" if ".py" in (methods or "").lower() else r"[,\s]+"
     stem = re.sub(r"\W+", "-", Path(source).stem)
-    logdir = writable_folder(logdir or Path("runs", f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}"))
-    with progress_bar() as callback:
-        result = study.compare(statistics, names, options, pilots, Monitor(callback))
-        callback("writing events", 0, None)
-        log_comparison(result, statistics, logdir)
-    sizes = results.sizes_of(statistics, HOLDOUT if holdout is None else holdout)
+    logdir = logdir or Path("runs", f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}")
+    with deferred_interrupt() as stop, progress_bar(stop) as callback:
+        result = compared(
+            loaded,
+            None if methods is None else re.split(separator, methods.strip(", ")),
+            options,
+            PilotSettings(coherence if stated else None, pilot_dbm, perfect_csi),
+            icsi_optimizer=icsi_optimizer,
+            plot=plot,
+            logdir=logdir,
+            callback=callback,
+        )
+    sizes = results.sizes_of(loaded, HOLDOUT if holdout is None else holdout)
     record = {
-        "methods": {name: row.figures for name, row in result.rows.items()},
+        "methods": result.rows,
+        "compared_by": result.measure.key,
         "skipped": result.skipped,
         "crossing": result.crossing,
         "coherence": result.coherence,
         "pilot_dbm": result.pilot_dbm,
         "pilots_assumed": result.pilots_assumed,
         "samples": result.samples,
+        "drops": result.options.drops,
         "utility": utility,
-        "precoder": result.precoder,
-        "max_min": result.max_min,
+        "precoder": result.options.precoder,
+        "max_min": result.options.max_min,
+        "target_rate": target_rate,
         "states": states and str(states),
         **sizes,
+        "plot": plot and str(plot),
         "logdir": str(logdir),
     }
+    for text in result.warnings():
+        tell("warning", text)
     if as_json:
         print_json(record)
     else:
         print_table(None, results.source_rows(source, sizes))
-        _print_comparison(record)
+        print_comparison(record)
+    if result.interrupted:
+        raise Exit(130)
 
 
 def figures(

@@ -31,9 +31,7 @@ def solve(
     checkpoint: common.Checkpoint = None,
     starts: common.Starts = None,
     max_iterations: common.MaxIterations = None,
-    tolerance: Annotated[
-        float | None, Option(help="The relative gain that counts as none.")
-    ] = None,
+    tolerance: common.Tolerance = None,
     phase_bits: common.PhaseBits = None,
     states: common.States = None,
     coupled: common.Coupled = False,

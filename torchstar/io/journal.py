@@ -7,29 +7,19 @@ from typing import Any
 
 from torchstar.errors import InputError, blaming
 from torchstar.io.atomic import atomic_write, writing_to
+from torchstar.problem.options import Options
 
 FORMAT_VERSION = 1
-# As they are in a journal that was written before they existed.
-_ADDED_OPTIONS = {
-    "utility": "max_min",
-    "precoder": "optimal",
-    "checkpoint": None,
-    "holdout": None,
-    "instantaneous": False,
-    "target_rate": None,
-    "states": None,
-    "outage": None,
-    "max_min": "auto",
-}
 _AFRESH = "add --overwrite to start again, or choose another --out"
 
 
 def _as_today(recorded: dict[str, Any], job: dict[str, Any]) -> dict[str, Any]:
     """Earlier releases had fewer options, and wrote out the defaults that are now `auto`."""
     given = recorded["options"]
-    options = {k: v for k, v in _ADDED_OPTIONS.items() if k in job["options"]} | given
+    options = {k: v for k, v in vars(Options()).items() if k in job["options"]} | given
     if "files" in recorded:
         return recorded | {"options": options}
+    options["precoder"] = given.get("precoder", "optimal")
     defaults = {"precoder": "optimal", "objective": "auto" if "utility" in given else "gaussian"}
     for key, default in defaults.items():
         if (options[key], job["options"][key]) == (default, "auto"):

@@ -1,4 +1,4 @@
-"""Runs for TensorBoard. Only curves of one objective share a chart; all share one table."""
+"""Runs for TensorBoard. Histories share a chart only under one objective; all share one table."""
 
 import itertools
 import json
@@ -6,7 +6,7 @@ import math
 import re
 import textwrap
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -120,6 +120,7 @@ def log_run(
     curve: Tensor | None = None,
     image: np.ndarray | None = None,
     axes: Mapping[str, str | float] | None = None,
+    scored: Sequence[tuple[float, int, float]] = (),
 ) -> None:
     """Write one run.
 
@@ -128,12 +129,20 @@ def log_run(
         curve: [iterations + 1, 3]: the rate or the value, objective evaluations and seconds.
         image: of its surface, [height, width, channels].
         axes: a sweep's further columns.
+        scored: a comparison's curve: the value, evaluations and seconds of each iterate.
     """
     with SummaryWriter(str(_new_folder(logdir, name))) as writer:
         if curve is not None and len(curve) > 1:
             began, chart = time.time() - curve[-1, 2].item(), chart_of(row)
             for iteration, (rate, _, seconds) in enumerate(curve.tolist()):
                 writer.add_scalar(chart, rate, iteration, began + seconds)
+        now = time.time()
+        for value, evaluations, seconds in scored:
+            writer.add_scalar("comparison_curves/by_evaluations", value, evaluations, now + seconds)
+            milliseconds = round(1000 * seconds)
+            writer.add_scalar(
+                "comparison_curves/by_milliseconds", value, milliseconds, now + seconds
+            )
         for summary in _table_row({"method": name, **row}, axes or {}):
             writer.file_writer.add_summary(summary)
         for key in (key for key in _METRICS if _is_shown(row.get(key))):

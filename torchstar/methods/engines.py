@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstar.errors import InputError
 from torchstar.limits import require_memory
+from torchstar.methods.recording import recorded
 from torchstar.objectives.base import ObjectiveFunction, StochasticObjective
 from torchstar.optimizers.compiled import optimise_compiled
 from torchstar.optimizers.early_stopping import EarlyStopping
@@ -49,6 +50,7 @@ def in_bits(problem: Problem, run: Run) -> Run:
     return replace(run, trace=trace)
 
 
+@recorded
 def maximise(problem: Problem, objective: ObjectiveFunction, starts: Tensor) -> Run:
     """The best run of each instance, from `starts` [C, B, 2, N]. Its history is in bit/s/Hz."""
     options, (count, entries), limit = problem.options, starts.shape[:2], limits_of(problem)
@@ -85,6 +87,7 @@ def maximise(problem: Problem, objective: ObjectiveFunction, starts: Tensor) -> 
     return in_bits(problem, replace(run, trace=trace))
 
 
+@recorded
 def maximise_noisy(
     problem: Problem, objective: StochasticObjective, starts: Tensor, limit: int, warm: bool = False
 ) -> Run:

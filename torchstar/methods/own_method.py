@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Iterator
-from contextlib import closing, nullcontext
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchstar.errors import MethodError
+from torchstar.methods.recording import Recorder
 from torchstar.objectives.copies import copied
 from torchstar.objectives.seeding import seeded_globally
 from torchstar.optimizers.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run
@@ -34,6 +35,7 @@ class _Iterate:
     surfaces: Tensor  # [B, 2, N]
     beams: Tensor | None  # as a `Design` holds them
     number: int  # from 1
+    final: bool = False  # whether it was returned, and not yielded
 
 
 def _as_tensor(problem: Problem, name: str, given: Any, *shapes: tuple[int, ...]) -> Tensor:
@@ -115,10 +117,10 @@ def _iterates(function: Callable[..., Any], problem: Problem) -> Iterator[_Itera
     """The checked iterates. The clock runs only while the user's code does."""
     monitor, name, number, counted = problem.monitor, name_of(function), 0, 0
     with monitor.paused():
-        seen = _isolated(problem)
+        seen, result = _isolated(problem), None
     try:
-        result = function(seen)
-        for number, given in enumerate(result if inspect.isgenerator(result) else [result], 1):
+        yields = inspect.isgenerator(result := function(seen))
+        for number, given in enumerate(result if yields else [result], 1):
             with monitor.paused():
                 try:
                     iterate = _checked(problem, given, number)
@@ -127,12 +129,16 @@ def _iterates(function: Callable[..., Any], problem: Problem) -> Iterator[_Itera
                     raise MethodError(f"method: {name}{line} {error}") from None
             monitor.count(seen.monitor.evaluations - counted)
             counted = seen.monitor.evaluations
-            yield iterate
+            yield replace(iterate, final=not yields)
     except MethodError:
         raise
     except (Exception, SystemExit) as error:
         message = f"method: {name} raised {type(error).__name__}{place_of(error)}: {error}"
         raise MethodError(message) from error
+    finally:  # Its `with` blocks must end now, and not in the middle of another method.
+        if inspect.isgenerator(result):
+            with suppress(Exception):
+                result.close()
     if not number:
         raise MethodError(f"method: {name}{_line_of(function, None)} gave nothing; yield surfaces")
 
@@ -143,7 +149,10 @@ def _values(problem: Problem, iterates: list[_Iterate]) -> Tensor:
     if len(iterates) == 1 or problem.receiver is not None:
         return last.surfaces.new_ones(problem.count, len(iterates), dtype=torch.float64)
     if last.beams is None:
-        return quiet.objective(torch.stack([each.surfaces for each in iterates])).double().mT
+        surfaces = torch.stack([each.surfaces for each in iterates])
+        # A group of known channels fills the memory by itself.
+        pieces = [surfaces] if problem.known is None else surfaces.split(1)
+        return torch.cat([quiet.objective(each) for each in pieces]).double().mT
     designs = [Design.given(each.surfaces, beams=each.beams) for each in iterates]
     outcomes = [measured(quiet, each, training_channels(quiet, each, 1), None) for each in designs]
     return torch.stack([each.values.mean(-1) for each in outcomes], -1).double()  # type: ignore[union-attr]
@@ -152,7 +161,7 @@ def _values(problem: Problem, iterates: list[_Iterate]) -> Tensor:
 def _run(function: Callable[..., Any], problem: Problem) -> Design:
     monitor, limit = problem.monitor, int(torch.as_tensor(problem.options.limit).max())
     kept: list[_Iterate] = []
-    stamps, status = [], CONVERGED
+    stamps, status, recorder = [], CONVERGED, Recorder(problem)
     device = problem.training.device
     try:
         with (
@@ -166,13 +175,16 @@ def _run(function: Callable[..., Any], problem: Problem) -> Design:
                     kept.pop()
                 kept.append(iterate)
                 stamps.append((0, monitor.evaluations, monitor.seconds))
-                if monitor.stopped or iterate.number >= limit:
+                if recorder.is_due():
+                    recorder.keep(iterate.surfaces, iterate.beams)
+                if monitor.stopped or (iterate.number >= limit and not iterate.final):
                     status = INTERRUPTED if monitor.stopped else MAX_ITERATIONS
                     break
     except KeyboardInterrupt:
         if not kept:
             raise
-        monitor.stopped, status = True, INTERRUPTED
+        monitor.interrupt()
+        status = INTERRUPTED
     with monitor.paused(), torch.no_grad():
         values, last = _values(problem, kept), kept[-1]
         numbers = torch.tensor([each.number for each in kept], device=device)
@@ -184,7 +196,9 @@ def _run(function: Callable[..., Any], problem: Problem) -> Design:
     counts = torch.full((problem.count,), last.number, device=device)
     run = Run(last.surfaces, counts, torch.full_like(counts, status), trace)
     patterns = 0 if problem.receiver is None else problem.receiver.patterns
-    return Design(run, beams=last.beams, patterns=patterns, noisy=True)
+    return Design(
+        recorder.added_to(run, last.beams), beams=last.beams, patterns=patterns, noisy=True
+    )
 
 
 def own_method(function: Callable[..., Any]) -> Method:

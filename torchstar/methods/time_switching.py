@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 
+from torchstar.optimizers.iterates import in_parallel
 from torchstar.optimizers.run import Run, padded_traces
 from torchstar.problem.design import Design
 from torchstar.problem.problem import Method, Problem
@@ -22,9 +23,11 @@ def _joined(slots: Slots, designs: list[Design]) -> Design:
         for name in first.parameters
     }
     beams = [design.beams for design in designs if design.beams is not None]
+    iterates = in_parallel([run.iterates for run in runs], slots.surfaces, slots.each_user)
+    surfaces = slots.surfaces([run.surface for run in runs])
     return replace(
         first,
-        run=Run(slots.surfaces([run.surface for run in runs]), iterations, status, trace),
+        run=Run(surfaces, iterations, status, trace, iterates=iterates),
         parameters=parameters,
         beams=slots.each_user(beams) if beams else None,
         prediction=None,

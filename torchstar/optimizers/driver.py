@@ -165,7 +165,12 @@ def optimise(
     running, earlier = torch.ones_like(state.accepted), left
     log = _Log(state.score)
     log.add(live, state.score, running, monitor.count(entries * method.evaluations))
+
+    def candidates() -> tuple[Tensor, Tensor]:
+        return surface.index_copy(0, live, chart.surface(state.point)), log.scores[-1]
+
     for step in itertools.count(1):  # It ends within 2·MAX_REJECTIONS steps for each iteration.
+        monitor.offer(candidates)
         going = (state.status == RUNNING) & left.bool()
         ended = running if monitor.stopped else running > going
         if ended.any():

@@ -6,6 +6,7 @@ from enum import StrEnum
 import torch
 from torch import Tensor
 
+from torchstar.optimizers.iterates import Iterates, in_parallel, in_sequence
 from torchstar.progress import Monitor
 
 
@@ -38,6 +39,7 @@ class Run:
     trace: Tensor
     # Each [E, ...]: what a stochastic objective kept for the surface.
     state: tuple[Tensor, ...] = ()
+    iterates: Iterates | None = None  # only if the monitor asks for them
 
     @property
     def score(self) -> Tensor:
@@ -78,7 +80,8 @@ def followed(run: Run, later: Run) -> Run:
     ]
     rows, keep = torch.cat([early, later.trace[:, 1:]], 1), torch.cat([kept[0], kept[1][:, 1:]], 1)
     trace, iterations = pack(rows, keep)
-    return Run(later.surface, iterations, run.status.maximum(later.status), trace, later.state)
+    status, iterates = run.status.maximum(later.status), in_sequence([run.iterates, later.iterates])
+    return Run(later.surface, iterations, status, trace, later.state, iterates)
 
 
 def padded_traces(runs: list[Run]) -> Tensor:
@@ -92,4 +95,5 @@ def joined(runs: list[Run]) -> Run:
     columns = ([getattr(run, name) for run in runs] for name in ("surface", "iterations", "status"))
     surface, iterations, status = map(torch.cat, columns)
     state = tuple(map(torch.cat, zip(*(run.state for run in runs), strict=True)))
-    return Run(surface, iterations, status, padded_traces(runs), state)
+    iterates = in_parallel([run.iterates for run in runs])
+    return Run(surface, iterations, status, padded_traces(runs), state, iterates)

@@ -156,7 +156,8 @@ class Search:
                 self.monitor.count(len(surface))
                 return surface, objective.score(surface)
             limit = _FULL_ITERATIONS if fully else _BRIEF_ITERATIONS
-            run = optimise(self.method, objective, chart, surface, limit, self.monitor)
+            with self.monitor.offering_to(None):  # These are trial moves, and no iterates.
+                run = optimise(self.method, objective, chart, surface, limit, self.monitor)
             return run.surface, run.score
 
         return polish
@@ -187,6 +188,7 @@ class Search:
             score, taken = torch.where(better, top, score), taken + better
             rows.append(Run.still(best, score, self.monitor, CONVERGED).trace[:, 0])
             keep.append(better)
+            self.monitor.offer(lambda: (best, None))  # noqa: B023
             if self.monitor.stopped:
                 status = torch.full_like(status, INTERRUPTED)
             if (status != CONVERGED).all():

@@ -236,6 +236,17 @@ NETWORKS = {
     ),
     "own": NetworkPart("a network of the user's own"),
 }
+OWN_KIND = "own"
+# The groups that tables, charts and `--help` show the methods in.
+KINDS = {
+    OWN_KIND: "Your methods",
+    "optimiser": "Optimisers",
+    "start": "Starts",
+    "objective": "Objectives",
+    "protocol": "Protocols",
+    "baseline": "Baselines",
+    "channel knowledge": "Channel knowledge",
+}
 _PGAM = {"optimizer": "pgam", "starts": 1, "may_switch": False}
 _AT_SITE = {
     "objective": "delivered",
@@ -507,6 +518,15 @@ def require_compatible(chosen: Mapping[str, str]) -> None:
 def described(kind: str) -> str:
     """The parts of one kind, for `--help`."""
     return "; ".join(f"{name}: {part.summary}" for name, part in PARTS[kind].items()) + "."
+
+
+def methods_by_kind(*left_out: str) -> str:
+    """The methods' names in their groups, for `--help`."""
+    groups = {
+        words: [name for name, row in METHODS.items() if row.kind == kind and name not in left_out]
+        for kind, words in KINDS.items()
+    }
+    return " ".join(f"{words}: {', '.join(names)}." for words, names in groups.items() if names)
 
 
 def combinations() -> str:

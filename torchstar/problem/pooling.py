@@ -17,7 +17,11 @@ _ERRORS = {
 _DECIBELS = {"estimation_error_db", "surface_power_dbm", "gain_db"}
 _PERCENTILES = {"simulated_rate": "simulated_rate_p5", "user_rates": "user_rates_p5"}
 # The drops take the place of the draws.
-_SNAPSHOTS = {"snapshot_rates": "user_rates", "snapshot_values": "value"}
+_SNAPSHOTS = {
+    "snapshot_rates": "user_rates",
+    "snapshot_values": "value",
+    "draw_rates": "simulated_rate",
+}
 
 
 def without_draws(fields: dict[str, Any]) -> dict[str, Any]:

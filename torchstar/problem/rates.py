@@ -96,6 +96,7 @@ class Rate(Metric):
             "user_rates_p5": torch.stack([each.quantile(0.05, 1) for each in rates.unbind(-1)], -1),
             "power_shares": outcome.power_shares.mean(1),
             "snapshot_rates": rates,
+            "draw_rates": outcome.values,
         }
         if (threshold := problem.options.outage) is not None:
             fields["outage"] = outage = (rates < threshold).to(rates.dtype).mean(1)

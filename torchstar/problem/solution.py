@@ -52,6 +52,7 @@ class Evaluation:
         user_rates_p5, power_shares: [..., K], with simulation: the rate that each user reaches in
             95% of the draws, and its mean share of the budget.
         snapshot_rates: [..., S, K], each user's rate in each draw, a mean over any subcarriers.
+        draw_rates: [..., S], each draw's part in `simulated_rate`, which is their mean.
         outage, outage_error: [..., K], each user's share of those below the rate `outage`, and its
             standard error.
         net_rate: [...], what the pilots leave of the delivered rate in a coherence block.
@@ -114,6 +115,7 @@ class Evaluation:
     snapshot_constraints: Tensor | None = None
     constraint_failures: Tensor | None = None
     infeasible: Tensor | None = None
+    draw_rates: Tensor | None = None
     rate_scale: Tensor | None = None  # [...], the rate over log₂(1 + sinr); None stands for 1
 
     @property

@@ -7,13 +7,12 @@ from typing import Any
 
 from torchstar.pictures.curves import LEGEND_ENTRIES, Curve, Panel
 from torchstar.pictures.style import literal
-from torchstar.studies.wording import axis_words, legend_words, tick_words
+from torchstar.studies.points import UNSOLVED
+from torchstar.studies.wording import axis_words, legend_words, rate_words, tick_words, value_words
 
 Row = Mapping[str, Any]
 RowReader = Callable[[Row], tuple[float | None, float | None]]
 """A row's y and its standard error."""
-
-_RATES = {"max_min": "minimum user rate", "sum_rate": "weighted sum rate"}
 
 
 def _column(name: str) -> RowReader:
@@ -25,11 +24,6 @@ def _worst_outage(row: Row) -> tuple[float | None, float | None]:
     return max(zip(shares, row.get("outage_error") or [None] * len(shares), strict=True))
 
 
-def _reached_power(row: Row) -> Any:
-    """The mean of only the reachable snapshots would lie too low."""
-    return _column("least_power")({} if row["status"] == "unreachable" else row)
-
-
 def _column_or_rate(name: str) -> RowReader:
     """Beside own utilities a built-in one's value is its rate; without pilots, so is the net."""
     return lambda row: _column(name if name in row else "simulated_rate")(row)
@@ -39,21 +33,16 @@ def _quantity(rows: Sequence[Row], utilities: Sequence[str]) -> tuple[str, dict[
     """The y axis' label, and what is read from each row, by what a legend adds for it."""
     found = {key for row in rows for key, value in row.items() if value is not None}
     predicted = {row.get("rate_is") == "predicted" for row in rows if row["status"] != "failed"}
-    rate = _RATES.get(utilities[0], "rate") if len(utilities) == 1 else "rate"
+    rate = rate_words(utilities)
     if "least_power" in found:
         qualifier = ", predicted" * (predicted == {True}) + ", partly predicted" * (
             len(predicted) > 1
         )
-        return f"Least transmit power{qualifier} (dBm)", {"": _reached_power}
+        return f"Least transmit power{qualifier} (dBm)", {"": _column("least_power")}
     if "outage" in found:
         return "Worst user's outage probability", {"": _worst_outage}
     if "value" in found:
-        name = (
-            utilities[0].rpartition(":")[2].replace("_", " ")
-            if len(utilities) == 1
-            else "the utility"
-        )
-        return f"Value of {name}", {"": _column_or_rate("value")}
+        return value_words(utilities), {"": _column_or_rate("value")}
     if "net_rate" in found:
         return f"Net {rate} (bit/s/Hz)", {"": _column_or_rate("net_rate")}
 
@@ -109,7 +98,9 @@ def sweep_panel(
     groups: dict[tuple[str, ...], list[tuple[float, Row]]] = {}
     for point, row in rows:
         words = tuple(names[key][point[key]] for key in others)
-        groups.setdefault(words, []).append((places[point[first]], row))
+        # A mean over only the reachable snapshots, or a value that breaks a constraint, misleads.
+        solved = {} if row["status"] in UNSOLVED else row
+        groups.setdefault(words, []).append((places[point[first]], solved))
     curves = []
     for words, points in groups.items():
         x, own = zip(*sorted(points, key=lambda each: each[0]), strict=True)

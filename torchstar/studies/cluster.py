@@ -5,15 +5,18 @@ import logging
 import os
 import site
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from pickle import PicklingError
 from typing import Any
 from unittest.mock import patch
 from urllib.parse import urlsplit
 
 from torchstar.errors import InputError
 from torchstar.io.atomic import scratch_folder
+from torchstar.io.fingerprint import users_file
 from torchstar.studies.grid import Point
 from torchstar.studies.job import Job
 from torchstar.studies.worker import Row, failure, run_task
@@ -74,6 +77,23 @@ def _connected(address: str, gpu: str | None) -> Iterator[Any]:
         yield ray
 
 
+def _sent(ray: Any, job: Job) -> Any:
+    """The job in Ray's store. The modules that define its objects go along, as a script's do."""
+    code = [getattr(each, "func", each) for each in job.objects.values() if callable(each)]
+    modules = {sys.modules.get(each.__module__) for each in code}
+    with ExitStack() as stack:
+        for module in filter(users_file, modules):
+            ray.cloudpickle.register_pickle_by_value(module)
+            stack.callback(ray.cloudpickle.unregister_pickle_by_value, module)
+        try:
+            return ray.put(job)
+        except (TypeError, PicklingError) as error:
+            raise InputError(
+                f"--ray: your code cannot be sent to the workers ({str(error).splitlines()[0]}); "
+                "put it into a file, and give it as FILE.py:NAME"
+            ) from None
+
+
 def run_on_ray(
     address: str, job: Job, tasks: list[list[Point]]
 ) -> Iterator[tuple[list[Row], bool]]:
@@ -89,12 +109,12 @@ def run_on_ray(
             raise InputError("--threads: this machine has fewer cores; lower it")
         if kind == "auto":
             kind = "cuda" if resources.get("GPU") else "cpu"
-        job = replace(job, device=kind)
+        job = replace(job, device=kind, loaded=job.loaded and job.loaded.to("cpu"))
         # Without max_calls, Ray starts a new Python for every task that has a GPU.
         remote = ray.remote(num_cpus=job.threads, num_gpus=int(kind == "cuda"), max_calls=0)(
             run_task
         )
-        shared, waiting = ray.put(job), iter(tasks)
+        shared, waiting = _sent(ray, job), iter(tasks)
         running: dict[Any, list[Point]] = {}
         while True:
             # A bounded queue keeps the driver's memory flat on large grids.

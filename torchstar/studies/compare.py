@@ -1,225 +1,338 @@
-"""Every method on one scenario, scored on the same channel draws."""
+"""`compare`: several methods on one source, scored on the same channel draws."""
 
+import functools
 import math
-import warnings
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from torch import Tensor
+import torch
 
-from torchstar.api.entrance import case_of
 from torchstar.api.networks import require_checkpoint, warn_of_unused_checkpoint
-from torchstar.api.solution import solved
 from torchstar.api.sources import prepared
-from torchstar.errors import InputError, StatusWarning, ZeroGainWarning, require_choice
-from torchstar.io.tensorboard import curve_of
-from torchstar.precoders.sinr import sinr_of
+from torchstar.errors import InputError, MethodError, require_choice, warn
+from torchstar.io.atomic import (
+    PICTURE_SUFFIXES,
+    PathLike,
+    require_inputs_kept,
+    require_writable,
+    writable_folder,
+)
+from torchstar.io.code import user_object
 from torchstar.problem.case import Case
 from torchstar.problem.channels import scoring_count
-from torchstar.problem.design import Design
-from torchstar.problem.options import AUTO, Options
-from torchstar.problem.parts import METHODS, OBJECTIVES
-from torchstar.problem.scorer import score
-from torchstar.problem.solution import Evaluation, Solution
-from torchstar.progress import Monitor
-from torchstar.sources.source import Pilots, Source, with_origin
-from torchstar.studies.overhead import PilotSettings, crossing, net_rate
+from torchstar.problem.options import Options, default_samples, is_own
+from torchstar.problem.parts import METHODS, OBJECTIVES, OWN_KIND
+from torchstar.progress import Callback, Monitor
+from torchstar.sources.source import Source
+from torchstar.studies.arguments import design_options, named_methods, require_single, with_keys
+from torchstar.studies.convergence import Curve, fill
+from torchstar.studies.overhead import PilotSettings, crossing
+from torchstar.studies.points import UNSOLVED, Figures
+from torchstar.studies.ranking import Measure, goals, paired_error
+from torchstar.studies.runner import Result, Runner, identity
 
 METHOD_NAMES = tuple(name for name, method in METHODS.items() if method.compared)
-_NEAR_BEST = 10 ** (-0.05 / 10)
-
-
-@dataclass
-class MethodResult:
-    figures: dict[str, Any]
-    curve: Tensor
-    surface: Tensor
-    options: Options
+_SAMPLES = 200
+# Iterates are scored for this share of the time that the methods took, and for at least so long.
+_CURVE_SHARE, _CURVE_SECONDS = 0.3, 1.0
+# Every row has these keys, and any that another row has.
+_KEYS = (
+    "kind",
+    "rate",
+    "iterations",
+    "status",
+    "seconds",
+    "objective",
+    "algorithm",
+    "error",
+    "same_as",
+    "difference",
+    "difference_error",
+    "seconds_to_best",
+    "evaluations_to_best",
+)
+CURVE_KEYS = ("curve_values", "curve_evaluations", "curve_seconds")
 
 
 @dataclass
 class Comparison:
+    options: Options  # settled, for a fixed surface under energy splitting
+    measure: Measure
     samples: int  # the draws or snapshots that the methods were scored on
-    precoder: str  # of the fixed surfaces
-    max_min: str  # on estimates
-    coherence: int
-    pilot_dbm: float | None  # None under perfect CSI
-    pilots_assumed: bool  # whether the source states none
-    rows: dict[str, MethodResult] = field(default_factory=dict)
-    skipped: dict[str, str] = field(default_factory=dict)  # default methods that do not apply
+    coherence: int | None  # None if no pilots are counted
+    pilot_dbm: float | None  # None under perfect CSI too
+    pilots_assumed: bool  # whether they are counted although the source states none
+    rows: dict[str, Figures] = field(default_factory=dict)
+    results: dict[str, Result] = field(default_factory=dict)  # of the methods that did not fail
+    skipped: dict[str, str] = field(default_factory=dict)  # with the reasons
     crossing: dict[str, Any] | None = None
+    interrupted: bool = False
 
     @property
-    def delivered(self) -> str:
-        """The key of the rate that `solve` prints for this source."""
-        return "perfect_csi_rate" if self.pilots_assumed else "simulated_rate"
-
-
-def _number(value: Tensor | None) -> Any:
-    return None if value is None else value.tolist()
-
-
-def _rates(known: Evaluation, estimated: Evaluation, pilots: int, coherence: int) -> dict[str, Any]:
-    """Under a precoder for the true channels, and under one for their estimates."""
-    rate, users = _number(estimated.simulated_rate), _number(estimated.user_rates)
-    total = None if rate is None else sum(users)
-    return {
-        "simulated_rate": rate,
-        "simulated_rate_error": _number(estimated.simulated_rate_error),
-        "simulated_rate_p5": _number(estimated.simulated_rate_p5),
-        "sum_rate": total,
-        "perfect_csi_rate": _number(known.simulated_rate),
-        "perfect_csi_rate_error": _number(known.simulated_rate_error),
-        "net_rate": rate and net_rate(rate, pilots, coherence),
-        "net_sum_rate": total and net_rate(total, pilots, coherence),
-        "user_rates": _number(known.user_rates),
-        "pilots": pilots,
-    }
-
-
-@dataclass(frozen=True)
-class _Runner:
-    """Runs each method, and scores its design with and without the pilots."""
-
-    source: Source  # with the pilots that its designs are for
-    options: Options
-    pilots: Pilots  # whose time is counted, even under perfect CSI
-    perfect_csi: bool
-    monitor: Monitor
-
-    def case(self, name: str | None) -> Case:
-        """A surface for each channel is designed only for the channels that are scored."""
-        monitor = Monitor(lambda stage, done, total: self.monitor.tell(name or stage, done, total))
-        options, source = replace(self.options, method=name), self.source
-        if name == "icsi":
-            source = with_origin(replace(source, pilots=self.pilots), source.origin)
-        case = case_of(source, options, monitor)
-        case = case.with_pilots(None) if name == "icsi" and self.perfect_csi else case
-        return case.on_samples(options.samples) if case.problem.options.instantaneous else case
-
-    def _scored(
-        self, case: Case, design: Design, solution: Solution, on_pilots: bool
-    ) -> Evaluation:
-        """What was chosen for one state of knowledge is chosen anew for the other."""
-        if not self.options.samples or not design.surfaces.isfinite().all():
-            return Evaluation(sinr=None, user_rates=solution.user_rates)
-        scored = case.on_samples(self.options.samples)
-        if on_pilots == (case.test.pilots is not None):
-            return solution if scored.test is case.test else score(scored, design)[1]
-        scored = scored.with_pilots(self.pilots if on_pilots else None)
-        scored = replace(scored, problem=scored.problem.with_options(objective="delivered"))
-        return score(scored, replace(design, parameters=None, beams=None, time_share=None))[1]
-
-    def row(self, name: str) -> MethodResult:
-        if name == "no_surface" and not self.source.has_direct_links:
-            raise InputError("no_surface: no user has a direct link; leave this method out")
-        case = self.case(name)
-        options = case.problem.options
-        with warnings.catch_warnings():  # The row shows its status, and a rate of 0.
-            warnings.simplefilter("ignore", ZeroGainWarning)
-            warnings.simplefilter("ignore", StatusWarning)
-            design, solution = solved(case, self.source.origin)
-        known = self._scored(case, design, solution, False)
-        estimated = known if self.perfect_csi else self._scored(case, design, solution, True)
-        curve = curve_of(solution)
-        figures = {
-            "rate": curve[-1, 0].item() if options.from_pilots else solution.rate.item(),
-            "iterations": int(solution.iterations),
-            "status": None if options.start_only else str(solution.status),
-            "seconds": solution.seconds,
-            "objective": "instantaneous" if options.instantaneous else options.objective,
-            "algorithm": solution.algorithm,
+    def solved(self) -> dict[str, Result]:
+        """The results that can be ranked."""
+        return {
+            name: each
+            for name, each in self.results.items()
+            if each.solution.status not in UNSOLVED and not each.solution.infeasible
         }
-        symbols = design.rounds * int(self.pilots.symbols)
-        figures |= _rates(known, estimated, symbols, int(self.pilots.coherence))
-        return MethodResult(figures, curve, design.surfaces[0], options)
+
+    def warnings(self) -> list[str]:
+        failed = {name: row["error"] for name, row in self.rows.items() if row["error"]}
+        texts = [
+            f"{name} failed: {error.removeprefix('method: ')}" for name, error in failed.items()
+        ]
+        return texts + ["interrupted; the rows are those that were done"] * self.interrupted
 
 
-def _add_arrivals(rows: dict[str, MethodResult], scale: Tensor) -> None:
-    """When each method first came within 0.05 dB of the best that any reached on its objective."""
-    sinrs = {
-        name: sinr_of(row.curve[:, 0] / scale.item()).nan_to_num(0) for name, row in rows.items()
+def _methods(given: Iterable[Any] | None) -> dict[str, Any]:
+    """By their names, with the user's own as objects."""
+    if given is None:
+        return {name: name for name in METHOD_NAMES}
+    methods = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if not methods:
+        raise InputError("methods: the list is empty; name some, or leave it out for all")
+    for method in methods:
+        if method == "instantaneous":
+            raise InputError(
+                "methods: here instantaneous CSI is icsi; add --perfect-csi for known channels"
+            )
+        if isinstance(method, str) and ".py" in method and not is_own(method):
+            raise InputError(f"methods: got {method!r}; give your own as FILE.py:NAME")
+        if not is_own(method):
+            require_choice("methods", method, METHODS)
+    return {
+        name: user_object("method", method) if is_own(method) else method
+        for name, method in named_methods(methods).items()
     }
-    for name, row in rows.items():
-        peers = (
-            k for k, other in rows.items() if other.figures["objective"] == row.figures["objective"]
-        )
-        near = (sinrs[name] >= _NEAR_BEST * max(sinrs[each][-1] for each in peers)).nonzero()
-        _, evaluations, seconds = row.curve[int(near[0])].tolist() if len(near) else [None] * 3
-        row.figures["seconds_to_best"] = seconds
-        row.figures["evaluations_to_best"] = None if evaluations is None else round(evaluations)
 
 
-def _crossing(rows: dict[str, MethodResult]) -> dict[str, Any] | None:
-    fixed = {name: row.figures for name, row in rows.items() if name != "icsi"}
-    if "icsi" not in rows or not fixed:
+def _samples(source: Source, options: Mapping[str, Any]) -> int:
+    if options.get("samples") is not None:
+        return options["samples"]
+    if source.random_users and not options.get("instantaneous"):
+        return 0  # Each drop then gets as many as in `solve`.
+    return _SAMPLES if default_samples(source.elements) or not source.is_classic else 0
+
+
+def _begun(runner: Runner, source: Source) -> Comparison:
+    """One without rows. Bad options are an error here, and no reason to skip a method."""
+    require_checkpoint(source, runner.options.checkpoint)
+    case, pilots = runner.case("es", "es"), runner.pilots
+    options, assumed = case.problem.options, pilots is not None and source.pilots is None
+    attribute = "simulated_rate" if options.samples else "rate"
+    if options.own or options.target_rate is not None:
+        attribute = "value" if options.target_rate is None else "power_dbm"
+    key = "perfect_csi_rate" if assumed and options.samples else attribute
+    exact = pilots is None or runner.perfect_csi
+    return Comparison(
+        options,
+        Measure(key, attribute, case.problem.scale[0].item()),
+        min(options.samples, scoring_count(case.test, options.samples)),
+        None if pilots is None else int(pilots.coherence),
+        None if exact or pilots is None else 10 * math.log10(pilots.power) + 30,
+        assumed,
+    )
+
+
+def _case(runner: Runner, result: Comparison, name: str, method: Any, named: bool) -> Case:
+    objective = None if is_own(method) else METHODS[method].options.get("objective")
+    optional = objective in OBJECTIVES and OBJECTIVES[objective].drawn and not named
+    if not result.samples and (optional or method in ("no_surface", "icsi")):
+        raise InputError(f"{name}: it needs channel draws; give --samples")
+    return runner.case(name, method, records=True)
+
+
+def _run_all(runner: Runner, result: Comparison, methods: Mapping[str, Any], named: bool) -> None:
+    """A method that is `named` and does not apply is an error, before any other has run."""
+    for name, method in methods.items() if named else ():
+        _case(runner, result, name, method, named)
+    if any(map(is_own, methods.values())):
+        # PyTorch's first optimiser imports for seconds, which is no part of a method's time.
+        torch.optim.SGD([torch.zeros((), device=runner.source.device)])
+    first_names: dict[object, str] = {}
+    for name, method in methods.items():
+        row: Figures = {"kind": OWN_KIND if is_own(method) else METHODS[name].kind}
+        try:
+            if result.interrupted:
+                raise InputError("the comparison was interrupted")
+            case = _case(runner, result, name, method, named)
+            twin = first_names.get(identity(case))
+            result.results[name] = result.results[twin] if twin else runner.run(case)
+            result.rows[name] = row | result.results[name].figures | {"same_as": twin}
+            first_names.setdefault(identity(case), name)
+        except MethodError as error:
+            result.rows[name] = row | {"status": "failed", "error": str(error)}
+        except InputError as error:
+            if named and not result.interrupted:
+                raise
+            result.skipped[name] = str(error).split(": ", 1)[-1].split("; ")[0]
+        except KeyboardInterrupt:
+            if not result.results:
+                raise
+            runner.monitor.stopped, result.skipped[name] = True, "the comparison was interrupted"
+        result.interrupted = runner.monitor.stopped
+    if not result.results:
+        errors = [row["error"] for row in result.rows.values()] or list(result.skipped.values())
+        raise InputError(errors[0])
+
+
+def _add_differences(result: Comparison) -> None:
+    """From the first method. Predictions of two objectives have none."""
+    solved, first = result.solved, next(iter(result.rows))
+    for name in solved if first in solved else ():
+        own, reference = (result.measure.of(solved[each].solution) for each in (name, first))
+        if result.samples or result.rows[name]["objective"] == result.rows[first]["objective"]:
+            result.rows[name]["difference"] = own.value - reference.value
+            result.rows[name]["difference_error"] = paired_error(own, reference)
+
+
+def _curve(runner: Runner, own: Result, measure: Measure, goal: float | None) -> Curve:
+    iterates = own.design.run.iterates
+    on_pilots = own.case.test.pilots is not None and runner.source.pilots is not None
+    if iterates and on_pilots and own.design.beams is not None and iterates.beams is None:
+        iterates = None  # Without their beams they would be designs that spend other pilots.
+    end = measure.of(own.solution).value, own.evaluations, own.solution.seconds
+    score = functools.partial(runner.value_of, own, measure=measure)
+    return Curve(iterates, end, score, measure.sign, goal)
+
+
+def _add_curves(runner: Runner, result: Comparison, seconds: float) -> None:
+    """Each method's curve, and when it first came near to the best."""
+    solved, measure = result.solved, result.measure
+    estimates = {name: measure.of(each.solution) for name, each in solved.items()}
+    near = goals(estimates, {k: v.case.problem.options for k, v in solved.items()}, measure)
+    curves = {
+        name: _curve(runner, each, measure, near[name])
+        for name, each in solved.items()
+        if not result.rows[name]["same_as"]
+    }
+    with suppress(KeyboardInterrupt):  # The rows are done, and the curves keep what they have.
+        fill(curves.values(), seconds, runner.monitor)
+    for name in solved:
+        row = result.rows[name]
+        curve = curves[row["same_as"] or name]
+        values, evaluations, times = map(list, zip(*curve.points(), strict=True))
+        row |= dict(zip(CURVE_KEYS, (values, list(map(round, evaluations)), times), strict=True))
+        if point := curve.arrival():
+            row |= {"evaluations_to_best": round(point[1]), "seconds_to_best": point[2]}
+
+
+def _crossing(result: Comparison) -> dict[str, Any] | None:
+    rows, solved = result.rows, result.solved
+    fixed = [name for name, each in solved.items() if not each.case.problem.options.instantaneous]
+    if "icsi" not in solved or not fixed:
         return None
-    best = max(fixed, key=lambda name: fixed[name]["simulated_rate"])
-    pair = fixed[best], rows["icsi"].figures
+    best = max(fixed, key=lambda name: rows[name]["simulated_rate"])
     lengths = {
-        name: crossing(*((each[key], each["pilots"]) for each in pair))
+        name: crossing(*((rows[each][key], rows[each]["pilots"]) for each in (best, "icsi")))
         for name, key in (("coherence", "simulated_rate"), ("sum_rate_coherence", "sum_rate"))
     }
     return {"against": best, **lengths}
 
 
-def require_methods(names: Sequence[str] | None) -> None:
-    for name in names or ():
-        if name == "instantaneous":
-            raise InputError(
-                "methods: here instantaneous CSI is icsi; add --perfect-csi for known channels"
-            )
-        require_choice("methods", name, (*METHOD_NAMES, "es"))
+def compared(
+    source: Source,
+    methods: Iterable[Any] | None,
+    options: Mapping[str, Any],
+    pilots: PilotSettings,
+    *,
+    icsi_optimizer: str = "lbfgs",
+    plot: PathLike | None = None,
+    logdir: PathLike | None = None,
+    callback: Callback | None = None,
+    curves: bool = True,
+) -> Comparison:
+    """`compare`, with all that the command reports."""
+    require_single(source)
+    require_choice("icsi_optimizer", icsi_optimizer, ("lbfgs", "ga"))
+    if "method" in options:
+        raise InputError("method: a comparison has several; give them as methods")
+    chosen = design_options({**options, "samples": _samples(source, options)})
+    if not isinstance(methods, str) and isinstance(methods, Iterable):
+        methods = list(methods)
+    if plot is not None:
+        require_writable(plot, PICTURE_SUFFIXES)
+    require_inputs_kept([plot], [source, *chosen.values()])
+    with prepared(source, None) as source:
+        named, given = _methods(methods), Options(**chosen, icsi_optimizer=icsi_optimizer)
+        runner = Runner.of(source, given, pilots, Monitor(callback))
+        result = _begun(runner, source)
+        warn_of_unused_checkpoint(given, named.values())
+        if source.random_users:  # `icsi` meets the same drops.
+            runner = replace(runner, options=replace(runner.options, drops=result.options.drops))
+        if logdir is not None:
+            writable_folder(logdir)
+        began = time.perf_counter()
+        _run_all(runner, result, named, methods is not None)
+        seconds = max(_CURVE_SECONDS, _CURVE_SHARE * (time.perf_counter() - began))
+        _add_differences(result)
+        _add_curves(runner, result, curves * (_CURVE_SECONDS if result.interrupted else seconds))
+        result.crossing = _crossing(result)
+        keys = dict.fromkeys([*_KEYS, *(key for row in result.rows.values() for key in row)])
+        result.rows = {name: keys | row for name, row in result.rows.items()}
+        if plot is not None or logdir is not None:
+            from torchstar.studies.report import report  # slow to import
 
-
-def _runner(source: Source, options: Options, given: PilotSettings, monitor: Monitor) -> _Runner:
-    pilots = given.pilots(source)
-    if source.pilots is not None:
-        used = None if given.perfect_csi else pilots
-        source = with_origin(replace(source, pilots=used), source.origin)
-        options = replace(options, precoder="mmse") if options.precoder == AUTO else options
-    elif options.precoder != "mmse":  # Pilots that the source does not state keep simpler defaults.
-        max_min = "per_draw" if options.max_min == AUTO else options.max_min
-        options = replace(options, ideal_pilots=True, max_min=max_min)
-    return _Runner(source, options, pilots, given.perfect_csi, monitor)
+            runner.monitor.tell("drawing", 0)
+            report(result, source, plot, logdir)
+    return result
 
 
 def compare(
-    source: Source,
-    methods: Sequence[str] | None,
-    options: Mapping[str, Any],
-    pilots: PilotSettings,
-    monitor: Monitor,
-) -> Comparison:
-    """Run `methods`, or all that apply to this source, under the `options` of `solve`."""
-    require_methods(methods)
-    with prepared(source, None) as source:
-        runner = _runner(source, Options(**options), pilots, monitor)
-        # A bad one is an error, not a reason to skip.
-        require_checkpoint(source, runner.options.checkpoint)
-        warn_of_unused_checkpoint(runner.options, methods or METHOD_NAMES)
-        case = runner.case("es")
-        settled, samples = case.problem.options, runner.options.samples
-        result = Comparison(
-            min(samples, scoring_count(case.test, samples)),
-            settled.precoder,
-            settled.max_min,
-            int(runner.pilots.coherence),
-            None if pilots.perfect_csi else 10 * math.log10(runner.pilots.power) + 30,
-            source.pilots is None,
+    source: Source | PathLike,
+    methods: Iterable[Any] | None = None,
+    *,
+    samples: int | None = None,
+    coherence: int | None = None,
+    pilot_dbm: float | None = None,
+    perfect_csi: bool = False,
+    icsi_optimizer: str = "lbfgs",
+    overrides: Mapping[str, Any] | None = None,
+    device: str | torch.device | None = None,
+    plot: PathLike | None = None,
+    logdir: PathLike | None = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> dict[str, dict[str, Any]]:
+    """A row for each method, by its name: its rates on common draws, its time and its curve.
+
+    A method of yours that fails has the status `failed` and its `error`, and the others go on.
+
+    Args:
+        source: a preset, a file or a loaded source.
+        methods: names of ours, and your own functions, generators, modules or `FILE.py:NAME`.
+            Differences are from the first. By default, all of ours that apply.
+        samples: channel draws, or at most so many held-out snapshots; by default 200.
+        coherence: symbols for which a channel stays the same; by default the source's, or 400.
+        pilot_dbm: each user's pilot power; by default the source's, or else its `power_dbm`.
+        perfect_csi: whether estimates are exact. Their pilots still cost time.
+        icsi_optimizer: `lbfgs`, or `ga` as in the paper.
+        overrides: values of the source's keys, as in `load`.
+        plot: a .png, .pdf or .svg file for the results and the convergence curves.
+        logdir: a folder for TensorBoard's events.
+        callback: called as `callback(method or stage, done, total)`. Returning True, like Ctrl-C,
+            ends the method that is running and leaves out the rest.
+        options: those of `solve` for the design. A method's own win over them.
+
+    Raises:
+        InputError: for any input that cannot be used, or if every method fails.
+    """
+    require_single(source)
+    with prepared(with_keys(source, overrides), device) as loaded:
+        result = compared(
+            loaded,
+            methods,
+            {**options, "samples": samples},
+            PilotSettings(coherence, pilot_dbm, perfect_csi),
+            icsi_optimizer=icsi_optimizer,
+            plot=plot,
+            logdir=logdir,
+            callback=callback,
         )
-        for name in dict.fromkeys(methods or METHOD_NAMES):
-            try:
-                objective = METHODS[name].options.get("objective")
-                optional = objective and OBJECTIVES[objective].drawn and not methods
-                if not samples and (optional or name in ("no_surface", "icsi")):
-                    raise InputError(f"{name}: it needs channel draws; give --samples")
-                result.rows[name] = runner.row(name)
-            except InputError as error:
-                if methods:
-                    raise
-                result.skipped[name] = str(error).split(": ", 1)[-1].split("; ")[0]
-    _add_arrivals(result.rows, case.problem.scale)
-    result.crossing = _crossing(result.rows)
-    return result
+    for text in result.warnings():
+        warn(text)
+    return result.rows

@@ -20,7 +20,7 @@ from torchstar.pictures.curves import Curve, Panel, curves_figure
 from torchstar.precoders.sinr import rate_of
 from torchstar.progress import Monitor
 from torchstar.sources.statistics import Statistics
-from torchstar.studies.compare import compare
+from torchstar.studies.compare import compared
 from torchstar.studies.overhead import PilotSettings
 from torchstar.studies.series import COHERENCE, NET_ICSI, SERIES, STARTS, STEP_RULES, VIEWS, Series
 
@@ -85,7 +85,7 @@ class Study:
             if not self.samples:
                 return []
             options, pilots = {"samples": self.samples, "seed": self.seed}, PilotSettings(COHERENCE)
-            figures = compare(statistics, ["icsi"], options, pilots, Monitor()).rows["icsi"].figures
+            figures = compared(statistics, ["icsi"], options, pilots, curves=False).rows["icsi"]
             gross = {
                 "simulated_rate": figures["simulated_rate"],
                 "simulated_rate_error": figures["simulated_rate_error"],

@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
@@ -17,14 +18,29 @@ from torchstar.problem.options import AUTO, default_objective
 from torchstar.problem.parts import METHODS, PARTS
 
 MAX_POINTS = 1_000_000
+OBJECT = "own:"  # It begins the text that stands for a Python object in the options and on an axis.
 _TASK_POINTS = 16
 
-_COUNTED = ("starts", "max_iterations", "phase_bits", "seed")
+_COUNTED = ("starts", "max_iterations", "phase_bits", "seed", "drops")
 _SWITCHES = ("coupled", "instantaneous")
 _RATES = ("target_rate", "outage")
 OPTION_KEYS = (*PARTS, *_COUNTED, *_SWITCHES, *_RATES, "states", "method")
 _PATH_OPTIONS = ("states", "checkpoint")  # Any other option names a file only as FILE.py:NAME.
-_FILE_AXES = ("states", "utility")  # whose values may name files
+_FILE_AXES = ("states", "utility", "method", "start")  # whose values may name files, or be objects
+# A method cannot be swept along an option that it sets. These are the exceptions: a baseline stands
+# beside any curves, and release 0.3 took the pairs that are listed.
+_REFERENCE_KINDS = ("baseline", "channel knowledge")
+_ACCEPTED = {
+    "optimizer": (
+        "pgam",
+        "pgam_spectral",
+        "pgam_network",
+        "delivered",
+        "site_one_pass",
+        "site_ascent",
+    ),
+    "start": ("site_one_pass", "site_ascent"),
+}
 COHERENCE = "coherence_symbols"  # It changes the net rate alone, so its points are solved once.
 # Points that agree in these can share a batch.
 _SHAPE_KEYS = (
@@ -38,6 +54,7 @@ _SHAPE_KEYS = (
 )
 
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?)\s*"
+Axes = Mapping[str, list[Any]]
 Point = tuple[int, dict[str, Any]]
 """A point's place in the grid, and its value on each axis."""
 
@@ -55,14 +72,16 @@ def _values(text: str) -> list[Any]:
     return values
 
 
+def is_object(value: Any) -> bool:
+    return isinstance(value, str) and value.startswith(OBJECT)
+
+
 def file_in(key: str, value: Any) -> str | None:
     """The file or folder that an option's value names, if any."""
-    return value if key in _PATH_OPTIONS else code_file(value)
+    return value if key in _PATH_OPTIONS and not is_object(value) else code_file(value)
 
 
-def option_values(
-    axes: Mapping[str, list[Any]], options: Mapping[str, Any]
-) -> list[tuple[str, Any]]:
+def option_values(axes: Axes, options: Mapping[str, Any]) -> list[tuple[str, Any]]:
     """Each option with each value that it is given, for all points or along an axis."""
     varied = [(key, each) for key in axes if key in OPTION_KEYS for each in axes[key]]
     return [*options.items(), *varied]
@@ -70,8 +89,11 @@ def option_values(
 
 def _axis_value(key: str, value: Any) -> Any:
     word = str(value).lower()
-    if key in _FILE_AXES and word != "none" and file_in(key, value):
-        return value
+    if key in _FILE_AXES and value is not None and word != "none":
+        if is_object(value) or file_in(key, value):
+            return value
+        if ".py" in word:
+            raise InputError(f"{key}: got {value!r}; give your own as FILE.py:NAME")
     if key in PARTS or key == "method":
         names = PARTS.get(key, METHODS)
         require_choice(key, word, [*names, *[AUTO] * (key in ("objective", "precoder", "max_min"))])
@@ -95,20 +117,68 @@ def _axis_value(key: str, value: Any) -> Any:
     return int(word)
 
 
-def parse_axes(texts: Sequence[str]) -> dict[str, list[Any]]:
-    """`key=values` texts as the values of each axis."""
-    axes: dict[str, list[Any]] = {}
+def _axis_key(written: object) -> str:
+    return ".".join(key_path(str(written))).replace("-", "_")
+
+
+def split_axes(texts: Sequence[str]) -> dict[str, str]:
+    """The command line's `key=values` texts, by their keys."""
+    axes: dict[str, str] = {}
     for text in texts:
-        written, equals, listed = text.partition("=")
-        key = ".".join(key_path(written)).replace("-", "_")
-        with blaming(f"--vary {text}"):
-            if not (key and equals) or key in axes:
+        key, equals, listed = text.partition("=")
+        if not equals or key in axes:
+            raise InputError(f"--vary {text}: give each key once, as key=a,b,c")
+        axes[key] = listed
+    return axes
+
+
+def as_text(value: Any) -> Any:
+    """With numbers and paths as the command line gives them, so that either resumes the other."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return list(map(as_text, value))
+    if isinstance(value, Mapping):
+        return {key: as_text(each) for key, each in value.items()}
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, str | int | float | os.PathLike):
+        return str(value)
+    if value is not None:
+        raise InputError(f"got {type(value).__name__}; give numbers, text or lists of those")
+    return None
+
+
+def _listed(key: str, given: Any) -> list[Any]:
+    if not isinstance(given, str):
+        several = isinstance(given, Iterable) and getattr(given, "shape", None) != ()
+        values = list(given) if several else []
+        if not values or isinstance(given, Mapping | set):
+            raise InputError("give a list of one or more values")
+        return values
+    if key not in _FILE_AXES or (key in ("method", "start") and ".py" not in given.lower()):
+        return _values(given)
+    if "" in (values := [each.strip() for each in given.split(",")]):  # A path is not YAML.
+        raise InputError("a name is missing; give them as a,b,c")
+    return values
+
+
+def parse_axes(vary: Mapping[str, Any], stand_in: Callable[[str, Any], Any]) -> Axes:
+    """The values of each axis, from lists or from texts such as `0:10:30`.
+
+    `stand_in(key, value)` gives the text for a value that may be a Python object.
+    """
+    if not isinstance(vary, Mapping):
+        raise InputError('vary: give a dictionary such as {"power_dbm": [0, 10, 20]}')
+    axes: dict[str, list[Any]] = {}
+    for written, given in vary.items():
+        key = _axis_key(written)
+        with blaming(f"--vary {written}={given}" if isinstance(given, str) else f"vary {written}"):
+            if not key or key in axes:
                 raise InputError("give each key once, as key=a,b,c")
-            named = key in _FILE_AXES  # A path is not YAML.
-            values = [each.strip() for each in listed.split(",")] if named else _values(listed)
-            if "" in values and named:
-                raise InputError("a name is missing; give them as a,b,c")
-            axes[key] = [_axis_value(key, each) for each in values]
+            axes[key] = [
+                _axis_value(key, stand_in(key, each) if key in _FILE_AXES else as_text(each))
+                for each in _listed(key, given)
+            ]
     if not axes or math.prod(map(len, axes.values())) > MAX_POINTS:
         raise InputError(
             f"--vary: give a grid of 1 to {MAX_POINTS:,} points, as in power_dbm=0:10:30"
@@ -116,17 +186,33 @@ def parse_axes(texts: Sequence[str]) -> dict[str, list[Any]]:
     return axes
 
 
-def require_apart(
-    axes: Mapping[str, list[Any]], options: Mapping[str, Any], keys: Iterable[str]
-) -> None:
+def _set_by_methods(axes: Axes, methods: Iterable[Any]) -> list[tuple[str, str]]:
+    """Each built-in method that is no reference, with each axis whose option it sets."""
+    return [
+        (name, key)
+        for name in methods
+        if name in METHODS and METHODS[name].kind not in _REFERENCE_KINDS
+        for key in sorted(set(METHODS[name].options) & set(axes))
+    ]
+
+
+def idle_axes(axes: Axes) -> list[str]:
+    """A warning for each axis that one of the methods does not follow."""
+    return [
+        f"the method {name} sets {key} itself, so its rows are the same along that axis"
+        for name, key in _set_by_methods(axes, axes.get("method", ()))
+    ]
+
+
+def require_apart(axes: Axes, options: Mapping[str, Any], keys: Iterable[str]) -> None:
     """Refuse an axis that something else would override. `keys` are those of `--set`."""
     stated = {".".join(key_path(key)) for key in keys} | set(axes)
     sized = stated & {"surface.rows", "surface.columns"} or set(axes) & {"surface"}
     if "elements" in axes and sized:
         raise InputError(f"--vary elements: it sets the grid itself; drop {min(sized)}")
-    for name in axes.get("method", ()):
-        if taken := set(METHODS[name].options) & set(axes):
-            raise InputError(f"--vary {min(taken)}: the method {name} sets it; drop one of the two")
+    for name, key in _set_by_methods(axes, axes.get("method", [options.get("method")])):
+        if "method" not in axes or name not in _ACCEPTED.get(key, ()):
+            raise InputError(f"--vary {key}: the method {name} sets it; drop one of the two")
     if "power_dbm" in axes and any(axes.get("target_rate", [options.get("target_rate")])):
         raise InputError(
             "--vary power_dbm: with a target rate it is the result; drop one of the two"
@@ -152,9 +238,7 @@ def _grouped(points: Iterable[Point], matters: Callable[[str], bool]) -> list[li
     return list(groups.values())
 
 
-def plan_tasks(
-    axes: Mapping[str, list[Any]], options: Mapping[str, Any], classic: bool
-) -> list[list[Point]]:
+def plan_tasks(axes: Axes, options: Mapping[str, Any], classic: bool) -> list[list[Point]]:
     """The points in tasks of one shape and one set of options.
 
     The plan depends on the grid alone, so resuming or using Ray changes no batch and no number.

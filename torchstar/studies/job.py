@@ -12,19 +12,44 @@ from pathlib import Path
 from typing import Any
 
 from torchstar.api.sources import load
-from torchstar.errors import InputError, StatusWarning
+from torchstar.errors import InputError, StatusWarning, blaming
 from torchstar.io.arrays import ARRAY_SUFFIXES
-from torchstar.io.atomic import folder_files, scratch_folder
+from torchstar.io.atomic import PathLike, folder_files, scratch_folder
+from torchstar.io.fingerprint import fingerprint
 from torchstar.io.overrides import merged
+from torchstar.io.sources import read_source
 from torchstar.io.states import check_states
 from torchstar.networks.checkpoint import checkpoint_path, read_checkpoint
+from torchstar.problem.options import Options
 from torchstar.sources.source import Source
-from torchstar.studies.grid import OPTION_KEYS, file_in, option_values
+from torchstar.studies.arguments import (
+    design_options,
+    own_name,
+    require_single,
+    scenario_of,
+    unused_name,
+    with_keys,
+)
+from torchstar.studies.grid import (
+    OBJECT,
+    OPTION_KEYS,
+    Axes,
+    as_text,
+    file_in,
+    is_object,
+    option_values,
+    parse_axes,
+    require_apart,
+)
 
 _OBLONG = 4  # columns for each row, above which a grid is no longer what `elements` suggests
 
 Contents = bytes | dict[str, bytes]
 """A file's bytes, or those of a folder's files by their names."""
+
+# Running a user's code may change it, as when it appends to a log. So this process remembers, for
+# the digest that an object has after a sweep, the one that it had before.
+_BEFORE_RUNNING: dict[str, str] = {}
 
 
 def _digest(contents: Contents) -> str:
@@ -42,16 +67,28 @@ class Job:
     device: str
     threads: int
     files: dict[str, Contents] = field(default_factory=dict)  # that the options name
+    objects: dict[str, Any] = field(default_factory=dict)  # by the texts that stand for them
+    loaded: Source | None = None  # in place of a source file
 
-    def identity(self, axes: Mapping[str, list[Any]]) -> dict[str, Any]:
-        """All that the results depend on, as JSON."""
-        return {
-            "source_sha256": _digest(self.content),
-            "files": {name: _digest(contents) for name, contents in self.files.items()},
-            "overrides": list(self.overrides.items()),
-            "options": self.options,
-            "axes": list(axes.items()),
-        }
+    @contextmanager
+    def identified(self, axes: Axes) -> Iterator[dict[str, Any]]:
+        """All that the results depend on, as JSON. Points are solved inside this context."""
+        source = _digest(self.content)
+        if (loaded := self.loaded) is not None:
+            source = fingerprint((scenario_of(loaded) or loaded, str(loaded.dtype)))
+        now = {text: fingerprint(each) for text, each in self.objects.items()}
+        digests = {text: _BEFORE_RUNNING.get(digest, digest) for text, digest in now.items()}
+        try:
+            yield {
+                "source_sha256": source,
+                "files": {name: _digest(each) for name, each in self.files.items()} | digests,
+                "overrides": list(self.overrides.items()),
+                "options": self.options,
+                "axes": list(axes.items()),
+            }
+        finally:
+            for text, each in self.objects.items():
+                _BEFORE_RUNNING[fingerprint(each)] = digests[text]
 
 
 def _read(path: Path) -> Contents:
@@ -60,7 +97,7 @@ def _read(path: Path) -> Contents:
     return path.read_bytes()
 
 
-def named_files(axes: Mapping[str, list[Any]], options: Mapping[str, Any]) -> dict[str, Contents]:
+def named_files(axes: Axes, options: Mapping[str, Any]) -> dict[str, Contents]:
     """The files and folders that the points' options name. They are read, and not run."""
     files = {}
     for key, value in option_values(axes, {k: v for k, v in options.items() if k not in axes}):
@@ -75,8 +112,52 @@ def named_files(axes: Mapping[str, list[Any]], options: Mapping[str, Any]) -> di
             raise InputError(f"{name}: cannot be read ({error.strerror}); check the path") from None
     with recorded_warnings():  # A slip in one table must not cost the points of the others.
         for table in filter(None, axes.get("states", [options["states"]])):
-            check_states(table)
+            if not is_object(table):
+                check_states(table)
     return files
+
+
+def job_of(
+    source: Source | PathLike,
+    vary: Mapping[str, Any],
+    given: Mapping[str, Any],
+    overrides: Mapping[str, Any] | None,
+    device: str,
+    threads: int,
+) -> tuple[Job, Axes]:
+    """From the arguments of `sweep`, which are checked here as far as no source is needed."""
+    objects: dict[str, Any] = {}
+
+    def stand_in(key: str, value: Any) -> Any:
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if value is None or isinstance(value, str | int | float):
+            return value
+        if getattr(value, "shape", None) == ():
+            return value.item()
+        if key == "states":
+            with recorded_warnings():
+                check_states(value)
+        elif isinstance(value, type):
+            raise InputError(f"{key}: {value.__name__} is a class; give one, as {value.__name__}()")
+        known = next((text for text, each in objects.items() if each is value), None)
+        name = own_name(value) if callable(value) else key
+        objects[text := known or unused_name(OBJECT + name, objects)] = value
+        return text
+
+    require_single(source)
+    if not isinstance(overrides, Mapping | None):
+        raise InputError('overrides: give a dictionary such as {"surface.rows": 16}')
+    axes, options = parse_axes(vary, stand_in), design_options(given)
+    Options(**{key: value for key, value in options.items() if key not in axes})
+    options = {key: stand_in(key, value) for key, value in options.items()}
+    with blaming("overrides"):
+        keys = as_text(overrides or {})
+    require_apart(axes, options, keys)
+    loaded = source if isinstance(source, Source) else None
+    file = ("", b"") if isinstance(source, Source) else read_source(source)
+    files = named_files(axes, options)
+    return Job(*file, keys, options, device, threads, files, objects, loaded), axes
 
 
 @contextmanager
@@ -110,18 +191,23 @@ class Unpacked:
     def source_at(self, point: Mapping[str, Any]) -> Source:
         keys = {key: value for key, value in point.items() if key not in OPTION_KEYS}
         if "elements" in keys:
-            if self._job.suffix.lower() in ARRAY_SUFFIXES:
+            loaded = self._job.loaded
+            if self._job.suffix.lower() in ARRAY_SUFFIXES or (loaded and not scenario_of(loaded)):
                 raise InputError("elements: an array file's are fixed; vary them on a scenario")
             keys |= grid_for(keys.pop("elements"))
         overrides = merged(self._job.overrides, keys)
+        if self._job.loaded is not None:
+            return with_keys(self._job.loaded, overrides).to(self._job.device)
         return load(self._source, overrides=overrides, device=self._job.device)
 
     def options_at(self, point: Mapping[str, Any]) -> dict[str, Any]:
-        """With the files where they are on this machine."""
+        """With the user's objects, and the files where they are on this machine."""
         options = self._job.options | {k: v for k, v in point.items() if k in OPTION_KEYS}
         for key, value in options.items():
             if (name := file_in(key, value)) in self._copies:
                 options[key] = value.replace(name, self._copies[name], 1)
+            elif is_object(value):
+                options[key] = self._job.objects.get(value, value)
         return options
 
     def as_typed(self, message: str) -> str:

@@ -1,42 +1,115 @@
-"""A comparison as TensorBoard's runs, and as a picture beside them."""
+"""A comparison as a figure, and as TensorBoard's runs."""
 
-from pathlib import Path
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
+import numpy as np
+
+from torchstar.io.atomic import PathLike
 from torchstar.io.figures import pixels, save_figure
-from torchstar.io.tensorboard import log_images, log_run
-from torchstar.pictures.comparison import convergence_figures, summary_figure
+from torchstar.pictures.comparison import Entry, bars_card, comparison_figure, curves_card
+from torchstar.pictures.style import literal
 from torchstar.pictures.surface import surface_figure
-from torchstar.problem.parts import OBJECTIVES
+from torchstar.problem.parts import KINDS, OBJECTIVES
 from torchstar.sources.source import Source
-from torchstar.studies.compare import Comparison
+from torchstar.studies.wording import rate_words, tick_words, value_words
+
+if TYPE_CHECKING:
+    from torchstar.studies.compare import Comparison
 
 
-def log_comparison(result: Comparison, source: Source, logdir: Path) -> None:
-    """One run for each method, and one for the figures. TensorBoard sorts their tag to the top."""
-    methods = {name: row.figures for name, row in result.rows.items()}
-    curves = {name: row.curve.numpy(force=True) for name, row in result.rows.items()}
-    summary = summary_figure(methods, result.delivered)
-    figures = {"all_methods": summary} | {
-        f"on_{k}": f for k, f in convergence_figures(methods, curves).items()
+def _quantity(result: "Comparison") -> str:
+    utility, attribute = result.options.utility_name, result.measure.attribute
+    if attribute == "power_dbm":
+        return "Least transmit power (dBm)"
+    if attribute == "value":
+        return literal(value_words([utility]))
+    rate = rate_words([utility])
+    return f"{rate.capitalize() if result.samples else f'Predicted {rate}'} (bit/s/Hz)"
+
+
+def _entries(result: "Comparison") -> dict[str, Entry]:
+    """Of the methods that solved the problem, grouped by their kinds."""
+    rows, key = result.rows, result.measure.key
+    kinds = list(dict.fromkeys(row["kind"] for row in rows.values()))
+    entries = {}
+    for name in sorted(result.solved, key=lambda name: kinds.index(rows[name]["kind"])):
+        row = rows[name]
+        columns = [row["curve_values"], row["curve_evaluations"], row["curve_seconds"]]
+        entries[name] = Entry(
+            literal(tick_words("method", name)),
+            KINDS[row["kind"]],
+            row[key],
+            row.get(f"{key}_error"),
+            row.get("net_rate") if result.measure.attribute == "simulated_rate" else None,
+            None if row["same_as"] else np.array(columns, float).T,
+            level=row["kind"] == "baseline" and row["status"] is None,
+        )
+    return entries
+
+
+def _cards(result: "Comparison", entries: Mapping[str, Entry]) -> dict[str, np.ndarray]:
+    """TensorBoard shows them in the order of their tags."""
+    from torchstar.io.tensorboard import curve_of
+
+    every, label = list(entries.values()), _quantity(result)
+    figures = {
+        "all_methods": bars_card(every, label),
+        "by_seconds": curves_card(every, label, "seconds"),
+        "by_the_evaluations": curves_card(every, label, "evaluations"),
     }
-    folder = log_images(
-        logdir, "summary", {f"comparison/{k}": pixels(f) for k, f in figures.items()}
-    )
-    save_figure(summary, folder / "comparison.png", dpi=200)
-    for name, row in result.rows.items():
-        objective, options = OBJECTIVES.get(row.figures["objective"]), row.options
-        about = {
-            key: getattr(options, key)
-            for key in ("protocol", "utility", "precoder", "optimizer", "start", "seed")
+    # Methods that maximised the same objective also share a chart of that objective.
+    histories = {name: curve_of(result.results[name].history) for name in entries}
+    for objective in dict.fromkeys(result.rows[name]["objective"] for name in entries):
+        own = {
+            name: histories[name].numpy(force=True)
+            for name in entries
+            if result.rows[name]["objective"] == objective and len(histories[name]) > 1
         }
-        about |= {
-            "samples": result.samples,
-            "coherence": result.coherence,
-            "source": source.origin,
-        }
-        about["delivered_rate"] = row.figures[result.delivered]
-        about["predicted_rate"] = row.figures["rate"] if objective and not objective.drawn else None
-        table = options.states
-        states = table and (table.nearest(row.surface, options.protocol == "ts"), table)
-        image = pixels(surface_figure(source, row.surface, states)) if row.surface.any() else None
-        log_run(logdir, name, {"method": name} | about | row.figures, row.curve, image)
+        if len(own) > 1:
+            shown = [entry.with_curve(own.get(name)) for name, entry in entries.items()]
+            figures[f"on_{objective}"] = curves_card(shown, f"Objective {objective}", "seconds")
+    return {f"comparison/{name}": pixels(figure) for name, figure in figures.items()}
+
+
+def _log(result: "Comparison", source: Source, logdir: PathLike) -> None:
+    """One run for each method, and one for the figures."""
+    from torchstar.io.tensorboard import curve_of, log_images, log_run  # slow to import
+
+    if entries := _entries(result):
+        folder = log_images(logdir, "summary", _cards(result, entries))
+        figure = comparison_figure(list(entries.values()), _quantity(result))
+        save_figure(figure, folder / "comparison.png", dpi=200)
+    for name, own in result.results.items():
+        row, options = result.rows[name], own.case.problem.options
+        names = ("protocol", "precoder", "optimizer", "seed", "target_rate")
+        about = {key: getattr(options, key) for key in names}
+        about |= {"utility": options.utility_name, "start": options.start_name}
+        about |= {"samples": result.samples, "coherence": result.coherence, "source": source.origin}
+        objective = OBJECTIVES.get(row["objective"])
+        about["delivered_rate"] = row.get(
+            "perfect_csi_rate" if result.pilots_assumed else "simulated_rate"
+        )
+        about["predicted_rate"] = row["rate"] if objective and not objective.drawn else None
+        surface, table = own.design.surfaces[0], options.states
+        states = table and (table.nearest(surface, options.protocol == "ts"), table)
+        image = pixels(surface_figure(source, surface, states)) if surface.any() else None
+        figures = {key: value for key, value in row.items() if not key.startswith("curve_")}
+        points = [row.get(f"curve_{each}") or () for each in ("values", "evaluations", "seconds")]
+        log_run(
+            logdir,
+            name,
+            {"method": name} | about | figures,
+            curve_of(own.history),
+            image,
+            scored=list(zip(*points, strict=True)),
+        )
+
+
+def report(
+    result: "Comparison", source: Source, plot: PathLike | None, logdir: PathLike | None
+) -> None:
+    if plot is not None and (entries := _entries(result)):
+        save_figure(comparison_figure(list(entries.values()), _quantity(result)), plot)
+    if logdir is not None:
+        _log(result, source, logdir)

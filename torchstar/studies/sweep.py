@@ -1,55 +1,73 @@
-"""A resumable sweep over a grid, into one CSV file and a plot."""
+"""`sweep`: `solve` at every point of a grid. It can be resumed."""
 
-import json
+from collections import Counter
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from dataclasses import replace
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torchstar.api.networks import warn_of_unused_checkpoint
-from torchstar.errors import InputError
-from torchstar.io.atomic import locked
-from torchstar.io.figures import save_figure
+from torchstar.errors import InputError, require_integer, warn
+from torchstar.io.atomic import (
+    PICTURE_SUFFIXES,
+    PathLike,
+    locked,
+    require_inputs_kept,
+    require_writable,
+    writable_folder,
+)
 from torchstar.io.journal import append_to_journal, open_journal
-from torchstar.io.tables import write_csv
-from torchstar.pictures.curves import curves_figure
 from torchstar.problem.options import Options
-from torchstar.progress import Monitor
-from torchstar.studies.chart import sweep_panel
+from torchstar.progress import Callback, Monitor
+from torchstar.sources.source import Source
+from torchstar.studies import sweep_outputs as outputs
 from torchstar.studies.cluster import run_on_ray
-from torchstar.studies.grid import plan_tasks
-from torchstar.studies.job import Job, recorded_warnings, unpacked
+from torchstar.studies.grid import Axes, Point, idle_axes, option_values, plan_tasks
+from torchstar.studies.job import Job, job_of, recorded_warnings, unpacked
+from torchstar.studies.points import NOT_DESIGNED, UNSOLVED
 from torchstar.studies.worker import Row, is_final, run_task
+from torchstar.tensors import resolve_device
 
-_RESULTS = (
-    "sinr", "rate", "simulated_rate", "simulated_rate_error", "simulated_rate_p5", "iterations",
-)  # fmt: skip
-# These have a column only if some point has them.
-_FURTHER = (
-    "value", "value_error", "least_power", "least_power_error", "unreachable", "net_rate",
-    "net_rate_error", "outage", "outage_error", "pilots",
-)  # fmt: skip
-_REMARKS = ("status", "seconds", "error", "rate_is", "user_rates", "warnings", "algorithm")
-# Names that an axis and a result share, and what the one that gives way is called in a row.
-_AXIS_COLUMNS = {"outage": "outage_rate"}
-_RESULT_COLUMNS = {"least_power": "power_dbm", "least_power_error": "power_dbm_error"}
+_WARNINGS_SHOWN = 5
 
 
-def _shown(value: Any) -> str:
-    return (
-        value
-        if isinstance(value, str)
-        else json.dumps(value).replace('"', "").replace("null", "none")
-    )
+@dataclass(frozen=True)
+class Sweep:
+    axes: Axes
+    rows: list[Row]
+    resumed: int  # how many of the rows the journal had
+    inherited: bool  # whether an earlier release solved those
+
+    def counts(self) -> dict[str, int]:
+        statuses = Counter(row["status"] for row in self.rows)
+        settled = sum(statuses[each] for each in ("converged", NOT_DESIGNED, *UNSOLVED))
+        counts = {"points": len(self.rows), "resumed": self.resumed, "failed": statuses["failed"]}
+        counts["unconverged"] = len(self.rows) - settled
+        return counts | {each: statuses[each] for each in UNSOLVED if statuses[each]}
+
+    def warnings(self, where: object) -> list[str]:
+        """`where` is what holds the rows."""
+        counts, texts = self.counts(), idle_axes(self.axes)
+        failed, unconverged = counts["failed"], counts["unconverged"]
+        if failed or unconverged:
+            texts.append(f"{failed} points failed and {unconverged} did not converge; see {where}")
+        for status, words in (
+            ("unreachable", "the target rate is unreachable"),
+            ("infeasible", "a constraint is not met"),
+        ):
+            if status in counts:
+                texts.append(f"at {counts[status]} points {words}; see {where}")
+        messages = Counter(text for row in self.rows for text in row["warnings"] or ())
+        return texts + [
+            f"at {count} of {len(self.rows)} points: {text}"
+            for text, count in messages.most_common(_WARNINGS_SHOWN)
+        ]
 
 
-def column_of(key: str) -> str:
-    """An axis' name in a row."""
-    return _AXIS_COLUMNS.get(key, key)
-
-
-def _starts_classic(job: Job, axes: Mapping[str, list[Any]]) -> bool:
+def _starts_classic(job: Job, axes: Axes) -> bool:
     with (
         suppress(InputError, MemoryError),
         recorded_warnings(),
@@ -59,77 +77,163 @@ def _starts_classic(job: Job, axes: Mapping[str, list[Any]]) -> bool:
     return True
 
 
-def _completed(job: Job, point: dict[str, Any], row: Row) -> Row:
-    """With its place in the grid. Release 0.1 did not record what its rates were."""
+def _with_kind_of_rate(job: Job, point: dict[str, Any], row: Row) -> Row:
+    """Release 0.1 did not record what its rates were."""
     sampled = {**job.options, **point}["objective"] == "sampled"
     kind = {} if row["status"] == "failed" else {"rate_is": "delivered" if sampled else "predicted"}
-    return {column_of(key): _shown(value) for key, value in point.items()} | kind | row
+    return kind | row
 
 
-def _write_table(path: Path, axes: Iterable[str], rows: list[Row]) -> None:
-    def cell(key: str, value: Any) -> Any:
-        between = " | " if key == "warnings" else " "
-        return between.join(map(str, value)) if isinstance(value, list) else value
-
-    further = [key for key in _FURTHER if any(key in row for row in rows)]
-    columns = ["point", *map(column_of, axes), *_RESULTS, *further, *_REMARKS]
-    cells = [{_RESULT_COLUMNS.get(k, k): cell(k, v) for k, v in row.items()} for row in rows]
-    write_csv(path, [_RESULT_COLUMNS.get(key, key) for key in columns], cells)
+def _solved(
+    job: Job, tasks: list[list[Point]], ray: str | None
+) -> Iterable[tuple[list[Row], bool]]:
+    if ray and tasks:
+        return run_on_ray(ray, job, tasks)
+    return ((run_task(job, task), True) for task in tasks)
 
 
-def _write_plot(path: Path, axes: Mapping[str, list[Any]], rows: list[Row], utility: str) -> None:
-    shown = {key: list(dict.fromkeys(map(_shown, values))) for key, values in axes.items()}
-    pairs = [({key: row[column_of(key)] for key in axes}, row) for row in rows]
-    save_figure(curves_figure([sweep_panel(shown, pairs, utility)]), path)
-
-
-def journal_of(out: Path) -> Path:
-    return out.with_suffix(".journal")
-
-
-def run_sweep(
+def _run(
     job: Job,
-    axes: Mapping[str, list[Any]],
-    out: Path,
-    plot: Path,
+    axes: Axes,
+    out: Path | None,
+    plot: Path | None,
     ray: str | None,
     overwrite: bool,
     monitor: Monitor,
-) -> tuple[list[Row], int, bool]:
-    """The rows in the grid's order, how many were resumed, and whether from an earlier release."""
-    journal, identity = journal_of(out), job.identity(axes)
+) -> tuple[outputs.Results, int, bool]:
+    """The results, how many were resumed, and whether those are from an earlier release."""
     tasks = plan_tasks(axes, job.options, _starts_classic(job, axes))
     points = {index: point for task in tasks for index, point in task}
-    methods = axes.get("method", [job.options.get("method")])
-    for checkpoint in axes.get("checkpoint", [job.options.get("checkpoint")]) * any(methods):
-        warn_of_unused_checkpoint(Options(checkpoint=checkpoint), methods)
-    with locked(journal, "sweep"):
-        recorded, inherited = open_journal(journal, identity, overwrite)
+    journal = out and out.with_suffix(".journal")
+    with ExitStack() as stack:
+        recorded: list[Row] = []
+        inherited = False
+        if journal:
+            stack.enter_context(locked(journal, "sweep"))
+            identity = stack.enter_context(job.identified(axes))
+            recorded, inherited = open_journal(journal, identity, overwrite)
         finished = {row["point"]: row for row in recorded if is_final(row)}
         resumed = len(finished)
         left = [
             rest for task in tasks if (rest := [each for each in task if each[0] not in finished])
         ]
-        results: Iterable[tuple[list[Row], bool]] = (
-            run_on_ray(ray, job, left)
-            if ray and left
-            else ((run_task(job, task), True) for task in left)
-        )
         try:
             monitor.tell("sweeping", len(finished), len(points))
-            for new, final in results:
-                if final:
+            for new, final in _solved(job, [] if monitor.stopped else left, ray):
+                if journal and final:
                     append_to_journal(journal, new)
                 finished |= {row["point"]: row for row in new}
                 monitor.tell("sweeping", len(finished), len(points))
+                if monitor.stopped:
+                    break
         finally:  # Ctrl-C still leaves a table of what is done.
-            rows = [_completed(job, points[index], finished[index]) for index in sorted(finished)]
-            useful = any(row["status"] != "failed" for row in rows)
-            if useful:
-                _write_table(out, axes, rows)
-                _write_plot(plot, axes, rows, job.options["utility"])
-            else:  # Nothing to resume, and it would block the corrected command.
+            results = outputs.named_points(
+                axes,
+                [
+                    (points[index], _with_kind_of_rate(job, points[index], row))
+                    for index, row in sorted(finished.items())
+                ],
+            )
+            useful = any(row["status"] != "failed" for _, row in results)
+            if useful and out:
+                outputs.write_table(out, results)
+            if useful and plot:
+                outputs.write_plot(plot, results, job.options["utility"])
+            if journal and not useful:  # Nothing to resume, and it would block the right command.
                 journal.unlink()
-    if not useful:
-        raise InputError(f"every point failed; the first with: {rows[0]['error']}")
-    return rows, resumed, inherited and resumed > 0
+    if results and not useful:
+        raise InputError(f"every point failed; the first with: {results[0][1]['error']}")
+    return results, resumed, inherited and resumed > 0
+
+
+def swept(
+    source: Source | PathLike,
+    vary: Mapping[str, Any],
+    options: Mapping[str, Any],
+    *,
+    overrides: Mapping[str, Any] | None,
+    out: PathLike | None,
+    plot: PathLike | None,
+    overwrite: bool,
+    ray: str | None,
+    threads: int,
+    device: str | torch.device | None,
+    logdir: PathLike | None,
+    callback: Callback | None,
+) -> Sweep:
+    """`sweep`, with all that the command reports."""
+    require_integer("threads", threads, 1, 1024)
+    table = None if out is None else require_writable(out, [".csv"])
+    journal = table and require_writable(table.with_suffix(".journal"), [".journal"])
+    picture = None if plot is None else require_writable(plot, PICTURE_SUFFIXES)
+    if logdir is not None:
+        writable_folder(logdir)
+    device = device or getattr(source, "device", "cpu")
+    if ray in (None, "local"):  # A cluster's devices are its own.
+        device = resolve_device(device)
+    job, axes = job_of(source, vary, options, overrides, str(device), threads)
+    given = [value for _, value in option_values(axes, job.options)]
+    require_inputs_kept([table, journal, picture], [source, *given])
+    if any(methods := axes.get("method", [job.options["method"]])):
+        code = [job.objects.get(each, each) for each in methods]
+        warn_of_unused_checkpoint(Options(checkpoint=job.options["checkpoint"]), code)
+    results, resumed, inherited = _run(job, axes, table, picture, ray, overwrite, Monitor(callback))
+    if logdir is not None and results:
+        outputs.log_points(logdir, results, job.options)
+    return Sweep(axes, outputs.plain_rows(results), resumed, inherited)
+
+
+def sweep(
+    source: Source | PathLike,
+    vary: Mapping[str, Any],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    out: PathLike | None = None,
+    plot: PathLike | None = None,
+    overwrite: bool = False,
+    ray: str | None = None,
+    threads: int = 1,
+    device: str | torch.device | None = None,
+    logdir: PathLike | None = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> list[dict[str, Any]]:
+    """A row for each point of a grid, as a dictionary with the CSV file's columns as its keys.
+
+    A point that fails has the status `failed` and its `error`, and the others go on.
+
+    Args:
+        source: a preset, a file or a loaded source.
+        vary: the values of each axis, as in `{"elements": [16, 64], "method": [mine, "es"]}`. An
+            axis is a key of the source, an option of `solve`, or `elements`.
+        overrides: values of the source's keys for all points, as in `load`.
+        out: a .csv file for the rows. A journal goes beside it, from which the same call resumes.
+        plot: a .png, .pdf or .svg file for the curves along the first axis.
+        overwrite: start again instead of resuming.
+        ray: run on Ray: `local`, `HOST:PORT` or `ray://HOST:10001`.
+        threads: for each task.
+        logdir: a folder for TensorBoard's events.
+        callback: called as `callback("sweeping", done, total)`. Returning True stops the sweep,
+            which then returns the rows that are done.
+        options: those of `solve` for the design, `method` included. They apply to every point.
+
+    Raises:
+        InputError: for any input that cannot be used, or if every point fails.
+    """
+    result = swept(
+        source,
+        vary,
+        options,
+        overrides=overrides,
+        out=out,
+        plot=plot,
+        overwrite=overwrite,
+        ray=ray,
+        threads=threads,
+        device=device,
+        logdir=logdir,
+        callback=callback,
+    )
+    for text in result.warnings("the rows' status and error"):
+        warn(text)
+    return result.rows

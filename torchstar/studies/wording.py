@@ -1,5 +1,6 @@
 """A sweep's keys and values in words, with their units."""
 
+from collections.abc import Sequence
 from pathlib import PurePath
 
 from torchstar.problem.parts import METHODS, PROTOCOLS
@@ -20,6 +21,7 @@ _NOUNS = {
     "outage": "outage threshold", "states": "element", "starts": "number of starts",
     "max_iterations": "iteration limit", "coupled": "phases", "instantaneous": "design",
 }  # fmt: skip
+_RATES = {"max_min": "minimum user rate", "sum_rate": "weighted sum rate"}
 _OWNERS = {"base_station": "base station", "direct": "direct link"}
 _COUNTED = {"elements": "elements", "antennas": "antennas", "rows": "rows", "columns": "columns"}
 _VALUES = {
@@ -74,6 +76,17 @@ def _parts(key: str) -> tuple[str, str, str | None]:
     return name, f"{whose} {_NOUNS.get(noun, noun)}{along}".strip().replace("_", " "), unit
 
 
+def rate_words(utilities: Sequence[str]) -> str:
+    """What the rates of curves with these utilities are."""
+    return _RATES.get(utilities[0], "rate") if len(utilities) == 1 else "rate"
+
+
+def value_words(utilities: Sequence[str]) -> str:
+    """The same for the values of users' own."""
+    name = utilities[0].rpartition(":")[2].replace("_", " ")
+    return f"Value of {name if len(utilities) == 1 else 'the utility'}"
+
+
 def axis_words(key: str) -> str:
     """As in `Transmit power (dBm)`."""
     _, words, unit = _parts(key)
@@ -95,7 +108,7 @@ def tick_words(key: str, value: str) -> str:
 def legend_words(key: str, value: str) -> str:
     """A value that stands alone, as in `Transmit power 20 dBm`."""
     name, words, unit = _parts(key)
-    if value in _VALUES.get(name, {}) or name in ("states", "utility"):
+    if value in _VALUES.get(name, {}) or name in ("states", "utility", "method"):
         return tick_words(key, value)
     if name in _COUNTED:
         return f"{value} {_COUNTED[name]}"

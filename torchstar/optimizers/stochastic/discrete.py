@@ -35,6 +35,7 @@ def _anneal(search: MultiStart, choices: Choices, plan: Round) -> None:
             return None
         gradient, state = search.objective.gradient(mixture, state, plan.draws, step_scale)
         search.stamps.append(search.monitor.count(mixture.shape[:2].numel()))
+        search.offer(mixture)
         return gradient
 
     surfaces = anneal(choices, search.candidates.surfaces, gradient_at, plan.steps, plan.step_scale)

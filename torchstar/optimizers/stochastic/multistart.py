@@ -85,6 +85,13 @@ class MultiStart:
         self.stamps = [monitor.count(len(self.live))]  # of the start, and after each step
         # The incumbent's value at each stamp, [B, stamps].
         self.values = torch.ones_like(self.live, dtype=torch.float64).unsqueeze(-1)
+        self.offer(self.best.surfaces)
+
+    def offer(self, surfaces: Tensor) -> None:
+        """The first of the candidates [C, L, 2, N] is the iterate of each scenario that is live."""
+        self.monitor.offer(
+            lambda: (self.best.surfaces[0].index_copy(0, self.live, surfaces[0]), None)
+        )
 
     def optimise_surrogate(self, surrogate: Surrogate, limit: int, tolerance: float) -> Tensor:
         """Makes the surrogate's optimum the incumbent, unless it is clearly worse on true draws.
@@ -134,7 +141,7 @@ class MultiStart:
         if len(self.candidates.surfaces) > 1:
             self.monitor.ran("successive halving of the starts")
         self.candidates, counts = ascent_round(
-            self.objective, self.feasible, self.candidates, plan, self.monitor
+            self.objective, self.feasible, self.candidates, plan, self.monitor, self.offer
         )
         self.stamps += counts
 

@@ -94,6 +94,7 @@ def ascent_round(
     candidates: Candidates,
     plan: Round,
     monitor: Monitor,
+    offer: Callable[[Tensor], None] = lambda surfaces: None,
 ) -> tuple[Candidates, list[tuple[int, float]]]:
     """The candidates after one round, and the monitor's count after each step."""
     surfaces, state = candidates.surfaces, candidates.state
@@ -127,6 +128,7 @@ def ascent_round(
         point = chart.project(point + chart.tangent(point, move))
         surfaces = chart.surface(point)
         stamps.append(monitor.count(surfaces.shape[:2].numel()))
+        offer(surfaces)
         if monitor.stopped:
             break
     return Candidates(surfaces, state), stamps

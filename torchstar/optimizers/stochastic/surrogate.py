@@ -47,6 +47,7 @@ class SurrogateSearch:
         for _ in range(plan.steps):  # The driver would wait for the host between steps.
             state = method.step(objective, chart, state)
             self.stamps.append(self.monitor.count(len(entries)))
+            self.monitor.offer(lambda: (chart.surface(state.point), state.score))  # noqa: B023
             if self.monitor.stopped:
                 break
         self.surfaces = chart.surface(state.point).view_as(self.surfaces)

@@ -1,0 +1,87 @@
+"""Convergence curves: each method's iterates, scored like its result and on the same draws."""
+
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from torchstar.optimizers.iterates import Iterates
+from torchstar.problem.design import Design
+from torchstar.progress import Monitor
+
+_FLAT = (
+    0.05  # the share of a curve's range that is added to each gap, so that flat parts get points
+)
+
+
+@dataclass
+class Curve:
+    """The iterates of one method, of which some have been scored. The last is its result."""
+
+    iterates: Iterates | None
+    end: tuple[float, float, float]  # the result's value, evaluations and seconds
+    score: Callable[[Design], float]
+    sign: int  # of a change for the better
+    goal: float | None = None  # the value that counts as the best
+    seconds: float = 0  # spent on scoring
+    _values: dict[int, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._values[0 if self.iterates is None else len(self.iterates.work)] = self.end[0]
+
+    def _reached(self, value: float) -> bool:
+        return self.goal is not None and self.sign * (value - self.goal) >= 0
+
+    def next_index(self) -> int | None:
+        """The first iterate, then bisection for where the goal is reached, then the widest gap."""
+        values = self._values
+        if 0 not in values:
+            return 0
+        gaps = [(a, b) for a, b in itertools.pairwise(sorted(values)) if b - a > 1]
+        arrival = next((index for index in sorted(values) if self._reached(values[index])), None)
+        finite = [each for each in values.values() if math.isfinite(each)]
+        flat = _FLAT * (np.ptp(finite) if finite else 0) or 1
+
+        def priority(gap: tuple[int, int]) -> tuple[bool, float]:
+            rise = abs(values[gap[1]] - values[gap[0]])
+            return gap[1] == arrival, (gap[1] - gap[0]) * (flat + (rise if rise < math.inf else 0))
+
+        return sum(max(gaps, key=priority)) // 2 if gaps else None
+
+    def add(self, index: int) -> None:
+        assert self.iterates is not None
+        began, surfaces, beams = time.perf_counter(), self.iterates.surfaces, self.iterates.beams
+        twins = (each for each in self._values if each < surfaces.shape[1] and beams is None)
+        twin = next((k for k in twins if torch.equal(surfaces[:, k], surfaces[:, index])), None)
+        design = Design.given(surfaces[:, index], beams=None if beams is None else beams[:, index])
+        self._values[index] = self.score(design) if twin is None else self._values[twin]
+        self.seconds += time.perf_counter() - began
+
+    def points(self) -> list[tuple[float, float, float]]:
+        """Each scored iterate's value, evaluations and seconds. One without a value is left out."""
+        work = [*([] if self.iterates is None else self.iterates.work.tolist()), self.end[1:]]
+        return [
+            (value, work[index][0], work[index][1])
+            for index, value in sorted(self._values.items())
+            if math.isfinite(value)
+        ]
+
+    def arrival(self) -> tuple[float, float, float] | None:
+        """The first point that reaches the goal."""
+        return next((point for point in self.points() if self._reached(point[0])), None)
+
+
+def fill(curves: Iterable[Curve], seconds: float, monitor: Monitor) -> None:
+    """Score iterates for about so many `seconds`, of which each curve gets an equal share."""
+    curves = list(curves)
+    for done in itertools.count():
+        waiting = [(each, index) for each in curves if (index := each.next_index()) is not None]
+        if not waiting or sum(each.seconds for each in curves) >= seconds:
+            return
+        monitor.tell("scoring iterates", done)
+        curve, index = min(waiting, key=lambda pair: pair[0].seconds)
+        curve.add(index)
