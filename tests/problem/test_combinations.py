@@ -1,29 +1,80 @@
-"""Every source with every part: each pair works, or is refused by name."""
+"""Every source with every part: each pair gives the right rate, or is refused by name."""
 
 import itertools
 import math
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchstar
-from tests.helpers import FIXTURES, assert_feasible, link_arrays, small, small_street
+from tests.helpers import (
+    FIXTURES,
+    assert_feasible,
+    channels_by_hand,
+    link_arrays,
+    small,
+    small_street,
+    user_rates_by_hand,
+)
+from torchstar.draws.fading import fading_of
 from torchstar.objectives import sampled
+from torchstar.problem.channels import scoring_draws
 from torchstar.problem.parts import OBJECTIVES, OPTIMIZERS, PRECODERS, PROTOCOLS, STARTS
 
+ARRAYS = link_arrays(12, elements=4)
 SOURCES = {
     "scenario": small("paper", 2, 2, base_station__antennas=8),
     "matrices": torchstar.load(FIXTURES / "saved_by_octave.mat"),
     "placed": small_street(rows=2, columns=2),
-    "links": torchstar.links_from_arrays(**link_arrays(12, elements=4)),
+    "links": torchstar.links_from_arrays(**ARRAYS),
 }
 CHOICES = [{"objective": o, "protocol": p} for o, p in itertools.product(OBJECTIVES, PROTOCOLS)]
 CHOICES += [{"objective": o, "optimizer": m} for o, m in itertools.product(OBJECTIVES, OPTIMIZERS)]
 CHOICES += [{"utility": "sum_rate", "objective": name} for name in OBJECTIVES]
 CHOICES += [{"precoder": name} for name in PRECODERS] + [{"start": name} for name in STARTS]
+
+
+def user_rates_of(source, solution):
+    """[S, K] on the test draws, from the SINR's definition and without the scorer."""
+    surface, settings = solution.coefficients, solution.settings
+    if source.snapshots:
+        channels = torch.from_numpy(channels_by_hand(ARRAYS, surface)[-3:])
+    else:
+        channels = torch.cat(
+            [each.scored(surface) for each in scoring_draws(fading_of(source), 4, 0)]
+        )
+    slots = [(source.side >= 0, 1)]
+    if settings["protocol"] == "ts":
+        share = solution.time_share.item()
+        slots = [(source.side == 0, share), (source.side == 1, 1 - share)]
+    rates, levels = (
+        np.zeros((len(channels), source.users)),
+        (source.kappa_bs.item(), source.kappa_ue.item()),
+    )
+    distortion = (0, np.square(levels).sum()) if source.aggregate else np.square(levels)
+    for users, share in slots:
+        if not users.any():
+            continue
+        own = channels[..., users].to(torch.complex128)
+        best = torchstar.optimal_precoder(
+            own,
+            source.power.item(),
+            priority=source.priority[users],
+            weight=source.weight[users],
+            kappa_bs=levels[0],
+            kappa_ue=levels[1],
+            distortion="aggregate" if source.aggregate else "per_antenna",
+            utility=settings["utility"],
+            precoder=settings["precoder"].replace("mmse", "optimal"),
+        )
+        rates[:, users.numpy()] = share * user_rates_by_hand(
+            own, best.precoders, best.powers, *distortion
+        )
+    return rates
 
 
 @pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning", "ignore:this surface gives")
@@ -43,10 +94,36 @@ def test_each_pair_works_or_is_refused_by_name(kind, options, monkeypatch):
         return
     if options.get("protocol") == "ms" and objective != "delivered":
         options = options | {"optimizer": "lbfgs", "tolerance": 0.1}
-    solution = torchstar.solve(SOURCES[kind], starts=1, max_iterations=2, samples=4, **options)
+    source = SOURCES[kind]
+    solution = torchstar.solve(source, starts=1, max_iterations=2, samples=4, **options)
     assert_feasible(solution.coefficients, **options)
     assert solution.rate > 0 or options["protocol"] == "ms_rounded"
-    assert solution.user_rates.shape == (SOURCES[kind].users,)
+    rates, priority = user_rates_of(source, solution), source.priority.numpy()
+
+    def least(user_rates):
+        return np.log2(1 + ((2**user_rates - 1) / priority).min(-1))
+
+    if (
+        options.get("precoder") == "mmse"
+    ):  # Its powers are fixed, so no draw beats the optimal ones.
+        assert (least(solution.snapshot_rates.numpy()) <= least(rates) + 1e-6).all()
+        return
+    assert solution.snapshot_rates.numpy() == pytest.approx(rates, rel=1e-4, abs=1e-6)
+    assert solution.user_rates.numpy() == pytest.approx(rates.mean(0), rel=1e-4, abs=1e-6)
+    if options.get("protocol") == "ts":  # The priorities apply to the SINRs within a slot.
+        share = solution.time_share.item()
+        shares = np.where(source.side == 0, share, 1 - share)
+        slots = np.log2(1 + (2 ** (rates / shares) - 1) / priority) * shares
+        expected = slots.mean(0).min()
+    else:
+        expected = (rates @ priority if "utility" in options else least(rates)).mean()
+    assert solution.simulated_rate.item() == pytest.approx(expected, rel=1e-4, abs=1e-6)
+    settled = {name: solution.settings[name] for name in ("objective", "protocol")}
+    if not OBJECTIVES[settled["objective"]].drawn:
+        expected = torchstar.evaluate(
+            source, solution.coefficients, samples=0, **settled
+        ).rate.item()
+    assert solution.rate.item() == pytest.approx(expected, rel=1e-4, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -137,3 +214,5 @@ def test_a_result_is_finite_and_feasible_or_says_why_not(
     else:
         assert 0 < solution.rate < math.inf
         assert 0 < solution.simulated_rate < math.inf
+        rates = user_rates_of(statistics.to(dtype), solution)
+        assert solution.snapshot_rates.numpy() == pytest.approx(rates, rel=1e-3, abs=1e-6)
