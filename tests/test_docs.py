@@ -1,7 +1,9 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run and print what they say, and its links lead somewhere."""
 
+import inspect
 import re
 import shlex
+from decimal import Decimal
 
 import pytest
 
@@ -10,10 +12,21 @@ from torchstar.problem.parts import combinations
 
 PAGES = [ROOT / folder / "README.md" for folder in ("", "checkpoints", "examples")]
 PAGES += [*sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = r"(?<![\w.])-?\d+\.?\d*(?:e[-+]?\d+)?"
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def stated_numbers(line):
+    """A whole number is exact. Any other may be off by 2%, or by one in its last digit."""
+    opening = re.match(rf"(?:{NUMBER}|[ ,;±()\[\]])*", line.partition("  # ")[2])[0]
+    numbers = []
+    for text in re.findall(NUMBER, opening):
+        unit = 10.0 ** Decimal(text).as_tuple().exponent
+        numbers.append(int(text) if unit == 1 else pytest.approx(float(text), rel=0.02, abs=unit))
+    return numbers
 
 
 @pytest.mark.parametrize(
@@ -21,12 +34,21 @@ def blocks(page, language):
     [code for page in PAGES for code in blocks(page, "python")],
     ids=lambda code: str(len(code)),
 )
-def test_python_examples(code, capsys, tmp_path, monkeypatch):
+def test_python_examples(code, tmp_path, monkeypatch):
+    """The comment after a `print` begins with the first numbers that it prints."""
     monkeypatch.chdir(tmp_path)
-    exec(code, {})
-    printed = capsys.readouterr().out
-    assert re.search(r"\d", printed)
-    assert "nan" not in printed
+    printed = {}
+
+    def record(*values):
+        line = code.splitlines()[inspect.currentframe().f_back.f_lineno - 1]
+        printed[line] = f"{printed.get(line, '')} {' '.join(map(str, values))}"
+
+    exec(code, {"print": record})
+    assert any(map(stated_numbers, printed)), f"add a comment that states the result: {printed}"
+    for line, text in printed.items():
+        assert "nan" not in text
+        stated = stated_numbers(line)
+        assert [float(each) for each in re.findall(NUMBER, text)[: len(stated)]] == stated, line
 
 
 @pytest.mark.parametrize(
