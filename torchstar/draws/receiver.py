@@ -36,18 +36,25 @@ class PilotReceiver:
 
     def receive(self, patterns: Tensor) -> Tensor:
         """y_k [B, T, F, M, K] under `patterns` [T, 2, N] or [B, T, 2, N]."""
-        if patterns.dim() < 3 or patterns.shape[:-3] not in ((), (self.count,)):
+        shape = tuple(patterns.shape)
+        if len(shape) < 3 or shape[:-3] not in ((), (self.count,)) or not shape[-3]:
             raise InputError(
-                f"got shape {tuple(patterns.shape)}; give [T, 2, N] or [{self.count}, T, 2, N]"
+                f"got shape {shape}; give [T, 2, N] or [{self.count}, T, 2, N], with T of 1 or more"
             )
         if (most := float(power_of(patterns.detach()).sum(-2).max())) > 1 + _ROUNDING:
             raise InputError(
                 f"an element gives out {most:.4g} times the energy that it receives; keep "
                 "|transmission|² + |reflection|² ≤ 1, as problem.project does"
             )
-        draws, lead = _CHANNELS[self], "b" * (patterns.dim() == 4)
-        own = draws.mask[0] @ patterns
-        channels = torch.einsum(f"bfkmn,{lead}tkn->btfmk", per_element(draws), own)
+        draws = _CHANNELS[self]
+        assert draws.first_hop is not None
+        own = (draws.mask[0] @ patterns).movedim(-3, -1)  # [..., K, N, T]
+        own = own.unsqueeze(1) if patterns.dim() == 4 else own
+        user_links = (draws.user_links * draws.amplitude[:, None, :, None]).unsqueeze(-2)
+        # User by user, the arrays stay small enough for the processor's cache.
+        pairs = zip(user_links.unbind(-3), own.unbind(-3), strict=True)
+        each = [(draws.first_hop * link) @ shown for link, shown in pairs]
+        channels = torch.stack([one.movedim(-1, 1) for one in each], -1)
         if draws.direct is not None:
             channels = channels + draws.direct.unsqueeze(1)
         self._patterns += patterns.shape[-3]
