@@ -102,6 +102,11 @@ CALLS = [
     lambda: torchstar.solve(
         "street", checkpoint="street", max_iterations=0, samples=2, device="cuda"
     ),
+    lambda: torchstar.solve(
+        torchstar.load("three_users", overrides=PILOTS, device="cuda"),
+        method="pilot_network",
+        samples=2,
+    ),
     lambda: solve("street", {"surface.rows": 32, "surface.columns": 32}, precoder="rzf"),
     lambda: saved_and_evaluated("street", PILOTS),
     lambda: saved_and_evaluated("street", utility=OWN),
@@ -136,6 +141,7 @@ COMMANDS = [
     " --max-iterations 1 --starts 1",
     "figures lone.yaml --figure 2 --samples 0",
     f"{TRAIN} --set scenarios.rows=[2,2] --set scenarios.columns=[3,3]",
+    f"{TRAIN} --set site=site.yaml --set observes=pilots --set pilot_dbm=20 --set samples=2",
     f"{TRAIN} --set site=site.yaml --set users.count=[1,1] --set precoder=mrt",
 ]
 

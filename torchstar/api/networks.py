@@ -11,7 +11,7 @@ from torchstar.errors import InputError, blaming, warn
 from torchstar.io.code import user_object
 from torchstar.methods.own_method import own_method
 from torchstar.networks.base import Network
-from torchstar.networks.checkpoint import NAMED, frozen_network, open_checkpoint
+from torchstar.networks.checkpoint import NAMED, frozen_network, kind_of, open_checkpoint
 from torchstar.problem.design import Design
 from torchstar.problem.options import Options, is_own, recorded_name
 from torchstar.problem.parts import NETWORKS
@@ -99,13 +99,14 @@ def with_network(source: Source, options: Options) -> Options:
             f"{options.method}: no network was trained for this site; give one as --checkpoint"
         )
     require_checkpoint(source, checkpoint)
-    if checkpoint is None or not NETWORKS[(stored := open_checkpoint(checkpoint)).kind].is_method:
-        return replace(options, checkpoint=checkpoint)
-    return replace(options.under_method(), checkpoint=checkpoint, method=stored.network)
+    method = checkpoint and NETWORKS[open_checkpoint(checkpoint).kind].method
+    return replace(options, checkpoint=checkpoint, method=method or options.method)
 
 
 def check_networks(source: Source, options: Options) -> None:
     """Refuse one of ours that cannot design for this source, and warn of one that may do badly."""
+    if isinstance(options.start, Network) and (row := NETWORKS[kind_of(options.start)]).method:
+        raise InputError(f"start: {row.summary} starts no optimiser; give it as the method")
     stored = options.checkpoint and open_checkpoint(options.checkpoint).network
     for network in dict.fromkeys(
         each for each in (stored, options.method, options.start) if isinstance(each, Network)

@@ -80,7 +80,7 @@ States = Annotated[
 ]
 Coupled = Annotated[bool, Option("--coupled", help="Keep each element's phases 90° apart.")]
 Checkpoint = Annotated[
-    Path | None, Option(help="A network's weights: a file, or shipped or street.")
+    Path | None, Option(help="A network's weights: a file, or shipped, street or three_users.")
 ]
 Holdout = Annotated[
     float | None,

@@ -17,6 +17,7 @@ from torchstar.io.text import read_text, without_empties
 from torchstar.learning.stream import Ranges
 from torchstar.limits import MAX_SEED
 from torchstar.networks.checkpoint import MAX_LAYERS, MAX_WIDTH
+from torchstar.networks.pilot_network import MAX_PATTERNS
 from torchstar.networks.site import UserRanges
 from torchstar.problem.options import AUTO, Options, is_own
 from torchstar.problem.parts import NETWORKS
@@ -67,6 +68,7 @@ class SiteRecipe(Schedule):
     site: Any
     network: Any = None  # a user's own: a module, or FILE.py:NAME
     observes: Name = "statistics"  # which chooses among ours
+    patterns: int | None = Field(default=None, ge=1, le=MAX_PATTERNS)  # under `observes: pilots`
     users: UserRanges = UserRanges()
     draws: Count = 4  # of each set of users
     layers: Layers = 3
@@ -127,6 +129,8 @@ def _site_recipe(data: dict[str, Any]) -> SiteRecipe:
             raise InputError(f"network: got {recipe.network!r}; give a module, or FILE.py:NAME")
         for name in sorted(given & {"layers", "width", "observes"}):
             raise InputError(f"{name}: it is for torchstar's own networks; leave it out")
+    if "patterns" in given and recipe.kind != "pilots":
+        raise InputError("patterns: they belong to observes: pilots; set that, or leave them out")
     defaults = {k: v for k, v in NETWORKS[recipe.kind].defaults.items() if k not in given}
     recipe = SiteRecipe.model_construct(given, **dict(recipe) | defaults)
     recipe._changes = changes

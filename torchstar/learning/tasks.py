@@ -211,6 +211,7 @@ class OneSource(Task):
         """Release 0.3 had only the keys of `recipe`, and recorded no pilots in the `site`."""
         recipe, options, site = self.recipe, self.options, source_record(self.source)
         unused = {"users"} if not isinstance(self.instances, SiteInstances) else set()
+        unused |= {"patterns"}  # The network's own sizes are recorded.
         unused |= {"layers", "width"} if self.kind == "own" else set()
         keys = recipe.model_dump(mode="json", include={*Schedule.model_fields, "users", "draws"})
         keys = {name: value for name, value in keys.items() if name not in unused}
@@ -235,7 +236,9 @@ class OneSource(Task):
 
     def network(self) -> nn.Module:
         if self.own is None:
-            return NETWORKS[self.kind].maker().untrained(self.recipe, self.source.to(CPU))
+            # Of a link set, it may see only the training snapshots.
+            source = self.instances.problem.training if self.source.snapshots else self.source
+            return NETWORKS[self.kind].maker().untrained(self.recipe, source.to(CPU))
         if not isinstance(self.own, nn.Module):
             raise InputError(
                 f"network: {name_of(self.own)} has no parameters to train; give a torch.nn.Module"

@@ -71,7 +71,7 @@ class Training(lightning.LightningModule):
         if initial is not None:
             self.about[_INITIAL_DIGEST] = hashlib.sha256(initial.read_bytes()).hexdigest()
         if isinstance(self.network, Network):
-            self.about["recipe"].update(layers=len(self.network.layers), width=self.network.width)
+            self.about["recipe"].update(self.network.sizes)
         self.first_step, self.moments = 0, dict[str, Tensor]()
         if stored := self.stored_run():
             with blaming(out / STATE):
@@ -98,7 +98,7 @@ class Training(lightning.LightningModule):
                 return stored.loaded_into(task.network())
             if task.source is not None:
                 network.require_fit(task.source)
-            for name, size in (("layers", len(network.layers)), ("width", network.width)):
+            for name, size in network.sizes.items():
                 if name in recipe.model_fields_set and getattr(recipe, name) != size:
                     raise InputError(f"{name} is {size} here; remove it from the recipe")
         return network

@@ -29,6 +29,11 @@ class Network(nn.Module, ABC):
     def sized(cls, layers: int, width: int, weights: Mapping[str, Tensor]) -> Self:
         """With the shapes of a checkpoint's `weights`, which are then loaded into it."""
 
+    @property
+    def sizes(self) -> dict[str, int]:
+        """Under their keys in a recipe."""
+        return {"layers": len(self.layers), "width": self.width}
+
     @abstractmethod
     def unprojected(self, problem: Problem) -> Tensor:
         """Energy-splitting surfaces [B, 2, N]. A search on a discrete set starts from these."""

@@ -27,7 +27,7 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel holds checkpoints/ inside the package, and a checkout beside it.
 _ROOT = _PACKAGE if (_PACKAGE / "checkpoints").is_dir() else _PACKAGE.parent
 SHIPPED = _ROOT / "checkpoints" / "warmstart.safetensors"
-NAMED = {"shipped": SHIPPED, "street": SHIPPED.with_name("street.safetensors")}
+NAMED = {"shipped": SHIPPED} | {name: SHIPPED.with_stem(name) for name in ("street", "three_users")}
 
 # Tensors under this prefix are the optimiser's, kept only to resume training.
 TRAINING_PREFIX = "training."

@@ -201,11 +201,10 @@ class Options:
             limit = _MOST_ITERATIONS if self.max_iterations is None else self.max_iterations
             return replace(self, **NO_OPTIMIZER, max_iterations=limit)  # type: ignore[arg-type]
         options = replace(self, **METHODS[self.method].options)
-        if self.method == "icsi":
+        if self.method in ("icsi", "pilot_network") and self.precoder == "mmse":
             # Powers that are fixed from statistics would waste what it has paid to know.
-            precoder = AUTO if self.precoder == "mmse" else self.precoder
-            return replace(options, optimizer=self.icsi_optimizer, precoder=precoder)
-        return options
+            options = replace(options, precoder=AUTO)
+        return replace(options, optimizer=self.icsi_optimizer) if self.method == "icsi" else options
 
     def _objective(self, classic: bool) -> str:
         objective = self.objective

@@ -97,13 +97,13 @@ class NetworkPart(Part):
         format_version: of its checkpoints.
         observes: the value of a recipe's `observes` that chooses it.
         defaults: its own defaults for a recipe's keys.
-        is_method: whether `checkpoint` makes it the method, and not the start of an optimiser.
+        method: the row of `METHODS` that its checkpoint chooses; None for an optimiser's start.
     """
 
     format_version: str = "3"
     observes: str | None = None
     defaults: Mapping[str, Any] = field(default_factory=dict)
-    is_method: bool = False
+    method: str | None = None
 
 
 PROTOCOLS = {
@@ -234,6 +234,22 @@ NETWORKS = {
         format_version="2",
         observes="statistics",
     ),
+    "pilots": NetworkPart(
+        "the network for a few pilots",
+        "networks.pilot_network:PilotNetwork",
+        needs={"pilot_dbm": ("on",), "instantaneous": ("on",)},
+        why="it chooses a surface for each channel from that channel's pilots",
+        observes="pilots",
+        defaults={
+            "instantaneous": True,
+            "patterns": 4,
+            "width": 128,
+            "steps": 4500,
+            "batch_size": 256,
+            "learning_rate": 5e-3,
+        },
+        method="pilot_network",
+    ),
     "own": NetworkPart("a network of the user's own"),
 }
 OWN_KIND = "own"
@@ -306,6 +322,20 @@ METHODS = {
         "methods.baselines:no_surface",
         kind="baseline",
         options=_BASELINE | {"objective": "delivered", "protocol": "es", "states": None},
+    ),
+    "pilot_network": MethodPart(
+        "Network, from a few pilots",
+        "methods.pilot_network:one_pass",
+        needs={"pilot_dbm": ("on",)},
+        why="it chooses from pilots, which --set pilot_dbm=30 would give",
+        kind="channel knowledge",
+        options=_BASELINE
+        | {
+            "instantaneous": True,
+            "objective": "sampled",
+            "start": "network",
+            "network_kind": "pilots",
+        },
     ),
     "icsi": MethodPart(
         "Instantaneous CSI, from pilots",

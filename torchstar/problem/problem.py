@@ -76,7 +76,12 @@ class Problem:
 
         It is differentiable. On a discrete set the gradient passes straight through the rounding.
         """
-        return self.feasible_set.straight_through(self._surfaces("project", values))
+        surfaces = self._surfaces("project", values)
+        if surfaces.stride(-3) or self.training.batch_shape:
+            return self.feasible_set.straight_through(surfaces)
+        # Values that all channels share, such as pilot patterns, are projected only once.
+        one = replace(self, known=None, receiver=None).feasible_set
+        return one.straight_through(surfaces[..., :1, :, :]).expand_as(surfaces).contiguous()
 
     def objective(self, surfaces: Tensor, samples: int = OBJECTIVE_SAMPLES) -> Tensor:
         """What is to be maximised, [..., B], for `surfaces` [..., B, 2, N]. It is differentiable.
