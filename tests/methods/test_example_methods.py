@@ -71,3 +71,12 @@ def test_relaxation_splits_the_energy_as_the_closed_form_does():
     surface = widest_margin(np.eye(2)[..., None] * own, side, 1.0, rng)
     received = np.abs((own[:, :-1] * surface).sum(-1)) ** 2
     assert received == pytest.approx([16 * 0.9, 16 * 0.9], rel=0.01)
+
+
+def test_adam_improves_on_a_random_active_surface():
+    source, options = small_street(amplifier_dbm=10), {"precoder": "rzf", "samples": 20}
+    rates = [
+        torchstar.solve(source, method=m, **options).rate
+        for m in ("random", partial(proposed, steps=10))
+    ]
+    assert rates[1] > rates[0] + 0.2

@@ -57,9 +57,9 @@ def user_rates_of(source, solution):
     )
     distortion = (0, np.square(levels).sum()) if source.aggregate else np.square(levels)
     for users, share in slots:
-        if not users.any():
-            continue
         own = channels[..., users].to(torch.complex128)
+        if not users.any() or not own.abs().sum(-2).all():  # Rounding may leave a side nothing.
+            continue
         best = torchstar.optimal_precoder(
             own,
             source.power.item(),

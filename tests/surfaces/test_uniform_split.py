@@ -100,3 +100,14 @@ def test_the_projection_is_the_nearest_point():
 def test_what_it_cannot_share_is_refused(options):
     with pytest.raises(torchstar.InputError, match="does not work with protocol uniform_split"):
         torchstar.solve(small(), method="uniform_split", **options)
+
+
+def test_active_elements_share_the_split_and_keep_their_own_gains():
+    source, options = small_street(amplifier_dbm=10), {"precoder": "rzf", "samples": 20}
+    solution = torchstar.solve(
+        source, method="uniform_split", starts=1, max_iterations=10, **options
+    )
+    amplitudes = solution.coefficients.norm(dim=-2)
+    assert_feasible(solution.coefficients / amplitudes, "uniform_split")
+    assert amplitudes.max() > 1.1 * amplitudes.min()
+    assert solution.rate > torchstar.solve(source, method="random", **options).rate
