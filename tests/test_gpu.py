@@ -26,6 +26,7 @@ gpu = contextlib.nullcontext if torch.cuda.is_available() else simulated_gpu
 TINY = {"surface.rows": 2, "surface.columns": 3, "base_station.antennas": 6}
 SET = " ".join(f"--set {key}={value}" for key, value in TINY.items())
 SHORT = {"max_iterations": 2, "starts": 2, "samples": 4, "tolerance": 1e3}
+ACTIVE = {"amplifier_dbm": 0}
 OWN = "own.py:RateSplitting"
 
 
@@ -89,6 +90,8 @@ CALLS = [
     lambda: saved_and_evaluated("links.npz", instantaneous=True, protocol="ts"),
     lambda: solve("statistics.npz", objective="sampled", optimizer="lbfgs", precoder="zf"),
     lambda: solve("street", SINGLE, outage=1),
+    lambda: solve("street", SINGLE | ACTIVE, protocol="ts", out="result.csv"),
+    lambda: solve("links.npz", ACTIVE, instantaneous=True, utility="sum_rate", precoder="rzf"),
     lambda: solve("street", protocol="ts", precoder="mrt"),
     lambda: solve("links.npz", utility="sum_rate", starts=1, max_iterations=1),
     lambda: solve("street", precoder="mrt", states="diode.csv"),

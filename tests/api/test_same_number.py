@@ -46,6 +46,7 @@ CASES = {
     "instantaneous": (lambda: links(4), {"instantaneous": True}),
     "instantaneous with pilots": (lambda: links(pilot_dbm=20), {"instantaneous": True}),
     "own method": (street, {"method": best_of_three}),
+    "active": (lambda: street(amplifier_dbm=0), {"precoder": "zf"}),
     "baseline": (street, {"method": "random"}),
     "drops": (random_users, {"drops": 3, "objective": "delivered"}),
 }

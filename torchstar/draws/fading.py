@@ -208,12 +208,15 @@ class RandomFading(Fading):
 
     def first_hops(self, count: int, rng: torch.Generator) -> Tensor:
         """The whole G [..., S, M, N], of unit power."""
-        paths, hops = self.bs_factor.shape[-1], []
+        paths, hops, spared = self.bs_factor.shape[-1], [], count // 2 * self.mirrored
+        count -= spared
         step = max(1, _PIECE_BYTES // (32 * paths * (self.incidence.inputs + self.elements)))
         for first in range(0, count, step):
             rows = self.incidence.draw(min(step, count - first) * paths, rng)
             hops.append(self.bs_factor.unsqueeze(-3) @ rows.squeeze(-2).unflatten(-2, (-1, paths)))
         hop, los = torch.cat(hops, -3), self.los
+        if spared:  # The scattered part is as likely with the other sign.
+            hop = torch.cat([hop, -hop.narrow(-3, 0, spared)], -3)
         if los is None:
             return hop
         return hop.mul_(los.bs_scatter[..., None, None, None]).add_(los.bs_mean.unsqueeze(-3))

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchstar.sources.amplifier import keys_of
 from torchstar.sources.source import Source
 from torchstar.tensors import CPU, tensors_in
 from torchstar.user_code import name_of, uncompiled
@@ -26,7 +27,7 @@ def source_record(source: Source) -> dict[str, Any]:
         return origin["scenario"]
     if "sha256" in origin:
         return {name: value for name, value in origin.items() if name != "file"}
-    return {"sha256": digest_of(*tensors_in(source))}
+    return {"sha256": digest_of(*tensors_in(source)), **keys_of(source.amplifier)}
 
 
 def code_record(code: Any) -> dict[str, str]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstar.methods.engines import maximise
-from torchstar.methods.starts import starting_surfaces
+from torchstar.methods.starts import amplified, starting_surfaces
 from torchstar.methods.user_sets import best_of, for_sets_of_users
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.sampled import KnownChannels
@@ -47,7 +47,7 @@ def starts_for_each(problem: Problem) -> Tensor:
     key = ("starts", *problem.training.side.tolist(), options.start_count)
     if key not in problem.memo:
         problem.memo[key] = starting_surfaces(replace(problem, known=None))
-    return problem.feasible_set.at_usual_gain(problem.memo[key].repeat(1, problem.count, 1, 1))
+    return amplified(problem, problem.memo[key].repeat(1, problem.count, 1, 1))
 
 
 def optimise(problem: Problem) -> Design:

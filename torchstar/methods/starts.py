@@ -11,6 +11,7 @@ from torchstar.networks.network import rayleigh_model
 from torchstar.objectives.base import NO_GAIN
 from torchstar.optimizers import coarse_to_fine
 from torchstar.optimizers.spectral_start import spectral_start
+from torchstar.problem.options import is_own
 from torchstar.problem.parts import STARTS
 from torchstar.problem.problem import Problem
 from torchstar.sources.as_rayleigh import as_rayleigh
@@ -85,6 +86,10 @@ def starting_surfaces(problem: Problem, count: int | None = None) -> Tensor:
     )
     others = f" and {len(starts) - 1} more at random" * (len(starts) > 1)
     problem.monitor.ran(f"{'starts' if others else 'one start'}: {first}{others}")
-    passive = torch.stack([each.expand(problem.count, 2, -1) for each in starts])
-    given = int(options.start_name == "given")  # It keeps its own gains.
-    return torch.cat([passive[:given], problem.feasible_set.at_usual_gain(passive[given:])])
+    return amplified(problem, torch.stack([each.expand(problem.count, 2, -1) for each in starts]))
+
+
+def amplified(problem: Problem, starts: Tensor) -> Tensor:
+    """`starts` [C, B, 2, N] at an active surface's usual gain. A user's own keeps its gains."""
+    own = int(problem.options.start_name == "given" or is_own(problem.options.start))
+    return torch.cat([starts[:own], problem.feasible_set.at_usual_gain(starts[own:])])

@@ -40,7 +40,7 @@ class Network(nn.Module, ABC):
 
     def forward(self, problem: Problem) -> Tensor:
         """Feasible surfaces [B, 2, N]."""
-        return problem.project(self.unprojected(problem))
+        return problem.project(problem.feasible_set.at_usual_gain(self.unprojected(problem)))
 
     def require_fit(self, source: Source) -> None:
         """Refuse a source that it cannot design for."""

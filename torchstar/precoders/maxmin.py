@@ -25,16 +25,11 @@ class MaxMin(Criterion):
     serves_all = True
 
     def solve(self, directions: Directions, inexact: bool, guess: Tensor | None) -> Uplink:
-        if guess is None:
-            guess = directions.params.priority * directions.usual_price / directions.strength
-        return self._iterated(directions, guess, _INEXACT_ITERATIONS * inexact)
-
-    def refine(self, directions: Directions, inexact: bool, guess: Tensor) -> Uplink:
-        return self._iterated(directions, guess, int(inexact))
-
-    def _iterated(self, directions: Directions, duals: Tensor, iterations: int) -> Uplink:
-        """For so many `iterations`, or with 0 until it converges."""
-        params, inexact = directions.params, iterations > 0
+        params, duals = directions.params, guess
+        if duals is None:
+            duals = params.priority * directions.usual_price / directions.strength
+        # The search for the mix of two budgets calls again, and so adds iterations of its own.
+        iterations = 1 if directions.mixed else _INEXACT_ITERATIONS
         duals = duals * (params.power / duals.sum(-1, keepdim=True))
         best = torch.zeros_like(duals[..., 0])
         for step in range(_MAX_ITERATIONS):
@@ -43,7 +38,7 @@ class MaxMin(Criterion):
             duals, powers = balanced_powers(
                 scale, beams.interference, beams.price, params.power, inexact
             )
-            if not directions.adaptive or step + 1 == iterations:
+            if not directions.adaptive or (inexact and step + 1 == iterations):
                 return Uplink(beams, duals, powers, torch.ones_like(best, dtype=torch.bool))
             if inexact:
                 continue

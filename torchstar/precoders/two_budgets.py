@@ -32,7 +32,7 @@ class _Accuracy:
     rounds: int
 
 
-_INEXACT, _EXACT = _Accuracy(200, 12, 1e-5, 5), _Accuracy(1e12, 24, 1e-7, 60)
+_INEXACT, _EXACT = _Accuracy(200, 12, 1e-5, 3), _Accuracy(1e12, 24, 1e-7, 60)
 _FIRST_SLOPE, _STEEPEST = 0.3, 2.0  # of −ln(s₂/s₁) against x
 _FRESH_ROUNDS = 2  # on fresh draws, whose noise is larger than what further rounds would mend
 _FIRST_STEP = 3.0  # Each step of x may be twice as long as the one before could be.
@@ -157,6 +157,7 @@ def under_both(
     utility: Criterion, directions: Directions, matrix: Tensor, inexact: bool, guess: Tensor | None
 ) -> Solved:
     """`matrix` is B̃ [E, M, M]. `guess` is an earlier result's, or uplink powers [E, K]."""
-    rounds = _FRESH_ROUNDS if inexact and guess is None else _INEXACT.rounds
+    fresh = guess is None or guess.shape[-1] == directions.params.users
+    rounds = _FRESH_ROUNDS if inexact and fresh else _INEXACT.rounds
     near = _inexact(_Search(utility, directions, matrix, True), guess, rounds)
     return near if inexact else _exact(_Search(utility, directions, matrix, False), near)

@@ -237,8 +237,10 @@ class Options:
         options = self.under_method()
         from_pilots = options.instantaneous and pilots
         free = options.optimizer == "pgam" and options.may_switch and not self.own
-        if free and (from_pilots or self.method == "instantaneous"):
-            # On known channels L-BFGS ends where PGAM does, and sooner.
+        if free and (
+            from_pilots or self.method == "instantaneous" or (active and options.instantaneous)
+        ):
+            # On known channels L-BFGS ends where PGAM does, and sooner; with amplifiers, higher.
             objective = AUTO if options.objective == "delivered" else options.objective
             options = replace(options, optimizer="lbfgs", objective=objective)
         given = {"source": kind, "pilot_dbm": "on" if pilots else "off"}

@@ -95,6 +95,9 @@ def sweep_panel(
     places, categories = _places(first, axes[first])
     label, readings = _quantity([row for _, row in rows], axes.get("utility", [utility]))
     names = {key: _distinct(legend_words, key, axes[key]) for key in others}
+    for key in (each for each in others if each.startswith("amplifier") and "none" in axes[each]):
+        if not any("gain_db" in row for point, row in rows if point[key] == "none"):
+            names[key]["none"] = "Passive surface"
     groups: dict[tuple[str, ...], list[tuple[float, Row]]] = {}
     for point, row in rows:
         words = tuple(names[key][point[key]] for key in others)

@@ -42,6 +42,9 @@ FURTHER_FIGURES = (
     "constraint_values",
     "constraint_errors",
     "infeasible",
+    "surface_power_dbm",
+    "gain_db",
+    "binding_shares",
 )
 # `power_dbm` may be an axis, so a sweep's points and its journal have other names for the result.
 POINT_KEYS = {"power_dbm": "least_power", "power_dbm_error": "least_power_error"}

@@ -16,7 +16,7 @@ from torchstar.errors import InputError, StatusWarning, ZeroGainWarning
 from torchstar.problem.case import Case
 from torchstar.problem.design import Design
 from torchstar.problem.options import AUTO, Options, is_own
-from torchstar.problem.parts import METHODS
+from torchstar.problem.parts import METHODS, require_compatible
 from torchstar.problem.problem import Problem
 from torchstar.problem.scorer import score
 from torchstar.problem.solution import Evaluation, Solution
@@ -96,6 +96,10 @@ class Runner:
     @classmethod
     def of(cls, source: Source, options: Options, given: PilotSettings, monitor: Monitor) -> Self:
         """Pilots are counted for rates. Known channels for each surface have none to count."""
+        if source.amplifier is not None:  # Estimation through amplifiers is not modelled.
+            if given != PilotSettings():
+                require_compatible({"pilot_dbm": "on", "amplifier": "on"})
+            return cls(source, options, None, False, monitor)
         stated = source.pilots is not None
         known = options.instantaneous and (given.perfect_csi or not stated)
         if options.own or options.target_rate is not None or known:

@@ -14,6 +14,8 @@ _NOUNS = {
     "elements": "number of surface elements", "antennas": "number of antennas",
     "rows": "rows of elements", "columns": "columns of elements",
     "power": "transmit power", "pilot": "pilot power", "noise": "noise power",
+    "amplifier": "active surface's budget", "amplifier_gain": "elements' largest gain",
+    "amplifier_noise": "amplifiers' noise power",
     "carrier": "carrier frequency", "coherence_symbols": "coherence length",
     "pilot_symbols": "pilot length", "rician": "Rician factor", "spread": "angular spread",
     "kappa_bs": "base-station distortion", "kappa_ue": "users' distortion",
