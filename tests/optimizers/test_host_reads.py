@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 import torchstar
 from tests.helpers import link_arrays, small_street
 from torchstar import tensors
-from torchstar.optimizers.stochastic import multistart
+from torchstar.optimizers.stochastic import schedule
 from torchstar.optimizers.stochastic.schedule import Round
 from torchstar.progress import Monitor
 
@@ -108,7 +108,7 @@ def test_nor_does_one_on_links_or_of_the_surrogate_search(monkeypatch):
 
 
 def test_nor_does_one_of_mmse(monkeypatch):
-    monkeypatch.setattr(multistart, "COLD", (Round(2, 2, 1, 0),))
+    monkeypatch.setattr(schedule, "COLD", (Round(2, 2, 1, 0),))
     steps = reads_in_steps(
         monkeypatch, small_street(pilot_dbm=20), max_iterations=30, tolerance=1e9
     )

@@ -38,9 +38,9 @@ def _best(found: list[_Scored], count: int) -> _Scored:
     return _Scored(surfaces.take_along_dim(order[..., None, None], 0), scores.gather(0, order))
 
 
-def _thorough(objective: ObjectiveFunction, feasible: FeasibleSet, surface: Tensor) -> bool:
-    """Whether to try many candidates and pairs of moves. A table needs few elements for that."""
-    return objective.cheap and (feasible.looser() is not None or surface.shape[-1] <= _FEW_ELEMENTS)
+def _thorough(objective: ObjectiveFunction, feasible: FeasibleSet) -> bool:
+    """Whether to try many candidates and pairs of moves. On a table of states they gain nothing."""
+    return objective.cheap and feasible.looser() is not None
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class Search:
         gradient = objective.ascent(guide)[1]
         for family in feasible.roundings(guide, gradient, self.grid, objective.cheap):
             found.append(_best([_best([self._scored(objective, each)], 1) for each in family], 1))
-        count = _ROOM // start.shape[-1] if _thorough(objective, feasible, start) else 1
+        count = _ROOM // start.shape[-1] if _thorough(objective, feasible) else 1
         return _best(found, max(1, count)).surfaces
 
     def _scored(self, objective: ObjectiveFunction, surfaces: Tensor) -> _Scored:
@@ -173,7 +173,7 @@ class Search:
             map_tensors(lambda values: values[index], feasible),
             candidates.flatten(0, 1),
             self._polish(feasible),
-            _thorough(objective, feasible, candidates),
+            _thorough(objective, feasible),
             self.monitor,
         )
         best, score, status = begun.surface, begun.score, begun.status

@@ -53,7 +53,6 @@ class Truth(StochasticObjective):
 
     model: Model
     steps: int = 0
-    usual_noise = 1.0
 
     def gradient(self, surfaces, state, draws, step_scale):
         self.steps += 1

@@ -65,9 +65,8 @@ def _run_annealing(
         if sampled and last and (left := limit + 1 - len(search.stamps)):
             search.maximise(replace(_POLISH, steps=min(left, _POLISH.steps)))
         comparison = search.compare(draws, last)
-        search.update_incumbent(
-            comparison, leeway=0
-        )  # An annealed surface is no refinement of the best so far.
+        # An annealed surface is not a refinement of the incumbent, so it may not be worse.
+        search.update_incumbent(comparison, leeway=0)
         search.drop(comparison, plan, False)
         if last:
             search.stop(comparison, tolerance)

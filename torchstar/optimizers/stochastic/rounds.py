@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchstar.objectives.base import ObjectiveState, StochasticObjective
-from torchstar.optimizers.stochastic.schedule import COSTLY_ELEMENTS, Round
+from torchstar.optimizers.stochastic.schedule import Round
 from torchstar.progress import Monitor
 from torchstar.surfaces.feasible import FeasibleSet
 from torchstar.tensors import map_tensors, power_of
@@ -25,9 +25,6 @@ _MOMENTUM, _MEMORY = 0.6, 0.8  # of the gradient and its mean square: short, as 
 _DECAY = 1.5  # the power by which a round's step falls; above 1, its end averages more noise away
 _LONGEST = 2.0  # radians; after the projection, a step turns an element by less than π/2
 _STEPS_PER_RADIAN = 24  # A round can undo a first step this long, wherever it begins.
-_DRAWS_RANGE = 2.0  # the factor by which the gradient's noise may change a fine round's draws
-# Below 1/2, so that noisier problems accept a less accurate optimum as well as more draws.
-_NOISE_POWER = 0.4
 _ATTRACTION = 0.7  # the share of the way to a discrete set that a round's last step goes
 _TINY = 1e-30
 
@@ -76,18 +73,6 @@ def _mean(values: Tensor) -> Tensor:
     return values.sum(-2, keepdim=True).mean(-1, keepdim=True)
 
 
-def _draws_for(plan: Round, disagreement: Tensor, usual_noise: float) -> int:
-    """The draws for each step: more if two independent gradients differ more than usual.
-
-    This is a round's only synchronisation with the host.
-    """
-    elements = disagreement.shape[-1]
-    noise = plan.draws * elements**2 * _mean(power_of(disagreement)).median() / 2
-    most = max(1, _DRAWS_RANGE * min(1, COSTLY_ELEMENTS / elements))
-    factor = (noise / usual_noise).nan_to_num(1).pow(_NOISE_POWER).clamp(1 / _DRAWS_RANGE, most)
-    return round(plan.draws * float(factor))
-
-
 def ascent_round(
     objective: StochasticObjective,
     feasible: FeasibleSet,
@@ -99,25 +84,20 @@ def ascent_round(
     """The candidates after one round, and the monitor's count after each step."""
     surfaces, state = candidates.surfaces, candidates.state
     chart = feasible.relaxed().smooth_chart(surfaces, polar=False)
-    point, stamps, draws = chart.point(surfaces), [], plan.draws
+    point, stamps = chart.point(surfaces), []
 
     def along(vector: Tensor) -> Tensor:
         return chart.tangent(point, chart.vjp(point, vector))
 
-    gradient, state = objective.gradient(surfaces, state, draws, plan.step_scale)
+    gradient, state = objective.gradient(surfaces, state, plan.draws, plan.step_scale)
     velocity = along(gradient)
-    if plan.fine:
-        gradient, state = objective.gradient(surfaces, state, draws, 0)
-        other = along(gradient)
-        draws = _draws_for(plan, velocity - other, objective.usual_noise)
-        velocity = (velocity + other) / 2
     square = _mean(power_of(velocity))
     length = plan.step_scale * min(_LONGEST, plan.steps / _STEPS_PER_RADIAN)
     for step in range(plan.steps):
         done = step / plan.steps
         if step:
             scale = plan.step_scale * (1 - done) ** _DECAY
-            gradient, state = objective.gradient(surfaces, state, draws, scale)
+            gradient, state = objective.gradient(surfaces, state, plan.draws, scale)
             gradient = along(gradient)
             velocity = velocity.lerp(gradient, 1 - _MOMENTUM)
             square = square.lerp(_mean(power_of(gradient)), 1 - _MEMORY)

@@ -49,8 +49,7 @@ PROBE = Round(24, 16, step_scale=0.1, validation_draws=96, fine=True)
 FEWEST_VALIDATION_DRAWS = 32  # Fewer would not give a usable standard error.
 _FINER = 0.7  # The last round repeats with its steps shortened by this factor.
 _CHEAP_ELEMENTS = 256  # Below this a step's time is mostly overhead, so draws are cheap.
-_CHEAP_USERS = 8  # More make a draw dearer in proportion.
-COSTLY_ELEMENTS = 2048  # Above this, more steps gain more than more draws do.
+_CHEAP_USERS = 8  # More make a draw more costly in proportion.
 
 
 @dataclass(frozen=True)
@@ -82,13 +81,7 @@ def planned(
     # Few starts may have the 32 draws that the usual eight share in a first round.
     draws = max(round(kind.draws * more), 0 if load.averaged else min(16, 32 // starts))
     # The validation draws are in proportion to the round's work.
-    validation_draws = (
-        kind.validation_draws
-        * more
-        * steps
-        / kind.steps
-        * min(1, COSTLY_ELEMENTS / elements) ** 0.5
-    )
+    validation_draws = kind.validation_draws * more * steps / kind.steps
     validation_draws = max(FEWEST_VALIDATION_DRAWS, round(validation_draws))
     # Some candidates improve late, so more are kept where they are cheap.
     survivors = kind.survivors * min(2, load.cheapness(elements))
