@@ -108,7 +108,8 @@ def test_nor_does_one_on_links_or_of_the_surrogate_search(monkeypatch):
 
 
 def test_nor_does_one_of_mmse(monkeypatch):
-    monkeypatch.setattr(schedule, "COLD", (Round(2, 2, 1, 0),))
+    rounds = {False: (Round(2, 2, 1, 0),), True: schedule.COLD[-1:]}
+    monkeypatch.setattr(schedule.Workload, "rounds", lambda _, warm: rounds[warm])
     steps = reads_in_steps(
         monkeypatch, small_street(pilot_dbm=20), max_iterations=30, tolerance=1e9
     )
