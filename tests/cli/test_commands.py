@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -7,9 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import typer
 
 import torchstar
 from tests.helpers import FIXTURES, small
+from torchstar.cli.main import app
 from torchstar.cli.output import tensorboard_command
 from torchstar.io.results import load_surface
 from torchstar.progress import Monitor
@@ -145,7 +148,7 @@ def test_a_terminal_gets_a_progress_bar(cli, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "absent"), [("--help", "torch"), ("solve paper --samples 0", "lightning")]
+    ("arguments", "absent"), [("solve --help", "torch"), ("solve paper --samples 0", "lightning")]
 )
 def test_heavy_libraries_load_only_when_needed(arguments, absent):
     command = [sys.executable, "-X", "importtime", "-m", "torchstar", *arguments.split()]
@@ -185,6 +188,17 @@ def test_help_spells_out_the_protocols_and_shipped_names_a_checkpoint(cli):
     )
     common = "solve paper --json --samples 0 --max-iterations 0"
     assert cli(common, "--checkpoint shipped").json["sinr"] == cli(common).json["sinr"]
+
+
+@pytest.mark.parametrize("name", ["solve", "evaluate", "compare", "sweep"])
+def test_help_lists_each_option_once_with_the_common_ones_first(cli, name):
+    text = cli(name, "--help").out
+    listed = re.findall(r"^  (--[\w-]+)", text, re.MULTILINE)
+    flags = [each.opts[0] for each in typer.main.get_command(app).commands[name].params[1:]]
+    assert sorted(listed) == sorted([*flags, "--help"])
+    order = ["Common options:", "--set", "--utility", "--samples", "Rarely needed:", "--max-min"]
+    places = [re.search(rf"^ *{each}", text, re.MULTILINE).start() for each in order]
+    assert places == sorted(places)
 
 
 def test_a_missing_argument_is_a_usage_error(cli):

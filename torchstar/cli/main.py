@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from torchstar.cli import channels, studies, surfaces, sweep, train
+from torchstar.cli.groups import GroupedCommand
 from torchstar.cli.output import plain, tell
 from torchstar.errors import InputError
 from torchstar.limits import out_of_memory
@@ -19,10 +20,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    surfaces.solve, surfaces.evaluate, channels.precode, channels.draw,
-    studies.compare, studies.figures, sweep.sweep, train.train,
-):  # fmt: skip
+for command in (surfaces.solve, surfaces.evaluate, studies.compare, sweep.sweep):
+    app.command(cls=GroupedCommand)(command)
+for command in (train.train, channels.draw, channels.precode, studies.figures):
     app.command()(command)
 
 
