@@ -206,12 +206,12 @@ def _warn_of_constraints(case: Case, result: Evaluation) -> None:
     failures = result.constraint_failures.view_as(least).sum(0).tolist()
     pairs = enumerate(zip(failures, least.amin(0).tolist(), strict=True))
     several = case.count > 1
-    broken = [f"{i} by {'up to ' * several}{-value:.3g}" for i, (count, value) in pairs if count]
+    by = "by up to" if several else "by"
+    broken = [f"constraint {i} {by} {-value:.3g}" for i, (count, value) in pairs if count]
     who = f" for {int(result.infeasible.sum())} of {case.count} {case.problem.options.instances}"
-    named = "constraints" if len(broken) > 1 else "constraint"
     few = "; a design meets them on its own snapshots, so more of those may help" * case.held_out
     warn(
-        f"the result is infeasible{who * several}: it misses {named} {', '.join(broken)}{few}",
+        f"the result is infeasible{who * several}: it misses {' and '.join(broken)}{few}",
         StatusWarning,
     )
 
