@@ -101,7 +101,7 @@ def published(channels: int, rounds: int) -> None:
             brief, needed = _timed(links, **known, max_iterations=int(steps))
             if brief.rate >= peer.rate:
                 break
-        rates = [float(each) for each in (ours.rate, ours.simulated_rate_error, peer.rate)]
+        rates = [float(each or 0) for each in (ours.rate, ours.simulated_rate_error, peer.rate)]
         rows.append([distance, *rates, taken / needed, taken / whole])
     names = ["ours", "error", "the peer's", "times sooner at its rate", "at our own"]
     print_table(["L, m", *names], rows)

@@ -64,6 +64,7 @@ def fractional_programming(problem: torchstar.Problem) -> Iterator[tuple[np.ndar
     """Yields the surfaces [B, 2, N] and the beams [B, M, K] after each round."""
     first, second, direct = (each[:, 0].numpy(force=True) for each in problem.links())
     amplifier, root = problem.source.amplifier, float(problem.system.power) ** 0.5
+    assert amplifier is not None
     first, direct, users = root * first, root * direct.mT, second.shape[1]
     start = problem.random().numpy(force=True)
     surface = np.sqrt(_power(start).sum(1, keepdims=True)) * np.exp(1j * np.angle(start[:, 1:]))
