@@ -36,6 +36,13 @@ class Outcome:
 
 
 @pytest.fixture
+def undrawn(monkeypatch):
+    """`compare` scores no iterates and draws nothing, which is most of a small comparison."""
+    monkeypatch.setattr("torchstar.studies.compare.fill", lambda *_: None)
+    monkeypatch.setattr("torchstar.studies.report.report", lambda *_: None)
+
+
+@pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Runs the command in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)

@@ -96,6 +96,7 @@ def test_a_method_named_pgam_never_switches_to_lbfgs(source, monkeypatch):
     assert ("stochastic" in result.algorithm) == (source == "street")
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_precoder_and_the_worst_user_are_plain_options(cli):
     common = "compare street --set surface.rows=2 --methods random --samples 400"
     assumed = cli(common, "--pilot-dbm 10 --json").json["methods"]["random"]

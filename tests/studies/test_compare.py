@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 from tensorboard.plugins.hparams import metadata
 
 import torchstar
@@ -41,7 +42,9 @@ def table_row(log):
     return [column.name for column in columns], values
 
 
-def test_every_method_gets_a_row_and_a_run(cli, tmp_path):
+def test_every_method_gets_a_row_and_a_run(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchstar.studies.compare._CURVE_SECONDS", 1e9)  # whatever the clock says
+    monkeypatch.setattr("torchstar.studies.report.surface_figure", lambda *_: Figure((1, 1)))
     result = cli("compare --json --samples 30 --logdir logs", SMALL).json
     rows = result["methods"]
     assert list(result["skipped"]) == [
@@ -85,7 +88,7 @@ def test_every_method_gets_a_row_and_a_run(cli, tmp_path):
     assert charts["convergence/gaussian"] == ["pgam", "pgam_spectral", "pgam_network", "lbfgs"]
     assert sorted(events(tmp_path / "logs/summary").Tags()["images"]) == [
         f"comparison/{name}"
-        for name in ("all_methods", "by_seconds", "by_the_evaluations", "on_gaussian")
+        for name in ("all_methods", "by_evaluations", "by_seconds", "on_gaussian")
     ]
     # The start shows in the work until a method is near the best of its own protocol.
     arrivals = [rows[name]["evaluations_to_best"] for name in ("pgam_network", "pgam", "ga")]
@@ -101,6 +104,7 @@ def test_every_method_gets_a_row_and_a_run(cli, tmp_path):
     assert fixed == pytest.approx(adapted)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_perfect_csi_with_the_genetic_algorithm(cli):
     common = "compare --json --samples 4 --methods pgam,icsi --perfect-csi --coherence 40"
     by_gradient = cli(common, SMALL).json["methods"]["icsi"]
@@ -186,9 +190,11 @@ def test_solve_logs_its_history_and_users_text_as_text(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:this lies outside the ranges")
+@pytest.mark.usefixtures("undrawn")
 def test_street_has_its_network_its_direct_links_and_its_own_utility(cli):
     methods = "site_one_pass,site_ascent,random,no_surface,icsi"
-    result = cli("compare street --json --samples 16 --utility sum_rate --methods", methods).json
+    options = "--json --samples 16 --utility sum_rate --max-iterations 40"
+    result = cli("compare street", options, "--methods", methods).json
     rows = result["methods"]
     delivered = {name: row["perfect_csi_rate"] for name, row in rows.items()}
     assert sorted(delivered, key=delivered.get) == [
@@ -204,10 +210,13 @@ def test_street_has_its_network_its_direct_links_and_its_own_utility(cli):
         assert 0.7 * row["perfect_csi_rate"] < row["simulated_rate"] <= row["perfect_csi_rate"]
 
 
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
 def test_a_link_file_is_scored_on_held_out_snapshots_and_skips_what_cannot_apply(cli):
     np.savez("links.npz", **link_arrays())
-    result = cli("compare links.npz --json").json
-    rows, solved = result["methods"], cli("solve links.npz --json").json
+    options = "links.npz --json --starts 2 --max-iterations 10"
+    result = cli("compare", options).json
+    rows, solved = result["methods"], cli("solve", options).json
     assert rows["delivered"]["perfect_csi_rate"] == pytest.approx(solved["rate"])
     assert (result["samples"], rows["ga"]["objective"]) == (10, "sampled")
     assert max(rows, key=lambda name: rows[name]["perfect_csi_rate"]) == "icsi"

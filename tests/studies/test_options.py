@@ -96,6 +96,7 @@ def test_a_job_brings_its_files_to_a_machine_that_lacks_them(tmp_path, monkeypat
     assert failed["error"].startswith("utility: own.py: ")
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_coherence_lengths_share_one_design_and_compare_agrees(cli, tmp_path):
     common = f"{SMALL} --set pilot_dbm=23 --set pilot_symbols=5 --samples 12"
     cli("sweep", common, "--vary coherence_symbols=3,20,100 --vary method=random,icsi")
@@ -124,6 +125,7 @@ def test_known_channels_are_a_value_of_the_pilots_axis(cli, tmp_path):
     assert load("paper", pilot_dbm="None").pilots is None
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_random_baseline_is_the_mean_over_surfaces(cli):
     source = load("street", surface__rows=2, surface__columns=2)
     links = torchstar.draw(source, 1500, seed=5)

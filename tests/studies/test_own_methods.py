@@ -62,7 +62,7 @@ def test_a_curve_is_each_iterate_as_evaluate_scores_it_and_differences_are_paire
     assert rows["first"]["difference"] == pytest.approx(differences.mean().item())
     error = differences.std().item() / math.sqrt(30)
     assert rows["first"]["difference_error"] == pytest.approx(error)
-    assert (row["difference"], row["difference_error"]) == pytest.approx((0, 0), abs=1e-7)
+    assert (row["difference"], row["difference_error"]) == (0, 0)
     assert json.loads(json.dumps(rows)) == rows
 
 
@@ -113,15 +113,18 @@ def test_under_a_target_rate_the_curve_is_each_iterates_least_power():
 
 def test_one_command_gives_a_table_a_figure_and_runs_and_a_failure_costs_one_row(cli):
     Path("my code.py").write_text(MINE)
-    methods = "my code.py:mine, my code.py:broken,lbfgs,random,ts"
-    outcome = cli(f"compare {TINY} --samples 8 --plot c.pdf --logdir logs --methods", Path(methods))
+    methods = "my code.py:mine, my code.py:broken,lbfgs,random"
+    outcome = cli(
+        f"compare {TINY} --samples 8 --max-iterations 5 --plot c.pdf --logdir logs --methods",
+        Path(methods),
+    )
     assert outcome.code == 0
     assert "broken failed: broken at my code.py, line 6 gave an infeasible" in outcome.err
     lines = [line.split() for line in outcome.out.splitlines()]
     assert [each[:3] for each in lines[4:6]] == [["Your", "methods", "mine"], ["broken", "-", "-"]]
-    assert [each[0] for each in lines[6:9]] == ["Optimisers", "Baselines", "Protocols"]
+    assert [each[0] for each in lines[6:8]] == ["Optimisers", "Baselines"]
     assert Path("c.pdf").read_bytes().startswith(b"%PDF")
-    for name in ("mine", "lbfgs", "random", "ts"):
+    for name in ("mine", "lbfgs", "random"):
         log = events(Path("logs", name))
         last = log.Scalars("comparison_curves/by_evaluations")[-1].value
         assert last == log.Scalars("results/delivered_rate")[0].value

@@ -1,7 +1,6 @@
 """Which method delivers most, and how soon: bars and convergence curves, in the journal style."""
 
 import itertools
-import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,12 +13,14 @@ from matplotlib.lines import Line2D
 
 from torchstar.pictures.style import COLUMN, curve_style, journal_style
 
-# A card of TensorBoard's shows about 410 by 220 pixels, and it scales larger pictures crudely.
-_CARD, _CARD_DPI = (4.1, 2.2), 100
+# A card of TensorBoard's shows so many pixels, and it scales other sizes crudely. So a card's text
+# is as large as its lines leave room for, within these dots per inch.
+_CARD, _CARD_DPI = (406, 210), (70, 115)
+_CARD_LINE, _CARD_HEADINGS = 0.125, 9  # inches; the most lines that have the groups' names too
 _LINE, _PANEL, _AXIS = 0.145, 1.85, 0.45  # inches: a line of text, a panel of curves, an x axis
 _SOONEST = 1e-4  # seconds; a logarithmic axis has no zero
 _MARKS = 6  # on a curve
-_LETTERS = 26  # of a label
+_LETTERS = 30  # of a label; a longer one is cut short
 _WORK = {"evaluations": (1, "Evaluations of the objective"), "seconds": (2, "Time (s)")}
 
 
@@ -51,7 +52,9 @@ def _lines(entries: Sequence[Entry], headed: bool) -> list[tuple[str, int | None
     lines: list[tuple[str, int | None]] = []
     for group, members in itertools.groupby(enumerate(entries), lambda pair: pair[1].group):
         lines += [(group, None)] * headed
-        lines += [(textwrap.shorten(each.label, 40, placeholder="…"), i) for i, each in members]
+        for index, entry in members:
+            long = len(entry.label) > _LETTERS
+            lines.append((entry.label[: _LETTERS - 1] + "…" if long else entry.label, index))
     return lines
 
 
@@ -71,7 +74,7 @@ def _draw_bars(axis: Axes, entries: Sequence[Entry], label: str, headed: bool) -
         if entry.error is not None:
             axis.errorbar(entry.value, place, xerr=entry.error, color="k", lw=0.6, capsize=1.5)
         if entry.net is not None:
-            axis.plot(entry.net, place, "|", color="k", markersize=6, markeredgewidth=1.2)
+            axis.plot(entry.net, place, "ok", markerfacecolor="w", markersize=3.2, clip_on=False)
         text = f"{entry.value:{form}}".replace("-", "−")
         axis.annotate(
             text, (1, place), (3, 0), axis.get_yaxis_transform(), "offset points", va="center"
@@ -82,7 +85,7 @@ def _draw_bars(axis: Axes, entries: Sequence[Entry], label: str, headed: bool) -
     axis.tick_params(axis="y", length=0)
     netted = any(each.net is not None for each in entries)
     axis.set(ylim=(len(lines) - 0.4, -0.6), axisbelow=True)
-    axis.set_xlabel(label + "\nThick marks: on estimates, net of pilots" * netted)
+    axis.set_xlabel(label + "\nCircles: net rate on estimates" * netted, linespacing=1)
     axis.grid(axis="x")
 
 
@@ -103,29 +106,47 @@ def _draw_curves(axis: Axes, entries: Sequence[Entry], label: str, against: str)
             marked = slice(index % stride, None, stride)
             axis.plot(work, values, markevery=marked, **style)
             axis.plot(work[-1], values[-1], marker=style["marker"], color=style["color"])
-    axis.set(xlabel=words, ylabel=textwrap.fill(label, 32), axisbelow=True)
+    axis.set(xlabel=words, ylabel=textwrap.fill(label, _LETTERS), axisbelow=True)
     axis.set_xscale("log")
+    axis.locator_params("y", nbins=6)
     axis.grid()
 
 
+def _legend_lines(entries: Sequence[Entry], headed: bool) -> list[tuple[str, int | None]]:
+    drawn = [index for index, each in enumerate(entries) if each.curve is not None]
+    lines = _lines([entries[index] for index in drawn], headed)
+    return [(text, None if place is None else drawn[place]) for text, place in lines]
+
+
+def _in_two_columns(lines: list[tuple[str, int | None]]) -> list[tuple[str, int | None]]:
+    """With blank lines that make the second column begin with a group's name, if there are any."""
+    cuts = [place for place, (_, index) in enumerate(lines) if place and index is None]
+    cut = min(cuts, key=lambda place: abs(2 * place - len(lines)), default=(len(lines) + 1) // 2)
+    height, blank = max(cut, len(lines) - cut), [("", None)]
+    return [
+        *lines[:cut],
+        *blank * (height - cut),
+        *lines[cut:],
+        *blank * (height + cut - len(lines)),
+    ]
+
+
 def _add_legend(
-    figure: Figure | SubFigure, entries: Sequence[Entry], headed: bool, **place: Any
+    figure: Figure | SubFigure,
+    entries: Sequence[Entry],
+    lines: list[tuple[str, int | None]],
+    **place: Any,
 ) -> None:
-    handles, labels = [], []
-    drawn = {each.group for each in entries if each.curve is not None}
-    for text, index in _lines(entries, headed):
-        if index is None and text in drawn:
-            handles.append(Line2D([], [], linestyle="none"))
-        elif index is not None and entries[index].curve is not None:
-            handles.append(Line2D([], [], **curve_style(index)))
-            if entries[index].level:
-                handles[-1].set_marker("none")
-        else:
-            continue
-        labels.append(textwrap.fill(text, _LETTERS))
-    legend = figure.legend(handles, labels, frameon=False, handlelength=2.4, **place)
-    for label, handle in zip(legend.get_texts(), handles, strict=True):
-        label.set_fontweight("bold" if handle.get_linestyle() == "None" else "normal")
+    handles = []
+    for _, index in lines:
+        style = {"linestyle": "none"} if index is None else curve_style(index)
+        handles.append(Line2D([], [], **style))  # type: ignore[arg-type]
+        if index is not None and entries[index].level:
+            handles[-1].set_marker("none")
+    labels = [text for text, _ in lines]
+    legend = figure.legend(handles, labels, frameon=False, borderpad=0, **place)
+    for label, (_, index) in zip(legend.get_texts(), lines, strict=True):
+        label.set_fontweight("bold" if index is None else "normal")
 
 
 def _laid_out(figure: Figure) -> Figure:
@@ -138,42 +159,47 @@ def _laid_out(figure: Figure) -> Figure:
 def comparison_figure(entries: Sequence[Entry], label: str) -> Figure:
     """A column wide: the results, and the curves against the time and against the evaluations."""
     headed = _has_groups(entries)
-    count = len(_lines(entries, headed))
-    bars = _LINE * (count + 1) + _AXIS
-    curves = 2 * _PANEL + _LINE * (math.ceil(count / 2) + 1)
+    legend = _in_two_columns(_legend_lines(entries, headed))
+    bars = _LINE * (len(_lines(entries, headed)) + 1) + _AXIS
+    curves = 2 * _PANEL + _LINE * len(legend) / 2
     with journal_style():
         figure = Figure(figsize=(COLUMN, bars + curves), dpi=150, layout="constrained")
         top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(bars, curves))[:, 0]
         _draw_bars(top.subplots(), entries, label, headed)
         for axis, against in zip(bottom.subplots(2), ("seconds", "evaluations"), strict=True):
             _draw_curves(axis, entries, label, against)
-        _add_legend(bottom, entries, headed, loc="outside lower center", ncols=2)
+        _add_legend(bottom, entries, legend, loc="outside lower center", ncols=2, handlelength=2.4)
         return _laid_out(figure)
 
 
 def _card(lines: int, spare: float) -> Figure:
-    height = max(_CARD[1], _LINE * lines + spare)
-    return Figure(figsize=(_CARD[0], height), dpi=_CARD_DPI, layout="constrained")
+    """With room for so many `lines` of text and `spare` inches."""
+    (width, height), needed = _CARD, _CARD_LINE * lines + spare
+    dpi = int(np.clip(height / needed, *_CARD_DPI))
+    size = (width + 0.5) / dpi, max((height + 0.5) / dpi, needed)  # The canvas rounds down.
+    return Figure(figsize=size, dpi=dpi, layout="constrained")
 
 
 def _headed_on_card(entries: Sequence[Entry]) -> bool:
     """The groups keep their order even where there is no room for their names."""
-    return _has_groups(entries) and _LINE * len(_lines(entries, True)) + _AXIS <= _CARD[1]
+    return _has_groups(entries) and len(_lines(entries, True)) <= _CARD_HEADINGS
 
 
 def bars_card(entries: Sequence[Entry], label: str) -> Figure:
     headed = _headed_on_card(entries)
     with journal_style():
-        figure = _card(len(_lines(entries, headed)), _AXIS)
+        figure = _card(len(_lines(entries, headed)), _AXIS + _CARD_LINE)
         _draw_bars(figure.subplots(), entries, label, headed)
         return _laid_out(figure)
 
 
 def curves_card(entries: Sequence[Entry], label: str, against: str) -> Figure:
     """Against `seconds` or `evaluations`."""
-    headed = _headed_on_card(entries)
+    lines = _legend_lines(entries, _headed_on_card(entries))
     with journal_style():
-        figure = _card(len(_lines(entries, headed)), _LINE)
+        figure = _card(len(lines), _CARD_LINE)
         _draw_curves(figure.subplots(), entries, label, against)
-        _add_legend(figure, entries, headed, loc="outside right upper")
+        _add_legend(
+            figure, entries, lines, loc="outside right upper", handlelength=1.8, labelspacing=0.1
+        )
         return _laid_out(figure)

@@ -197,7 +197,7 @@ def _curve(runner: Runner, own: Result, measure: Measure, goal: float | None) ->
         iterates = None  # Without their beams they would be designs that spend other pilots.
     end = measure.of(own.solution).value, own.evaluations, own.solution.seconds
     score = functools.partial(runner.value_of, own, measure=measure)
-    return Curve(iterates, end, score, measure.sign, goal)
+    return Curve(iterates, end, score, measure.sign, goal, own.scoring_seconds)
 
 
 def _add_curves(runner: Runner, result: Comparison, seconds: float) -> None:

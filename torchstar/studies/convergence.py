@@ -27,6 +27,7 @@ class Curve:
     score: Callable[[Design], float]
     sign: int  # of a change for the better
     goal: float | None = None  # the value that counts as the best
+    cost: float = 0  # the seconds that scoring an iterate is expected to take
     seconds: float = 0  # spent on scoring
     _values: dict[int, float] = field(default_factory=dict)
 
@@ -58,8 +59,12 @@ class Curve:
         twins = (each for each in self._values if each < surfaces.shape[1] and beams is None)
         twin = next((k for k in twins if torch.equal(surfaces[:, k], surfaces[:, index])), None)
         design = Design.given(surfaces[:, index], beams=None if beams is None else beams[:, index])
-        self._values[index] = self.score(design) if twin is None else self._values[twin]
-        self.seconds += time.perf_counter() - began
+        if twin is not None:
+            self._values[index] = self._values[twin]
+            return
+        self._values[index] = self.score(design)
+        self.cost = time.perf_counter() - began
+        self.seconds += self.cost
 
     def points(self) -> list[tuple[float, float, float]]:
         """Each scored iterate's value, evaluations and seconds. One without a value is left out."""
@@ -76,11 +81,13 @@ class Curve:
 
 
 def fill(curves: Iterable[Curve], seconds: float, monitor: Monitor) -> None:
-    """Score iterates for about so many `seconds`, of which each curve gets an equal share."""
+    """Score iterates for up to so many `seconds`, of which each curve gets an equal share."""
     curves = list(curves)
     for done in itertools.count():
-        waiting = [(each, index) for each in curves if (index := each.next_index()) is not None]
-        if not waiting or sum(each.seconds for each in curves) >= seconds:
+        left = seconds - sum(each.seconds for each in curves)
+        afforded = (each for each in curves if each.cost < left)
+        waiting = [(each, index) for each in afforded if (index := each.next_index()) is not None]
+        if not waiting:
             return
         monitor.tell("scoring iterates", done)
         curve, index = min(waiting, key=lambda pair: pair[0].seconds)

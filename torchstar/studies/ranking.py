@@ -21,7 +21,7 @@ class Estimate:
     """A method's figure.
 
     Attributes:
-        error: its standard error; 0 for a prediction, and None if there is no estimate of it.
+        error: its standard error; None for a prediction, or if there is no estimate of it.
         draws: [S], a value for each draw or drop, whose fluctuation causes that error.
     """
 
@@ -70,6 +70,8 @@ def paired_error(one: Estimate, other: Estimate) -> float | None:
     """
     if one.error is None or other.error is None:
         return None
+    if one.draws is other.draws is not None:
+        return 0.0
     if one.draws is None or other.draws is None or one.draws.shape != other.draws.shape:
         return math.hypot(one.error, other.error)
     pairs = torch.stack([one.draws, other.draws]).double()

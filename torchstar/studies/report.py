@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchstar.errors import warn
 from torchstar.io.atomic import PathLike
 from torchstar.io.figures import pixels, save_figure
+from torchstar.io.tensorboard import curve_of, log_images, log_run
 from torchstar.pictures.comparison import Entry, bars_card, comparison_figure, curves_card
 from torchstar.pictures.style import literal
 from torchstar.pictures.surface import surface_figure
@@ -49,14 +51,12 @@ def _entries(result: "Comparison") -> dict[str, Entry]:
 
 
 def _cards(result: "Comparison", entries: Mapping[str, Entry]) -> dict[str, np.ndarray]:
-    """TensorBoard shows them in the order of their tags."""
-    from torchstar.io.tensorboard import curve_of
-
+    """Pictures for TensorBoard, by their tags."""
     every, label = list(entries.values()), _quantity(result)
     figures = {
         "all_methods": bars_card(every, label),
         "by_seconds": curves_card(every, label, "seconds"),
-        "by_the_evaluations": curves_card(every, label, "evaluations"),
+        "by_evaluations": curves_card(every, label, "evaluations"),
     }
     # Methods that maximised the same objective also share a chart of that objective.
     histories = {name: curve_of(result.results[name].history) for name in entries}
@@ -72,14 +72,7 @@ def _cards(result: "Comparison", entries: Mapping[str, Entry]) -> dict[str, np.n
     return {f"comparison/{name}": pixels(figure) for name, figure in figures.items()}
 
 
-def _log(result: "Comparison", source: Source, logdir: PathLike) -> None:
-    """One run for each method, and one for the figures."""
-    from torchstar.io.tensorboard import curve_of, log_images, log_run  # slow to import
-
-    if entries := _entries(result):
-        folder = log_images(logdir, "summary", _cards(result, entries))
-        figure = comparison_figure(list(entries.values()), _quantity(result))
-        save_figure(figure, folder / "comparison.png", dpi=200)
+def _log_methods(result: "Comparison", source: Source, logdir: PathLike) -> None:
     for name, own in result.results.items():
         row, options = result.rows[name], own.case.problem.options
         names = ("protocol", "precoder", "optimizer", "seed", "target_rate")
@@ -109,7 +102,15 @@ def _log(result: "Comparison", source: Source, logdir: PathLike) -> None:
 def report(
     result: "Comparison", source: Source, plot: PathLike | None, logdir: PathLike | None
 ) -> None:
-    if plot is not None and (entries := _entries(result)):
-        save_figure(comparison_figure(list(entries.values()), _quantity(result)), plot)
+    """TensorBoard gets one run for each method, and one for the figures."""
+    if entries := _entries(result):
+        figure = comparison_figure(list(entries.values()), _quantity(result))
+        if plot is not None:
+            save_figure(figure, plot)
+        if logdir is not None:
+            folder = log_images(logdir, "summary", _cards(result, entries))
+            save_figure(figure, folder / "comparison.png", dpi=200)
+    elif plot is not None:
+        warn(f"{plot} was not drawn, since no method solved the problem")
     if logdir is not None:
-        _log(result, source, logdir)
+        _log_methods(result, source, logdir)

@@ -37,6 +37,7 @@ class Result:
     solution: Solution  # with the figures that the comparison reports first
     figures: Figures
     evaluations: int
+    scoring_seconds: float
     history: Solution  # as `solve` gives it, with the history of the method's own objective
 
 
@@ -151,6 +152,7 @@ class Runner:
         options, monitor = case.problem.options, case.problem.monitor
         with _ignoring(ZeroGainWarning, StatusWarning):  # The row shows both.
             design, solution = solved(case, self.source.origin)
+        scoring = monitor.seconds - solution.seconds
         case, on_pilots = _unmonitored(case), self.source.pilots is not None
         reported, own = solution, _number(solution.rate)
         if options.from_pilots and self.pilots is not None:  # on its estimates, if it has such
@@ -178,7 +180,7 @@ class Runner:
             known, estimated = (other, first) if on_pilots else (first, other)
             symbols = design.rounds * int(self.pilots.symbols)
             figures |= _rates(known, estimated, symbols, int(self.pilots.coherence))
-        return Result(case, design, reported, figures, monitor.evaluations, solution)
+        return Result(case, design, reported, figures, monitor.evaluations, scoring, solution)
 
     def value_of(self, result: Result, iterate: Design, measure: Measure) -> float:
         """Of one of the method's iterates, or NaN if that breaks a constraint.
