@@ -51,7 +51,6 @@ def test_every_method_gets_a_row_and_a_run(cli, tmp_path, monkeypatch):
         "site_one_pass",
         "site_ascent",
         "no_surface",
-        "pilot_network",
     ]
     assert list(rows) == [name for name in METHOD_NAMES if name not in result["skipped"]]
     assert (
@@ -225,7 +224,6 @@ def test_a_link_file_is_scored_on_held_out_snapshots_and_skips_what_cannot_apply
         "cascaded_corrected",
         "site_one_pass",
         "site_ascent",
-        "pilot_network",
     }
     assert "not derived" in result["skipped"]["cascaded"]
 

@@ -133,6 +133,40 @@ def test_one_command_gives_a_table_a_figure_and_runs_and_a_failure_costs_one_row
     assert {row.kind for row in METHODS.values()} < set(KINDS)
 
 
+def test_over_drops_the_pairs_are_drops():
+    source, options = small("half_circles", 2, 2), {"drops": 5, "samples": 6, "precoder": "rzf"}
+    methods = [lambda problem: problem.random(), "random"]
+    rows = torchstar.compare(source, methods, **options, logdir="logs")
+    own, random = (torchstar.solve(source, method=each, **options) for each in methods)
+    error = (own.drop_rates - random.drop_rates).std().item() / math.sqrt(5)
+    assert rows["random"]["difference_error"] == pytest.approx(error)
+    assert events(Path("logs/lambda")).Tags()["images"] == ["surface"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_higher_value_that_breaks_a_constraint_is_not_the_best():
+    class Capped(torchstar.Utility):
+        def forward(self, channels, system):
+            return channels.abs().square().sum((-2, -1))[..., None]
+
+        def overall(self, means):
+            return means[..., 0]
+
+        def constraints(self, means):
+            return cap - means
+
+    source = small()
+    cap = 1.2 * torchstar.draw_channels(source, STEPS[0]).abs().square().sum((1, 2)).mean()
+
+    def focused(problem):
+        return torchstar.solve(source, starts=1).coefficients[None]
+
+    rows = torchstar.compare(source, [first, focused], utility=Capped(), samples=100)
+    assert rows["focused"]["value"] > 1.5 * rows["first"]["value"]
+    assert (rows["focused"]["status"], rows["focused"]["difference"]) == ("infeasible", None)
+    assert rows["first"]["seconds_to_best"] is not None
+
+
 def test_names_are_kept_apart_and_a_shared_design_is_run_once():
     def ga(problem):
         return problem.random()

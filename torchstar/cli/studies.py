@@ -26,7 +26,7 @@ def compare(
         str | None,
         Option(
             help="Names with commas, as in mine.py:proposed,pgam,ga. Differences are from the "
-            "first. Default: all of ours but es and uniform_split. "
+            "first. Default: all but es, uniform_split and pilot_network. "
             + methods_by_kind("instantaneous")
         ),
     ] = None,

@@ -140,7 +140,7 @@ def _add_legend(
     handles = []
     for _, index in lines:
         style = {"linestyle": "none"} if index is None else curve_style(index)
-        handles.append(Line2D([], [], **style))  # type: ignore[arg-type]
+        handles.append(Line2D([], [], **style))
         if index is not None and entries[index].level:
             handles[-1].set_marker("none")
     labels = [text for text, _ in lines]

@@ -336,6 +336,7 @@ METHODS = {
             "start": "network",
             "network_kind": "pilots",
         },
+        compared=False,
     ),
     "icsi": MethodPart(
         "Instantaneous CSI, from pilots",

@@ -13,6 +13,7 @@ from torchstar.pictures.comparison import Entry, bars_card, comparison_figure, c
 from torchstar.pictures.style import literal
 from torchstar.pictures.surface import surface_figure
 from torchstar.problem.parts import KINDS, OBJECTIVES
+from torchstar.sources.drops import RandomUsers
 from torchstar.sources.source import Source
 from torchstar.studies.wording import rate_words, tick_words, value_words
 
@@ -73,6 +74,9 @@ def _cards(result: "Comparison", entries: Mapping[str, Entry]) -> dict[str, np.n
 
 
 def _log_methods(result: "Comparison", source: Source, logdir: PathLike) -> None:
+    scene = source
+    if isinstance(source, RandomUsers):  # The picture is of the first drop's surface.
+        scene = source.drops(1, result.options.seed)[0][0]
     for name, own in result.results.items():
         row, options = result.rows[name], own.case.problem.options
         names = ("protocol", "precoder", "optimizer", "seed", "target_rate")
@@ -86,7 +90,7 @@ def _log_methods(result: "Comparison", source: Source, logdir: PathLike) -> None
         about["predicted_rate"] = row["rate"] if objective and not objective.drawn else None
         surface, table = own.design.surfaces[0], options.states
         states = table and (table.nearest(surface, options.protocol == "ts"), table)
-        image = pixels(surface_figure(source, surface, states)) if surface.any() else None
+        image = pixels(surface_figure(scene, surface, states)) if surface.any() else None
         figures = {key: value for key, value in row.items() if not key.startswith("curve_")}
         points = [row.get(f"curve_{each}") or () for each in ("values", "evaluations", "seconds")]
         log_run(
