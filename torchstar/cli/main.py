@@ -22,8 +22,8 @@ app = typer.Typer(
 )
 for command in (surfaces.solve, surfaces.evaluate, studies.compare, sweep.sweep):
     app.command(cls=GroupedCommand)(command)
-for command in (train.train, channels.draw, channels.precode, studies.figures):
-    app.command()(command)
+for other in (train.train, channels.draw, channels.precode, studies.figures):
+    app.command()(other)
 
 
 def _print_version(wanted: bool) -> None:
