@@ -109,6 +109,20 @@ def exact_max_min(channels: Tensor, params: SinrParameters) -> tuple[Tensor, Cal
     return rates.detach(), lambda: torch.autograd.grad(total, point)[0]
 
 
+class Milli(torchstar.Utility):
+    """The sum rate under RZF with learnt shares of the power, whose logits are in thousandths."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.logits = torch.nn.Parameter(torch.zeros(4))
+
+    def forward(self, channels: Tensor, system: torchstar.System) -> Tensor:
+        gram = channels.mH @ channels + 4 / system.power * torch.eye(4)
+        beams = torch.nn.functional.normalize(channels @ torch.linalg.inv(gram), dim=-2)
+        powers = system.power * (1000 * self.logits).softmax(-1)
+        return rate_of(system.sinrs(channels, beams * powers.sqrt())).sum(-1)
+
+
 def plain_size(probe: Probe, part: slice, guess: float, doublings: int) -> float:
     """A parameter's size is the root mean square of its first values, or 1 if they are 0."""
     return guess
@@ -146,7 +160,7 @@ HEURISTICS = {
     "beam_domain": Heuristic(
         "the beam-domain starts alone",
         replaced(surrogate, "beam_domain_starts", lambda *_: None),
-        LARGE,
+        placed(64, *["street"] * 4, 12, 14),
     ),
     "surrogate_steps": Heuristic(
         "more steps on the surrogate above 1,024 elements",
@@ -178,6 +192,14 @@ HEURISTICS = {
             "least rate, learnt beams",
             "least uplink rate",
         ),
+    ),
+    "small_parameters": Heuristic(
+        "the same for parameters of the size 0.001",
+        replaced(Probe, "size", plain_size),
+        [
+            Case(partial(torchstar.load, "street"), {"utility": Milli(), "seed": n})
+            for n in range(3)
+        ],
     ),
     "refinement": Heuristic(
         "L-BFGS after the steps, for a utility on known channels",

@@ -1,6 +1,5 @@
 """The surface and the fixed powers of the precoder `mmse`, optimised together."""
 
-import math
 from dataclasses import replace
 
 from torchstar.methods import statistical
@@ -25,7 +24,6 @@ def _one_scenario(problem: Problem, design: Design) -> Design:
         )
         point = utility.point(parameters_of(first, problem.training))
         objective = MeanUtility.of(utility, point, problem.options.seed)
-        objective.usual_noise = math.inf  # Balanced powers leave the gradient little noise.
         objective.gained = float(run.score)
         later = maximise_noisy(problem, objective, run.surface.unsqueeze(0), left, warm=True)
         problem.monitor.ran("further such steps of the surface together with the MMSE precoder")

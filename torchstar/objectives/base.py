@@ -121,9 +121,6 @@ class StochasticObjective(ABC):
     a scenario are evaluated on the same draws (common random numbers).
     """
 
-    # N times the variance of one draw's gradient, for which the schedule's draws were tuned.
-    usual_noise = 0.0
-
     def begin(self, surfaces: Tensor) -> ObjectiveState:
         """The initial state of `surfaces` [C, B, 2, N]."""
         return ()

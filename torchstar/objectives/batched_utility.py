@@ -244,13 +244,12 @@ class BatchedUtility:
 
     def _call(self, parameters: Parameters, method: str, *arguments: Any) -> Tensor:
         device = self.source.device
-        parameters = {name: each for name, each in parameters.items() if name != _BUDGET}
+        own = {name: each for name, each in parameters.items() if name != _BUDGET}
         try:
             with nullcontext() if self._at_home else device:  # for the tensors that it makes
-                if parameters:
-                    result = torch.func.functional_call(
-                        self._calls, parameters, (method, *arguments)
-                    )
+                if own:
+                    result = torch.func.functional_call(self._calls, own, (method, *arguments))
+                    parameters.update(own)  # The call may have assigned a buffer anew.
                 else:
                     result = self._calls(method, *arguments)
         except Exception as error:

@@ -17,7 +17,11 @@ def copied(module: Module, device: torch.device, dtype: torch.dtype) -> Module:
     """A copy on `device` in the precision of `dtype`. `Module.to` would drop imaginary parts."""
 
     def moved(tensor: Tensor) -> Tensor:
-        return cast(tensor.data if is_lazy(tensor) else tensor, device, dtype)
+        if is_lazy(tensor):  # It has no shape yet, so `cast` could not look at it.
+            return tensor.data.to(
+                device, cast(torch.empty(0, dtype=tensor.dtype, device=device), device, dtype).dtype
+            )
+        return cast(tensor, device, dtype)
 
     # PyTorch cannot copy a lazy buffer.
     fresh = {

@@ -26,7 +26,6 @@ class Delivered(StochasticObjective):
     scheme: Scheme
     rng: torch.Generator
     source: Source
-    usual_noise = 20.0  # (bit/s/Hz)²
 
     @classmethod
     def of(cls, source: Source, scheme: Scheme, seed: int) -> Self:

@@ -105,7 +105,6 @@ class MeanUtility(StochasticObjective):
     _drift: float = 0.0
     _scales_drift: float = 0.0  # the same, since the outputs' scales were measured
     _total: Tensor | None = None  # the Lagrangian's scale in the last comparison, [B]
-    usual_noise = 2.0  # Gradients are in units of the value's response to the channels.
 
     @classmethod
     def of(
