@@ -5,7 +5,7 @@ It is no `method`, since it trains the utility's parameters along with the surfa
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -35,6 +35,10 @@ def drawn_links(statistics: Statistics, count: int) -> Links:
     return links.bs_link.expand(count, -1, -1), user_links * scale, direct * scale
 
 
+def overall(metric: Any, means: Tensor) -> Tensor:
+    return metric.overall(means) if means.dim() else means
+
+
 def adam_on_links(
     statistics: Statistics,
     links: Links,
@@ -42,10 +46,11 @@ def adam_on_links(
     draws: Sequence[int],
     learning_rate: float,
     seed: int = 0,
+    goal: Callable[[Any, Tensor], Tensor] = overall,
 ) -> tuple[Tensor, Any]:
     """The surface [2, N] and the trained metric, after a step for each of `draws`.
 
-    It starts at random, and the steps decay as a cosine.
+    It starts at random, and the steps decay as a cosine. They maximise `goal(metric, means)`.
     """
     torch.manual_seed(seed)
     statistics, metric = statistics.to(torch.float32), copy.deepcopy(metric)
@@ -65,7 +70,7 @@ def adam_on_links(
         first_hop, user_links, direct = (each[at : at + count] for each in links)
         leaving = user_links * (raw / torch.linalg.vector_norm(raw, dim=0))[statistics.side]
         means = metric((leaving @ first_hop.mT).mT + direct, system).mean(0)
-        value = metric.overall(means) if means.dim() else means
+        value = goal(metric, means)
         unit = unit or abs(value.item())
         optimizer.zero_grad()
         (-value / unit).backward()
