@@ -23,12 +23,11 @@ class Floors(torchstar.Utility):
         return system.power * self.shares.softmax(-1)[:-1]
 
     def sinrs(self, channels: Tensor, system: Any) -> Tensor:
-        served = channels[..., self.first :]
+        served, powers = channels[..., self.first :], self.powers(system)
         identity = torch.eye(served.shape[-1], device=channels.device)
-        beams = served @ torch.linalg.inv(
-            served.mH @ served + len(identity) / system.power * identity
-        )
-        received = (served.mH @ normalize(beams, dim=-2)).abs() ** 2 * self.powers(system)
+        loading = len(identity) / powers.sum() * identity
+        beams = served @ torch.linalg.inv(served.mH @ served + loading)
+        received = (served.mH @ normalize(beams, dim=-2)).abs() ** 2 * powers
         return received.diagonal(dim1=-2, dim2=-1) / (1 + (received * (1 - identity)).sum(-1))
 
     def term(self, channels: Tensor, system: Any, rates: Tensor) -> Tensor:

@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 
 import torchstar
+from benchmarks import two_users
 from benchmarks.common import hardware, print_table
 from benchmarks.constrained_metrics import PROBLEMS
 from benchmarks.own import Design, Rows
 from benchmarks.own_adam import Links, adam_on_links, drawn_links
 from benchmarks.scenes import scene
+from examples.noma import Noma
+from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 
 LONG_RUN = [24] * 700 + [128] * 200  # draws in each step
@@ -28,7 +31,7 @@ class PrimalDual:
 
     def __init__(self) -> None:
         self.running: Tensor | None = None  # the objective's size, and then the constraints
-        self.multipliers = torch.zeros(())
+        self.multipliers = torch.tensor(0.25)  # From 0, a power would first fall to nothing.
 
     def __call__(self, metric: Any, means: Tensor) -> Tensor:
         value, constraints = metric.overall(means), metric.constraints(means)
@@ -50,7 +53,10 @@ def scored(statistics: Statistics, design: Design) -> tuple[float, float]:
 
 def long_runs(statistics: Statistics, links: Links, metric: Any) -> tuple[float, float]:
     """The score of the best of four. If none keeps its rates, of the one that comes nearest."""
-    runs = [adam_on_links(statistics, links, metric, LONG_RUN, 0.25, seed, PrimalDual()) for seed in range(4)]
+    runs = [
+        adam_on_links(statistics, links, metric, LONG_RUN, 0.25, seed, PrimalDual())
+        for seed in range(4)
+    ]
     scores = [scored(statistics, each) for each in runs]
     return max(scores, key=lambda score: (min(score[1], -ALLOWED), score[0]))
 
@@ -61,7 +67,7 @@ def floor_of(name: str, statistics: Statistics) -> float:
     return round(FLOOR_SHARE * float(torchstar.solve(statistics, precoder="rzf").rate), 2)
 
 
-def timed(source: Statistics, metric: Any, **options: Any) -> tuple[torchstar.Solution, float]:
+def timed(source: Source, metric: Any, **options: Any) -> tuple[torchstar.Solution, float]:
     began = time.process_time()
     return torchstar.solve(source, utility=metric, **options), time.process_time() - began
 
@@ -70,7 +76,7 @@ def without_constraints(kind: Any) -> Callable[..., Any]:
     return type("Free", (kind,), {"constraints": torchstar.Utility.constraints})
 
 
-def time_ratio(seconds: float, source: Statistics, free: Any, **options: Any) -> str:
+def time_ratio(seconds: float, source: Source, free: Any, **options: Any) -> str:
     """Minus the power does not depend on the surface, so without constraints it is refused."""
     try:
         return f"{seconds / timed(source, free, **options)[1]:.1f}"
@@ -106,6 +112,21 @@ def known(sources: dict[str, Statistics], titles: list[str], count: int) -> Rows
             yield [name, title, int(solution.infeasible), least, ratio]
 
 
+def noma(count: int) -> Rows:
+    for elements, power_dbm, least_rate in ((16, 30, 1.0), (16, 30, 3.0), (64, 10, 2.0)):
+        links = two_users.rayleigh_links(count, elements, seed=elements)
+        source = two_users.link_set(*links, power_dbm)
+        snrs = float(source.power) * two_users.best_gains(*links)
+        exact = torch.from_numpy(two_users.noma_sum_rate(snrs, least_rate))
+        solution, seconds = timed(source, Noma(least_rate), instantaneous=True)
+        assert solution.snapshot_values is not None
+        assert solution.infeasible is not None
+        gap = (solution.snapshot_values - exact)[exact.isfinite()].abs().max()
+        ratio = time_ratio(seconds, source, without_constraints(Noma)(), instantaneous=True)
+        counts = int(exact.isnan().sum()), int(solution.infeasible)
+        yield [elements, least_rate, *counts, f"{gap:.4f}", ratio]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parts = ["fading", "known", "noma"]
@@ -127,6 +148,9 @@ def main() -> None:
     if "known" in arguments.only:
         header = ["scene", "maximised", "infeasible", "least constraint", "time ratio"]
         print_table(header, known(sources, arguments.problems, arguments.channels))
+    if "noma" in arguments.only:
+        header = ["N", "least rate", "infeasible: exact", "ours", "largest gap", "time ratio"]
+        print_table(header, noma(arguments.channels))
 
 
 if __name__ == "__main__":

@@ -102,6 +102,11 @@ class Multipliers(NamedTuple):
         excess = self.total(values) / (_LARGEST * self.scales[:, :1])
         return self._replace(values=values / excess.clamp_min(1))
 
+    @property
+    def at_limit(self) -> Tensor:
+        """Where [E] they have grown as they do when there is no solution."""
+        return self.total()[:, 0] > _LARGEST / 2 * self.scales[:, 0]
+
     def stepped(self, constraints: Tensor) -> tuple[Tensor, Self]:
         """The outputs' weights [E, 1 + C] in the augmented Lagrangian's gradient; and a dual step.
 

@@ -38,6 +38,7 @@ _MOST_PAIRS, _MOST_COLUMNS = 40, 8192
 _PENALTY, _PENALTY_GROWTH = 10.0, 3.0
 _CORRECTIONS, _CORRECTION_STEPS = 10, 30
 _RESERVE = 0.25  # of the iterations, which the widths leave to those runs
+_OUT_OF_REACH = 0.01  # a violation, in the constraints' scales
 _MARGIN = 3e-5  # in each constraint's scale, so that the end is on the feasible side
 
 
@@ -140,11 +141,15 @@ class _Together(AutogradObjective):
         return replace(self, multipliers=later, penalty=self.penalty * growth)
 
     def unsettled(self, outputs: Tensor, tolerance: float) -> Tensor:
-        """Where [E] a constraint is broken, or its slack costs more than `tolerance`."""
+        """Where [E] a constraint is broken, or its slack costs more than `tolerance`.
+
+        An entry is given up if even the largest multipliers leave it far from its bounds.
+        """
         if (own := self.multipliers) is None:
             return torch.zeros_like(outputs[:, 0], dtype=torch.bool)
         cost = (own.values * (outputs[:, 1:] - own.margins)).sum(-1) / own.total()[:, 0]
-        return (self.violation(outputs) > 0) | (cost > tolerance)
+        violation = self.violation(outputs)
+        return ((violation > 0) | (cost > tolerance)) & ~(own.at_limit & (violation > _OUT_OF_REACH))
 
     def select(self, index: Tensor) -> Self:
         own = {k: getattr(self, k)[index] for k in ("surface", "point", "level", "unit")}
