@@ -27,7 +27,7 @@ class Sensing(torchstar.Utility):
         loading = users / system.power * torch.eye(users, device=channels.device)
         beams = known @ torch.linalg.inv(known.mH @ known + loading) @ self.mixture
         beams = normalize(beams, dim=-2) * (system.power * self.shares.softmax(-1)).sqrt()
-        at_target = ((channels[..., :1].mH @ beams).abs() ** 2).sum(-1)
+        at_target = ((channels[..., :1].mH @ system.limit(beams)).abs() ** 2).sum(-1)
         return torch.cat([at_target, (1 + system.sinrs(channels, beams)[..., 1:]).log2()], -1)
 
     def overall(self, means: Tensor) -> Tensor:

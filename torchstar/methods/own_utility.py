@@ -25,7 +25,9 @@ def _one_scenario(problem: Problem) -> Design:
     if known is not None and len(starts) > 1 and options.start_name in ("network", "spectral"):
         starts[1] = focused(problem, starts[0])[0]
     refines = objective.known is not None and options.may_switch
-    settles = utility.constrained and not refines
+    # L-BFGS meets the constraints, unless it has nothing continuous to move.
+    rigid = problem.feasible_set.discrete and not utility.sizes
+    settles = utility.constrained and (rigid or not refines)
     # Constraints are met only at the end, so the steps before leave some iterations for it.
     first_limit = limit - min(limit // 4, SETTLING.steps) * utility.constrained
     with seeded_globally(problem.training.device, options.seed, 0):

@@ -53,6 +53,7 @@ _MOMENT_DRAWS = 512  # for the pilots' estimator, and fewer while long steps soo
 _STALE = 1.0  # The estimator is renewed once the steps' scales add up to this.
 _PATIENCE = 3.0  # A run's whole gain counts as so many nepers when a gain is tested.
 # Under constraints:
+_STALE_SIZES = 3.0  # A power may have to grow by orders of magnitude, and its size with it.
 _FIRST_MEASUREMENTS = 4  # of the outputs' scales
 _MARGIN_ERRORS, MARGIN_DRAWS = 2.0, 8192  # A design is about as exact as a mean of so many draws.
 _FIT_BATCH, _FIT_REPEATS = 256, 3  # the draws of a step of the parameters alone; times the steps
@@ -96,6 +97,7 @@ class MeanUtility(StochasticObjective):
     known: Draws | None = None  # a batch [B], each with its subcarriers as draws
     gained: Tensor | float = 0.0  # by the first start, before this ascent, [B]
     has_invalid_draws: bool = False  # whether any draw has had no value
+    strict: bool = False  # whether meeting the constraints comes before any value
     lengths: Tensor | float = _LOGARITHM  # each parameter's size, for each of its numbers, [P]
     _sizes: list[float] | None = None
     _spread: Tensor | None = None  # for known channels
@@ -104,6 +106,7 @@ class MeanUtility(StochasticObjective):
     _unit: Tensor | None = None
     _drift: float = 0.0
     _scales_drift: float = 0.0  # the same, since the outputs' scales were measured
+    _sizes_drift: float = 0.0  # and since the parameters' sizes were
     _total: Tensor | None = None  # the Lagrangian's scale in the last comparison, [B]
 
     @classmethod
@@ -155,7 +158,7 @@ class MeanUtility(StochasticObjective):
 
     def _measure(self, point: Tensor, channels: Tensor) -> None:
         """Measures the parameters' step sizes on a few of the `channels` [C, B, S, M, K]."""
-        utility, device = self.utility, point.device
+        utility, device, self._sizes_drift = self.utility, point.device, 0.0
         own, pilot_data = self._flat(channels[:, :, :_SIZING_DRAWS])
         picks = torch.arange(_SIZING_COPIES, device=device) % len(point)
         pilot_data = pilot_data and (
@@ -227,8 +230,11 @@ class MeanUtility(StochasticObjective):
     def _differentiated(
         self, state: State, channels: Tensor, step_scale: float, width: float, training: bool
     ) -> _Gradients:
-        utility, (channels, pilot_data) = self.utility, self._flat(channels)
         point, multipliers, merit = state.adam.point, state.multipliers, None
+        self._sizes_drift += step_scale
+        if multipliers is not None and self._sizes and self._sizes_drift >= _STALE_SIZES:
+            self._measure(point, channels)
+        utility, (channels, pilot_data) = self.utility, self._flat(channels)
         self._scales_drift += step_scale
         if multipliers is not None and self._scales_drift >= _STALE:
             multipliers = multipliers.renewed(*self._responses(point, channels, pilot_data))
@@ -241,8 +247,9 @@ class MeanUtility(StochasticObjective):
             self._spread = _KNOWN_SPREAD * spread
         kept = terms.detach().where(valid, torch.nan)
         if multipliers is not None:
-            constraints = utility.constraints(point, kept.nanmean(1, keepdim=True))
-            factors, multipliers = multipliers.stepped(constraints[:, 0])
+            constraints = utility.constraints(point, kept.nanmean(1, keepdim=True))[:, 0]
+            constraints = multipliers.exaggerated(constraints) if self.strict else constraints
+            factors, multipliers = multipliers.stepped(constraints)
             merit = partial(torch.linalg.vecdot, factors.unsqueeze(1))
         weights, outer = self._overall_gradients(point, kept, step_scale, width, merit)
         with torch.enable_grad():
@@ -292,12 +299,12 @@ class MeanUtility(StochasticObjective):
         sampled = self.utility.constrained and self.known is None
         parts = -(-channels.shape[1] // _FIT_BATCH) if sampled else 1
         batches = cycle([channels[None, :, first::parts] for first in range(parts)])
+        self._measure(point, channels[None])
         state = self._first_state(point, *self._flat(next(batches)))
-        if warm and self.known is not None:
-            self._measure(point, channels[None])
-            return state.tensors(len(point))
-        for scale in _FIT_STEP_SCALES[2 * warm :]:
-            self._measure(state.adam.point, channels[None])
+        scales = () if warm and self.known is not None else _FIT_STEP_SCALES[2 * warm :]
+        for index, scale in enumerate(scales):
+            if index:
+                self._measure(state.adam.point, channels[None])
             state = self._fitted(state, batches, scale, _FIT_STEPS * _FIT_REPEATS**sampled)
         return state.tensors(len(point))
 
@@ -319,8 +326,9 @@ class MeanUtility(StochasticObjective):
             if fresh and parameter_total.shape[-1] and not self.utility.logarithmic:
                 first = self._sizes is None
                 self._measure(now.adam.point, channels)
-                # Otherwise the surface's long first steps would adapt to their initial values.
-                if first and now.multipliers is None:
+                if first and now.multipliers is not None:  # Their scales depend on the sizes.
+                    now = self._first_state(now.adam.point, *self._flat(channels))
+                elif first:  # Or the surface's long first steps would adapt to the initial values.
                     now = self._fitted(now, repeat(channels), _FIT_STEP_SCALES[0], _FIT_STEPS)
             valid, channel_gradient, parameter_gradient, _, now = self._differentiated(
                 now, channels, step_scale, _SPREAD, self._trains
@@ -349,8 +357,9 @@ class MeanUtility(StochasticObjective):
             return None
         common = Multipliers(*(each[count > 1 :].median(0).values for each in own))
         self._total = common.total()[:, 0]
+        common = Multipliers(*(each.repeat(count, 1) for each in common))
         factor = _COMPARISON_PENALTY * draws**0.5 if self.known is None else _KNOWN_PENALTY
-        return partial(Multipliers(*(t.repeat(count, 1) for t in common)).lagrangian, factor=factor)
+        return common.exact_penalty if self.strict else partial(common.lagrangian, factor=factor)
 
     def validate(self, surfaces: Tensor, state: ObjectiveState, draws: int) -> Tensor:
         self._renew(surfaces, _MOMENT_DRAWS)
@@ -397,7 +406,7 @@ class MeanUtility(StochasticObjective):
 
     def rise(self, old: Tensor, new: Tensor, total: Tensor) -> Tensor:
         if self._total is not None:  # The start's value holds its penalty, and is no measure.
-            return (new - old) / self._total
+            return (new - old) / self._total.fmax(new.abs())
         return _PATIENCE * (new - old) / (total.abs() + self.gained)
 
     def select(self, index: Tensor) -> Self:

@@ -17,6 +17,7 @@ _DIFFERENCE = 0.1  # the share of a change at which the outputs' finite differen
 _RENEWAL = 0.3  # the weight of a new measurement of the scales
 _STEP_PENALTY, _DUAL_STEP = 3.0, 0.3  # of the gradient steps; see `Multipliers.penalties`
 _LARGEST = 1e3  # times the objective's scale; multipliers grow without end if there is no solution
+_LARGE_VIOLATION = 0.3  # in scales
 _LEAST_MARGIN = 1e-3  # in scales, for a constraint that does not vary with the draws
 
 
@@ -41,7 +42,8 @@ def responses(
     A scale is the mean change from a random change of the `channels` [E, S, M, K] by their own
     size, and of the parameters by their `lengths`. It is 0 if nothing changes.
     """
-    move = lengths * white(rng, torch.complex128, *point.shape).real.sign()
+    normal = white(rng, torch.complex128, *point.shape).real
+    move = lengths * (normal + normal.sign() / 2)  # None is near 0, and no two cancel.
     other = point + _PERTURBATION * move
     changed = channels * (1 + _PERTURBATION * white(rng, channels.dtype, *channels.shape))
     terms, others = (utility.terms(*at, pilot_data) for at in ((point, channels), (other, changed)))
@@ -91,11 +93,13 @@ class Multipliers(NamedTuple):
         return factor * (self.values * scales + self.total() / scales.shape[1]) / (2 * scales**2)
 
     def after(self, constraints: Tensor, factor: Tensor | float) -> Tensor:
-        """The multipliers max(0, λ − ρ·(c − margin)) [E, C], for `constraints` [E, C]."""
+        """The multipliers max(0, λ − ρ·(c − margin)) [E, C], for `constraints` [E, C].
+
+        A slack counts as at most one scale, so that a distant bound does not dominate.
+        """
         scales = self.scales[:, 1:]
-        slack = (constraints - self.margins).nan_to_num(0)
-        slack = slack / (-slack / scales).amax(-1, keepdim=True).clamp_min(1)
-        return (self.values - self.penalties(factor) * slack.minimum(scales)).relu()
+        slack = (constraints - self.margins).nan_to_num(0).clamp(-scales, scales)
+        return (self.values - self.penalties(factor) * slack).relu()
 
     def limited(self, values: Tensor) -> Self:
         """With new `values`. Their ratios stay, since they lead to the least violation."""
@@ -115,6 +119,17 @@ class Multipliers(NamedTuple):
         values = self.after(constraints, _STEP_PENALTY)
         weights = torch.cat([torch.ones_like(values[:, :1]), values], -1) / self.total(values)
         return weights, self.limited(self.after(constraints, _DUAL_STEP))
+
+    def exaggerated(self, constraints: Tensor) -> Tensor:
+        """`constraints` [E, C] in which even a small violation moves the multipliers quickly."""
+        large = constraints.minimum(-_LARGE_VIOLATION * self.scales[:, 1:])
+        return constraints.where(constraints >= self.margins, large)
+
+    def exact_penalty(self, outputs: Tensor) -> Tensor:
+        """A value [E, T] under which any violation is worse than a loss of the objective."""
+        scales = self.scales.unsqueeze(1)
+        violations = (self.margins.unsqueeze(1) - outputs[..., 1:]).relu() / scales[..., 1:]
+        return outputs[..., 0] - _LARGEST * scales[..., 0] * violations.sum(-1)
 
     def lagrangian(self, outputs: Tensor, factor: Tensor | float) -> Tensor:
         """The augmented Lagrangian [E, T]: f + Σ (λ² − max(0, λ − ρ·(c − margin))²)/(2ρ)."""

@@ -89,7 +89,13 @@ class Probe:
         self.usual = self._outcome(point, channels)
         unit = distance(self.usual, self._outcome(point, perturbed(channels, rng)))
         # A term may not depend on the channels.
-        self.unit = unit.where(unit > 0, distance(self.usual, 0 * self.usual))
+        sizes = distance(self.usual, 0 * self.usual)
+        self.unit = unit.where(unit > 0, sizes)
+        # A constraint's own size is no unit, since it ends at 0. But no move should overshoot it.
+        constraints = slice(self.terms + 1, None)
+        self.unit[constraints] = unit[constraints].where(unit[constraints] > 0, torch.inf)
+        self.largest = self.unit.maximum(sizes)
+        self.largest[: self.terms + 1] = torch.inf
         self.moves = white(rng, torch.complex128, *point.shape).real * 2**0.5
 
     def _outcome(self, point: Tensor, channels: Tensor) -> Tensor:
@@ -117,7 +123,7 @@ class Probe:
         moved = cache(lambda size: self._moved(size * move))
 
         def short(size: float) -> bool:
-            if (once := moved(size)) is None:
+            if (once := moved(size)) is None or (distance(self.usual, once) > self.largest).any():
                 return False
             near, twice = self._apart(self.usual, once), moved(2 * size)
             if near < _FAINT or twice is None:

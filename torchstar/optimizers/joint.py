@@ -149,7 +149,9 @@ class _Together(AutogradObjective):
             return torch.zeros_like(outputs[:, 0], dtype=torch.bool)
         cost = (own.values * (outputs[:, 1:] - own.margins)).sum(-1) / own.total()[:, 0]
         violation = self.violation(outputs)
-        return ((violation > 0) | (cost > tolerance)) & ~(own.at_limit & (violation > _OUT_OF_REACH))
+        return ((violation > 0) | (cost > tolerance)) & ~(
+            own.at_limit & (violation > _OUT_OF_REACH)
+        )
 
     def select(self, index: Tensor) -> Self:
         own = {k: getattr(self, k)[index] for k in ("surface", "point", "level", "unit")}
