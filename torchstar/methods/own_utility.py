@@ -24,12 +24,14 @@ def _one_scenario(problem: Problem) -> Design:
     starts = starting_surfaces(problem) if known is None else starts_for_each(problem)
     if known is not None and len(starts) > 1 and options.start_name in ("network", "spectral"):
         starts[1] = focused(problem, starts[0])[0]
-    refines = objective.known is not None and options.may_switch
+    # Gradient steps alone would not meet a known channel's constraints exactly.
+    refines = objective.known is not None and (options.may_switch or utility.constrained)
     # L-BFGS meets the constraints, unless it has nothing continuous to move.
     rigid = problem.feasible_set.discrete and not utility.sizes
     settles = utility.constrained and (rigid or not refines)
     # Constraints are met only at the end, so the steps before leave some iterations for it.
-    first_limit = limit - min(limit // 4, SETTLING.steps) * utility.constrained
+    reserve = limit // 2 if refines else min(limit // 4, SETTLING.steps)
+    first_limit = limit - reserve * utility.constrained
     with seeded_globally(problem.training.device, options.seed, 0):
         first = problem.with_options(tolerance=_COARSE) if refines else problem
         run = maximise_noisy(first, objective, starts, first_limit, problem.warm is not None)

@@ -181,13 +181,16 @@ class MeanUtility(StochasticObjective):
         draws = min(MARGIN_DRAWS, utility.source.snapshots or MARGIN_DRAWS)
         return scales, deviations * (self.known is None) * _MARGIN_ERRORS / draws**0.5
 
+    def scales(self, point: Tensor, channels: Tensor, pilot_data: PilotData | None) -> Tensor:
+        """Those of the outputs [E, 1 + C], measured anew on `channels` [E, S, M, K]."""
+        each = [self._responses(point, channels, pilot_data)[0] for _ in range(_FIRST_MEASUREMENTS)]
+        means = self.utility.terms(point, channels, pilot_data).nanmean(1, keepdim=True)
+        return usable(torch.stack(each).mean(0), self.utility.outputs(point, means)[:, 0])
+
     def _first_state(self, point: Tensor, channels: Tensor, pilot_data: PilotData | None) -> State:
         if not self.utility.constrained:
             return State(Adam.at(point))
-        each = [self._responses(point, channels, pilot_data)[0] for _ in range(_FIRST_MEASUREMENTS)]
-        means = self.utility.terms(point, channels, pilot_data).nanmean(1, keepdim=True)
-        scales = usable(torch.stack(each).mean(0), self.utility.outputs(point, means)[:, 0])
-        return State(Adam.at(point), Multipliers.at(scales))
+        return State(Adam.at(point), Multipliers.at(self.scales(point, channels, pilot_data)))
 
     def begin(self, surfaces: Tensor) -> ObjectiveState:
         """The initial `State`. It refuses a utility that has no usable gradient."""

@@ -168,7 +168,8 @@ def _together(mean_utility: MeanUtility, known: Draws, run: Run, elements: int) 
     unit = (run.score - run.trace[:, 0, 0]).abs()
     unit = unit.where(unit > 0, level.abs().where(level != 0, 1))
     if multipliers is not None:
-        multipliers = multipliers._replace(margins=_MARGIN * multipliers.scales[:, 1:])
+        scales = mean_utility.scales(adam.point, channels, None)
+        multipliers = Multipliers(multipliers.values, scales, _MARGIN * scales[:, 1:])
     sizes = mean_utility.lengths
     return _Together(
         utility, known, run.surface, adam.point, elements, sizes, spread, level, unit, multipliers
