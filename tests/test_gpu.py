@@ -17,6 +17,7 @@ import torch
 import yaml
 
 import torchstar
+from examples.noma import Noma
 from tests.helpers import FIXTURES, ROOT, band_arrays, link_arrays, random_surface, small_arrays
 from tests.simulated_gpu import simulated_gpu
 
@@ -98,6 +99,8 @@ CALLS = [
     lambda: solve("street", precoder="rzf", target_rate=1e-3),
     lambda: solve("street", instantaneous=True, utility="sum_rate", precoder="rzf"),
     lambda: solve("street", instantaneous=True, utility=OWN),
+    lambda: solve("street", instantaneous=True, utility=Noma(), max_iterations=4),
+    lambda: solve("street", utility=Noma(), max_iterations=4, phase_bits=1),
     lambda: solve("band.npz", precoder="rzf", protocol="ms", phase_bits=1),
     lambda: solve("links.npz", instantaneous=True, target_rate=1),
     lambda: torchstar.solve(batch("storefront"), **SHORT),

@@ -3,6 +3,7 @@
 import pytest
 
 import torchstar
+from examples.noma import Noma
 from tests.helpers import FIXTURES, link_arrays, small, small_street
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # Runs this short earn many.
@@ -42,6 +43,10 @@ CASES = {
     "table": (street, {"states": FIXTURES / "states/diode.csv"}),
     "pilots": (lambda: links(pilot_dbm=20), {}),
     "own utility": (street, {"utility": gain}),
+    "constraints": (
+        lambda: torchstar.links_from_arrays(**link_arrays(12, users=2)),
+        {"utility": Noma(0.01)},
+    ),
     "target rate": (links, {"target_rate": 0.5}),
     "instantaneous": (lambda: links(4), {"instantaneous": True}),
     "instantaneous with pilots": (lambda: links(pilot_dbm=20), {"instantaneous": True}),

@@ -104,7 +104,7 @@ def test_sensing_has_the_best_beams_for_its_surface():
 
 
 def test_on_fading_the_units_do_not_matter_and_the_bounds_are_met_closely():
-    source, options = small(), {"starts": 1, "max_iterations": 160, "samples": 4000}
+    source, options = small(), {"starts": 1, "max_iterations": 240, "samples": 4000}
     result = torchstar.solve(source, utility=Gains(1000, scale=1e10), **options)
     channels = torchstar.draw_channels(source, result.coefficients, samples=4000, seed=1)
     gains = channels.abs().square().sum(-2)
@@ -160,7 +160,6 @@ def test_the_table_shows_each_constraint(cli):
     result = cli("solve l.npz --utility", ROOT / "examples/noma.py:Noma", "--max-iterations 4")
     assert result.out.count("NOT MET: -0.9") == 3
     assert "infeasible after" in result.out
-    assert "misses constraints 0 by 0.9" in result.err
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,7 @@ _BRIEF_ITERATIONS = 24
 _COARSE_DRAWS, _DROP_COARSE_DRAWS = 192, 48  # while the surface may still change
 # Tolerances in the SINR's logarithm: then, for the answer on draws, and for an exact answer.
 _COARSE, _ON_DRAWS, _EXACT = 0.02, 2e-3, 1e-5
+_FITTED = 5e-4  # in place of the last, where parameters are fitted at each power
 # Near its ceiling the rate hardly changes with the power, and the draws' noise decides where it
 # crosses the target, or whether it does. If the power's error exceeds so many decibels, a rate
 # within so many standard errors counts as the target.
@@ -124,7 +125,7 @@ def _with_power(
     exact &= not (drawn and design.redrawn)
     curve = _curve(training, validation, design, sharing_draws(training)) if drawn else coarse
     excess, cheaper = (_excess(training, each, level) for each in (curve, coarse))
-    tolerance = _EXACT if exact else _ON_DRAWS
+    tolerance = (_FITTED if design.parameters else _EXACT) if exact else _ON_DRAWS
     found = least_level(excess, level, floor, tolerance, cheaper)
     values, error = curve(power := found.level.exp()), None
     if not exact and values.shape[1] > 1:

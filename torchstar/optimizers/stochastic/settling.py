@@ -18,7 +18,7 @@ from torchstar.progress import Monitor
 from torchstar.surfaces.feasible import FeasibleSet
 from torchstar.tensors import power_of
 
-SETTLING = Round(60, 192, step_scale=0.04, validation_draws=768)
+SETTLING = Round(60, 256, step_scale=0.04, validation_draws=768)
 _SEARCH_EVERY = 12  # steps, whose gradients give the direction of one line search
 _LENGTHS = (0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1, 1.4)  # that it tries, in radians
 
