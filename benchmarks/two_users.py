@@ -1,5 +1,7 @@
 """Exact answers for two users on opposite sides, with one antenna and no direct links."""
 
+from typing import Any
+
 import numpy as np
 
 import torchstar
@@ -13,7 +15,7 @@ def rayleigh_links(count: int, elements: int, seed: int = 0) -> tuple[np.ndarray
 
 def link_set(first: np.ndarray, second: np.ndarray, power_dbm: float = 30) -> torchstar.LinkSet:
     """The noise is 1 W."""
-    axes = {"bs_link_axes": "SMN", "user_link_axes": "SKN"}
+    axes: dict[str, Any] = {"bs_link_axes": "SMN", "user_link_axes": "SKN"}
     return torchstar.links_from_arrays(
         first, second, side="tr", noise_dbm=30, power_dbm=power_dbm, **axes
     )
