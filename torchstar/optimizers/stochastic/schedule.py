@@ -65,9 +65,8 @@ class Workload:
 
     def cheapness(self, elements: int) -> float:
         """By how much a step's overhead lets its draws grow at no cost; at least 1."""
-        if self.averaged:  # The scenarios share the overhead.
-            return 1
-        return max(1, _CHEAP_ELEMENTS / elements / max(1, self.users / _CHEAP_USERS))
+        cheap = _CHEAP_ELEMENTS / 4 if self.averaged else _CHEAP_ELEMENTS  # A batch shares it.
+        return max(1, cheap / elements / max(1, self.users / _CHEAP_USERS))
 
 
 def planned(
