@@ -75,6 +75,11 @@ def test_the_table_of_combinations_is_the_one_that_the_parts_give():
     assert combinations() in (ROOT / "docs/model.md").read_text(encoding="utf-8")
 
 
+def test_the_example_of_random_users(cli, tmp_path):
+    (tmp_path / "mine.yaml").write_text(blocks(ROOT / "docs/random-users.md", "yaml")[0])
+    assert cli("solve mine.yaml --json --drops 2").json["users"] == 3
+
+
 def test_the_scenario_example(cli, tmp_path):
     (tmp_path / "mine.yaml").write_text(blocks(ROOT / "docs/files.md", "yaml")[0])
     assert cli("solve mine.yaml --json --samples 0").json["status"] == "converged"

@@ -124,6 +124,15 @@ def test_the_paper_s_model_predicts_for_each_drop():
     assert result.drop_rates[1] == pytest.approx(alone.rate.item(), abs=1e-3)
 
 
+def test_every_method_and_point_meets_the_same_drops():
+    source, options = load("half_circles", **TINY), {"drops": 3, "samples": 8, "seed": 5}
+    rate = torchstar.solve(source, method="es", **options).rate.item()
+    rows = torchstar.sweep(source, vary={"method": ["random", "es"]}, **options)
+    assert rows[1]["rate"] == pytest.approx(rate)
+    compared = torchstar.compare(source, methods=["random", "es"], **options)
+    assert compared["es"]["perfect_csi_rate"] == pytest.approx(rate)
+
+
 def test_the_commands_print_save_and_draw_drops(cli):
     source = "half_circles --set surface.rows=1"
     short = "--drops 3 --samples 4 --max-iterations 3 --tolerance 1000"

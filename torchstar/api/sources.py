@@ -43,7 +43,8 @@ def load(
 ) -> Any:
     """The `Statistics` of a preset, a scenario file or a statistics file; a link file's `LinkSet`.
 
-    The presets are `paper`, `storefront` and `street`.
+    The presets are `paper`, `storefront`, `street`, `half_circles` and `three_users`. The last two
+    have random users. Such a scenario gives a source of drops, which every function takes.
 
     Args:
         overrides: values by dotted key, as with `--set`: `{"surface.rows": 16}`.

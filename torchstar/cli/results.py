@@ -196,7 +196,8 @@ def rate_rows(record: dict[str, Any]) -> Rows:
             rows.append((name, f"{_shown(mean)} bit/s/Hz"))
         else:
             rows.append((name, f"{_shown(mean)} ± {_shown(error)} bit/s/Hz {_spread(record)}"))
-            rows.append(("5th percentile", f"{_shown(record['simulated_rate_p5'])} bit/s/Hz"))
+            low = f"{_shown(record['simulated_rate_p5'])} bit/s/Hz"
+            rows.append(("5th percentile", low + " (over the drops)" * bool(record.get("drops"))))
     if record.get("net_rate") is not None:
         rows.append(("net of the pilots", f"{_shown(record['net_rate'])} bit/s/Hz"))
     if record.get("time_share") is not None:
