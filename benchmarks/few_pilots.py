@@ -1,4 +1,4 @@
-"""Trains the network for a few pilots, and scores it on 4,000 channels that it never saw."""
+"""Trains the network for a few pilots, and scores it on 4,000 drops that it never saw."""
 
 import argparse
 import time
@@ -8,44 +8,31 @@ from typing import Any
 import torchstar
 from benchmarks.common import hardware, print_table
 
-RECIPES = Path(__file__).parents[1] / "training"
-# Each run's recipe, and the keys that it changes.
-RUNS: dict[str, tuple[str, dict[str, Any]]] = {
-    "9": ("three_users.yaml", {"patterns": 2}),
-    "15": ("three_users.yaml", {}),
-    "30": ("three_users.yaml", {"patterns": 9}),
-    "street": ("street_pilots.yaml", {}),
-}
+RECIPE = Path(__file__).parents[1] / "training" / "three_users.yaml"
+PATTERNS = {9: 2, 15: 4, 30: 9}  # by the pilot symbols of three users
 
 
-def measured(name: str, steps: int | None) -> list[object]:
-    recipe, keys = RUNS[name]
-    if steps:
-        keys = keys | {"steps": steps}
+def measured(symbols: int, steps: int | None) -> list[object]:
+    keys: dict[str, Any] = {"steps": steps} if steps else {}
     began = time.process_time()
-    network: Any = torchstar.train(RECIPES / recipe, **keys)
-    minutes, used = (time.process_time() - began) / 60, network.about["recipe"]
-    pilots = {"pilot_dbm": network.about["problem"]["pilot_dbm"]}
+    network = torchstar.train(RECIPE, patterns=PATTERNS[symbols], **keys)
+    minutes = (time.process_time() - began) / 60
+    source = torchstar.load("three_users", overrides={"pilot_dbm": 30})
     result = torchstar.solve(
-        torchstar.load(used["site"], overrides=pilots),
-        method=network,
-        instantaneous=True,
-        utility=used["utility"],
-        samples=4000,
-        seed=7,
+        source, method=network, instantaneous=True, utility="sum_rate", samples=4000, seed=7
     )
     figures = result.pilots, result.rate, result.simulated_rate_error
-    return [used["site"], *(each.item() for each in figures if each is not None), minutes]
+    return [*(each.item() for each in figures if each is not None), minutes]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(RUNS), default=list(RUNS))
-    parser.add_argument("--steps", type=int, help="in place of the recipes' own")
+    parser.add_argument("--only", nargs="+", type=int, choices=PATTERNS, default=list(PATTERNS))
+    parser.add_argument("--steps", type=int, help="in place of the recipe's own")
     given = parser.parse_args()
     print(hardware())
-    header = ["source", "pilot symbols", "rate", "standard error", "CPU minutes of training"]
-    print_table(header, (measured(name, given.steps) for name in given.only))
+    header = ["pilot symbols", "sum rate", "standard error", "CPU minutes of training"]
+    print_table(header, (measured(symbols, given.steps) for symbols in given.only))
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def test_the_shipped_network_beats_the_published_one(cli):
     result = cli("solve", SHIPPED, common, "--json --out result.npz").json
     assert result["pilots"] == (4 + 1) * 3
     assert result["net_rate"] == pytest.approx(0.85 * result["rate"])
-    assert 4.95 < result["rate"] < 5.65  # published: 4.86; on known channels: 5.65
+    assert 5.0 < result["rate"] < 5.65  # published: 4.86; on known channels: 5.65
     assert "network" in result["algorithm"]
 
 
