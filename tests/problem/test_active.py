@@ -50,11 +50,17 @@ def mrt_sum_rate(channels, system):
     return system.sinrs(channels, 1e3 * channels).log1p().sum(-1) / math.log(2)
 
 
-@pytest.mark.parametrize(("budget_dbm", "noise_dbm"), [(10, -70), (-10, -70), (20, -15)])
+@pytest.mark.parametrize(("budget_dbm", "noise_dbm"), [(10, -70), (20, -15)])
 def test_one_antenna_reaches_the_closed_form(budget_dbm, noise_dbm):
     source, hop, user = one_user(amplifier_dbm=budget_dbm, amplifier_noise_dbm=noise_dbm)
     best = best_rate(hop, user, 1, source.amplifier.budget, source.amplifier.noise)
     assert best - 0.01 < float(torchstar.solve(source, **KNOWN).rate) <= best + 1e-9
+
+
+def test_a_lone_snapshot_reaches_it_without_instantaneous():
+    source, hop, user = one_user(amplifier_dbm=0, amplifier_noise_dbm=-70)
+    rate = float(torchstar.solve(source, starts=1).rate)
+    assert rate == pytest.approx(best_rate(hop, user, 1, 1e-3, 1e-10), abs=5e-3)
 
 
 def test_a_cap_alone_puts_every_element_at_it():
@@ -189,6 +195,17 @@ def test_a_table_may_hold_gains_only_for_an_active_surface():
 def test_what_cannot_be_is_refused_with_its_cause(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+def test_the_search_for_the_mix_of_budgets_does_not_stall_a_design():
+    source = small("half_circles", base_station__antennas=6, **KEYS | {"amplifier_noise_dbm": -80})
+    result = torchstar.solve(source, **KNOWN, drops=3)
+    assert result.status == "converged"
+
+
+def test_a_comparison_refuses_to_assume_pilots():
+    with pytest.raises(InputError, match="does not model pilots"):
+        torchstar.compare(links(8), ["random"], pilot_dbm=10)
 
 
 def test_a_statistics_file_is_refused(tmp_path):

@@ -47,10 +47,17 @@ def _on_fixed_objective(problem: Problem) -> Run:
 
 
 def _searched(problem: Problem, run: Run) -> Run:
-    """A lone snapshot without noise is known exactly, so a discrete search can finish its run."""
-    source = problem.training
-    if source.snapshots != 1 or not problem.feasible().attracts or problem.monitor.stopped:
+    """A lone snapshot without noise is known exactly, so an exact search can finish its run.
+
+    That gains on a discrete set, and on the narrow ridge where an active surface's budgets meet.
+    """
+    source, options = problem.training, problem.options
+    if source.snapshots != 1 or problem.monitor.stopped:
         return run
+    if source.amplifier is None and not problem.feasible().attracts:
+        return run
+    if source.amplifier is not None and options.may_switch:
+        problem = problem.with_options(optimizer="lbfgs")
     fading, left = problem.fading, int(limits_of(problem)) - int(run.iterations)
     if not isinstance(fading, Snapshots) or fading.noisy or left < 1:
         return run

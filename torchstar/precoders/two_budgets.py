@@ -32,9 +32,10 @@ class _Accuracy:
     rounds: int
 
 
-_INEXACT, _EXACT = _Accuracy(200, 12, 1e-5, 3), _Accuracy(1e12, 24, 1e-7, 60)
+_INEXACT, _EXACT = _Accuracy(200, 12, 1e-5, 10), _Accuracy(1e12, 24, 1e-7, 60)
 _FIRST_SLOPE, _STEEPEST = 0.3, 2.0  # of −ln(s₂/s₁) against x
 _FRESH_ROUNDS = 2  # on fresh draws, whose noise is larger than what further rounds would mend
+_FIRST_ROUNDS = 4  # inexact ones, before the exact search
 _FIRST_STEP = 3.0  # Each step of x may be twice as long as the one before could be.
 _NARROW = 1e-5  # An interval of x this narrow holds a jump, or the root to within rounding.
 _TINY = 1e-300
@@ -158,6 +159,6 @@ def under_both(
 ) -> Solved:
     """`matrix` is B̃ [E, M, M]. `guess` is an earlier result's, or uplink powers [E, K]."""
     fresh = guess is None or guess.shape[-1] == directions.params.users
-    rounds = _FRESH_ROUNDS if inexact and fresh else _INEXACT.rounds
+    rounds = (_FRESH_ROUNDS if fresh else _INEXACT.rounds) if inexact else _FIRST_ROUNDS
     near = _inexact(_Search(utility, directions, matrix, True), guess, rounds)
     return near if inexact else _exact(_Search(utility, directions, matrix, False), near)
