@@ -179,7 +179,9 @@ class Scheme:
         else:
             beams = directions.beams(solved.uplink.duals)
         price = mixed(matrix, params.power, solved.logit).price(beams.precoders, params)
-        return replace(beams, price=price * solved.excess), solved.uplink, solved.guess
+        # At this price the powers, which were scaled to keep both budgets, just spend the mix.
+        spent = (price * self.utility.powers(solved.uplink, params) / params.power).sum(-1, True)
+        return replace(beams, price=price / spent.detach()), solved.uplink, solved.guess
 
     def _optimal(
         self, channels: Tensor, params: SinrParameters, inexact: bool, guess: Tensor | None

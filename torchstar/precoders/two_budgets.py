@@ -36,6 +36,7 @@ _INEXACT, _EXACT = _Accuracy(200, 12, 1e-5, 10), _Accuracy(1e12, 24, 1e-7, 60)
 _FIRST_SLOPE, _STEEPEST = 0.3, 2.0  # of −ln(s₂/s₁) against x
 _FRESH_ROUNDS = 2  # on fresh draws, whose noise is larger than what further rounds would mend
 _FIRST_ROUNDS = 4  # inexact ones, before the exact search
+_MORE_SETS = 3
 _FIRST_STEP = 3.0  # Each step of x may be twice as long as the one before could be.
 _NARROW = 1e-5  # An interval of x this narrow holds a jump, or the root to within rounding.
 _TINY = 1e-300
@@ -49,7 +50,6 @@ class Solved:
     logit: Tensor  # x, [E, 1]
     slope: Tensor  # the search's latest estimate, [E, 1]
     residual: Tensor  # ln(s₂/s₁) − x/p, [E, 1]
-    excess: Tensor  # the factor by which the powers were scaled down, [E, 1]
 
     @property
     def guess(self) -> Tensor:
@@ -85,7 +85,7 @@ class _Search:
         first, second = ((powers * each).sum(-1, True).clamp_min(_TINY).log() for each in prices)
         excess = (torch.logaddexp(norm * first, norm * second) / norm).exp()
         residual = second - first - logit / norm
-        return Solved(replace(uplink, powers=powers / excess), logit, slope, residual, excess)
+        return Solved(replace(uplink, powers=powers / excess), logit, slope, residual)
 
     def is_done(self, point: Solved) -> Tensor:
         """[E]. The root is within p times the residual, which bounds the duality gap."""
@@ -125,32 +125,52 @@ def _inexact(search: _Search, guess: Tensor | None, rounds: int) -> Solved:
         if finished(search.is_done(point), step, rounds):
             break
         point = search.moved(point, search.trial(point, step))
-    return point
+    return replace(point, logit=search.trial(point, 1))  # The gradient gets the best estimate.
 
 
-def _exact(search: _Search, near: Solved) -> Solved:
+def _improved(search: _Search, best: Solved, places: Tensor, point: Solved) -> Solved:
+    """`best`, with `point` at its `places` where that is better. `search` has only those."""
+    better = (search.value(point) > search.value(_picked(best, places))).nonzero().squeeze(-1)
+    new = tensors_in(_picked(point, better))
+    return map_tensors(lambda old: old.index_put((places[better],), next(new)), best)
+
+
+def _bracketed(search: _Search, point: Solved) -> Solved:
     """The best point of a search that keeps the root in an interval. Finished entries leave it."""
-    best = point = search.at(near.logit, near.slope, near.uplink.duals, True)
-    live, values = torch.arange(len(near.logit), device=near.logit.device), search.value(best)
-    high = torch.full_like(near.logit, math.inf)
+    best, live = point, torch.arange(len(point.logit), device=point.logit.device)
+    high = torch.full_like(point.logit, math.inf)
     low = -high
-    for step in range(_EXACT.rounds if holds_data(live) else 0):
+    for step in range(_EXACT.rounds):
         low = point.logit.where(point.residual > 0, low)
         high = point.logit.where(point.residual < 0, high)
         going = (~search.is_done(point) & (high - low > _NARROW).squeeze(-1)).nonzero().squeeze(-1)
         live = live[going]
         if not len(live):
-            break
+            return best
         search, point, low, high = _picked((search, point, low, high), going)
         trial = search.trial(point, step)
         point = search.moved(point, trial.where((low < trial) & (trial < high), (low + high) / 2))
-        reached = search.value(point)
-        better = (reached > values[live]).nonzero().squeeze(-1)
-        places, new = (live[better],), tensors_in(_picked(point, better))
-        best = map_tensors(lambda old: old.index_put(places, next(new)), best)  # noqa: B023
-        values = values.index_put(places, reached[better])
-    else:
-        best.uplink.converged[live] = False
+        best = _improved(search, best, live, point)
+    best.uplink.converged[live] = False
+    return best
+
+
+def _exact(search: _Search, near: Solved) -> Solved:
+    """The users who are served stay the same while x moves. The sum rate's best set depends on x,
+    so it is chosen again where that search ends, and another set gets a search of its own."""
+    point = search.at(near.logit, near.slope, near.uplink.duals, True)
+    if not holds_data(point.logit):
+        return point
+    best = point = _bracketed(search, point)
+    live = torch.arange(len(point.logit), device=point.logit.device)
+    for _ in range(0 if search.utility.serves_all else _MORE_SETS):
+        again = search.at(point.logit, point.slope, point.uplink.duals, True)
+        changed = ((again.uplink.duals > 0) != (point.uplink.duals > 0)).any(-1)
+        if not len(going := changed.nonzero().squeeze(-1)):
+            break
+        search, again, live = _picked((search, again, live), going)
+        point = _bracketed(search, again)
+        best = _improved(search, best, live, point)
     return best
 
 
