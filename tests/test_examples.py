@@ -56,3 +56,8 @@ def test_from_octave(tmp_path):
     )
     assert run.returncode == 0, run.stderr
     assert 1 < float(re.search(r"delivered: ([\d.]+)", run.stdout)[1]) < 10
+
+
+def test_channel_network(example):
+    random, _, network, _, optimised, _ = example("channel_network.py", "60")
+    assert 0.9 * (optimised - random) < network - random < optimised - random

@@ -1,5 +1,6 @@
 """Small tensor helpers that every layer shares."""
 
+import hashlib
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -135,6 +136,14 @@ def tensors_in(record: object) -> Iterator[Tensor]:
             yield value
         elif is_dataclass(value):
             yield from tensors_in(value)
+
+
+def digest_of(*tensors: Tensor) -> str:
+    """The SHA-256 of their values."""
+    digest = hashlib.sha256()
+    for each in tensors:
+        digest.update(each.numpy(force=True).tobytes())
+    return digest.hexdigest()
 
 
 def is_shared(values: Tensor) -> bool:

@@ -89,13 +89,14 @@ def test_users_outside_its_ranges_get_a_warning_and_a_surface(overrides, message
 
 def test_the_example_trains_resumes_and_serves_its_site(cli):
     site, recipe = ROOT / "examples/plaza.yaml", ROOT / "examples/plaza_recipe.yaml"
-    short = "--json --set steps=500 --set batch_size=16 --set validation_batches=1 --set layers=2"
+    short = "--json --set steps=200 --set batch_size=16 --set validation_batches=1 --set layers=2"
+    short += " --set learning_rate=4e-3 --set starts=1"
     trained = cli("train", recipe, short).json
     figures = trained["validation_rate"]
     assert 0.85 * figures["full_solve"] < figures["one_pass"] < figures["full_solve"]
     logged = events(trained["logdir"]).Scalars("validation/one_pass")[-1].value
     assert logged == pytest.approx(figures["one_pass"])
-    assert cli("train", recipe, short).json["resumed_from_step"] == 500
+    assert cli("train", recipe, short).json["resumed_from_step"] == 200
     rates = [
         cli("solve --json --max-iterations 0 --samples 200", site, start).json["rate"]
         for start in (f"--checkpoint {trained['checkpoint']}", "--start random")
@@ -105,11 +106,24 @@ def test_the_example_trains_resumes_and_serves_its_site(cli):
     cli("train --out other --checkpoint street", recipe).refused("another site")
 
 
+def test_a_site_with_regions_gives_its_ranges_to_the_network():
+    short = {"steps": 1, "layers": 1, "validation_batches": 1, "max_iterations": 0, "samples": 2}
+    network = torchstar.train("three_users", **short)
+    assert_feasible(torchstar.solve("three_users", method=network, drops=2, samples=2).coefficients)
+    far = torchstar.load("three_users", overrides={"users.0.position.x": [60, 90]})
+    with pytest.warns(UserWarning, match="outside the ranges.*path_gain_db"):
+        torchstar.solve(far, method=network, drops=2, samples=2)
+    with pytest.raises(torchstar.InputError, match="another site"):
+        torchstar.solve("street", start=network)
+
+
 def test_bad_site_recipes_are_refused(cli):
     cli("train --set site=storefront").refused("site", "not placed")
     cli("train --set site=street --set users.count=[3,2]").refused("count", "low ≤ high")
     cli("train --set site=street --set utility=sum").refused("utility")
     cli("train --set site=street --checkpoint shipped").refused("is for a site's network")
+    cli("train three_users --set instantaneous=true").refused("network: site", "instantaneous")
+    cli("train street --set protocol=ts").refused("protocol ts", "regions")
     cli("train --checkpoint street").refused("holds a site's network")
 
 

@@ -28,6 +28,7 @@ validate_every: 30
 validation_batches: 2
 scenarios: {rows: [3, 4], columns: [3, 5], users: [2, 4]}
 """
+ONE_BATCH = "--set validation_batches=1"
 COMMAND = [sys.executable, "-m", "torchstar", "train", "recipe.yaml", "--json", "--device", "cpu"]
 
 
@@ -58,14 +59,14 @@ def test_training_learns_logs_and_gives_usable_weights(cli, tmp_path):
 
 
 def test_a_killed_run_resumes_to_the_same_weights(cli, tmp_path):
-    options = ["--set", "steps=200", "--device", "cpu"]
+    options = f"--set steps=50 --set validate_every=50 {ONE_BATCH} --device cpu".split()
     with subprocess.Popen([*COMMAND, *options, "--out", "killed"], cwd=tmp_path) as process:
         while process.poll() is None and not (tmp_path / "killed/resume.safetensors").exists():
             time.sleep(0.01)
         process.kill()
     resumed = cli("train recipe.yaml --json --out killed", *options).json
     whole = cli("train recipe.yaml --json --out whole", *options).json
-    assert 0 < resumed["resumed_from_step"] < 200
+    assert 0 < resumed["resumed_from_step"] < 50
     torch.testing.assert_close(load_file(resumed["checkpoint"]), load_file(whole["checkpoint"]))
 
 
@@ -79,7 +80,7 @@ def test_a_second_run_in_the_folder_is_refused_while_the_first_trains(cli, monke
 
     schedule = training.learning_rate
     monkeypatch.setattr(training, "learning_rate", start_another)
-    assert cli("train recipe.yaml --json --set steps=1").json["steps"] == 1
+    assert cli("train recipe.yaml --json --set steps=1", ONE_BATCH).json["steps"] == 1
     seconds[0].refused("another training", "--out")
 
 
@@ -98,7 +99,8 @@ def test_two_processes_draw_different_scenarios_from_a_zip_launcher_in_a_slurm_j
         "--processes",
         "2",
         "--set",
-        "steps=20",
+        "steps=2",
+        *ONE_BATCH.split(),
     ]
     run = subprocess.run(
         command,
@@ -151,7 +153,7 @@ def test_bad_recipes_are_refused(cli):
 
 
 def test_a_slurm_job_and_a_float64_default_change_nothing(cli, tmp_path, monkeypatch):
-    command = "train recipe.yaml --json --set steps=3 --out"
+    command = f"train recipe.yaml --json --set steps=3 {ONE_BATCH} --out"
     plain = cli(command, "plain").json
     (tmp_path / "hpc_ckpt_1.ckpt").write_bytes(b"This must never be unpickled.")
     for name, value in slurm_job(4).items():

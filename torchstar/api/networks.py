@@ -16,7 +16,12 @@ from torchstar.problem.design import Design
 from torchstar.problem.options import Options, is_own, recorded_name
 from torchstar.problem.parts import NETWORKS
 from torchstar.problem.problem import Method, Problem
+from torchstar.sources.links import LinkSet, held_out
 from torchstar.sources.source import Source
+from torchstar.tensors import digest_of
+
+# Under this name a trained module keeps the record of a link set's snapshots that it has seen.
+TRAINED_SNAPSHOTS = "_trained_snapshots"
 
 
 def own_code(option: str, given: Any, checkpoint: Any) -> Any:
@@ -103,6 +108,26 @@ def with_network(source: Source, options: Options) -> Options:
     return replace(options, checkpoint=checkpoint, method=method or options.method)
 
 
+def first_snapshot(links: LinkSet) -> str:
+    """A digest that tells one link set from another, however many snapshots it is cut to."""
+    first = torch.cat([hop[0].flatten() for hop in (links.first_hop, links.second_hop)])
+    return digest_of(first.to(torch.complex64))[:16]
+
+
+def _warn_of_trained_snapshots(source: Source, options: Options) -> None:
+    records = [getattr(each, TRAINED_SNAPSHOTS, None) for each in (options.method, options.start)]
+    if options.checkpoint is not None:
+        records.append(open_checkpoint(options.checkpoint).about.get("snapshots"))
+    for record in filter(None, records):
+        if isinstance(source, LinkSet) and record["first"] == first_snapshot(source):
+            scored = held_out(source.snapshots, options.test_share or 0) or source.snapshots
+            if (seen := min(scored, record["count"] + scored - source.snapshots)) > 0:
+                warn(
+                    f"the network was trained on {seen} of the {scored} scored snapshots, so the "
+                    "result is too high; give the holdout of its training, by default 0.25"
+                )
+
+
 def check_networks(source: Source, options: Options) -> None:
     """Refuse one of ours that cannot design for this source, and warn of one that may do badly."""
     if isinstance(options.start, Network) and (row := NETWORKS[kind_of(options.start)]).method:
@@ -114,6 +139,7 @@ def check_networks(source: Source, options: Options) -> None:
         with blaming("network"):
             network.require_fit(source)
         network.warn_of_novelty(source, options)
+    _warn_of_trained_snapshots(source, options)
 
 
 def start_of(options: Options) -> Method | None:

@@ -96,7 +96,7 @@ def solve(
             a scenario's `samples` draws. They are known channels, with any phase noise in them;
             or with `pilot_dbm`, they are known only from pilots.
         holdout: the share of a link set's snapshots, its last, that the rate is reported on and
-            the design never sees. By default a quarter.
+            the design never sees. By default a quarter, but known channels are all scored.
         samples: channel draws for the delivered rate; 0 skips it, but `sampled` and `delivered`
             then take 1,000. A link set is scored on all its held-out snapshots.
         drops: how many drops of random users to average over; by default 100. Each gets its own

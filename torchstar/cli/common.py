@@ -63,7 +63,7 @@ Outage = Annotated[
     float | None, Option(metavar="RATE", help="Give each user's share of draws below this rate.")
 ]
 Optimizer = Annotated[str, Option(help=described("optimizer"))]
-Start = Annotated[str, Option(help=described("start"))]
+Start = Annotated[str, Option(help=described("start") + " Or your own, as FILE.py:NAME.")]
 Starts = Annotated[
     int | None,
     Option(help="Starts to try; all but the first are random. Default: by the objective."),

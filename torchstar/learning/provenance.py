@@ -5,19 +5,12 @@ import inspect
 from contextlib import suppress
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from torchstar.sources.amplifier import keys_of
 from torchstar.sources.source import Source
-from torchstar.tensors import CPU, tensors_in
+from torchstar.tensors import digest_of, tensors_in
 from torchstar.user_code import name_of, uncompiled
-
-
-def digest_of(*tensors: Tensor) -> str:
-    digest = hashlib.sha256()
-    for each in tensors:
-        digest.update(each.detach().to(CPU).resolve_conj().numpy().tobytes())
-    return digest.hexdigest()
 
 
 def source_record(source: Source) -> dict[str, Any]:

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from torchstar.api.entrance import case_of, method_of
+from torchstar.api.networks import first_snapshot
 from torchstar.api.sources import load, prepared
 from torchstar.errors import ConvergenceWarning, InputError, MethodError, blaming, warn
 from torchstar.io.code import user_object
 from torchstar.learning.instances import VALIDATION_INSTANCES, Instances, SiteInstances
-from torchstar.learning.provenance import code_record, digest_of, source_record
+from torchstar.learning.provenance import code_record, source_record
 from torchstar.learning.recipe import Recipe, Schedule, SiteRecipe
 from torchstar.learning.stream import draw_batch
 from torchstar.learning.validation import best_known_sinr, gap_db
@@ -34,9 +35,10 @@ from torchstar.problem.scorer import score
 from torchstar.problem.slots import Slots
 from torchstar.progress import Monitor
 from torchstar.scenario.schema import PilotKeys, Scenario
+from torchstar.sources.links import LinkSet
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
-from torchstar.tensors import CPU, generator
+from torchstar.tensors import CPU, digest_of, generator
 from torchstar.user_code import name_of, place_of, uncompiled
 
 _TRAINING, _VALIDATION = 0, 1
@@ -194,6 +196,7 @@ class OneSource(Task):
             "a recipe's users": ranged,
             "random users": source.random_users,
             "pilot_dbm": source.pilots is not None,
+            "amplifier": source.amplifier is not None,
         }
         chosen = options.chosen() | {name: "on" if on else "off" for name, on in switches.items()}
         require_compatible(chosen | {"network": self.kind, "site": "given", "source": source.kind})
@@ -231,6 +234,8 @@ class OneSource(Task):
         if options.own or options.from_pilots or options.precoder == "mmse":
             problem |= pilots
         about = {"recipe": keys, "site": {k: v for k, v in site.items() if k not in pilots}}
+        if isinstance(links := self.instances.problem.training, LinkSet):
+            about["snapshots"] = {"first": first_snapshot(links), "count": links.snapshots}
         network = None if self.own is None else code_record(self.own)
         return about | {"problem": problem or None, "network": network}
 

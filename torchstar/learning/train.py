@@ -1,7 +1,6 @@
 """`train`. It checks its input before it imports Lightning, which takes seconds."""
 
 from collections.abc import Mapping
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import nn
 
 from torchstar.errors import InputError, require_integer
-from torchstar.io.atomic import PathLike, as_path, require_inputs_kept, scratch_folder
+from torchstar.io.atomic import PathLike, as_path, require_inputs_kept
 from torchstar.learning.recipe import load_recipe
 from torchstar.learning.tasks import task_of
 from torchstar.networks.checkpoint import checkpoint_path
@@ -24,7 +23,7 @@ def run(
     source: Source | PathLike | None,
     keys: Mapping[str, Any],
     *,
-    out: Path,
+    out: Path | None,
     checkpoint: PathLike | None,
     logdir: Path | None,
     device: str | torch.device,
@@ -32,12 +31,13 @@ def run(
     nodes: int,
     callback: Callback | None,
 ) -> tuple[nn.Module, dict[str, Any] | None]:
-    """The trained network, and in the first process a summary of the run."""
+    """The trained network, and a summary of the run if this process has saved it."""
     recipe, target = load_recipe(source, keys), resolve_device(device)
     require_integer("processes", processes, 1, 1024)
     require_integer("nodes", nodes, 1, 1024)
     initial = None if checkpoint is None else checkpoint_path(checkpoint)
-    require_inputs_kept([out / WEIGHTS, out / STATE], [source, initial, *dict(recipe).values()])
+    outputs = [out / WEIGHTS, out / STATE] if out else []
+    require_inputs_kept(outputs, [source, initial, *dict(recipe).values()])
     with torch.inference_mode(False), torch.enable_grad():
         task = task_of(recipe)
         from torchstar.learning.training import fit
@@ -79,7 +79,8 @@ def train(
         logdir: TensorBoard's folder. By default `logs` in `out`.
         device: by default a loaded source's, and else the CPU.
         processes, nodes: for DDP, which runs your script again in each further process.
-        callback: called as `callback("training", done, total)`.
+        callback: called as `callback("training", done, total)`. Returning True saves the run and
+            stops it.
         options: a recipe's keys, such as `steps`, `batch_size` and `learning_rate`, and the options
             of `solve` that state the problem, such as `utility`, `protocol` and `instantaneous`.
 
@@ -89,17 +90,16 @@ def train(
     if out is None and (processes, nodes) != (1, 1):
         raise InputError("out: several processes share a folder; give one")
     keys = options if network is None else options | {"network": network}
-    with scratch_folder() if out is None else nullcontext(as_path(out)) as folder:
-        trained, _ = run(
-            source,
-            keys,
-            out=folder,
-            checkpoint=checkpoint,
-            logdir=None if logdir is None else as_path(logdir),
-            device=device or getattr(source, "device", CPU),
-            processes=processes,
-            nodes=nodes,
-            callback=callback,
-        )
+    trained, _ = run(
+        source,
+        keys,
+        out=None if out is None else as_path(out),
+        checkpoint=checkpoint,
+        logdir=None if logdir is None else as_path(logdir),
+        device=device or getattr(source, "device", CPU),
+        processes=processes,
+        nodes=nodes,
+        callback=callback,
+    )
     trained.zero_grad()
     return trained.eval()

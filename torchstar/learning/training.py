@@ -8,7 +8,7 @@ import hashlib
 import itertools
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
+from torchstar.api.networks import TRAINED_SNAPSHOTS
 from torchstar.errors import InputError, blaming
 from torchstar.io.atomic import locked, writable_folder
 from torchstar.io.figures import pixels
@@ -61,7 +62,12 @@ def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
 
 class Training(lightning.LightningModule):
     def __init__(
-        self, task: Task, initial: Path | None, out: Path, logdir: Path, monitor: Monitor
+        self,
+        task: Task,
+        initial: Path | None,
+        out: Path | None,
+        logdir: Path | None,
+        monitor: Monitor,
     ) -> None:
         super().__init__()
         self.task, self.recipe, self.out, self.logdir = task, task.recipe, out, logdir
@@ -74,11 +80,13 @@ class Training(lightning.LightningModule):
             self.about["recipe"].update(self.network.sizes)
         self.first_step, self.moments = 0, dict[str, Tensor]()
         if stored := self.stored_run():
-            with blaming(out / STATE):
+            with blaming(out):
                 self.network = stored.network or stored.loaded_into(self.network)
             self.first_step, self.moments = stored.about["steps_done"], stored.training
         self.done = self.saved = self.first_step
-        self.idle, self.figures = 0, dict[str, float]()
+        self.figures: dict[str, float] = stored.about[task.summary] if stored else {}
+        self.idle = 0
+        self.writer: SummaryWriter | None = None
 
     def _first_network(self, initial: Path | None) -> nn.Module:
         recipe, task = self.recipe, self.task
@@ -105,6 +113,8 @@ class Training(lightning.LightningModule):
 
     def stored_run(self) -> Checkpoint | None:
         """The last saved state in `out`. Another run is refused."""
+        if self.out is None:
+            return None
         if not (self.out / STATE).exists():
             if (self.out / WEIGHTS).exists():
                 raise InputError(
@@ -132,7 +142,11 @@ class Training(lightning.LightningModule):
         except InputError as error:
             if not self.done:
                 raise
-            kept = f", and {self.out / STATE} keeps step {self.saved}" * bool(self.saved)
+            kept = (
+                f", and {self.out / STATE} keeps step {self.saved}"
+                if self.out and self.saved
+                else ""
+            )
             raise InputError(f"{error} (training ended after step {self.done}{kept})") from error
 
     def _loss(self, step: int, rank: int, device: torch.device) -> Tensor:
@@ -211,7 +225,8 @@ class Training(lightning.LightningModule):
     def on_train_start(self) -> None:
         self.task.to(self.device)
         if self.trainer.is_global_zero:
-            self.writer = SummaryWriter(str(self.logdir), purge_step=self.first_step + 1)
+            if self.logdir is not None:
+                self.writer = SummaryWriter(str(self.logdir), purge_step=self.first_step + 1)
             with torch.no_grad():
                 self.task.hold_out()
 
@@ -219,7 +234,11 @@ class Training(lightning.LightningModule):
         rate = learning_rate(self.recipe, step)
         for group, factor in zip(self.adam.param_groups, self.factors, strict=True):
             group["lr"] = factor * rate
-        return self._loss(step, self.global_rank, self.device)
+        loss = self._loss(step, self.global_rank, self.device)
+        if not loss.requires_grad:
+            with self._ending_the_run():
+                raise self._no_gradient()
+        return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         most = getattr(self.network, "gradient_norm", Network.gradient_norm)
@@ -238,26 +257,35 @@ class Training(lightning.LightningModule):
         recipe, last = self.recipe, done == self.recipe.steps
         logged = done % _LOG_EVERY == 0 or last
         losses = self.all_gather(outputs["loss"]) if logged else None
+        if self.trainer.is_global_zero:
+            self.monitor.tell("training", done, recipe.steps)
+        stopped = self.trainer.strategy.reduce_boolean_decision(self.monitor.stopped, all=False)
+        self.trainer.should_stop = stopped
         if not self.trainer.is_global_zero:
             return
-        self.monitor.tell("training", done, recipe.steps)
-        if isinstance(losses, Tensor):
+        if self.writer and isinstance(losses, Tensor):
             self.writer.add_scalar("training/learning_rate", learning_rate(recipe, batch), done)
             for rank, loss in enumerate(losses.view(-1)):
                 self.writer.add_scalar(f"training/loss_of_process_{rank}", loss, done)
         if done % recipe.validate_every == 0 or last:
             self._validate()
-        if done % recipe.save_every == 0 or last:
+        if done % recipe.save_every == 0 or last or stopped:
             self._save(last)
 
+    @property
+    def record(self) -> dict[str, Any]:
+        return self.about | {"steps_done": self.done, self.task.summary: self.figures}
+
     def close(self) -> None:
-        if hasattr(self, "writer"):
+        if self.writer:
             self.writer.close()
 
     @torch.no_grad()
     def _validate(self) -> None:
         with self._ending_the_run():
             self.figures, (source, surface) = self.task.validate(self.network)
+        if not self.writer:
+            return
         for name, value in self.figures.items():
             self.writer.add_scalar("validation/" + self.task.tag.format(name), value, self.done)
         example = pixels(surface_figure(source, surface.to(source.dtype.to_complex())))
@@ -266,22 +294,24 @@ class Training(lightning.LightningModule):
     @torch.no_grad()
     def _save(self, last: bool) -> None:
         self._trial(0, self.device)  # Weights that have just gone bad must not replace good ones.
-        about = self.about | {"steps_done": self.done, self.task.summary: self.figures}
+        if self.out is None:
+            return
         state = self.adam.state_dict()["state"]
         moments = {
             f"{index}.{key}": value for index in state for key, value in state[index].items()
         }
-        self.writer.flush()
+        if self.writer:
+            self.writer.flush()
         if last:  # First, so that a finished state always has its weights.
-            save_checkpoint(self.out / WEIGHTS, self.network, about)
-        save_checkpoint(self.out / STATE, self.network, about, moments)
+            save_checkpoint(self.out / WEIGHTS, self.network, self.record)
+        save_checkpoint(self.out / STATE, self.network, self.record, moments)
         self.saved = self.done
 
 
 @_default_dtype(torch.float32)  # Networks are trained and stored in it, whatever the caller's is.
 def fit(
     task: Task,
-    out: Path,
+    out: Path | None,
     *,
     initial: Path | None,
     logdir: Path | None,
@@ -290,32 +320,39 @@ def fit(
     nodes: int,
     monitor: Monitor,
 ) -> tuple[nn.Module, dict[str, Any] | None]:
-    """Train, or resume the run in `out`. Gives the network, and in the first process a summary."""
+    """Train, or resume the run in `out`. Gives the network, and a summary of what was saved."""
     recipe = task.recipe
     size = task.instance_bytes() * recipe.batch_size
     require_memory(size, "batch_size: this batch", "use a smaller one", device)
-    module = Training(task, initial, out, logdir or out / "logs", monitor)
+    logdir = logdir or (out and out / "logs")
+    module = Training(task, initial, out, logdir, monitor)
     if (steps := recipe.steps - module.first_step) > 0:
         all_used = module.uses_all_parameters()
-        with trainer_for(device, processes, nodes, steps, all_used) as trainer:
-            writable_folder(out)
-            # Only the first process writes.
-            with locked(out / STATE, "training") if trainer.is_global_zero else nullcontext():
+        with ExitStack() as stack:
+            trainer = stack.enter_context(trainer_for(device, processes, nodes, steps, all_used))
+            if out is not None:
+                writable_folder(out)
+                if trainer.is_global_zero:  # Only the first process writes.
+                    stack.enter_context(locked(out / STATE, "training"))
                 module.stored_run()  # Another run may have saved since the first look.
-                writable_folder(module.logdir)
-                try:
-                    trainer.fit(module)
-                finally:
-                    module.close()
+            if logdir is not None:
+                writable_folder(logdir)
+            stack.callback(module.close)
+            trainer.fit(module)
         if not trainer.is_global_zero:
-            return module.network, None
-    about = read_checkpoint(out / WEIGHTS).about
-    if isinstance(module.network, Network):
-        module.network.about = about
-    return module.network, {
-        "checkpoint": str(out / WEIGHTS),
-        "logdir": str(module.logdir),
-        "steps": about["steps_done"],
+            out = None
+    network, record = module.network, module.record
+    setattr(network, TRAINED_SNAPSHOTS, record.get("snapshots"))
+    if isinstance(network, Network):
+        network.about = record
+    if out is None:
+        return network, None
+    weights = out / (WEIGHTS if module.done == recipe.steps else STATE)
+    read_checkpoint(weights)  # A finished run's may have been removed.
+    return network, {
+        "checkpoint": str(weights),
+        "logdir": str(logdir),
+        "steps": module.done,
         "resumed_from_step": module.first_step,
-        task.summary: about[task.summary],
+        task.summary: module.figures,
     }

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstar.errors import InputError, blaming
 from torchstar.methods.engines import limits_of
+from torchstar.methods.warm_start import has_trained_start
 from torchstar.networks.network import rayleigh_model
 from torchstar.objectives.base import NO_GAIN
 from torchstar.optimizers import coarse_to_fine
@@ -81,10 +82,10 @@ def starting_surfaces(problem: Problem, count: int | None = None) -> Tensor:
     if count > len(starts):
         uniform = random_starts(source, count - len(starts), options.seed)
         starts += problem.feasible_set.random(uniform).unbind()
-    first = (
-        "the given surface" if options.start_name == "given" else STARTS[options.start_name].summary
-    )
-    others = f" and {len(starts) - 1} more at random" * (len(starts) > 1)
+    name, more = options.start_name, 0 if has_trained_start(problem) else len(starts) - 1
+    first = "the given surface" if name == "given" else STARTS[name].summary
+    first = "that method's surface" if is_own(options.start) else first
+    others = f" and {more} more at random" * (more > 0)
     problem.monitor.ran(f"{'starts' if others else 'one start'}: {first}{others}")
     return amplified(problem, torch.stack([each.expand(problem.count, 2, -1) for each in starts]))
 

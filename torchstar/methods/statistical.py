@@ -1,13 +1,16 @@
 """One surface for all the fading, from statistics or snapshots: the default method."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
+from torch import Tensor
 
 from torchstar.draws.fading import Snapshots
 from torchstar.limits import CHUNK_BYTES
 from torchstar.methods.engines import in_bits, limits_of, maximise, maximise_noisy, require_room
 from torchstar.methods.starts import coarse_to_fine_starts, starting_surfaces, uses_coarse_to_fine
+from torchstar.methods.warm_start import ascend_or_search, has_trained_start
 from torchstar.objectives.sampled import KnownChannels
 from torchstar.optimizers.run import MAX_ITERATIONS, Run, followed, joined
 from torchstar.precoders.sinr import SinrParameters, sinr_of
@@ -16,6 +19,11 @@ from torchstar.problem.options import KNOWN_TOLERANCE
 from torchstar.problem.parts import OBJECTIVES
 from torchstar.problem.problem import Problem
 from torchstar.tensors import map_tensors
+
+
+def _search(problem: Problem, starts: Tensor, limit: int) -> Run:
+    warm = problem.warm is not None
+    return maximise_noisy(problem, problem.objective_function, starts, limit, warm)
 
 
 def _on_fresh_draws(problem: Problem) -> Run:
@@ -33,8 +41,11 @@ def _on_fresh_draws(problem: Problem) -> Run:
     groups = [part for n in limits.unique() for part in (limits == n).nonzero()[:, 0].split(size)]
     runs = []
     for group in groups:
-        part, limit, warm = problem.picked(group), int(limits[group[0]]), problem.warm is not None
-        runs.append(maximise_noisy(part, part.objective_function, starts[:, group], limit, warm))
+        part, search = problem.picked(group), partial(_search, limit=int(limits[group[0]]))
+        if has_trained_start(part):
+            runs.append(ascend_or_search(part, starts[:, group], search))
+        else:
+            runs.append(search(part, starts[:, group]))
     order = torch.cat(groups).argsort()
     return in_bits(problem, map_tensors(lambda values: values[order], joined(runs)))
 

@@ -223,8 +223,8 @@ class SiteNetwork(Network):
         state = self.embed(features)
         surface = moved(0.0, _pairs(self.first(state)) * self.strengths)
         for layer in self.layers:
-            state, mixtures = layer(
-                state, pairs, ((mask @ surface) * los) @ analysis, self.strengths
-            )
+            # What the users receive under the protocol or the table, which rounds the surface.
+            received = ((mask @ problem.project(surface)) * los) @ analysis
+            state, mixtures = layer(state, pairs, received[: len(state)], self.strengths)
             surface = moved(surface, mixtures)
         return surface.expand(problem.count, -1, -1)

@@ -16,8 +16,8 @@ from torchstar.objectives.mmse import Mmse, balanced, directions, parameters_of,
 from torchstar.precoders.sinr import SinrParameters, couplings
 from torchstar.problem.channels import MOMENT_DRAWS, moments_of, training_channels
 from torchstar.problem.design import Design
+from torchstar.problem.mean_value import mean_value
 from torchstar.problem.metric import Estimates, Measure, Outcome
-from torchstar.problem.own_utility import mean_terms
 from torchstar.problem.problem import Problem
 from torchstar.problem.rates import Rate
 from torchstar.tensors import device_generator, map_tensors, power_of
@@ -153,13 +153,11 @@ class MmseRate(Rate):
     def objective(self, problem: Problem, surfaces: Tensor, samples: int) -> Tensor:
         """At equal dual powers. The powers balance the draws at hand, or for a sum are equal."""
 
-        def value(one: Problem, own: Tensor) -> Tensor:
-            utility, equal = one.batched_utility, torch.ones_like(one.training.weight)
-            point = utility.point(parameters_of(dict.fromkeys(POWERS, equal), one.training))
-            return mean_terms(one, utility, point, own, samples, problem.rng)[..., 0]
+        def points(utility: BatchedUtility, count: int) -> Tensor:
+            equal = dict.fromkeys(POWERS, torch.ones_like(utility.source.weight))
+            return utility.point(parameters_of(equal, utility.source)).expand(count, -1)
 
-        pairs = zip(problem.singles(), surfaces.split(1, -3), strict=True)
-        return torch.cat([value(*pair) for pair in pairs], -1)
+        return mean_value(problem, surfaces, samples, points, by_side=False)
 
     def evaluation(
         self, problem: Problem, design: Design, outcome: Outcome, error: Tensor | None

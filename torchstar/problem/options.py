@@ -250,8 +250,7 @@ class Options:
         # Snapshots are held out unless the user asks for a design for every known channel.
         every_snapshot = self.instantaneous and not pilots
         if self.holdout is not None:
-            knowledge = {"instantaneous": "on" if every_snapshot else "off"}
-            require_compatible({"holdout": "on", "source": kind} | knowledge)
+            require_compatible({"holdout": "on", "source": kind})
         objective, precoder, max_min = options._objective(classic), options.precoder, self.max_min
         chosen = options.chosen() | given | {"holdout": "off"}
         # First without the objective, which the user may not have chosen.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.fading import Snapshots
-from torchstar.draws.pilots import Estimator, Moments, PilotNoise
+from torchstar.draws.pilots import Estimator
 from torchstar.errors import InputError
 from torchstar.objectives.batched_utility import BatchedUtility
 from torchstar.objectives.mean import MARGIN_DRAWS, MeanUtility
@@ -19,6 +19,7 @@ from torchstar.objectives.utility import UtilityFunction
 from torchstar.optimizers.joint import finished
 from torchstar.problem.channels import moments_of, training_channels
 from torchstar.problem.design import Design
+from torchstar.problem.mean_value import mean_value
 from torchstar.problem.metric import AtPower, Estimates, Measure, Metric, Outcome
 from torchstar.problem.options import KNOWN_TOLERANCE, Options
 from torchstar.problem.parts import OPTIMIZERS
@@ -32,39 +33,9 @@ from torchstar.tensors import map_tensors
 _FIT_DRAWS = 512
 _REFIT_ITERATIONS = 200  # of L-BFGS at each trial power
 _NO_POWER, _SLOPE_NEPERS = 1e-9, 0.25  # as a share of a trial power; a step down from it
-_MOMENT_DRAWS = 128  # for the estimator in one call of the objective
 # A constraint is met if it is within so many standard errors of 0, or within what this relative
 # change of the means would do to it.
 _ERRORS, _ROUNDING = 2.0, 1e-5
-
-
-def mean_terms(
-    problem: Problem,
-    utility: BatchedUtility,
-    point: Tensor,
-    surfaces: Tensor,
-    samples: int,
-    rng: torch.Generator,
-) -> Tensor:
-    """The means [..., B, J] of `forward` at a `point` [P] or [B, P], differentiably.
-
-    They are over one scenario's fresh draws, or over the subcarriers of known channels.
-    """
-    lead, estimator = surfaces.shape[:-2], None
-    if problem.known is not None:
-        pieces = [problem.known]
-    else:
-        pieces = list(problem.fading.pieces(samples, rng, lead.numel()))
-    if (sounding := utility.sounding) is not None:
-        others = problem.fading.pieces(_MOMENT_DRAWS, rng, lead.numel())
-        moments = Moments.of(each.channels(surfaces.detach()).flatten(0, -4) for each in others)
-        estimator = Estimator.of(moments, sounding)
-    terms = []
-    for draws in pieces:
-        channels = draws.channels(surfaces).flatten(0, -4)
-        pilot_data = None if estimator is None else (estimator, PilotNoise.like(channels, rng))
-        terms.append(utility.terms(point.expand(*lead, -1).flatten(0, -2), channels, pilot_data))
-    return torch.cat(terms, 1).mean(1).view(*lead, -1)
 
 
 def mean_utility(problem: Problem, design: Design | None = None) -> MeanUtility:
@@ -206,18 +177,7 @@ class OwnUtility(Metric):
 
     def objective(self, problem: Problem, surfaces: Tensor, samples: int) -> Tensor:
         """Under the utility's own parameters."""
-
-        def value(one: Problem, own: Tensor) -> Tensor:
-            utility = one.batched_utility
-            point, lead = utility.points(None, one.count), own.shape[:-2]
-            means = mean_terms(one, utility, point, own, samples, problem.rng).flatten(0, -2)
-            return utility.overall(point.expand(*lead, -1).flatten(0, -2), means[:, None]).view(
-                lead
-            )
-
-        problems = problem.singles()
-        pairs = zip(problems, surfaces.chunk(len(problems), -3), strict=True)
-        return torch.cat([value(*pair) for pair in pairs], -1)
+        return mean_value(problem, surfaces, samples, lambda own, count: own.points(None, count))
 
     def evaluation(
         self, problem: Problem, design: Design, outcome: Outcome, error: Tensor | None

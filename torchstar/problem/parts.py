@@ -229,8 +229,8 @@ NETWORKS = {
     "site": NetworkPart(
         "a site's network",
         "networks.site_network:SiteNetwork",
-        needs={"instantaneous": ("off",)},
-        why="it observes the users' statistics",
+        needs={"instantaneous": ("off",), "amplifier": ("off",)},
+        why="it gives a passive surface for the users' statistics",
         format_version="2",
         observes="statistics",
     ),
@@ -401,7 +401,7 @@ SWITCHES = {
     ),
     "holdout": Part(
         "snapshots kept from the design",
-        needs={"source": ("links",), "instantaneous": ("off",)},
+        needs={"source": ("links",)},
         why="nothing is held out there",
     ),
     "instantaneous": Part(

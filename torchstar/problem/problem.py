@@ -107,14 +107,14 @@ class Problem:
             return _links(self.known, source)
         size = 48 * self.count * samples * source.elements * (source.antennas + source.users)
         require_memory(size, "samples: these links", "draw fewer", source.device)
-        each = [
-            _links(
-                one.fading.with_first_hop(one.fading.draw(samples, self.rng), self.rng),
-                one.training,
-            )
-            for one in (self.singles() if source.batch_shape else [self] * self.count)
-        ]
-        return Links(*map(torch.stack, zip(*each, strict=True)))
+
+        def drawn() -> Links:
+            draws = self.fading.draw(samples, self.rng)
+            return _links(self.fading.with_first_hop(draws, self.rng), source)
+
+        if source.batch_shape:
+            return drawn()
+        return Links(*map(torch.stack, zip(*(drawn() for _ in range(self.count)), strict=True)))
 
     def received_pilots(self, patterns: Tensor) -> Tensor:
         """Each user's pilots y_k [B, T, M, K] at unit noise, while the surface shows `patterns`.
@@ -297,9 +297,11 @@ Method = Callable[[Problem], Design]
 def _links(draws: Draws, source: Source) -> Links:
     """Of draws with their whole G."""
     assert draws.first_hop is not None
-    level, user_links = source.first_hop_amplitude, draws.user_links
+    user_links = draws.user_links
+    level = torch.as_tensor(source.first_hop_amplitude, dtype=source.dtype, device=source.device)
+    level = level[..., None, None, None]
     first = draws.first_hop.expand(*user_links.shape[:-2], -1, -1) * level
-    second = user_links * (draws.amplitude / level)[..., None, :, None]
+    second = user_links * (draws.amplitude[..., None, :, None] / level)
     if draws.direct is None:
         return Links(first, second, user_links.new_zeros(*user_links.shape[:-1], source.antennas))
     return Links(first, second, draws.direct.mT.clone(memory_format=torch.contiguous_format))

@@ -1,0 +1,60 @@
+"""A short ascent from a trained network's surface, in place of the full search.
+
+The ascent also tests the network. Where it gains much, the network did not fit the problem.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchstar.networks.checkpoint import open_checkpoint
+from torchstar.optimizers.run import CONVERGED, Run, followed, joined
+from torchstar.optimizers.stochastic.multistart import MultiStart
+from torchstar.optimizers.stochastic.schedule import Round
+from torchstar.problem.options import is_own
+from torchstar.problem.parts import OBJECTIVES
+from torchstar.problem.problem import Problem
+from torchstar.tensors import map_tensors
+
+# Both were tuned with `benchmarks.networks`.
+_ASCENT = Round(40, 16, step_scale=0.4, validation_draws=64)
+_MOST_GAIN = 0.2  # of the SINR's logarithm, which is about 0.9 dB
+
+Search = Callable[[Problem, Tensor], Run]
+"""The full search of a problem's instances from starts [C, B, 2, N]."""
+
+
+def has_trained_start(problem: Problem) -> bool:
+    """Whether a short ascent may do. An effort that the user sets is kept to."""
+    options = problem.options
+    trained = is_own(options.start) or (
+        options.checkpoint is not None and open_checkpoint(options.checkpoint).kind == "site"
+    )
+    automatic = all(
+        each is None for each in (options.starts, options.max_iterations, options.tolerance)
+    )
+    on_draws = OBJECTIVES[options.objective].stochastic and not options.instantaneous
+    if not (trained and automatic and on_draws) or options.own or problem.warm is not None:
+        return False
+    return not problem.feasible_set.discrete  # There a small gain does not show a good surface.
+
+
+def ascend_or_search(problem: Problem, starts: Tensor, search: Search) -> Run:
+    """From the first of the `starts` [C, B, 2, N]. Where that was poor, `search` takes over."""
+    monitor = problem.monitor
+    ascent = MultiStart(problem.objective_function, problem.feasible_set, starts[:1], monitor)
+    ascent.moved[:] = True  # A small gain is expected, so it need not be significant.
+    ascent.probe(_ASCENT, _MOST_GAIN)
+    run, poor = ascent.result(), ascent.live
+    if not len(poor) or monitor.stopped:
+        return run
+    monitor.ran(f"where that gained much, a full search from it and {len(starts) - 1} more starts")
+    run = replace(run, status=torch.full_like(run.status, CONVERGED))
+    first = map_tensors(lambda values: values[poor], run)
+    later = search(problem.picked(poor), torch.cat([first.surface[None], starts[1:, poor]]))
+    count = len(run.surface)
+    places = torch.arange(count, device=poor.device)
+    places[poor] = count + torch.arange(len(poor), device=poor.device)
+    return map_tensors(lambda values: values[places], joined([run, followed(first, later)]))
