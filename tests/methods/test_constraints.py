@@ -109,9 +109,9 @@ def test_on_fading_the_units_do_not_matter_and_the_bounds_are_met_closely():
     channels = torchstar.draw_channels(source, result.coefficients, samples=4000, seed=1)
     gains = channels.abs().square().sum(-2)
     snrs = -1e10 * result.value * gains.mean(0)
-    assert 950 < snrs.min() < 1050
+    assert abs(snrs.min() - 1000) < 4 * result.terms_error.max() < 100
     assert result.infeasible == 0
-    assert result.terms == pytest.approx(snrs, rel=0.05)
+    assert ((result.terms - snrs).abs() < 4 * 2**0.5 * result.terms_error).all()
     errors = -1e10 * result.value * gains.std(0) / 4000**0.5
     assert result.constraint_errors == pytest.approx(errors, rel=0.15)
     assert torch.allclose(result.terms_error, result.constraint_errors)

@@ -41,18 +41,17 @@ _ERRORS, _ROUNDING = 2.0, 1e-5
 def mean_utility(problem: Problem, design: Design | None = None) -> MeanUtility:
     """For one scenario, from the parameters of any `design`.
 
-    A lone snapshot is a known channel, unless something in it is random.
+    Constraints and a target must be met exactly on a lone snapshot in which nothing is random, so
+    for those it is a known channel.
     """
     given, redrawn = (None, False) if design is None else (design.parameters, design.redrawn)
     utility, known, source = problem.batched_utility, problem.known, problem.training
-    if known is None and source.snapshots == 1 and source.pilots is None and not redrawn:
-        fading = problem.fading
-        known = (
-            fading.known(slice(1)) if isinstance(fading, Snapshots) and not fading.noisy else None
-        )
-    return MeanUtility.of(
-        utility, utility.points(given, problem.count), problem.options.seed, known
-    )
+    lone = known is None and source.snapshots == 1 and source.pilots is None and not redrawn
+    if lone and (utility.constrained or problem.options.target_rate is not None):
+        assert isinstance(problem.fading, Snapshots)
+        known = None if problem.fading.noisy else problem.fading.known(slice(1))
+    first = utility.points(given, problem.count)
+    return MeanUtility.of(utility, first, problem.options.seed, known)
 
 
 def known_gain(options: Options) -> float:
@@ -96,7 +95,7 @@ def _constraint_fields(problem: Problem, design: Design, terms: Tensor, sampled:
     point, means = _points(utility, design), terms.nanmean(1, keepdim=True)
     alone = torch.eye(terms.shape[-1], device=terms.device)
     changes = utility.constraints(point, means * (1 + _ROUNDING * alone)) - values.unsqueeze(1)
-    allowed = changes.abs().nansum(1)
+    allowed = changes.abs().nan_to_num(0, 0, 0).sum(1)
     met = values >= -(allowed if errors is None else allowed.fmax(_ERRORS * errors))
     return {
         "constraint_values": values.to(dtype),
