@@ -113,7 +113,7 @@ if __name__ == "__main__":
     parser.add_argument("--channels", type=int, default=14)
     parser.add_argument("--rounds", type=int, default=ROUNDS)
     given = parser.parse_args()
-    warnings.simplefilter("ignore", UserWarning)  # Brief runs do not converge.
+    warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
     parts = {
         "memory": memory,
         "street": street,
