@@ -59,7 +59,8 @@ class Sweep:
             ("infeasible", "a constraint is not met"),
         ):
             if status in counts:
-                texts.append(f"at {counts[status]} points {words}; see {where}")
+                points = f"at {counts[status]} of {len(self.rows)} points"
+                texts.append(f"{points} {words}; see {where}")
         messages = Counter(text for row in self.rows for text in row["warnings"] or ())
         return texts + [
             f"at {count} of {len(self.rows)} points: {text}"
