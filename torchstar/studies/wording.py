@@ -28,7 +28,8 @@ _OWNERS = {"base_station": "base station", "direct": "direct link"}
 _COUNTED = {"elements": "elements", "antennas": "antennas", "rows": "rows", "columns": "columns"}
 _VALUES = {
     "method": {name: method.summary for name, method in METHODS.items()},
-    "protocol": {name: METHODS[name].summary for name in PROTOCOLS},
+    "protocol": {name: part.summary.capitalize() for name, part in PROTOCOLS.items()}
+    | {name: METHODS[name].summary for name in PROTOCOLS if name in METHODS},
     "objective": {
         "auto": "Default objective", "gaussian": "Gaussian equivalent",
         **{
