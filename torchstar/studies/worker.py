@@ -3,10 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
-
-import torch
 
 from torchstar.errors import InputError
 from torchstar.limits import CHUNK_BYTES, out_of_memory
@@ -17,6 +14,7 @@ from torchstar.studies.grid import COHERENCE, Point, batches
 from torchstar.studies.job import Job, Unpacked, recorded_warnings, unpacked
 from torchstar.studies.overhead import net_rate
 from torchstar.studies.points import solved_points
+from torchstar.threads import threads
 
 Row = dict[str, Any]
 
@@ -34,17 +32,6 @@ def is_final(row: Row) -> bool:
 
 def _reason(error: Exception) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-
-
-@contextmanager
-def _threads(count: int) -> Iterator[None]:
-    # The number of threads changes the rounding, so it is part of the job.
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def _results(sources: list[Source], options: dict[str, Any]) -> list[Row]:
@@ -125,7 +112,8 @@ def run_task(job: Job, points: list[Point]) -> list[Row]:
             else:
                 yield index, source
 
-    with unpacked(job) as files, _threads(job.threads):
+    # The number of threads changes the rounding, so it is part of the job.
+    with unpacked(job) as files, threads(job.threads):
         options = files.options_at(points[0][1])
         work = _once if COHERENCE in points[0][1] else _in_batches
         rows = [*work(sources(files), options), *refused]
