@@ -22,7 +22,7 @@ PROBLEMS: dict[str, tuple[dict[str, Any], dict[str, Any], dict[str, Any]]] = {
     "ms": ({}, {"protocol": "ms"}, {"steps": 500, "batch_size": 32}),
     "table": ({}, {"states": DIODE}, {"steps": 500, "batch_size": 32}),
     "own": ({}, {"utility": Efficiency()}, {"steps": 500, "batch_size": 32}),
-    "pilots": ({"pilot_dbm": 20}, {}, {"steps": 250, "batch_size": 12, "draws": 16}),
+    "pilots": ({"pilot_dbm": 20}, {}, {"steps": 60, "batch_size": 12, "draws": 16}),
 }
 SAMPLES, SEED, TIMED = 300, 1, 8
 
