@@ -103,11 +103,11 @@ def test_what_it_cannot_share_is_refused(options):
 
 
 def test_active_elements_share_the_split_and_keep_their_own_gains():
-    source, options = small_street(amplifier_dbm=10), {"precoder": "rzf", "samples": 20}
+    source, options = small_street(amplifier_dbm=10), {"precoder": "rzf", "samples": 200}
     solution = torchstar.solve(
-        source, method="uniform_split", starts=1, max_iterations=10, **options
+        source, method="uniform_split", starts=1, max_iterations=30, **options
     )
     amplitudes = solution.coefficients.norm(dim=-2)
     assert_feasible(solution.coefficients / amplitudes, "uniform_split")
     assert amplitudes.max() > 1.1 * amplitudes.min()
-    assert solution.rate > torchstar.solve(source, method="random", **options).rate
+    assert solution.rate > torchstar.solve(source, method="random", **options).rate + 0.5
