@@ -24,7 +24,7 @@ from benchmarks.common import hardware, print_table, scenarios, shaped
 from benchmarks.delivered import sized
 from benchmarks.metrics import METRICS
 from benchmarks.states import TABLES
-from torchstar.methods import own_utility, statistical
+from torchstar.methods import instantaneous, own_utility, statistical
 from torchstar.objectives import surrogate
 from torchstar.objectives.step_sizes import Probe
 from torchstar.optimizers import early_stopping, search
@@ -97,6 +97,14 @@ def known(elements: int, count: int, **options: Any) -> list[Case]:
         return torchstar.links_from_arrays(first, second, side="r", noise_dbm=30, power_dbm=30)
 
     return [Case(partial(source, seed), options | {"instantaneous": True}) for seed in range(count)]
+
+
+def known_scenes(edge: int, *scenes: str | int) -> list[Case]:
+    """30 known channels of each scene."""
+    return [
+        Case(partial(lambda case: torchstar.draw(case.source(), 30), case), case.options)
+        for case in placed(edge, *scenes, instantaneous=True, optimizer="lbfgs")
+    ]
 
 
 def exact_max_min(channels: Tensor, params: SinrParameters) -> tuple[Tensor, Callable[[], Tensor]]:
@@ -205,6 +213,11 @@ HEURISTICS = {
         "L-BFGS after the steps, for a utility on known channels",
         without_refinement,
         own("rate splitting", "least rate, learnt shares", "least rate, learnt beams", snapshots=4),
+    ),
+    "best_start": Heuristic(
+        "only the best start of a known channel goes on",
+        replaced(instantaneous, "_TRIAL_ITERATIONS", math.inf),
+        known_scenes(12, "street", "storefront", 2, 9),
     ),
     "early_stopping": Heuristic(
         "early stopping of PGAM",

@@ -5,11 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstar.methods.engines import maximise
+from torchstar.methods.engines import limits_of, maximise
 from torchstar.methods.starts import amplified, starting_surfaces
 from torchstar.methods.user_sets import best_of, for_sets_of_users
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.sampled import KnownChannels
+from torchstar.optimizers.run import followed
 from torchstar.precoders.sinr import SinrParameters
 from torchstar.problem.design import Design
 from torchstar.problem.problem import Problem
@@ -18,6 +19,7 @@ from torchstar.tensors import power_of
 
 _FOCUSED_USERS = 8
 _POWER_ITERATIONS = 2
+_TRIAL_ITERATIONS = 16  # after which only the best start goes on, unless the user gave `starts`
 
 
 def focused(problem: Problem, start: Tensor) -> Tensor:
@@ -65,4 +67,12 @@ def optimise(problem: Problem) -> Design:
         scores = replace(objective).score(problem.feasible().project(pool))
         problem.monitor.count(scores.numel())
         starts = best_of(pool, scores, count)
-    return Design(maximise(problem, objective, starts))
+    limit = limits_of(problem)
+    halving = options.starts is None and len(starts) > 1 and not problem.feasible_set.discrete
+    if not halving or not isinstance(limit, int) or limit <= _TRIAL_ITERATIONS:
+        return Design(maximise(problem, objective, starts))
+    trial = maximise(problem.with_options(max_iterations=_TRIAL_ITERATIONS), objective, starts)
+    problem.monitor.ran(f"only each channel's best start after {_TRIAL_ITERATIONS} iterations")
+    rest = problem.with_options(max_iterations=limit - _TRIAL_ITERATIONS)
+    later = maximise(rest, objective, trial.surface.unsqueeze(0))
+    return Design(replace(followed(trial, later), status=later.status))
