@@ -35,7 +35,7 @@ def _metric(source: Source, options: Options) -> Metric:
             require_compatible(options.chosen() | {"constraints": "on", "holdout": "off"})
         return OwnUtility(guide, utility)
     users, row = source.users, PRECODERS[options.precoder]
-    if options.protocol == "ts":  # Only one side's users are served at a time.
+    if options.slotted:  # Only one side's users are served at a time.
         users = int(max((source.side == side).sum(-1).max() for side in (0, 1)))
     require_compatible({"precoder": options.precoder, "users": load_name(source.antennas, users)})
     return imported(row.metric)(Scheme(UTILITIES[options.utility_name].make(), row.maker()))

@@ -57,8 +57,7 @@ def save_plot(
         values, label = result.snapshot_values, options.utility_name.rpartition(":")[2]
     powers = getattr(result, "snapshot_power_dbm", None)  # Each channel's rate is then the target.
     assert values is not None
-    table = options.states
-    states = table and (table.nearest(surface, options.protocol == "ts"), table)
+    states = case.problem.states_of(surface)
     drops = None
     if isinstance(source, RandomUsers) and result.positions is not None:
         drops = result.positions, source.drops(1, options.seed)[0][0]

@@ -19,7 +19,7 @@ from torchstar.tensors import CPU, holds_data, own_precision
 def scheme_of(utility: str, precoder: str, antennas: int, users: int) -> Scheme:
     """The parts of these names, if they can serve so many users."""
     require_choice("utility", utility, UTILITIES)
-    direct = [name for name, row in PRECODERS.items() if row.metric == PRECODERS["optimal"].metric]
+    direct = [name for name, row in PRECODERS.items() if not row.fixed_powers]
     if isinstance(precoder, str) and precoder in PRECODERS and precoder not in direct:
         raise InputError(
             f"precoder: {precoder} has powers that are learnt along with a surface, so it does not "
@@ -30,7 +30,7 @@ def scheme_of(utility: str, precoder: str, antennas: int, users: int) -> Scheme:
     return Scheme(UTILITIES[utility].make(), PRECODERS[precoder].maker())
 
 
-def _checked_channels(channels: Any, all_served: bool) -> Tensor:
+def _checked_channels(channels: Any) -> Tensor:
     try:
         values = (
             channels
@@ -44,13 +44,15 @@ def _checked_channels(channels: Any, all_served: bool) -> Tensor:
     require_sizes(1, *values.shape[-2:])
     single = values.dtype in (torch.float32, torch.complex64)
     values = values.to(torch.complex64 if single else torch.complex128)
-    if holds_data(values):
-        if not values.detach().sum().isfinite():
-            raise InputError("channels: some are NaN or infinite; give finite values")
-        if all_served and not values[..., 0, :].all() and not (served := values.any(-2)).all():
-            user = int((~served).nonzero()[0, -1])
-            raise InputError(f"channels: {user_name(user)} has zero gain; remove that column")
+    if holds_data(values) and not values.detach().sum().isfinite():
+        raise InputError("channels: some are NaN or infinite; give finite values")
     return values
+
+
+def _require_gains(channels: Tensor) -> None:
+    if not channels[..., 0, :].all() and not (served := channels.any(-2)).all():
+        user = int((~served).nonzero()[0, -1])
+        raise InputError(f"channels: {user_name(user)} has zero gain; remove that column")
 
 
 def optimal_precoder(
@@ -77,7 +79,7 @@ def optimal_precoder(
         precoder: `optimal`, or `rzf`, `zf` or `mrt` with the best powers. Where the users'
             channels are linearly dependent `zf` does not exist: it warns, and the rate is 0.
     """
-    channels = _checked_channels(channels, utility == "max_min")
+    channels = _checked_channels(channels)
     require_choice("distortion", distortion, ("per_antenna", "aggregate"))
     *batch, antennas, users = channels.shape
 
@@ -101,6 +103,8 @@ def optimal_precoder(
         *distortion_levels(checked("kappa_bs", kappa_bs), checked("kappa_ue", kappa_ue), aggregate),
     )
     scheme = scheme_of(utility, precoder, antennas, users)
+    if scheme.utility.serves_all and holds_data(channels):
+        _require_gains(channels)
     systems = (2 if params.one_weight else users + 1) * (1 if scheme.utility.serves_all else 5)
     size = channels.shape[:-2].numel() * 64 * users * (antennas + users) * systems
     require_memory(size, "channels: this batch", "split it", channels.device)

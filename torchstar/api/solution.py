@@ -37,11 +37,10 @@ Fields = dict[str, Any]
 
 def _surfaces(problem: Problem, surfaces: Tensor) -> Fields:
     """With a table, each element's row too. Even a time slot without users gets one."""
-    table, slotted = problem.options.states, problem.options.protocol == "ts"
-    if table is None:
+    if (states := problem.states_of(surfaces)) is None:
         return {"coefficients": surfaces}
-    state = table.nearest(surfaces, slotted)
-    coefficients = table.surface(state, slotted).to(surfaces.dtype)
+    state, table = states
+    coefficients = table.surface(state, problem.options.slotted).to(surfaces.dtype)
     return {"coefficients": coefficients, "state": state, "states": table}
 
 

@@ -177,7 +177,7 @@ def _beams(case: Case, result: Solution) -> Tensor:
 
 
 def _time_share(case: Case, share: Tensor | None) -> Tensor | None:
-    if share is None or case.problem.options.protocol != "ts":
+    if share is None or not case.problem.options.slotted:
         return None
     if share.numel() not in (1, case.count) or not ((share >= 0) & (share <= 1)).all():
         raise InputError("time_share: give a share from 0 to 1, for each surface")

@@ -14,6 +14,7 @@ from torchstar.io.atomic import PathLike
 from torchstar.io.coefficients import COLUMNS, coefficients_in
 from torchstar.io.tables import TableRow, as_text, read_csv, write_csv
 from torchstar.limits import MAX_ELEMENTS
+from torchstar.problem.parts import PROTOCOLS
 from torchstar.problem.solution import Solution
 from torchstar.scenario.schema import SIDES
 from torchstar.sources.source import Source
@@ -49,7 +50,8 @@ def _amplifier_columns(
 def _columns(solution: Solution, grid: Grid) -> dict[str, np.ndarray]:
     """Each broadcasts to [surfaces, N]."""
     settings, table, elements = solution.settings, solution.states, solution.coefficients.shape[-1]
-    bits, slotted = settings.get("phase_bits"), settings.get("protocol") == "ts"
+    protocol, bits = PROTOCOLS.get(settings.get("protocol", "")), settings.get("phase_bits")
+    slotted = protocol is not None and protocol.slotted
     surfaces = solution.coefficients.cpu().reshape(-1, 2, elements).to(torch.complex128)
     columns: dict[str, np.ndarray] = {}
     if solution.coefficients.dim() > 2:

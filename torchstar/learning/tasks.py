@@ -231,7 +231,7 @@ class OneSource(Task):
         if options.own:
             problem["utility"] = code_record(self.instances.problem.metric.utility)  # type: ignore[attr-defined]
         pilots = {name: site[name] for name in PilotKeys.model_fields if name in site}
-        if options.own or options.from_pilots or options.precoder == "mmse":
+        if options.own or options.from_pilots or options.fixed_powers:
             problem |= pilots
         about = {"recipe": keys, "site": {k: v for k, v in site.items() if k not in pilots}}
         if isinstance(links := self.instances.problem.training, LinkSet):

@@ -9,9 +9,8 @@ from torchstar.methods import instantaneous
 from torchstar.optimizers.run import rebased
 from torchstar.precoders.sinr import SinrParameters
 from torchstar.problem.design import Design
+from torchstar.problem.parts import OPTIMIZERS
 from torchstar.problem.problem import Problem
-
-_GA_TOLERANCE = 1e-2  # Its usual one would take minutes for each channel.
 
 
 def _estimated(problem: Problem) -> Draws:
@@ -32,8 +31,9 @@ def icsi(problem: Problem) -> Design:
     source, options = problem.training, problem.options
     known = problem.known or _estimated(problem)
     problem = replace(problem, known=known, receiver=None)
-    if options.optimizer == "ga" and options.tolerance is None:
-        problem = problem.with_options(tolerance=_GA_TOLERANCE)
+    if options.tolerance is None:
+        looser = OPTIMIZERS[options.optimizer].tolerance_on_estimates
+        problem = problem.with_options(tolerance=looser)
     run = instantaneous.optimise(problem).run
     best = problem.metric.scheme.precode(known.channels(run.surface), SinrParameters.of(source))
     run.trace[..., 0] = rebased(run.trace[..., 0], best.rate.mean(-1).double())

@@ -57,7 +57,7 @@ def optimise(problem: Problem) -> Design:
     draws, options, starts = problem.known, problem.options, starts_for_each(problem)
     assert draws is not None
     objective = KnownChannels(draws, SinrParameters.of(problem.training), problem.metric.scheme)
-    several_starts = options.start_name in ("network", "spectral") and problem.warm is None
+    several_starts = options.start_from_statistics and problem.warm is None
     if several_starts and not options.start_only:
         problem.monitor.ran("further starts that maximise each channel's gains")
         count, gathering = len(starts), focused(problem, starts[0])

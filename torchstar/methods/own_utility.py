@@ -22,7 +22,7 @@ def _one_scenario(problem: Problem) -> Design:
     objective, limit, monitor = mean_utility(problem), int(limits_of(problem)), problem.monitor
     require_room(problem)
     starts = starting_surfaces(problem) if known is None else starts_for_each(problem)
-    if known is not None and len(starts) > 1 and options.start_name in ("network", "spectral"):
+    if known is not None and len(starts) > 1 and options.start_from_statistics:
         starts[1] = focused(problem, starts[0])[0]
     # Gradient steps alone would not meet a known channel's constraints exactly.
     refines = objective.known is not None and (options.may_switch or utility.constrained)

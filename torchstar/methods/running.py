@@ -13,7 +13,7 @@ from torchstar.problem.problem import Method
 def designed(case: Case, method: Method) -> Design:
     """The method sees each group's problem, and never the test set."""
     options, monitor = case.problem.options, case.problem.monitor
-    if options.protocol == "ts":
+    if options.slotted:
         method = time_switching(method)
     if options.target_rate is not None:
         method = least_power(method)

@@ -13,7 +13,7 @@ from torchstar.objectives.base import NO_GAIN
 from torchstar.optimizers import coarse_to_fine
 from torchstar.optimizers.spectral_start import spectral_start
 from torchstar.problem.options import is_own
-from torchstar.problem.parts import STARTS
+from torchstar.problem.parts import PROTOCOLS, STARTS
 from torchstar.problem.problem import Problem
 from torchstar.sources.as_rayleigh import as_rayleigh
 from torchstar.sources.source import conform
@@ -50,15 +50,10 @@ def uses_coarse_to_fine(problem: Problem) -> bool:
     """Whether the coarse-to-fine start replaces the random starts."""
     source, options = problem.training, problem.options
     free = options.phase_bits is None and options.states is None and not options.coupled
+    interpolates = free and PROTOCOLS[options.protocol].interpolates
     large = source.grid is not None and source.elements > coarse_to_fine.ELEMENTS
     several_starts = options.starts is None and options.start_count > 1 and problem.warm is None
-    return (
-        options.stops_early
-        and options.protocol in ("es", "ts")
-        and free
-        and large
-        and several_starts
-    )
+    return options.stops_early and interpolates and large and several_starts
 
 
 def coarse_to_fine_starts(problem: Problem) -> Tensor:
@@ -78,7 +73,8 @@ def starting_surfaces(problem: Problem, count: int | None = None) -> Tensor:
     if problem.warm is not None:
         return problem.warm.unsqueeze(0)
     count = count or options.start_count
-    starts = [] if options.start_name == "random" else [_named(problem)]
+    named = options.start_from_statistics or options.start_name == "given"
+    starts = [_named(problem)] if named else []
     if count > len(starts):
         uniform = random_starts(source, count - len(starts), options.seed)
         starts += problem.feasible_set.random(uniform).unbind()

@@ -82,11 +82,10 @@ def _searched(problem: Problem, run: Run) -> Run:
 
 def optimise(problem: Problem) -> Design:
     """For a precoder that knows each channel. That surface serves those on estimates well too."""
-    name = problem.options.objective
-    objective = OBJECTIVES[name]
-    # These need no autograd, and inference mode makes small operations faster. The copy keeps the
-    # tensors that it makes from a later caller who does.
-    with torch.inference_mode(name in ("gaussian", "delivered")), torch.no_grad():
+    objective = OBJECTIVES[problem.options.objective]
+    # Inference mode makes small operations faster. The copy keeps the tensors that it makes from a
+    # later caller who needs autograd.
+    with torch.inference_mode(not objective.autograd), torch.no_grad():
         run = (_on_fresh_draws if objective.stochastic else _on_fixed_objective)(replace(problem))
     run = map_tensors(torch.clone, run)
     if objective.stochastic:

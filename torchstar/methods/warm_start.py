@@ -14,7 +14,7 @@ from torchstar.optimizers.run import CONVERGED, Run, followed, joined
 from torchstar.optimizers.stochastic.multistart import MultiStart
 from torchstar.optimizers.stochastic.schedule import Round
 from torchstar.problem.options import is_own
-from torchstar.problem.parts import OBJECTIVES
+from torchstar.problem.parts import NETWORKS, OBJECTIVES
 from torchstar.problem.problem import Problem
 from torchstar.tensors import map_tensors
 
@@ -30,7 +30,8 @@ def has_trained_start(problem: Problem) -> bool:
     """Whether a short ascent may do. An effort that the user sets is kept to."""
     options = problem.options
     trained = is_own(options.start) or (
-        options.checkpoint is not None and open_checkpoint(options.checkpoint).kind == "site"
+        options.checkpoint is not None
+        and NETWORKS[open_checkpoint(options.checkpoint).kind].near_optimum
     )
     automatic = all(
         each is None for each in (options.starts, options.max_iterations, options.tolerance)

@@ -45,7 +45,7 @@ def at_random(problem: Problem, uniform: Tensor) -> Tensor:
 
 def for_slots(problem: Problem, draws: Draws) -> Draws:
     """Draws whose effective channels `Slots.channels` can share out among the time slots."""
-    return replace(draws, slotted=problem.options.protocol == "ts")
+    return replace(draws, slotted=problem.options.slotted)
 
 
 def _fading(source: Source, design: Design | None) -> Fading:

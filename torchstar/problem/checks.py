@@ -14,7 +14,7 @@ from torchstar.optimizers.run import Status
 from torchstar.problem.case import Case
 from torchstar.problem.design import Design
 from torchstar.problem.options import is_own, recorded_name
-from torchstar.problem.parts import OBJECTIVES
+from torchstar.problem.parts import OBJECTIVES, PRECODERS
 from torchstar.problem.problem import Problem
 from torchstar.problem.slots import Slots
 from torchstar.problem.solution import Evaluation
@@ -30,16 +30,17 @@ _MISSED_ERRORS = 5  # The power was found on other draws, whose error adds to th
 
 
 def _served_at_once(problem: Problem) -> list[Source]:
-    if problem.options.protocol != "ts":
+    if not problem.options.slotted:
         return [problem.training]
     return [slot.training for each in problem.singles() for slot in Slots.of(each).problems]
 
 
 def check_rank(problem: Problem) -> None:
     """Zero forcing needs a dimension for each user, and max-min has a ceiling without."""
-    if problem.options.precoder == "zf":
+    name = problem.options.precoder
+    if name in PRECODERS and PRECODERS[name].full_rank:
         for reason in filter(None, map(shortfall, _served_at_once(problem))):
-            raise InputError(f"precoder: zf would divide by zero, since {reason}; or use rzf")
+            raise InputError(f"precoder: {name} would divide by zero, since {reason}; or use rzf")
     elif problem.metric.scheme.utility.serves_all:
         for source in _served_at_once(problem):
             warn_of_low_rank(source)
@@ -48,7 +49,7 @@ def check_rank(problem: Problem) -> None:
 def check_amplifier(problem: Problem) -> None:
     """Something must limit an active surface's gains, before one is designed or drawn at random."""
     source, options = problem.training, problem.options
-    if (amplifier := source.amplifier) is None or options.method == "no_surface":
+    if (amplifier := source.amplifier) is None or options.direct_only:
         return
     if options.states is None:
         if math.isinf(amplifier.budget) and math.isinf(amplifier.gain):
@@ -60,7 +61,7 @@ def check_amplifier(problem: Problem) -> None:
     powers = power_of(options.states.coefficients)
     least = float(powers.sum(-1).min()) * source.elements
     require_headroom(amplifier, least, "even in the table's weakest state", "add weaker states")
-    if options.protocol == "ts" and powers.all(-1).any():
+    if options.slotted and powers.all(-1).any():
         raise InputError(
             "states: under ts an active surface's output counts only the slot's own side, and some "
             "states serve both; keep the rows that serve one side, or use protocol es"
@@ -70,7 +71,7 @@ def check_amplifier(problem: Problem) -> None:
 def check_gains(problem: Problem, surfaces: Tensor) -> None:
     """Refuse `surfaces` [..., 2, N] that this source's elements cannot show."""
     source, amplifier, gains = problem.training, problem.training.amplifier, power_of(surfaces)
-    if problem.options.protocol != "ts":
+    if not problem.options.slotted:
         gains = gains.sum(-2)
     elif amplifier is not None:
         gains = gains[..., source.side.unique(), :]
@@ -97,9 +98,9 @@ def warn_of_few_snapshots(case: Case, count: int | None) -> None:
     if count == 1 and not case.held_out:
         return
     needed, frozen = _SNAPSHOTS_PER_ELEMENT * source.elements, sampled.FROZEN_SAMPLES
-    fault = None
-    if options.objective == "sampled" and frozen < min(needed, count + 1):
-        fault = f"sampled uses only {frozen} snapshots", "use objective delivered"
+    objective, fault = OBJECTIVES[options.objective], None
+    if objective.drawn and not objective.stochastic and frozen < min(needed, count + 1):
+        fault = f"{options.objective} uses only {frozen} snapshots", "use objective delivered"
     elif count < needed:
         fix = "give more, or use instantaneous for known channels"
         fault = f"only {count} snapshots are left", fix
@@ -119,8 +120,8 @@ def warn_of_fitting(case: Case, design: Design) -> None:
     options = case.problem.options
     open_choices = {
         "the estimator is": case.test.pilots is not None and design.beams is None,
-        "mmse's powers are": options.precoder == "mmse" and not design.parameters,
-        "the share of time is": options.protocol == "ts" and design.time_share is None,
+        "mmse's powers are": options.fixed_powers and not design.parameters,
+        "the share of time is": options.slotted and design.time_share is None,
     }
     for what, is_open in open_choices.items():
         if is_open and case.in_sample and not options.instantaneous:
@@ -154,7 +155,9 @@ def ceiling_cause(problem: Problem) -> str:
         "the surface's output is limited (amplifier_dbm)": (
             source.amplifier is not None and math.isfinite(source.amplifier.budget)
         ),
-        "the precoder mrt leaves the interference": precoder == "mrt" and source.users > 1,
+        f"the precoder {precoder} leaves the interference": (
+            PRECODERS[precoder].interferes and source.users > 1
+        ),
     }
     found = [cause for cause, holds in causes.items() if holds]
     found += {
@@ -238,7 +241,7 @@ def warn_of_result(case: Case, design: Design, result: Evaluation) -> None:
         other = "check the source's levels" if drawn else "use objective delivered"
         message = f"{options.objective} could not be computed for this surface, so there is no rate"
         warn(f"{message}; {other}", ConvergenceWarning)
-    elif options.method == "no_surface":  # Users without a direct link get nothing, as is meant.
+    elif options.direct_only:  # Users without a direct link get nothing, as is meant.
         if not source.has_direct_links:
             warn("no user has a direct link, so without a surface none is served")
     elif not (options.instantaneous or no_path or result.sinr.all()):

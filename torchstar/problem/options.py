@@ -16,6 +16,9 @@ from torchstar.problem.parts import (
     OBJECTIVES,
     OPTIMIZERS,
     PARTS,
+    PRECODERS,
+    PROTOCOLS,
+    STARTS,
     require_compatible,
 )
 from torchstar.user_code import name_of
@@ -72,6 +75,11 @@ def default_objective(classic: bool, utility: str, precoder: str) -> str:
 def default_precoder(pilots: bool) -> str:
     """What `auto` means."""
     return "mmse" if pilots else "optimal"
+
+
+def choices(kind: str) -> list[str]:
+    """The names that an option of this kind takes."""
+    return [*PARTS[kind], *[AUTO] * (kind in ("objective", "precoder", "max_min"))]
 
 
 def is_own(value: object) -> bool:
@@ -144,10 +152,9 @@ class Options:
         if self.method is not None and not is_own(self.method):
             require_choice("method", self.method, METHODS)
         apart = {"start": hasattr(self.start, "shape") or is_own(self.start), "utility": self.own}
-        for kind, parts in PARTS.items():
+        for kind in PARTS:
             if not apart.get(kind):
-                automatic = [AUTO] * (kind in ("objective", "precoder", "max_min"))
-                require_choice(kind, getattr(self, kind), [*parts, *automatic])
+                require_choice(kind, getattr(self, kind), choices(kind))
         for name in ("target_rate", "outage"):
             rate = 1.0 if getattr(self, name) is None else getattr(self, name)
             number = isinstance(rate, Real) and not isinstance(rate, bool) and math.isfinite(rate)
@@ -201,7 +208,7 @@ class Options:
             limit = _MOST_ITERATIONS if self.max_iterations is None else self.max_iterations
             return replace(self, **NO_OPTIMIZER, max_iterations=limit)  # type: ignore[arg-type]
         options = replace(self, **METHODS[self.method].options)
-        if self.method in ("icsi", "pilot_network") and self.precoder == "mmse":
+        if self.method in ("icsi", "pilot_network") and self.fixed_powers:
             # Powers that are fixed from statistics would waste what it has paid to know.
             options = replace(options, precoder=AUTO)
         return replace(options, optimizer=self.icsi_optimizer) if self.method == "icsi" else options
@@ -220,7 +227,7 @@ class Options:
             count = self.drops or self.scored_samples
             return replace(self, drops=count, samples=max(2, count))
         # The least of several means is too low on few draws, and more drops do not mend that.
-        several = pilots or self.precoder == "mmse" or self.protocol == "ts"
+        several = pilots or self.fixed_powers or self.slotted
         biased = self.own or (several and self.utility == "max_min")
         samples = self.samples or (SIMULATION_SAMPLES if biased else _DROP_SAMPLES)
         return replace(self, drops=self.drops or DROPS, samples=samples)
@@ -275,8 +282,13 @@ class Options:
             options = options._for_drops(pilots)
         if self.method == "ga" and OBJECTIVES[objective].drawn and self.max_iterations is None:
             return replace(options, max_iterations=_GENERATIONS_ON_DRAWS)
-        stochastic = objective == "delivered" and not (options.instantaneous or options.start_only)
-        if kind == "links" and stochastic and options.starts is None:
+        searches = not (options.instantaneous or options.start_only)
+        if (
+            kind == "links"
+            and OBJECTIVES[objective].stochastic
+            and searches
+            and options.starts is None
+        ):
             return replace(options, starts=_LINK_STARTS)
         return options
 
@@ -311,6 +323,23 @@ class Options:
     @property
     def own(self) -> bool:
         return is_own(self.utility)
+
+    @property
+    def slotted(self) -> bool:
+        return PROTOCOLS[self.protocol].slotted
+
+    @property
+    def fixed_powers(self) -> bool:
+        return self.precoder != AUTO and PRECODERS[self.precoder].fixed_powers
+
+    @property
+    def direct_only(self) -> bool:
+        row = METHODS.get(self.method) if isinstance(self.method, str) else None
+        return row is not None and row.direct_only
+
+    @property
+    def start_from_statistics(self) -> bool:
+        return self.start_name in STARTS and STARTS[self.start_name].from_statistics
 
     @property
     def utility_name(self) -> str:

@@ -42,12 +42,22 @@ class Part:
 
 
 @dataclass(frozen=True)
+class ProtocolPart(Part):
+    """`code` makes its feasible set, which is that of one time slot if it has several."""
+
+    slotted: bool = False  # Each side's users are served in a time slot of their own.
+    interpolates: bool = False  # A smaller surface's design, enlarged, is a start for it.
+
+
+@dataclass(frozen=True)
 class ObjectivePart(Part):
     cited: str = ""  # its name in a result's `algorithm`
     starts: int = 1
     tolerance: float = 1e-5  # at least; an optimiser may have a looser one
     drawn: bool = False  # It is biased on its own draws, so the result is scored on fresh ones.
     stochastic: bool = False  # Its draws are new at every step.
+    autograd: bool = True  # Without it a solve runs in inference mode, which is faster.
+    batched: bool = False  # A sweep solves its points together.
 
 
 @dataclass(frozen=True)
@@ -57,6 +67,12 @@ class OptimizerPart(Part):
     starts: int = 8  # at most, unless the user asks for more
     too_slow: bool = False  # Under a tight tolerance it is slow to finish, so it is stopped early.
     element_bytes: int = 1500  # its state, for each element and start
+    tolerance_on_estimates: float | None = None  # if its own is too costly for each channel
+
+
+@dataclass(frozen=True)
+class StartPart(Part):
+    from_statistics: bool = True  # Starts that are made from a known channel compete with it.
 
 
 @dataclass(frozen=True)
@@ -66,10 +82,16 @@ class PrecoderPart(Part):
     Attributes:
         metric: the code of the `Metric` that scores a design under it.
         method: the code of the method that designs for it, unless the user names another.
+        fixed_powers: whether its powers belong to the design, and are the same in every draw.
+        full_rank: whether it exists only for channels that are linearly independent.
+        interferes: whether it leaves interference at any power, which puts a ceiling on the rate.
     """
 
     metric: str = "problem.rates:Rate"
     method: str = "methods.statistical:optimise"
+    fixed_powers: bool = False
+    full_rank: bool = False
+    interferes: bool = False
 
 
 @dataclass(frozen=True)
@@ -82,11 +104,13 @@ class MethodPart(Part):
         kind: the group that tables and charts show it in.
         options: those of `solve` that it sets. The others stay as the user gives them.
         compared: whether `compare` runs it by default.
+        direct_only: whether the users are served by their direct links alone.
     """
 
     kind: str = "optimiser"
     options: Mapping[str, Any] = field(default_factory=dict)
     compared: bool = True
+    direct_only: bool = False
 
 
 @dataclass(frozen=True)
@@ -98,21 +122,27 @@ class NetworkPart(Part):
         observes: the value of a recipe's `observes` that chooses it.
         defaults: its own defaults for a recipe's keys.
         method: the row of `METHODS` that its checkpoint chooses; None for an optimiser's start.
+        near_optimum: whether a short ascent from its surface may replace the full search.
     """
 
     format_version: str = "3"
     observes: str | None = None
     defaults: Mapping[str, Any] = field(default_factory=dict)
     method: str | None = None
+    near_optimum: bool = False
 
 
 PROTOCOLS = {
-    "es": Part("energy splitting", "surfaces.feasible:energy_splitting"),
-    "ms": Part("mode switching", "surfaces.modes:mode_switching"),
-    "ts": Part("time switching", "surfaces.modes:one_slot"),
-    "conventional": Part("half transmits, half reflects", "surfaces.modes:two_halves"),
-    "ms_rounded": Part("mode switching by rounding", "surfaces.modes:rounded_modes"),
-    "uniform_split": Part("one split for all elements", "surfaces.uniform_split:uniform_split"),
+    "es": ProtocolPart("energy splitting", "surfaces.feasible:energy_splitting", interpolates=True),
+    "ms": ProtocolPart("mode switching", "surfaces.modes:mode_switching"),
+    "ts": ProtocolPart(
+        "time switching", "surfaces.modes:one_slot", slotted=True, interpolates=True
+    ),
+    "conventional": ProtocolPart("half transmits, half reflects", "surfaces.modes:two_halves"),
+    "ms_rounded": ProtocolPart("mode switching by rounding", "surfaces.modes:rounded_modes"),
+    "uniform_split": ProtocolPart(
+        "one split for all elements", "surfaces.uniform_split:uniform_split"
+    ),
 }
 SOURCES = {
     "rayleigh": Part("Rayleigh fading without direct links"),
@@ -135,6 +165,8 @@ OBJECTIVES = {
         cited="the Gaussian deterministic equivalent",
         starts=5,
         tolerance=0,
+        autograd=False,
+        batched=True,
         **_EQUIVALENT,
     ),
     "cascaded": ObjectivePart(
@@ -162,6 +194,7 @@ OBJECTIVES = {
         why="its draws change at every step",
         drawn=True,
         stochastic=True,
+        autograd=False,
         starts=8,
         tolerance=0.015,
     ),
@@ -178,8 +211,9 @@ PRECODERS = {
         "precoders.directions:Fixed.zf",
         needs={"users": ("up to the number of antennas",)},
         why="it needs a dimension for each",
+        full_rank=True,
     ),
-    "mrt": PrecoderPart("maximum ratio", "precoders.directions:Fixed.mrt"),
+    "mrt": PrecoderPart("maximum ratio", "precoders.directions:Fixed.mrt", interferes=True),
     # Its design begins with the surface for the optimal precoder.
     "mmse": PrecoderPart(
         "MMSE, with powers fixed from statistics",
@@ -188,6 +222,7 @@ PRECODERS = {
         why="it has no statistics there",
         metric="problem.mmse:MmseRate",
         method="methods.mmse:optimise",
+        fixed_powers=True,
     ),
 }
 MAX_MIN = {
@@ -206,6 +241,7 @@ OPTIMIZERS = {
         tolerance=1e-3,
         starts=1,
         element_bytes=15_000,
+        tolerance_on_estimates=1e-2,
     ),
     "pgam_paper": OptimizerPart(
         "the paper's listing of PGAM",
@@ -215,9 +251,9 @@ OPTIMIZERS = {
     ),
 }
 STARTS = {
-    "network": Part("a trained network's surface"),
-    "spectral": Part("the users' beams, superposed"),
-    "random": Part("a random surface"),
+    "network": StartPart("a trained network's surface"),
+    "spectral": StartPart("the users' beams, superposed"),
+    "random": StartPart("a random surface", from_statistics=False),
 }
 NETWORKS = {
     "general": NetworkPart(
@@ -233,6 +269,7 @@ NETWORKS = {
         why="it gives a passive surface for the users' statistics",
         format_version="2",
         observes="statistics",
+        near_optimum=True,
     ),
     "pilots": NetworkPart(
         "the network for a few pilots",
@@ -322,6 +359,7 @@ METHODS = {
         "methods.baselines:no_surface",
         kind="baseline",
         options=_BASELINE | {"objective": "delivered", "protocol": "es", "states": None},
+        direct_only=True,
     ),
     "pilot_network": MethodPart(
         "Network, from a few pilots",

@@ -29,6 +29,7 @@ from torchstar.surfaces.amplified import Amplified
 from torchstar.surfaces.base import FeasibleSet
 from torchstar.surfaces.charts import Sphere
 from torchstar.surfaces.states import on_table
+from torchstar.surfaces.table import StateTable
 from torchstar.tensors import device_generator, power_of, white
 
 OBJECTIVE_SAMPLES = 32
@@ -222,7 +223,7 @@ class Problem:
         source, options = self.training, self.options
         sides = source.side.expand(self.count, -1).repeat(copies, 1)
         if options.states is not None:
-            return on_table(options.states, sides, options.protocol == "ts")
+            return on_table(options.states, sides, options.slotted)
         passive = PROTOCOLS[options.protocol].make(
             sides, source.elements, options.phase_bits, options.coupled
         )
@@ -231,6 +232,11 @@ class Problem:
         most = amplifier.limit / (amplifier.noise * source.elements)
         usual = self._filling_gain.clamp_max(amplifier.gain).repeat(copies).view(-1, 1, 1)
         return Amplified(passive, amplifier.gain, most, usual)
+
+    def states_of(self, surfaces: Tensor) -> tuple[Tensor, StateTable] | None:
+        """Each element's row, and the table that it is in; None for ideal elements."""
+        table = self.options.states
+        return None if table is None else (table.nearest(surfaces, self.options.slotted), table)
 
     @cached_property
     def _filling_gain(self) -> Tensor:

@@ -299,7 +299,7 @@ def _scenarios(case: Case, design: Design) -> tuple[Design, Fields]:
     problem, options = case.problem, case.problem.options
     if options.instantaneous:
         parts = [_each_channel(case, design)]
-    elif options.scored_samples or options.protocol == "ts" or design.redrawn:
+    elif options.scored_samples or options.slotted or design.redrawn:
         parts = [_one_scenario(one, design.part(i, 1)) for i, one in enumerate(case.singles())]
     else:  # A whole batch can be predicted at once.
         parts = [(design, predicted(at_power(problem, design), design))]

@@ -25,7 +25,7 @@ class Slots:
     @classmethod
     def of(cls, problem: Problem) -> Self:
         source, known = problem.training, problem.known
-        if problem.options.protocol != "ts":
+        if not problem.options.slotted:
             return cls(problem, [problem], [torch.arange(source.users, device=source.device)], [])
         parts = {side: part for side in (0, 1) if (part := users_on(source, side)) is not None}
         sides = source.side.reshape(-1, source.users)[0]

@@ -14,8 +14,8 @@ from torchstar.io.atomic import code_file
 from torchstar.io.overrides import key_path
 from torchstar.io.text import parse_text
 from torchstar.limits import MAX_ELEMENTS
-from torchstar.problem.options import AUTO, default_objective
-from torchstar.problem.parts import METHODS, PARTS
+from torchstar.problem.options import AUTO, choices, default_objective
+from torchstar.problem.parts import METHODS, OBJECTIVES, PARTS
 
 MAX_POINTS = 1_000_000
 OBJECT = "own:"  # It begins the text that stands for a Python object in the options and on an axis.
@@ -95,8 +95,7 @@ def _axis_value(key: str, value: Any) -> Any:
         if ".py" in word:
             raise InputError(f"{key}: got {value!r}; give your own as FILE.py:NAME")
     if key in PARTS or key == "method":
-        names = PARTS.get(key, METHODS)
-        require_choice(key, word, [*names, *[AUTO] * (key in ("objective", "precoder", "max_min"))])
+        require_choice(key, word, choices(key) if key in PARTS else METHODS)
         return word
     if key in _SWITCHES:
         require_choice(key, word, ("true", "false"))
@@ -226,7 +225,7 @@ def batches(options: Mapping[str, Any], classic: bool) -> bool:
         return False
     if objective == AUTO:
         objective = default_objective(classic, options["utility"], options["precoder"])
-    return objective == "gaussian"
+    return OBJECTIVES[objective].batched
 
 
 def _grouped(points: Iterable[Point], matters: Callable[[str], bool]) -> list[list[Point]]:

@@ -88,8 +88,8 @@ def _log_methods(result: "Comparison", source: Source, logdir: PathLike) -> None
             "perfect_csi_rate" if result.pilots_assumed else "simulated_rate"
         )
         about["predicted_rate"] = row["rate"] if objective and not objective.drawn else None
-        surface, table = own.design.surfaces[0], options.states
-        states = table and (table.nearest(surface, options.protocol == "ts"), table)
+        surface = own.design.surfaces[0]
+        states = own.case.problem.states_of(surface)
         image = pixels(surface_figure(scene, surface, states)) if surface.any() else None
         figures = {key: value for key, value in row.items() if not key.startswith("curve_")}
         points = [row.get(f"curve_{each}") or () for each in ("values", "evaluations", "seconds")]

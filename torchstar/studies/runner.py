@@ -117,16 +117,16 @@ class Runner:
             source = with_origin(replace(source, pilots=used), source.origin)
             if options.precoder == AUTO and not options.instantaneous:
                 options = replace(options, precoder="mmse")
-        elif options.precoder != "mmse":  # Assumed pilots keep simpler defaults.
+        elif not options.fixed_powers:  # Assumed pilots keep simpler defaults.
             max_min = "per_draw" if options.max_min == AUTO else options.max_min
             options = replace(options, ideal_pilots=True, max_min=max_min)
         return cls(source, options, pilots, given.perfect_csi, monitor)
 
     def case(self, name: str, method: Any, records: bool = False) -> Case:
         """A surface for each channel is designed only for the channels that are scored."""
-        if method == "no_surface" and not self.source.has_direct_links:
-            raise InputError("no_surface: no user has a direct link; leave this method out")
         options, source = replace(self.options, method=method), self.source
+        if options.direct_only and not source.has_direct_links:
+            raise InputError(f"{method}: no user has a direct link; leave this method out")
         if self.pilots is None:
             given = {key: getattr(options, key) for key in design_options({})}
             options = replace(options, **for_comparison(given, source))
@@ -201,7 +201,7 @@ def _at_least_power(case: Case, iterate: Design) -> Solution:
 
     def method(problem: Problem) -> Design:
         part = iterate.part(problem.first, problem.count)
-        if part.beams is None or problem.options.protocol != "ts":
+        if part.beams is None or problem.training.users == case.test.users:
             return part
         return replace(part, beams=part.beams[..., case.test.side == problem.training.side[0]])
 
