@@ -19,9 +19,22 @@ CPU = torch.device("cpu")
 
 # Independent random streams under one seed. Their order is part of every seeded result.
 _STREAMS = (
-    "starts", "genetic", "scoring", "frozen", "pilots", "certificate", "scenarios", "ascent",
-    "module", "links", "utility", "choosing", "scrambling", "drops", "method",
-)  # fmt: skip
+    "starts",
+    "genetic",
+    "scoring",
+    "frozen",
+    "pilots",
+    "certificate",
+    "scenarios",
+    "ascent",
+    "module",
+    "links",
+    "utility",
+    "choosing",
+    "scrambling",
+    "drops",
+    "method",
+)
 _LOOK_EVERY = 2  # steps of an inner loop, on an accelerator
 
 

@@ -18,12 +18,36 @@ Rows = list[tuple[str, str]]
 _MISMATCH = 0.5  # bit/s/Hz
 _LISTED = 8  # numbers of a parameter that the table shows; JSON has all
 _EVALUATION = (
-    "sinr", "rate", "simulated_rate", "simulated_rate_error", "simulated_rate_p5", "time_share",
-    "user_rates", "user_rates_p5", "power_shares", "net_rate", "pilots", "estimation_error_db",
-    "outage", "outage_error", "value", "value_error", "undefined_draws", "drop_rates", "positions",
-    "terms", "terms_error", "constraint_values", "constraint_errors", "constraint_failures",
-    "infeasible", "snapshot_constraints", "surface_power_dbm", "gain_db", "binding_shares",
-)  # fmt: skip
+    "sinr",
+    "rate",
+    "simulated_rate",
+    "simulated_rate_error",
+    "simulated_rate_p5",
+    "time_share",
+    "user_rates",
+    "user_rates_p5",
+    "power_shares",
+    "net_rate",
+    "pilots",
+    "estimation_error_db",
+    "outage",
+    "outage_error",
+    "value",
+    "value_error",
+    "undefined_draws",
+    "drop_rates",
+    "positions",
+    "terms",
+    "terms_error",
+    "constraint_values",
+    "constraint_errors",
+    "constraint_failures",
+    "infeasible",
+    "snapshot_constraints",
+    "surface_power_dbm",
+    "gain_db",
+    "binding_shares",
+)
 
 
 def numbers(result: object, *names: str) -> dict[str, Any]:

@@ -119,11 +119,19 @@ class GaussianChannel:
         both = torch.eye(2, dtype=torch.bool, device=mask.device).expand(*lead, 2, 2)
         sides = torch.cat([mask, both, both.repeat_interleave(modes.shape[-2], -2)], -2)
         model = cls(
-            los, mask.to(patterns.dtype), statistics.path_gain.sqrt(),
-            statistics.bs_factor * los.bs_scatter[..., None, None], mode_vectors, patterns,
-            sides.to(patterns.dtype), incident, cascaded, leaving.to(patterns.dtype),
-            [*correlation.grid], padded,
-        )  # fmt: skip
+            los=los,
+            mask=mask.to(patterns.dtype),
+            amplitude=statistics.path_gain.sqrt(),
+            bs_factor=statistics.bs_factor * los.bs_scatter[..., None, None],
+            mode_vectors=mode_vectors,
+            patterns=patterns,
+            sides=sides.to(patterns.dtype),
+            incident=incident,
+            cascaded=cascaded,
+            leaving=leaving.to(patterns.dtype),
+            grid=[*correlation.grid],
+            padded=padded,
+        )
         return map_tensors(lambda values: cast(values.detach(), None, torch.float32), model)
 
     @property

@@ -24,12 +24,28 @@ from torchstar.problem.solution import Solution
 # HParams takes its columns from one arbitrary run, so every run declares all of them. Results are
 # columns too: as metrics, each would add a chart with one dot for every run.
 COLUMNS: dict[str, type] = {
-    "delivered_rate": float, "method": str, "net_rate": float, "seconds": float, "objective": str,
-    "predicted_rate": float, "protocol": str, "utility": str, "precoder": str, "optimizer": str,
-    "start": str, "status": str, "iterations": float, "seconds_to_best": float,
-    "evaluations_to_best": float, "samples": float, "seed": float, "coherence": float,
-    "value": float, "power_dbm": float, "target_rate": float,
-}  # fmt: skip
+    "delivered_rate": float,
+    "method": str,
+    "net_rate": float,
+    "seconds": float,
+    "objective": str,
+    "predicted_rate": float,
+    "protocol": str,
+    "utility": str,
+    "precoder": str,
+    "optimizer": str,
+    "start": str,
+    "status": str,
+    "iterations": float,
+    "seconds_to_best": float,
+    "evaluations_to_best": float,
+    "samples": float,
+    "seed": float,
+    "coherence": float,
+    "value": float,
+    "power_dbm": float,
+    "target_rate": float,
+}
 # It shows five at first: those that are said to differ, in alphabetical order.
 _SHOWN = ("delivered_rate", "net_rate", "objective", "seconds", "status")
 # An own utility has a value in place of a rate, and a target rate a least power beside it.

@@ -80,8 +80,8 @@ def draw_batch(ranges: Ranges, size: int, rng: np.random.Generator) -> Statistic
         uniform(bounds, users + 1).deg2rad()
         for bounds in (ranges.azimuth_deg, ranges.elevation_deg, ranges.spread_deg)
     ]
-    kernels = torch.empty(size, users + 1, 2 * rows - 1, 2 * columns - 1, dtype=torch.complex128,
-                          device=spacing.device)  # fmt: skip
+    shape = (size, users + 1, 2 * rows - 1, 2 * columns - 1)
+    kernels = torch.empty(shape, dtype=torch.complex128, device=spacing.device)
     # Links of like bandwidth share a quadrature, which spares the narrow ones most of the work.
     for group in (spacing[..., 0] * angles[2]).flatten().argsort().chunk(4):
         parts = (values.flatten(0, 1)[group] for values in (spacing, *angles))

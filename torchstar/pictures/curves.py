@@ -66,9 +66,15 @@ def _draw_curve(axis: Axes, panel: Panel, index: int) -> Any:
     parts += axis.plot(x, y, markevery=marked, **style)
     if curve.error is not None and np.isfinite(curve.error).any():
         axis.errorbar(
-            x[marked], y[marked], np.array(curve.error, float)[marked], fmt="none",
-            ecolor=style["color"], elinewidth=0.6, capsize=1.2, capthick=0.6,
-        )  # fmt: skip
+            x[marked],
+            y[marked],
+            np.array(curve.error, float)[marked],
+            fmt="none",
+            ecolor=style["color"],
+            elinewidth=0.6,
+            capsize=1.2,
+            capthick=0.6,
+        )
     return tuple(parts)
 
 

@@ -49,9 +49,13 @@ def place_legend(axis: Axes, entries: Mapping[str, Any], heading: str | None) ->
 
     def legend(columns: int, corner: Any = (0, 0)) -> Any:
         drawn = axis.legend(
-            entries.values(), entries, title=heading, ncols=columns, loc=tuple(corner),
+            entries.values(),
+            entries,
+            title=heading,
+            ncols=columns,
+            loc=tuple(corner),
             alignment="left",
-        )  # fmt: skip
+        )
         drawn.set_in_layout(False)
         return drawn
 

@@ -11,26 +11,58 @@ _POINTS = 8
 
 _SETTINGS: Any = {
     # Matplotlib ships both. The first goes with Times, and the second has more scripts.
-    "font.family": ["STIXGeneral", "DejaVu Sans"], "mathtext.fontset": "stix", "text.usetex": False,
-    "font.size": _POINTS, "axes.labelsize": _POINTS, "axes.titlesize": _POINTS,
-    "xtick.labelsize": _POINTS, "ytick.labelsize": _POINTS,
-    "legend.fontsize": _POINTS, "legend.title_fontsize": _POINTS,
-    "axes.linewidth": 0.5, "xtick.major.width": 0.5, "ytick.major.width": 0.5,
-    "xtick.minor.width": 0.4, "ytick.minor.width": 0.4,
-    "xtick.major.size": 2.5, "ytick.major.size": 2.5, "axes.formatter.use_mathtext": True,
-    "grid.color": "0.88", "grid.linewidth": 0.4, "patch.linewidth": 0.4,
-    "lines.linewidth": 0.9, "lines.markersize": 4.2, "lines.markeredgewidth": 0.7,
-    "legend.fancybox": False, "legend.framealpha": 1, "legend.edgecolor": "0.7",
-    "legend.handlelength": 3.2, "legend.handletextpad": 0.5, "legend.labelspacing": 0.2,
-    "legend.columnspacing": 0.9, "legend.borderpad": 0.35, "legend.borderaxespad": 0.4,
-}  # fmt: skip
+    "font.family": ["STIXGeneral", "DejaVu Sans"],
+    "mathtext.fontset": "stix",
+    "text.usetex": False,
+    "font.size": _POINTS,
+    "axes.labelsize": _POINTS,
+    "axes.titlesize": _POINTS,
+    "xtick.labelsize": _POINTS,
+    "ytick.labelsize": _POINTS,
+    "legend.fontsize": _POINTS,
+    "legend.title_fontsize": _POINTS,
+    "axes.linewidth": 0.5,
+    "xtick.major.width": 0.5,
+    "ytick.major.width": 0.5,
+    "xtick.minor.width": 0.4,
+    "ytick.minor.width": 0.4,
+    "xtick.major.size": 2.5,
+    "ytick.major.size": 2.5,
+    "axes.formatter.use_mathtext": True,
+    "grid.color": "0.88",
+    "grid.linewidth": 0.4,
+    "patch.linewidth": 0.4,
+    "lines.linewidth": 0.9,
+    "lines.markersize": 4.2,
+    "lines.markeredgewidth": 0.7,
+    "legend.fancybox": False,
+    "legend.framealpha": 1,
+    "legend.edgecolor": "0.7",
+    "legend.handlelength": 3.2,
+    "legend.handletextpad": 0.5,
+    "legend.labelspacing": 0.2,
+    "legend.columnspacing": 0.9,
+    "legend.borderpad": 0.35,
+    "legend.borderaxespad": 0.4,
+}
 # All are dark enough for a grey print, and neighbours differ for the colour-blind.
 _COLOURS = ("#0060a8", "#d55e00", "#00875f", "#000000", "#b0508c", "#a87800", "#5a4fcf", "#666666")
 _MARKERS = "os^Dvx*+<p>hPX"
 _DASHES = (
-    (), (5, 2), (1, 1.4), (6, 1.5, 1, 1.5), (2.5, 1.5), (10, 2), (4, 1.2, 1, 1.2, 1, 1.2),
-    (1, 3), (8, 1.5, 3, 1.5), (3, 4), (1, 1, 1, 4), (3, 1, 3, 4), (8, 1, 1, 1, 1, 1, 1, 1),
-)  # fmt: skip
+    (),
+    (5, 2),
+    (1, 1.4),
+    (6, 1.5, 1, 1.5),
+    (2.5, 1.5),
+    (10, 2),
+    (4, 1.2, 1, 1.2, 1, 1.2),
+    (1, 3),
+    (8, 1.5, 3, 1.5),
+    (3, 4),
+    (1, 1, 1, 4),
+    (3, 1, 3, 4),
+    (8, 1, 1, 1, 1, 1, 1, 1),
+)
 
 
 @contextmanager

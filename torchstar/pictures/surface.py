@@ -110,9 +110,14 @@ def _legend(
         patches = [*patches, Patch(label="off", **_OFF)]
     if patches:
         axes[0].figure.legend(
-            handles=patches, title=label, loc="outside lower center", frameon=False,
-            ncols=max(1, 36 // (longest + 5)), handlelength=1.2, columnspacing=0.8,
-        )  # fmt: skip
+            handles=patches,
+            title=label,
+            loc="outside lower center",
+            frameon=False,
+            ncols=max(1, 36 // (longest + 5)),
+            handlelength=1.2,
+            columnspacing=0.8,
+        )
 
 
 def _sides(figure: FigureBase) -> list[Axes]:
@@ -171,9 +176,14 @@ def draw_beams(figure: FigureBase, source: Source, surface: Tensor) -> None:
     axes = _sides(figure)
     for axis, picture in zip(axes, decibels, strict=True):
         image = axis.imshow(
-            picture, cmap="Greys", origin="lower", extent=(-90, 90, -90, 90), aspect="auto",
-            vmin=decibels.max() - _RANGE_DB, vmax=decibels.max(),
-        )  # fmt: skip
+            picture,
+            cmap="Greys",
+            origin="lower",
+            extent=(-90, 90, -90, 90),
+            aspect="auto",
+            vmin=decibels.max() - _RANGE_DB,
+            vmax=decibels.max(),
+        )
         ticks = [-60, 0, 60]
         axis.set(xlabel="azimuth (°)", ylabel="elevation (°)", xticks=ticks, yticks=ticks)
     links = source.correlation.scattering[1:, :3].tolist()  # type: ignore[union-attr]

@@ -94,6 +94,10 @@ def no_los(antennas: int, elements: int, users: int, like: Tensor) -> LineOfSigh
     """Rayleigh fading without direct links, on the device and in the type of complex `like`."""
     zeros, ones = like.new_zeros, like.real.new_ones
     return LineOfSight(
-        zeros(antennas, elements), ones(()), zeros(users, elements), ones(users),
-        zeros(users, antennas), zeros(users, antennas, antennas),
-    )  # fmt: skip
+        bs_mean=zeros(antennas, elements),
+        bs_scatter=ones(()),
+        user_mean=zeros(users, elements),
+        user_scatter=ones(users),
+        direct_mean=zeros(users, antennas),
+        direct_factor=zeros(users, antennas, antennas),
+    )

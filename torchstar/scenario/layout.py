@@ -55,9 +55,13 @@ class Layout:
         self.scenario, self.placed = scenario, surface.facing_deg is not None
         across, down = surface.spacings
         self.surface = Array(
-            point(surface.position), surface.facing_deg or 0, surface.rows, surface.columns,
-            (across * wavelength, down * wavelength), surface.tilt_deg or 0,
-        )  # fmt: skip
+            centre=point(surface.position),
+            facing_deg=surface.facing_deg or 0,
+            rows=surface.rows,
+            columns=surface.columns,
+            pitch=(across * wavelength, down * wavelength),
+            tilt_deg=surface.tilt_deg or 0,
+        )
         x, y, _ = self.surface.centre - point(station.position)
         facing = (
             math.degrees(math.atan2(y, x)) if station.facing_deg is None else station.facing_deg

@@ -35,10 +35,21 @@ from torchstar.scenario.section import Section, lowered
 SIDES = ("transmission", "reflection")
 LIGHT_SPEED = 299_792_458.0
 _BEYOND_THE_PAPER = (
-    "noise_dbm", "noise_figure_db", "facing_deg", "departure", "direct", "rician_db",
-    "path_gain_db", "gain_at_1m_db", "pilot_dbm", "tilt_deg", "pattern_exponent",
-    "amplifier_dbm", "amplifier_gain_db", "amplifier_noise_dbm",
-)  # fmt: skip
+    "noise_dbm",
+    "noise_figure_db",
+    "facing_deg",
+    "departure",
+    "direct",
+    "rician_db",
+    "path_gain_db",
+    "gain_at_1m_db",
+    "pilot_dbm",
+    "tilt_deg",
+    "pattern_exponent",
+    "amplifier_dbm",
+    "amplifier_gain_db",
+    "amplifier_noise_dbm",
+)
 _PILOT_LENGTHS = ("pilot_symbols", "coherence_symbols")
 
 

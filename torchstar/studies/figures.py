@@ -69,9 +69,14 @@ class Study:
                 with warnings.catch_warnings():  # The status column records it.
                     warnings.simplefilter("ignore", ConvergenceWarning)
                     solution = solve(
-                        statistics, objective="gaussian", optimizer=optimizer, start="random",
-                        starts=1, max_iterations=200, seed=(self.seed + index) % 2**32,
-                    )  # fmt: skip
+                        statistics,
+                        objective="gaussian",
+                        optimizer=optimizer,
+                        start="random",
+                        starts=1,
+                        max_iterations=200,
+                        seed=(self.seed + index) % 2**32,
+                    )
                 common = {"series": f"start {index + 1}, {name}", "status": str(solution.status)}
                 rows += [
                     {**common, "iteration": step, "rate": rate}

@@ -6,23 +6,46 @@ from pathlib import PurePath
 from torchstar.problem.parts import METHODS, PROTOCOLS
 
 _UNITS = {
-    "dbm": "dBm", "db": "dB", "deg": "degrees", "m": "m", "hz": "Hz", "ghz": "GHz",
-    "position": "m", "spacing": "wavelengths", "coherence_symbols": "symbols",
-    "pilot_symbols": "symbols", "target_rate": "bit/s/Hz", "outage": "bit/s/Hz",
-}  # fmt: skip
+    "dbm": "dBm",
+    "db": "dB",
+    "deg": "degrees",
+    "m": "m",
+    "hz": "Hz",
+    "ghz": "GHz",
+    "position": "m",
+    "spacing": "wavelengths",
+    "coherence_symbols": "symbols",
+    "pilot_symbols": "symbols",
+    "target_rate": "bit/s/Hz",
+    "outage": "bit/s/Hz",
+}
 _NOUNS = {
-    "elements": "number of surface elements", "antennas": "number of antennas",
-    "rows": "rows of elements", "columns": "columns of elements",
-    "power": "transmit power", "pilot": "pilot power", "noise": "noise power",
-    "amplifier": "active surface's budget", "amplifier_gain": "elements' largest gain",
+    "elements": "number of surface elements",
+    "antennas": "number of antennas",
+    "rows": "rows of elements",
+    "columns": "columns of elements",
+    "power": "transmit power",
+    "pilot": "pilot power",
+    "noise": "noise power",
+    "amplifier": "active surface's budget",
+    "amplifier_gain": "elements' largest gain",
     "amplifier_noise": "amplifiers' noise power",
-    "carrier": "carrier frequency", "coherence_symbols": "coherence length",
-    "pilot_symbols": "pilot length", "rician": "Rician factor", "spread": "angular spread",
-    "kappa_bs": "base-station distortion", "kappa_ue": "users' distortion",
-    "phase_concentration": "phase-noise concentration", "gain_at_1m": "gain at 1 m",
-    "outage": "outage threshold", "states": "element", "starts": "number of starts",
-    "max_iterations": "iteration limit", "coupled": "phases", "instantaneous": "design",
-}  # fmt: skip
+    "carrier": "carrier frequency",
+    "coherence_symbols": "coherence length",
+    "pilot_symbols": "pilot length",
+    "rician": "Rician factor",
+    "spread": "angular spread",
+    "kappa_bs": "base-station distortion",
+    "kappa_ue": "users' distortion",
+    "phase_concentration": "phase-noise concentration",
+    "gain_at_1m": "gain at 1 m",
+    "outage": "outage threshold",
+    "states": "element",
+    "starts": "number of starts",
+    "max_iterations": "iteration limit",
+    "coupled": "phases",
+    "instantaneous": "design",
+}
 _RATES = {"max_min": "minimum user rate", "sum_rate": "weighted sum rate"}
 _OWNERS = {"base_station": "base station", "direct": "direct link"}
 _COUNTED = {"elements": "elements", "antennas": "antennas", "rows": "rows", "columns": "columns"}
@@ -31,7 +54,8 @@ _VALUES = {
     "protocol": {name: part.summary.capitalize() for name, part in PROTOCOLS.items()}
     | {name: METHODS[name].summary for name in PROTOCOLS if name in METHODS},
     "objective": {
-        "auto": "Default objective", "gaussian": "Gaussian equivalent",
+        "auto": "Default objective",
+        "gaussian": "Gaussian equivalent",
         **{
             name: METHODS[name].summary
             for name in ("cascaded", "cascaded_corrected", "sampled", "delivered")
@@ -39,11 +63,18 @@ _VALUES = {
     },
     "utility": {"max_min": "Minimum rate", "sum_rate": "Sum rate"},
     "precoder": {
-        "auto": "Default precoder", "optimal": "Optimal precoder",
-        "rzf": "RZF", "zf": "ZF", "mrt": "MRT", "mmse": "MMSE",
+        "auto": "Default precoder",
+        "optimal": "Optimal precoder",
+        "rzf": "RZF",
+        "zf": "ZF",
+        "mrt": "MRT",
+        "mmse": "MMSE",
     },
     "optimizer": {
-        "pgam": "PGAM", "lbfgs": "L-BFGS", "ga": "Genetic algorithm", "pgam_paper": "Listed PGAM",
+        "pgam": "PGAM",
+        "lbfgs": "L-BFGS",
+        "ga": "Genetic algorithm",
+        "pgam_paper": "Listed PGAM",
     },
     "start": {name: f"{name.capitalize()} start" for name in ("network", "spectral", "random")},
     "coupled": {"true": "Coupled phases", "false": "Independent phases"},
@@ -53,7 +84,7 @@ _VALUES = {
     "pilot_dbm": {"none": "Known channels"},
     "phase_concentration": {"none": "No phase noise"},
     "rician_db": {"none": "Rayleigh fading"},
-}  # fmt: skip
+}
 
 
 def _capital(text: str) -> str:
