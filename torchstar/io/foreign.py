@@ -34,8 +34,13 @@ def refuse_foreign_arrays(path: Path, head: bytes) -> None:
         raise _conversion(path, *_PICKLE)
 
 
-def refuse_arrays_as_text(path: Path, head: bytes) -> None:
-    """Refuse any array file whose name made us expect text."""
+def text_bytes(path: Path, most: int) -> bytes:
+    """Up to `most` bytes of a file whose name makes us expect text. An array file is refused."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(most)
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}); check the path") from None
     refuse_foreign_arrays(path, head)
     if head.startswith(b"MATLAB ") and head[126:128] in (b"IM", b"MI"):
         raise InputError("this is a MAT-file; give it a name that ends in .mat")
@@ -43,3 +48,4 @@ def refuse_arrays_as_text(path: Path, head: bytes) -> None:
         raise InputError("this is a NumPy archive; give it a name that ends in .npz")
     if head.startswith(HDF5):
         raise _conversion(path, "an HDF5 file", "NAME=h5py.File({path!r})['DATASET'][()]")
+    return head

@@ -26,12 +26,12 @@ def merged(*layers: Mapping[str, Any]) -> dict[str, Any]:
     return result
 
 
-def parse_assignments(assignments: Iterable[str], option: str = "--set") -> dict[str, Any]:
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     """`key.path=value` texts as a mapping; values are YAML."""
     overrides: dict[str, Any] = {}
     for assignment in assignments:
         key, equals, value = assignment.partition("=")
-        with blaming(f"{option} {assignment}"):
+        with blaming(f"--set {assignment}"):
             if not (key.strip() and equals and value.strip()):
                 raise InputError("write it as key.path=value")
             overrides = merged(overrides, {key.strip(): parse_text(value)})

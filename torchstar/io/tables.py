@@ -13,7 +13,7 @@ from typing import Any
 
 from torchstar.errors import InputError
 from torchstar.io.atomic import PathLike, atomic_write
-from torchstar.io.foreign import refuse_arrays_as_text
+from torchstar.io.foreign import text_bytes
 from torchstar.io.text import _decode
 
 _FORMULA = ("=", "+", "-", "@")
@@ -175,12 +175,7 @@ def read_csv(
     `fix` is the advice for a file of more than `most` rows.
     """
     limit = min(1_000_000 + 1000 * most, _MAX_BYTES)
-    try:
-        with path.open("rb") as file:
-            data = file.read(limit + 1)
-    except OSError as error:
-        raise InputError(f"cannot be read ({error.strerror}); check the path") from None
-    refuse_arrays_as_text(path, data)
+    data = text_bytes(path, limit + 1)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook or an archive, not text; save the sheet as CSV")
     if len(data) > limit:

@@ -15,7 +15,7 @@ from typing import Any
 import yaml
 
 from torchstar.errors import InputError
-from torchstar.io.foreign import refuse_arrays_as_text
+from torchstar.io.foreign import text_bytes
 from torchstar.limits import MAX_TEXT_BYTES
 from torchstar.scenario.section import Uneven
 
@@ -184,12 +184,7 @@ def parse_text(text: str) -> Any:
 
 def read_text(path: Path) -> Any:
     """The data in a YAML or JSON file."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_TEXT_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot be read ({error.strerror}); check the path") from None
-    refuse_arrays_as_text(path, data)
+    data = text_bytes(path, MAX_TEXT_BYTES + 1)
     if len(data) > MAX_TEXT_BYTES:
         raise InputError("a text file may hold at most 1 MB; put matrices in a .mat or .npz file")
     return parse_text(_decode(data))
