@@ -9,7 +9,7 @@ Callback = Callable[[str, int, int | None], bool | None]
 """Called as `callback(stage, done, total)`; the total may be unknown. True stops the work."""
 Candidates = Callable[[], tuple[Any, Any]]
 """Gives an optimiser's surfaces [C·B, 2, N] and their scores [C·B]; None if the first lead."""
-INTERRUPTION = "interrupted"  # the stage that is reported when a user's method has heard Ctrl-C
+INTERRUPTION = "interrupted"  # the stage that is reported when a user's method has caught Ctrl-C
 
 
 class Monitor:

@@ -21,7 +21,7 @@ CPU = torch.device("cpu")
 _STREAMS = (
     "starts",
     "genetic",
-    "scoring",
+    "test",
     "frozen",
     "pilots",
     "certificate",
@@ -30,7 +30,7 @@ _STREAMS = (
     "module",
     "links",
     "utility",
-    "choosing",
+    "training",
     "scrambling",
     "drops",
     "method",

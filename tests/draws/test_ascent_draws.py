@@ -15,7 +15,7 @@ WIDE = {"azimuth_deg": 30, "elevation_deg": -10, "spread_deg": 25}
 
 
 def rng():
-    return device_generator(CPU, 0, "scoring")
+    return device_generator(CPU, 0, "test")
 
 
 def correlation_of(scattering, rows=12, columns=14):

@@ -38,7 +38,7 @@ def test_phase_noise_is_von_mises(concentration):
 def test_drawn_channels_have_the_exact_mean_power(size):
     street = small_street(rows=size[0], columns=size[1], users__3__direct__rician_db="-inf")
     surface = random_surface(street.elements)
-    channels = fading_of(street).draw(1500, device_generator(CPU, 0, "scoring")).channels(surface)
+    channels = fading_of(street).draw(1500, device_generator(CPU, 0, "test")).channels(surface)
     exact = street.path_gain * street.gains(surface) + street.los.direct_power()
     torch.testing.assert_close(channels.abs().square().mean((0, 1)), exact, rtol=0.06, atol=0)
 

@@ -12,7 +12,7 @@ LAYOUTS = [("SFMN", "SFKN", "SFKM"), ("FMN", "SKN", "KM"), ("MN", "FKN", "SKM")]
 
 
 def rng():
-    return device_generator(CPU, 0, "scoring")
+    return device_generator(CPU, 0, "test")
 
 
 @pytest.mark.parametrize("letters", LAYOUTS)

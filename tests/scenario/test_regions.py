@@ -103,7 +103,7 @@ def test_count_repeats_a_fixed_user():
 def test_each_draw_is_a_new_drop_with_that_drop_s_mean_power(make, coarse):
     source = make()
     surface = torch.full((2, source.elements), 0.5**0.5, dtype=torch.complex128)
-    pieces = fading_of(source, coarse).pieces(1500, device_generator(CPU, 0, "scoring"))
+    pieces = fading_of(source, coarse).pieces(1500, device_generator(CPU, 0, "test"))
     powers = torch.cat([power_of(each.channels(surface)).mean(-2) for each in pieces])
     batch, _ = source.drops(600, seed=1)
     exact = batch.path_gain * batch.gains(surface) + batch.los.direct_power()

@@ -21,7 +21,7 @@ SMALL = "paper --set surface.rows=3 --set surface.columns=4 --set base_station.a
 
 
 def whole_draws(source, count):
-    fading, rng = fading_of(source), device_generator(CPU, 0, "scoring")
+    fading, rng = fading_of(source), device_generator(CPU, 0, "test")
     return fading.with_first_hop(fading.draw(count, rng), rng)
 
 

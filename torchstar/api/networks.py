@@ -20,7 +20,7 @@ from torchstar.sources.links import LinkSet, held_out
 from torchstar.sources.source import Source
 from torchstar.tensors import digest_of
 
-# Under this name a trained module keeps the record of a link set's snapshots that it has seen.
+# Under this name a trained module keeps the record of a link set's training snapshots.
 TRAINED_SNAPSHOTS = "_trained_snapshots"
 
 
@@ -121,9 +121,9 @@ def _warn_of_trained_snapshots(source: Source, options: Options) -> None:
     for record in filter(None, records):
         if isinstance(source, LinkSet) and record["first"] == first_snapshot(source):
             scored = held_out(source.snapshots, options.test_share or 0) or source.snapshots
-            if (seen := min(scored, record["count"] + scored - source.snapshots)) > 0:
+            if (overlap := min(scored, record["count"] + scored - source.snapshots)) > 0:
                 warn(
-                    f"the network was trained on {seen} of the {scored} scored snapshots, so the "
+                    f"the network was trained on {overlap} of the {scored} scored snapshots, so the "
                     "result is too high; give the holdout of its training, by default 0.25"
                 )
 

@@ -174,10 +174,10 @@ def _constraint_rows(record: dict[str, Any]) -> Rows:
     for index, value in enumerate(values):
         failures, errors = record["constraint_failures"][index], record["constraint_errors"]
         shown = f"{value:.4g}" + (f" ± {errors[index]:.2g}" if errors and errors[index] else "")
-        verdict = "NOT MET" if failures else "met"
+        status = "NOT MET" if failures else "met"
         if each:
-            verdict += f" in {failures or 'all'} {instances}; the least is"
-        rows.append((f"constraint {index}", f"{verdict}{':' * (not each)} {shown}"))
+            status += f" in {failures or 'all'} {instances}; the least is"
+        rows.append((f"constraint {index}", f"{status}{':' * (not each)} {shown}"))
     if each and record["infeasible"]:
         rows.append(
             ("infeasible", f"{record['infeasible']} {instances}, which are in the value too")

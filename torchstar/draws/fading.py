@@ -322,7 +322,7 @@ class Snapshots(Fading):
         total = math.prod(self.extent)
         if total <= max(_SHUFFLED, 16 * count):
             picks = torch.randperm(total, generator=rng, device=rng.device)[:count]
-        else:  # Repeats are rare, and do no harm.
+        else:  # Repeats are rare, and do not matter.
             picks = torch.randint(total, (count,), generator=rng, device=rng.device)
         for draws in map(self._picked, picks.split(size)):
             yield replace(draws, user_links=self._disturbed(draws.user_links, rng))

@@ -117,9 +117,9 @@ def _iterates(function: Callable[..., Any], problem: Problem) -> Iterator[_Itera
     """The checked iterates. The clock runs only while the user's code does."""
     monitor, name, number, counted = problem.monitor, name_of(function), 0, 0
     with monitor.paused():
-        seen, result = _isolated(problem), None
+        isolated, result = _isolated(problem), None
     try:
-        yields = inspect.isgenerator(result := function(seen))
+        yields = inspect.isgenerator(result := function(isolated))
         for number, given in enumerate(result if yields else [result], 1):
             with monitor.paused():
                 try:
@@ -127,8 +127,8 @@ def _iterates(function: Callable[..., Any], problem: Problem) -> Iterator[_Itera
                 except ValueError as error:
                     line = _line_of(function, result)
                     raise MethodError(f"method: {name}{line} {error}") from None
-            monitor.count(seen.monitor.evaluations - counted)
-            counted = seen.monitor.evaluations
+            monitor.count(isolated.monitor.evaluations - counted)
+            counted = isolated.monitor.evaluations
             yield replace(iterate, final=not yields)
     except MethodError:
         raise

@@ -22,7 +22,7 @@ from torchstar.tensors import map_tensors
 _ASCENT = Round(40, 16, step_scale=0.4, validation_draws=64)
 _MOST_GAIN = 0.2  # of the SINR's logarithm, which is about 0.9 dB
 
-Search = Callable[[Problem, Tensor], Run]
+FullSearch = Callable[[Problem, Tensor], Run]
 """The full search of a problem's instances from starts [C, B, 2, N]."""
 
 
@@ -42,7 +42,7 @@ def has_trained_start(problem: Problem) -> bool:
     return not problem.feasible_set.discrete  # There a small gain does not show a good surface.
 
 
-def ascend_or_search(problem: Problem, starts: Tensor, search: Search) -> Run:
+def ascend_or_search(problem: Problem, starts: Tensor, search: FullSearch) -> Run:
     """From the first of the `starts` [C, B, 2, N]. Where that was poor, `search` takes over."""
     monitor = problem.monitor
     ascent = MultiStart(problem.objective_function, problem.feasible_set, starts[:1], monitor)

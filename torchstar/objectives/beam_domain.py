@@ -63,8 +63,8 @@ def _beams(statistics: Statistics, fading: RandomFading) -> Tensor | None:
     mode_vectors = (tilted[own] - overlaps[own] @ modes) * clear[own, None].rsqrt()
 
     leaving = phasor(los.user_mean.angle())
-    if not (seen := los.user_mean.any(-1, keepdim=True)).all():
-        leaving = leaving.where(seen, (statistics.correlation.beams() * arriving).conj())
+    if not (has_los := los.user_mean.any(-1, keepdim=True)).all():
+        leaving = leaving.where(has_los, (statistics.correlation.beams() * arriving).conj())
     mode_vectors = torch.cat([modes.expand(users, -1, -1), mode_vectors.unsqueeze(1)], 1)
     return (mode_vectors * leaving.to(mode_vectors.dtype).unsqueeze(1)).conj_physical()
 

@@ -38,7 +38,7 @@ _MOST_PAIRS, _MOST_COLUMNS = 40, 8192
 _PENALTY, _PENALTY_GROWTH = 10.0, 3.0
 _CORRECTIONS, _CORRECTION_STEPS = 10, 30
 _RESERVE = 0.25  # of the iterations, which the widths leave to those runs
-_OUT_OF_REACH = 0.01  # a violation, in the constraints' scales
+_LARGE_VIOLATION = 0.01  # a violation, in the constraints' scales
 _MARGIN = 3e-5  # in each constraint's scale, so that the end is on the feasible side
 
 
@@ -150,7 +150,7 @@ class _Together(AutogradObjective):
         cost = (own.values * (outputs[:, 1:] - own.margins)).sum(-1) / own.total()[:, 0]
         violation = self.violation(outputs)
         return ((violation > 0) | (cost > tolerance)) & ~(
-            own.at_limit & (violation > _OUT_OF_REACH)
+            own.at_limit & (violation > _LARGE_VIOLATION)
         )
 
     def select(self, index: Tensor) -> Self:

@@ -39,7 +39,7 @@ def _draw_scene(axis: Axes, layout: Layout, positions: Tensor | None, name_users
     centre, station = layout.surface.centre[:2], layout.station.centre[:2]
     example = Population.of(layout).drops(0, 0, 1)
     places = (example.position if positions is None else positions.numpy(force=True))[..., :2]
-    reach = np.linalg.norm(np.vstack([*places, station]) - centre, axis=-1).max()
+    radius = np.linalg.norm(np.vstack([*places, station]) - centre, axis=-1).max()
     axis.plot(*np.transpose([station, centre]), color="0.5", linewidth=0.8)
     for index, entry in enumerate(example.entry[0].tolist()):
         user, style = example.entries[entry], user_style(index)
@@ -59,7 +59,7 @@ def _draw_scene(axis: Axes, layout: Layout, positions: Tensor | None, name_users
         axis.axline(*np.array([centre, centre + across]), color="0.7", linestyle=":", linewidth=0.8)
     mounting = f", tilted by {tilt:.0f}°".replace("-", "−") if tilt else ""
     corners = [a * across + b * up for a, b in ((-1, -1), (1, -1), (1, 1), (-1, 1))]
-    size = reach * (0.07 if positions is None else 0.02)
+    size = radius * (0.07 if positions is None else 0.02)
     axis.fill(
         *(centre + size * np.array(corners)).T,
         facecolor="0.8",

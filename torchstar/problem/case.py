@@ -83,7 +83,7 @@ class Case:
         case, links = replace(self, problem=self.problem.with_options(samples=samples)), self.test
         if not isinstance(links, LinkSet) or not 0 < samples < links.snapshots:
             return case
-        rng = device_generator(links.device, self.problem.options.seed, "scoring")
+        rng = device_generator(links.device, self.problem.options.seed, "test")
         index = torch.randperm(links.snapshots, generator=rng, device=rng.device)[:samples]
         hops = {name: getattr(links, name) for name in ("first_hop", "second_hop", "direct_hop")}
         some = {name: hop[index] for name, hop in hops.items() if hop is not None and len(hop) > 1}

@@ -33,7 +33,7 @@ def scoring_count(source: Source, samples: int, varied: bool = False) -> int:
 
 def scoring_draws(fading: Fading, samples: int, seed: int) -> Iterator[Draws]:
     """The draws that rates are reported on. No design ever sees them."""
-    return fading.pieces(samples, device_generator(fading.mask.device, seed, "scoring"))
+    return fading.pieces(samples, device_generator(fading.mask.device, seed, "test"))
 
 
 def at_random(problem: Problem, uniform: Tensor) -> Tensor:
@@ -96,7 +96,7 @@ def training_channels(problem: Problem, design: Design | None, count: int) -> li
         surfaces = design.surfaces if design else replace(problem).random()
         return [for_slots(problem, problem.known).channels(surfaces)]
     source = problem.training
-    rng = device_generator(source.device, problem.options.seed, "choosing")
+    rng = device_generator(source.device, problem.options.seed, "training")
     fading = _fading(source, design)
     if design is None or design.redrawn:
         return list(_through_random(problem, fading.pieces(count, rng), 1, 1))

@@ -245,7 +245,7 @@ def warn_of_result(case: Case, design: Design, result: Evaluation) -> None:
         if not source.has_direct_links:
             warn("no user has a direct link, so without a surface none is served")
     elif not (options.instantaneous or no_path or result.sinr.all()):
-        draws = fading_of(source).draw(4, device_generator(source.device, 0, "scoring"))
+        draws = fading_of(source).draw(4, device_generator(source.device, 0, "test"))
         channels = user_channels(draws.channels(design.surfaces), source.users)
         received = power_of(channels).sum((-3, -2)).view(-1, source.users)
         who = user_name(int(received[result.sinr.view(-1).argmin()].argmin()))

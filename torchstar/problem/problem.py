@@ -243,7 +243,7 @@ class Problem:
         """The common gain [B] at which an active surface gives out its budget on average, while the
         base station spreads its own evenly over its antennas."""
         source = self.training
-        rng = device_generator(source.device, 0, "choosing")
+        rng = device_generator(source.device, 0, "training")
         draws = self.known or self.fading.draw(_GAIN_DRAWS, rng)
         assert draws.first_hop is not None
         assert draws.amplification is not None

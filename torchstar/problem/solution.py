@@ -130,10 +130,10 @@ class Evaluation:
         predicted = self.sinr is not None and (
             delivered is None or not torch.allclose(self.rate, delivered, equal_nan=True)
         )
-        verdict = "not all met" if self.infeasible is not None and self.infeasible.any() else "met"
+        state = "not all met" if self.infeasible is not None and self.infeasible.any() else "met"
         return {
             "value": _shown(self.value, self.value_error),
-            "constraints": _shown(self.constraint_values, unit=f" ({verdict})"),
+            "constraints": _shown(self.constraint_values, unit=f" ({state})"),
             "predicted rate": _shown(self.rate, unit=" bit/s/Hz") if predicted else None,
             "delivered rate": _shown(delivered, self.simulated_rate_error, " bit/s/Hz"),
             "net rate": _shown(self.net_rate, unit=" bit/s/Hz"),

@@ -34,8 +34,8 @@ class _Samples:
 
     def _products(self, own: Tensor) -> Tensor:
         """B_k·φ [..., K, N]."""
-        seen = (own.unsqueeze(-2) * self.user_links) @ self.rows.mT
-        return (self.user_links.conj() * (seen @ self.rows.conj())).sum(-2)
+        projected = (own.unsqueeze(-2) * self.user_links) @ self.rows.mT
+        return (self.user_links.conj() * (projected @ self.rows.conj())).sum(-2)
 
     def operator(self, side: Tensor, coherent: Tensor) -> "_Samples":
         return self

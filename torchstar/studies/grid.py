@@ -161,10 +161,10 @@ def _listed(key: str, given: Any) -> list[Any]:
     return values
 
 
-def parse_axes(vary: Mapping[str, Any], stand_in: Callable[[str, Any], Any]) -> Axes:
+def parse_axes(vary: Mapping[str, Any], text_for: Callable[[str, Any], Any]) -> Axes:
     """The values of each axis, from lists or from texts such as `0:10:30`.
 
-    `stand_in(key, value)` gives the text for a value that may be a Python object.
+    `text_for(key, value)` gives the text for a value that may be a Python object.
     """
     if not isinstance(vary, Mapping):
         raise InputError('vary: give a dictionary such as {"power_dbm": [0, 10, 20]}')
@@ -175,7 +175,7 @@ def parse_axes(vary: Mapping[str, Any], stand_in: Callable[[str, Any], Any]) -> 
             if not key or key in axes:
                 raise InputError("give each key once, as key=a,b,c")
             axes[key] = [
-                _axis_value(key, stand_in(key, each) if key in _FILE_AXES else as_text(each))
+                _axis_value(key, text_for(key, each) if key in _FILE_AXES else as_text(each))
                 for each in _listed(key, given)
             ]
     if not axes or math.prod(map(len, axes.values())) > MAX_POINTS:

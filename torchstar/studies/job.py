@@ -128,7 +128,7 @@ def job_of(
     """From the arguments of `sweep`, which are checked here as far as no source is needed."""
     objects: dict[str, Any] = {}
 
-    def stand_in(key: str, value: Any) -> Any:
+    def text_for(key: str, value: Any) -> Any:
         if isinstance(value, os.PathLike):
             return os.fspath(value)
         if value is None or isinstance(value, str | int | float):
@@ -148,9 +148,9 @@ def job_of(
     require_single(source)
     if not isinstance(overrides, Mapping | None):
         raise InputError('overrides: give a dictionary such as {"surface.rows": 16}')
-    axes, options = parse_axes(vary, stand_in), design_options(given)
+    axes, options = parse_axes(vary, text_for), design_options(given)
     Options(**{key: value for key, value in options.items() if key not in axes})
-    options = {key: stand_in(key, value) for key, value in options.items()}
+    options = {key: text_for(key, value) for key, value in options.items()}
     with blaming("overrides"):
         keys = as_text(overrides or {})
     require_apart(axes, options, keys)

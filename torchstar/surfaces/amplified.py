@@ -65,11 +65,11 @@ class Gains(Chart):
     def vjp(self, point: Tensor, gradient: Tensor) -> Tensor:
         """It leaves out what would push an element beyond the cap."""
         own, shares = point[..., :-1, :], point[..., -1:, :].real
-        overall, slope = self._overall(point)
+        overall, derivative = self._overall(point)
         amplitudes = overall * shares
         along = overall * (self.chart.surface(own).conj() * gradient).real.sum(-2, keepdim=True)
         along = along.masked_fill((amplitudes.abs() > _AT_CAP * self.cap) & (along * shares > 0), 0)
-        level = slope * (along * shares).mean(-1, keepdim=True)
+        level = derivative * (along * shares).mean(-1, keepdim=True)
         row = torch.complex(along, level.expand_as(along))
         return torch.cat([self.chart.vjp(own, gradient * amplitudes), row], -2)
 

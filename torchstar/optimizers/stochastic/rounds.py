@@ -103,8 +103,8 @@ def ascent_round(
             square = square.lerp(_mean(power_of(gradient)), 1 - _MEMORY)
         move = velocity * (length * (1 - done) ** _DECAY * (square + _TINY).rsqrt())
         if feasible.attracts:
-            pull = (feasible.project(surfaces) - surfaces) / _mean(power_of(surfaces))
-            move = move + _ATTRACTION * done**2 * along(pull)
+            attraction = (feasible.project(surfaces) - surfaces) / _mean(power_of(surfaces))
+            move = move + _ATTRACTION * done**2 * along(attraction)
         point = chart.project(point + chart.tangent(point, move))
         surfaces = chart.surface(point)
         stamps.append(monitor.count(surfaces.shape[:2].numel()))
