@@ -69,7 +69,9 @@ def _cards(result: "Comparison", entries: Mapping[str, Entry]) -> dict[str, np.n
         }
         if len(own) > 1:
             shown = [entry.with_curve(own.get(name)) for name, entry in entries.items()]
-            figures[f"on_{objective}"] = curves_card(shown, f"Objective {objective}", "seconds")
+            predicted = objective in OBJECTIVES and not OBJECTIVES[objective].drawn
+            label = "Predicted rate (bit/s/Hz)" if predicted else "Objective on training samples"
+            figures[f"on_{objective}"] = curves_card(shown, label, "seconds")
     return {f"comparison/{name}": pixels(figure) for name, figure in figures.items()}
 
 
