@@ -123,8 +123,8 @@ def _warn_of_trained_snapshots(source: Source, options: Options) -> None:
             scored = held_out(source.snapshots, options.test_share or 0) or source.snapshots
             if (overlap := min(scored, record["count"] + scored - source.snapshots)) > 0:
                 warn(
-                    f"the network was trained on {overlap} of the {scored} scored snapshots, so the "
-                    "result is too high; give the holdout of its training, by default 0.25"
+                    f"the network was trained on {overlap} of the {scored} scored snapshots, so "
+                    "the result is too high; give the holdout of its training, by default 0.25"
                 )
 
 

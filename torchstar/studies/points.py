@@ -61,7 +61,7 @@ def figures_of(solution: Solution) -> Figures:
 
 
 def _unless_interrupted(stage: str, done: int, total: int | None) -> None:
-    """A user's method that catches Ctrl-C keeps its last iterate, but the point is then not done."""
+    """A user's method that catches Ctrl-C keeps its last iterate, but the point is not done."""
     if stage == INTERRUPTION:
         raise KeyboardInterrupt
 
