@@ -44,6 +44,10 @@ class Stored:
         )
 
 
+def _is_redrawn(settings: Mapping[str, Any]) -> bool:
+    return settings.get("method") == "random"
+
+
 def options_of(stored: Stored, source: Source, given: Mapping[str, Any]) -> dict[str, Any]:
     """The options `given`, and for the rest those in a result's settings.
 
@@ -61,6 +65,9 @@ def options_of(stored: Stored, source: Source, given: Mapping[str, Any]) -> dict
         options["utility"] = trained[0] if isinstance(trained, tuple) else trained
     if settings.get("target_rate") and not {"utility", "precoder"} & given.keys():
         options["objective"] = settings["objective"]  # Another would not give the target again.
+    if _is_redrawn(settings):  # The new random surfaces must come from the same feasible set.
+        options |= {name: settings[name] for name in ("phase_bits", "coupled") if name in settings}
+        options["states"] = stored.result and stored.result.states
     made_on, here = settings.get("source"), source.origin
     # A precoder that nobody chose follows the source, which may have gained or lost its pilots.
     if is_own(given.get("utility")) or "precoder" in settings.get("automatic", ()):
@@ -215,6 +222,6 @@ def design_of(stored: Stored, case: Case, options: Mapping[str, Any], keep_beams
         parameters={name: each.to(source.device) for name, each in parameters.items()},
         time_share=_time_share(case, stored.time_share if same else None),
         power=None if power is None else power.to(source.device).expand(case.count),
-        redrawn=settings.get("method") == "random" and not case.problem.options.instantaneous,
+        redrawn=_is_redrawn(settings) and not case.problem.options.instantaneous,
         **choices,
     )

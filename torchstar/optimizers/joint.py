@@ -192,7 +192,7 @@ def finished(
     utility, known, point = mean_utility.utility, mean_utility.known, run.state[0]
     chart = None if allowed is None else allowed.chart(run.surface, False)
     elements = 0 if chart is None else run.surface.shape[-1]
-    if known is None or not elements + point.shape[-1]:
+    if known is None or not (elements or utility.sizes):
         return run
     together = _together(mean_utility, known, run, elements)
     best = whole = pad(run.surface[..., :elements], (0, point.shape[-1]))

@@ -153,7 +153,8 @@ def predicted(problem: Problem, design: Design) -> Fields:
     else:
         each = [design.prediction[None]]
     sinrs = torch.stack(each).to(problem.training.dtype)
-    shares = slots.shares(rate_of(sinrs), design.time_share)
+    # Each of several random surfaces is predicted with its own best share of time.
+    shares = slots.shares(rate_of(sinrs), None if design.redrawn else design.time_share)
     user_rates = [
         share.unsqueeze(-1) * rate_of(sinr.unsqueeze(-1) * slot.training.priority)
         for share, sinr, slot in zip(shares, sinrs, slots.problems, strict=True)
