@@ -15,15 +15,26 @@ import torchstar
 from benchmarks.common import hardware, print_table
 from benchmarks.drops import street, timed
 from examples.energy_efficiency import Efficiency
+from examples.uplink import capacity
 
 DIODE = "tests/fixtures/states/diode.csv"
 # Each problem's keys of the source, its options, and its recipe.
 PROBLEMS: dict[str, tuple[dict[str, Any], dict[str, Any], dict[str, Any]]] = {
-    "ms": ({}, {"protocol": "ms"}, {"steps": 500, "batch_size": 32}),
-    "table": ({}, {"states": DIODE}, {"steps": 500, "batch_size": 32}),
-    "own": ({}, {"utility": Efficiency()}, {"steps": 500, "batch_size": 32}),
-    "pilots": ({"pilot_dbm": 20}, {}, {"steps": 60, "batch_size": 12, "draws": 16}),
+    "ms": ({}, {"protocol": "ms"}, {"steps": 500, "learning_rate": 2e-4}),
+    "pilots": (
+        {"pilot_dbm": 20},
+        {},
+        {"steps": 60, "learning_rate": 2e-4, "batch_size": 12, "draws": 16},
+    ),
+    "table": ({}, {"states": DIODE}, {"steps": 8500, "learning_rate": 2e-3}),
+    "uplink": ({}, {"utility": capacity}, {"steps": 1500, "learning_rate": 2e-3}),
+    "efficiency": (
+        {},
+        {"utility": Efficiency()},
+        {"steps": 1000, "learning_rate": 2e-3, "batch_size": 24},
+    ),
 }
+PARTS = ["warm", *PROBLEMS]
 SAMPLES, SEED, TIMED = 300, 1, 8
 
 
@@ -49,10 +60,10 @@ def trained(name: str, drops: int, steps: int | None, untrained: bool) -> list[o
     """The share is that of the whole solve's gain over a random surface."""
     keys, options, recipe = PROBLEMS[name]
     source, began = street(**keys), time.process_time()
-    recipe = recipe | {"steps": steps or recipe["steps"], "validate_every": 10**6}
-    recipe |= {} if untrained else {"checkpoint": "street", "learning_rate": 2e-4}
+    recipe = {"batch_size": 32} | recipe | {"steps": steps or recipe["steps"]}
+    recipe |= {"learning_rate": 2e-3} if untrained else {"checkpoint": "street"}
     # The validation is kept short, since the drops below take its place.
-    recipe |= {"validation_batches": 1, "max_iterations": 0, "samples": 8}
+    recipe |= {"validate_every": 10**6, "validation_batches": 1, "max_iterations": 0, "samples": 8}
     network = torchstar.train(source, **options, **recipe)
     minutes, batch = (time.process_time() - began) / 60, source.drops(drops, SEED)[0]
     ways: list[dict[str, Any]] = [
@@ -70,19 +81,19 @@ def trained(name: str, drops: int, steps: int | None, untrained: bool) -> list[o
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["warm", *PROBLEMS])
-    parser.add_argument("--drops", type=int, help="by default 100 for warm, and else 16")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--drops", type=int, help="by default 100 for warm, and else 32")
     parser.add_argument("--steps", type=int)
     parser.add_argument("--untrained", action="store_true")
     given = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)  # Some drops lie outside the ranges of `street`.
     torch.set_num_threads(1)
     print(hardware())
-    if given.only in (None, "warm"):
+    if "warm" in given.only:
         warm(given.drops or 100)
-    if names := [name for name in PROBLEMS if given.only in (None, name)]:
+    if names := [name for name in PROBLEMS if name in given.only]:
         header = ["problem", "minutes", "random", "street", "trained", "whole solve"]
-        rows = (trained(name, given.drops or 16, given.steps, given.untrained) for name in names)
+        rows = (trained(name, given.drops or 32, given.steps, given.untrained) for name in names)
         print_table([*header, "street's share", "trained share"], rows)
 
 

@@ -58,6 +58,39 @@ def test_a_free_surface_learns_most_of_what_a_short_solve_gains(keys, options):
     assert after - before > 0.5 * (solved - before) > 0
 
 
+class Tuned(torchstar.Utility):
+    """User 1 counts five times as much as user 0 at first, and a tenth as much once it is tuned."""
+
+    def __init__(self):
+        super().__init__()
+        self.tuning = torch.nn.Parameter(torch.zeros(()))
+
+    def forward(self, channels, system):
+        gains = channels.abs().square().sum(-2)
+        return gains[..., 0] * (-((self.tuning - 2) ** 2)).exp() + 0.1 * gains[..., 1]
+
+
+@pytest.mark.parametrize("instantaneous", [False, True])
+def test_a_network_learns_for_a_utilitys_fitted_parameters(instantaneous):
+    recipe = SHORT | {"steps": 12, "learning_rate": 0.5, "instantaneous": instantaneous}
+    network = torchstar.train(LINKS, network=Free(), utility=Tuned(), **recipe)
+    transmission, reflection = network.raw.abs().square().sum(-1)
+    assert transmission > 5 * reflection
+
+
+def test_on_a_table_the_gradient_points_only_towards_other_states():
+    def method(problem):
+        raw = (0.3 * problem.random() + 0.1j).requires_grad_()
+        surfaces = problem.project(raw)
+        (surfaces.real + surfaces.imag).sum().backward()
+        assert (raw.grad.real[:, 0] > 0).all()
+        assert raw.grad.imag.abs().max() < 1e-5
+        assert raw.grad[:, 1].abs().max() < 1e-5
+        return surfaces
+
+    torchstar.solve(LINKS, states=[[0.7, 0.7], [-0.7, 0.7]], method=method)
+
+
 @pytest.mark.parametrize("instantaneous", [False, True])
 def test_held_out_snapshots_change_neither_the_weights_nor_the_validation(instantaneous, tmp_path):
     arrays, runs = link_arrays(), []

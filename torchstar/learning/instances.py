@@ -86,7 +86,7 @@ class Instances:
         return source
 
     def batch(self, size: int, rng: np.random.Generator) -> tuple[Problem, Problem]:
-        """The problem that a network is given, and the one whose objective judges its surfaces.
+        """The problem that a network is given, and the one whose objective scores its surfaces.
 
         They differ where channels are known only from pilots: the second has the true ones.
         """

@@ -261,11 +261,14 @@ class OneSource(Task):
     def _values(self, network: Any, step: int, rank: int) -> Tensor:
         recipe, instances = self.recipe, self.instances
         rng = generator(recipe.seed, "scenarios", _TRAINING, step, rank)
-        given, judging = map(Slots.of, instances.batch(recipe.batch_size, rng))
+        given, true = map(Slots.of, instances.batch(recipe.batch_size, rng))
         draws = recipe.draws * (recipe.batch_size if instances.fixed else 1)
-        pairs = zip(given.problems, judging.problems, strict=True)
-        values = [slot.objective(_called(network, seen), draws) for seen, slot in pairs]
-        return judging.rate(torch.stack(values)) if judging.sides else values[0]
+        pairs = zip(given.problems, true.problems, strict=True)
+        values = [
+            slot.metric.training_objective(slot, _called(network, known), draws).float()
+            for known, slot in pairs
+        ]
+        return true.rate(torch.stack(values)) if true.sides else values[0]
 
     @cached_property
     def _unit(self) -> Tensor | float:

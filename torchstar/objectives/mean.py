@@ -311,6 +311,16 @@ class MeanUtility(StochasticObjective):
             state = self._fitted(state, batches, scale, _FIT_STEPS * _FIT_REPEATS**sampled)
         return state.tensors(len(point))
 
+    @torch.no_grad()
+    def roughly_fitted(self, channels: Tensor, estimator: Estimator | None) -> Tensor:
+        """The parameters [E, P] after one short round of steps on `channels` [E, S, M, K]."""
+        self._estimator = estimator
+        self._measure(self.first, channels[None])
+        state = State(Adam.at(self.first))
+        return self._fitted(
+            state, repeat(channels[None]), _FIT_STEP_SCALES[0], _FIT_STEPS
+        ).adam.point
+
     def gradient(
         self, surfaces: Tensor, state: ObjectiveState, draws: int, step_scale: float
     ) -> tuple[Tensor, ObjectiveState]:

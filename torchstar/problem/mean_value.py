@@ -7,11 +7,13 @@ from torch import Tensor
 
 from torchstar.draws.pilots import Estimator, Moments, PilotNoise
 from torchstar.objectives.batched_utility import BatchedUtility
+from torchstar.objectives.mean import MeanUtility
 from torchstar.problem.problem import Problem
 from torchstar.sources.source import common_fields
 from torchstar.tensors import tensors_in
 
 _MOMENT_DRAWS, _INEXACT_MOMENT_DRAWS = 128, 48  # for the estimator in one call
+_FIT_DRAWS = 4  # on which training fits a utility's parameters
 
 
 def _systems(problem: Problem, by_side: bool) -> Iterator[tuple[list[int], BatchedUtility]]:
@@ -39,11 +41,14 @@ def mean_value(
     samples: int,
     points_of: Callable[[BatchedUtility, int], Tensor],
     by_side: bool = True,
+    fitted: bool = False,
 ) -> Tensor:
     """The value [..., B] of `surfaces` [..., B, 2, N], differentiably.
 
     It is over fresh draws, or over the subcarriers of known channels. `points_of` gives the
     parameters [E, P] for E instances, and `by_side` says whether the utility may read the sides.
+    If they are to be `fitted`, each instance's parameters first take a few steps on other draws.
+    At their optimum the value's gradient need not pass through them (the envelope theorem).
     """
     flat, rng = surfaces.reshape(-1, *surfaces.shape[-3:]), problem.rng
 
@@ -61,6 +66,11 @@ def mean_value(
             moments = Moments.of(each[:, places].flatten(0, 1) for each in others)
             estimator = Estimator.of(moments, sounding)
         points = points_of(utility, len(places)).repeat(len(flat), 1)
+        if fitted and utility.sizes:
+            ascent = MeanUtility(utility, rng, points, known=problem.known)
+            fit = drawn(_FIT_DRAWS, flat.detach()) if problem.known is None else pieces
+            fit_channels = torch.cat(fit, 2).detach()[:, places].flatten(0, 1)
+            points = ascent.roughly_fitted(fit_channels, estimator)
         for channels in (each[:, places].flatten(0, 1) for each in pieces):
             pilot_data = None if estimator is None else (estimator, PilotNoise.like(channels, rng))
             terms.append(utility.terms(points, channels, pilot_data))

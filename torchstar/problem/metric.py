@@ -104,6 +104,10 @@ class Metric(ABC):
     ) -> dict[str, Any]:
         """The fields of an `Evaluation`, each with the axis E. `error` [E] is the value's."""
 
+    def training_objective(self, problem: "Problem", surfaces: Tensor, samples: int) -> Tensor:
+        """What a network is trained to maximise. It has the shape of `objective`."""
+        return self.objective(problem, surfaces, samples)
+
     def parameters(self, problem: "Problem", design: Design) -> Mapping[str, Tensor]:
         """The design's own for one slot, or else those that suit its surfaces. Each is [B, ...]."""
         return {}

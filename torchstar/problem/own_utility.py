@@ -64,6 +64,10 @@ def _points(utility: BatchedUtility, design: Design) -> Tensor:
     return utility.points(design.parameters, len(design.surfaces))
 
 
+def _own_points(utility: BatchedUtility, count: int) -> Tensor:
+    return utility.points(None, count)
+
+
 def _fitted(problem: Problem, design: Design) -> Mapping[str, Tensor]:
     """The best parameters for the design's surfaces, from its own if it has any."""
     utility, source, options = problem.batched_utility, problem.training, problem.options
@@ -176,7 +180,11 @@ class OwnUtility(Metric):
 
     def objective(self, problem: Problem, surfaces: Tensor, samples: int) -> Tensor:
         """Under the utility's own parameters."""
-        return mean_value(problem, surfaces, samples, lambda own, count: own.points(None, count))
+        return mean_value(problem, surfaces, samples, _own_points)
+
+    def training_objective(self, problem: Problem, surfaces: Tensor, samples: int) -> Tensor:
+        """Under parameters that are fitted to each surface, as they are when it is scored."""
+        return mean_value(problem, surfaces, samples, _own_points, fitted=True)
 
     def evaluation(
         self, problem: Problem, design: Design, outcome: Outcome, error: Tensor | None

@@ -79,7 +79,8 @@ class Choices:
         parts = torch.nn.functional.pad(self._numbers[:, :4].float(), (0, 1), value=1)
 
         def mean(logits: Tensor) -> Tensor:
-            sums = logits.sub_(logits.amax(-1, keepdim=True)).clamp_min_(_UNLIKELY).exp_() @ parts
+            largest = logits.detach().amax(-1, keepdim=True)
+            sums = logits.sub_(largest).clamp_min_(_UNLIKELY).exp_() @ parts
             return sums[..., :4] / sums[..., 4:]
 
         means = self._over_logits(logit_weights.float(), mean).to(logit_weights.dtype)

@@ -17,6 +17,7 @@ from torchstar.surfaces.table import StateTable
 from torchstar.tensors import power_of
 
 _TURNS = 24
+_SHARPNESS = 1.0  # the logits' standard deviation in the softmax that gives `project` a gradient
 _PENALTIES = (0.0, 1.0, 4.0)  # weights of a move's squared length against its first-order gain
 
 
@@ -51,6 +52,13 @@ class States(FeasibleSet):
 
     def project(self, surface: Tensor) -> Tensor:
         return self.table.likeliest(towards(surface, 1))
+
+    def straight_through(self, values: Tensor) -> Tensor:
+        """With the gradient of a softmax over the states, which has only moves that they allow."""
+        if not values.requires_grad:
+            return self.project(values)
+        soft = self.table.mixture(_SHARPNESS * self.table.scaled(towards(values, 1)))
+        return self.project(values.detach()) + (soft - soft.detach())
 
     def random(self, surface: Tensor) -> Tensor:
         return AngleCode(self.table).surface(surface)
