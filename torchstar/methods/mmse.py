@@ -35,7 +35,7 @@ def _one_scenario(problem: Problem, design: Design) -> Design:
 
 
 def optimise(problem: Problem) -> Design:
-    """It goes on from the design for known channels. Frozen draws leave that surface as it is."""
+    """It goes on from the design for known channels. Under `sampled` that surface stays."""
     designs = []
     for batch in problem.batches():
         if batch.warm is not None and OBJECTIVES[batch.options.objective].stochastic:

@@ -194,9 +194,14 @@ class SiteNetwork(Network):
         shares = power_of(users.direct.mT @ station.conj()).sum(-2) / (direct.unsqueeze(-1) + _TINY)
         level, count = (users.snr * elements).log(), users.side.shape[-1]
         own = [
-            2.0 * users.side - 1, level / 2, level - level.mean(-1, keepdim=True), 4 * steady - 3,
-            8 * spread - 2, direct.log1p() / 2, torch.full_like(level, count / 2 - 2),
-        ]  # fmt: skip
+            2.0 * users.side - 1,
+            level / 2,
+            level - level.mean(-1, keepdim=True),
+            4 * steady - 3,
+            8 * spread - 2,
+            direct.log1p() / 2,
+            torch.full_like(level, count / 2 - 2),
+        ]
         features = torch.cat([torch.stack(own, -1), 3 * direction, 2 * shares], -1)
 
         apart = direction.unsqueeze(1) - direction.unsqueeze(2)

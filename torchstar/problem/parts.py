@@ -331,10 +331,10 @@ METHODS = {
         options={"objective": "cascaded_corrected", "optimizer": "lbfgs"},
     ),
     "sampled": MethodPart(
-        "Frozen draws", kind="objective", options={"objective": "sampled", "optimizer": "lbfgs"}
+        "Sample average", kind="objective", options={"objective": "sampled", "optimizer": "lbfgs"}
     ),
     "delivered": MethodPart(
-        "Fresh draws", kind="objective", options={"objective": "delivered", "optimizer": "pgam"}
+        "Ergodic rate", kind="objective", options={"objective": "delivered", "optimizer": "pgam"}
     ),
     "site_one_pass": MethodPart(
         "Site network", kind="start", options=_AT_SITE | {"max_iterations": 0}
