@@ -76,6 +76,16 @@ def quality(sources: dict[str, Statistics]) -> Rows:
         yield row
 
 
+def seeds() -> Rows:
+    """Two utilities with a poor local optimum: each seed's value, on the same draws."""
+    large = {"surface.rows": 32, "surface.columns": 32}
+    for title, sizes in (("least rate, learnt beams", {}), ("geometric mean", large)):
+        street = torchstar.load("street", overrides=sizes)
+        metric = METRICS[title](street.antennas, street.users)
+        values = [value(street, solved(street, metric, seed=seed), 1000) for seed in range(16)]
+        yield [title, street.elements, ", ".join(f"{each:.2f}" for each in sorted(values))]
+
+
 def _soonest(
     ladders: dict[str, Callable[[int], Timed]], share: Callable[[Design], float], patience: float
 ) -> tuple[float, str]:
@@ -141,7 +151,7 @@ def speed(edges: list[int]) -> Rows:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=["quality", "speed"], default=["speed"])
+    parser.add_argument("--only", nargs="+", choices=["quality", "seeds", "speed"], default=["speed"])
     parser.add_argument("--scenes", nargs="+", default=["street", "3"], help="street, or seeds")
     parser.add_argument("--edges", nargs="+", type=int, default=[16, 32])
     arguments = parser.parse_args()
@@ -154,6 +164,8 @@ def main() -> None:
             for name in arguments.scenes
         }
         print_table(["utility", *sources], quality(sources))
+    if "seeds" in arguments.only:
+        print_table(["utility", "N", "values"], seeds())
     if "speed" in arguments.only:
         header = ["N", "utility", "torchstar, s", "in", "Adam, s", "in", "ratio"]
         print_table(header, speed(arguments.edges))
