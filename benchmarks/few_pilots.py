@@ -9,13 +9,14 @@ import torchstar
 from benchmarks.common import hardware, print_table
 
 RECIPE = Path(__file__).parents[1] / "training" / "three_users.yaml"
-PATTERNS = {9: 2, 15: 4, 30: 9}  # by the pilot symbols of three users
+# By the pilot symbols of three users. More patterns take longer to learn.
+KEYS: dict[int, dict[str, Any]] = {9: {"patterns": 2}, 15: {}, 30: {"patterns": 9, "steps": 12000}}
 
 
 def measured(symbols: int, steps: int | None) -> list[object]:
-    keys: dict[str, Any] = {"steps": steps} if steps else {}
+    keys = KEYS[symbols] | ({"steps": steps} if steps else {})
     began = time.process_time()
-    network = torchstar.train(RECIPE, patterns=PATTERNS[symbols], **keys)
+    network = torchstar.train(RECIPE, **keys)
     minutes = (time.process_time() - began) / 60
     source = torchstar.load("three_users", overrides={"pilot_dbm": 30})
     result = torchstar.solve(
@@ -27,7 +28,7 @@ def measured(symbols: int, steps: int | None) -> list[object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", type=int, choices=PATTERNS, default=list(PATTERNS))
+    parser.add_argument("--only", nargs="+", type=int, choices=KEYS, default=list(KEYS))
     parser.add_argument("--steps", type=int, help="in place of the recipe's own")
     given = parser.parse_args()
     print(hardware())
