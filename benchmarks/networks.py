@@ -26,7 +26,7 @@ PROBLEMS: dict[str, tuple[dict[str, Any], dict[str, Any], dict[str, Any]]] = {
         {},
         {"steps": 60, "learning_rate": 2e-4, "batch_size": 12, "draws": 16},
     ),
-    "table": ({}, {"states": DIODE}, {"steps": 8500, "learning_rate": 2e-3}),
+    "table": ({}, {"states": DIODE}, {"steps": 11000, "learning_rate": 2e-3}),
     "uplink": ({}, {"utility": capacity}, {"steps": 1500, "learning_rate": 2e-3}),
     "efficiency": (
         {},

@@ -151,7 +151,9 @@ def speed(edges: list[int]) -> Rows:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=["quality", "seeds", "speed"], default=["speed"])
+    parser.add_argument(
+        "--only", nargs="+", choices=["quality", "seeds", "speed"], default=["speed"]
+    )
     parser.add_argument("--scenes", nargs="+", default=["street", "3"], help="street, or seeds")
     parser.add_argument("--edges", nargs="+", type=int, default=[16, 32])
     arguments = parser.parse_args()
