@@ -91,6 +91,7 @@ def main() -> None:
     starts: dict[str, dict[str, Any]] = {name: {"start": name} for name in STARTS}
     starts["network"]["checkpoint"] = parser.parse_args().checkpoint
     warnings.simplefilter("ignore", torchstar.ConvergenceWarning)
+    warnings.filterwarnings("ignore", "more power cannot")  # Some random scenarios have a low rank.
     print(hardware())
     header = [
         "scenarios",
