@@ -8,7 +8,7 @@ run: .venv/installed
 	$(BIN)/torchstar compare storefront --methods pgam,pgam_network,ga,delivered,conventional,icsi
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ from torchstar.cli.main import main
 
 # The problems are small, and the tests run side by side.
 torch.set_num_threads(1)
+torch.manual_seed(0)  # for the modules that are made while the tests are collected
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25,
     suppress_health_check=list(HealthCheck),
@@ -35,11 +36,34 @@ class Outcome:
             assert word in self.err
 
 
+@pytest.fixture(autouse=True)
+def seeded_weights():
+    """A new layer's weights must not depend on which tests ran before."""
+    torch.default_generator.manual_seed(0)
+
+
 @pytest.fixture
 def undrawn(monkeypatch):
     """`compare` scores no iterates and draws nothing, which is most of a small comparison."""
     monkeypatch.setattr("torchstar.studies.compare.fill", lambda *_: None)
     monkeypatch.setattr("torchstar.studies.report.report", lambda *_: None)
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Figures are built and saved, but not laid out or rendered. `pictures/` tests that."""
+    monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *_: None)
+
+
+@pytest.fixture
+def short_searches(monkeypatch):
+    """Every stage of a discrete search runs, but briefly. Not for tests of a design's quality."""
+    for name, steps in {
+        "LONGEST_ANNEALING": 8,
+        "BRIEF_ITERATIONS": 2,
+        "FULL_ITERATIONS": 4,
+    }.items():
+        monkeypatch.setattr(f"torchstar.optimizers.search._{name}", steps)
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ SOLVES = [
     {"optimizer": "ga", "start": "random", "coupled": True, "tolerance": 1},
     {"objective": "cascaded", "optimizer": "lbfgs"},
     {"objective": "sampled", "optimizer": "lbfgs", "samples": 10, "tolerance": 1e-2},
-    {"objective": "delivered", "utility": "sum_rate", "starts": 2, "samples": 10, "tolerance": 1},
+    {"utility": "sum_rate", "starts": 2, "samples": 10, "max_iterations": 20},
 ]
 
 
@@ -39,6 +39,7 @@ def test_a_step_on_the_equivalent_reads_no_values(optimizer):
     assert not any(map(holds_data, vars(state).values()))
 
 
+@pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
 @pytest.mark.parametrize("options", SOLVES, ids=str)
 def test_solve_ignores_the_default_device_and_inference_mode(options):
     def run():

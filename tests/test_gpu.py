@@ -148,7 +148,8 @@ COMMANDS = [
     "figures lone.yaml --figure 2 --samples 0",
     f"{TRAIN} --set scenarios.rows=[2,2] --set scenarios.columns=[3,3]",
     f"{TRAIN} --set site=site.yaml --set observes=pilots --set pilot_dbm=20 --set samples=2",
-    f"{TRAIN} --set site=site.yaml --set users.count=[1,1] --set precoder=mrt",
+    f"{TRAIN} --set site=site.yaml --set users.count=[1,1] --set precoder=mrt"
+    " --set max_iterations=2 --set samples=2",
 ]
 
 
@@ -175,6 +176,7 @@ def words_of(call):
 
 
 @pytest.mark.parametrize("call", CALLS, ids=words_of)
+@pytest.mark.usefixtures("short_searches")
 def test_a_function_keeps_to_the_gpu(call):
     with gpu():
         result = call()
@@ -184,7 +186,7 @@ def test_a_function_keeps_to_the_gpu(call):
 
 
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.replace(f" {SET}", ""))
-def test_a_command_runs_on_the_gpu(command, cli):
+def test_a_command_runs_on_the_gpu(command, cli, blank_figures):
     with gpu():
         outcome = cli(command, "--device cuda")
     assert outcome.code == 0, outcome.err
@@ -208,7 +210,7 @@ def test_an_own_network_trains_on_the_gpu():
     assert (network.weights != 1).all()
 
 
-def test_the_studies_take_a_source_and_a_method_on_the_gpu():
+def test_the_studies_take_a_source_and_a_method_on_the_gpu(blank_figures):
     with gpu():
         rows = torchstar.compare(load("street"), [own_method, "ts"], precoder="mrt", **SHORT)
         vary = {"power_dbm": [20], "method": [own_method]}

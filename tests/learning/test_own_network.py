@@ -13,7 +13,10 @@ from tests.fixtures.own_network import Steering
 from tests.helpers import FIXTURES, link_arrays, small_street
 from torchstar.networks.checkpoint import read_checkpoint
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 LINKS = torchstar.links_from_arrays(**link_arrays())
 # The validation's full solve is only its start.
 SHORT = {"steps": 4, "batch_size": 4, "validation_batches": 1, "max_iterations": 0, "samples": 4}

@@ -13,6 +13,8 @@ from torchstar.networks.checkpoint import NAMED, read_checkpoint
 from torchstar.networks.site_network import Users
 from torchstar.tensors import CPU, tensors_in
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 TASK = OneSource(SiteRecipe(site="street"))
 
 
@@ -90,7 +92,7 @@ def test_users_outside_its_ranges_get_a_warning_and_a_surface(overrides, message
 def test_the_example_trains_resumes_and_serves_its_site(cli):
     site, recipe = ROOT / "examples/plaza.yaml", ROOT / "examples/plaza_recipe.yaml"
     short = "--json --set steps=200 --set batch_size=16 --set validation_batches=1 --set layers=2"
-    short += " --set learning_rate=4e-3 --set starts=1"
+    short += " --set learning_rate=4e-3 --set starts=1 --set samples=50"
     trained = cli("train", recipe, short).json
     figures = trained["validation_rate"]
     assert 0.85 * figures["full_solve"] < figures["one_pass"] < figures["full_solve"]

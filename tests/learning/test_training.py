@@ -18,6 +18,8 @@ from torchstar.learning.recipe import Recipe, load_recipe
 from torchstar.learning.tasks import training_batch
 from torchstar.networks.checkpoint import SHIPPED, read_checkpoint
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 RECIPE = """
 layers: 2
 width: 8

@@ -97,10 +97,11 @@ def test_more_freedom_never_delivers_less(source):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
 def test_constraints_hold_and_beat_rounding(options):
     street = small_street(rows=5, columns=5).replace(priority=[1, 2, 1, 1], weight=[1, 1, 2, 1])
     common = {"starts": 1, "samples": 300}
-    solution = torchstar.solve(street, **common, **options)
+    solution = torchstar.solve(street, **common, **options, max_iterations=100)
     assert_feasible(solution.coefficients, **options)
     start = torchstar.solve(street, **common, **options, max_iterations=0)
     assert solution.rate > start.rate + 0.1

@@ -104,7 +104,8 @@ def test_a_batch_gives_each_entry_its_own_result(optimizer):
     ],
     ids=["one side", "K=1", "N=1", "K>M", "keyhole", "uniform phase noise"],
 )
-def test_corner_cases_converge(overrides, objective):
+def test_corner_cases_converge(overrides, objective, monkeypatch):
+    monkeypatch.setattr("torchstar.objectives.sampled.FROZEN_SAMPLES", 32)
     statistics = small(**overrides)
     solution = torchstar.solve(statistics, objective=objective, samples=20)
     assert solution.status == "converged"

@@ -18,7 +18,6 @@ from torchstar.progress import Monitor
 # Such short runs on so few draws get several warnings.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-SHARDS = 8
 TABLE = [[0.6, 0.5j], [-0.75, 0.2 - 0.5j]]
 ACTIVE_TABLE = [[3, 0], [-3, 0], [0, 2j], [0, -2j]]
 
@@ -105,7 +104,6 @@ def is_accepted(row):
     return True
 
 
-@functools.cache
 def covering_rows(seed=0):
     """Rows that hold every accepted pair. Each begins with one, and takes what else it can."""
     rng, rows = random.Random(seed), []
@@ -148,10 +146,10 @@ def check(row, folder):
     assert getattr(again, name).item() == pytest.approx(score, rel=1e-4, abs=1e-9)
 
 
-@pytest.mark.parametrize("shard", range(SHARDS))
-def test_every_accepted_pair_gives_a_score_that_its_file_repeats(shard, tmp_path, monkeypatch):
+@pytest.mark.usefixtures("short_searches")
+def test_every_accepted_pair_gives_a_score_that_its_file_repeats(tmp_path, monkeypatch):
     monkeypatch.setattr(sampled, "FROZEN_SAMPLES", 4)
-    for row in covering_rows()[shard::SHARDS]:
+    for row in covering_rows():
         try:
             check(row, tmp_path)
         except Exception as error:

@@ -81,6 +81,7 @@ def user_rates_of(source, solution):
 @pytest.mark.filterwarnings("ignore:sampled uses only")
 @pytest.mark.parametrize("kind", SOURCES)
 @pytest.mark.parametrize("options", CHOICES, ids=lambda each: "-".join(each.values()))
+@pytest.mark.usefixtures("short_searches")
 def test_each_pair_works_or_is_refused_by_name(kind, options, monkeypatch):
     monkeypatch.setattr(sampled, "FROZEN_SAMPLES", 4)
     objective = options.get("objective", "")

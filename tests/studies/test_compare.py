@@ -42,7 +42,7 @@ def table_row(log):
     return [column.name for column in columns], values
 
 
-def test_every_method_gets_a_row_and_a_run(cli, tmp_path, monkeypatch):
+def test_every_method_gets_a_row_and_a_run(cli, tmp_path, monkeypatch, blank_figures):
     monkeypatch.setattr("torchstar.studies.compare._CURVE_SECONDS", 1e9)  # whatever the clock says
     monkeypatch.setattr("torchstar.studies.report.surface_figure", lambda *_: Figure((1, 1)))
     result = cli("compare --json --samples 30 --logdir logs", SMALL).json
@@ -113,6 +113,7 @@ def test_perfect_csi_with_the_genetic_algorithm(cli):
     assert by_breeding["simulated_rate"] == pytest.approx(by_gradient["simulated_rate"], abs=0.1)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_table_ends_with_the_tensorboard_command_and_keeps_old_runs(cli, tmp_path):
     for _ in range(2):
         outcome = cli(

@@ -11,6 +11,7 @@ def table(path):
 
 
 @pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
+@pytest.mark.usefixtures("short_searches")
 def test_all_five_figures_come_with_their_data(cli, tmp_path, monkeypatch):
     def briefly(source, **options):  # The next test has whole runs.
         return torchstar.solve(source, **options | {"starts": 1, "max_iterations": 2})

@@ -15,6 +15,8 @@ from torchstar.io.sources import read_source
 from torchstar.studies import worker
 from torchstar.studies.job import Job, named_files
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 SMALL = "street --set surface.rows=2 --set surface.columns=2"
 STATES = "transmission_amplitude,transmission_deg,reflection_amplitude,reflection_deg\n"
 STATES += "0.6,0,0.6,90\n0.6,180,0.6,270\n"

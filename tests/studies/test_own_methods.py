@@ -19,7 +19,10 @@ from torchstar.problem.parts import KINDS, METHODS
 from torchstar.studies import compare
 from torchstar.studies.grid import OPTION_KEYS, require_apart
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 STEPS = random_surface(6, 12)
 MINE = """
 def mine(problem):

@@ -16,6 +16,8 @@ from torchstar.studies import job as jobs
 from torchstar.studies import points, worker
 from torchstar.studies.grid import parse_axes, split_axes
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 GRID = "sweep storefront --json --set surface.rows=3 --vary power_dbm=0:10:20 "
 GRID += "--vary surface.columns=4,-1,5 --vary optimizer=pgam,lbfgs --samples 8"
 

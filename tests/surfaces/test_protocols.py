@@ -58,7 +58,9 @@ def all_modes(elements):
 @pytest.mark.parametrize("constraint", CONSTRAINTS, ids=str)
 @pytest.mark.parametrize("optimizer", ["pgam", "lbfgs", "ga"])
 @pytest.mark.parametrize("objective", ["gaussian", "cascaded", "sampled"])
-def test_every_combination_is_feasible_and_improves(constraint, optimizer, objective):
+@pytest.mark.usefixtures("short_searches")
+def test_every_combination_is_feasible_and_improves(constraint, optimizer, objective, monkeypatch):
+    monkeypatch.setattr("torchstar.objectives.sampled.FROZEN_SAMPLES", 16)
     users = [
         {
             "side": side,
@@ -88,6 +90,7 @@ def test_every_combination_is_feasible_and_improves(constraint, optimizer, objec
 
 
 @pytest.mark.parametrize("constraint", CONSTRAINTS[1:], ids=str)
+@pytest.mark.usefixtures("short_searches")
 def test_a_batch_with_different_sides_equals_its_entries(constraint):
     parts = [small(rows=2), small(rows=2, **{"users.*.side": "r"})]
     options = {"optimizer": "lbfgs", "starts": 2, **constraint}
