@@ -14,7 +14,7 @@ KEYS: dict[int, dict[str, Any]] = {9: {"patterns": 2}, 15: {}, 30: {"patterns": 
 
 
 def measured(symbols: int, steps: int | None) -> list[object]:
-    keys = KEYS[symbols] | ({"steps": steps} if steps else {})
+    keys: dict[str, Any] = KEYS[symbols] | ({"steps": steps} if steps else {})
     began = time.process_time()
     network = torchstar.train(RECIPE, **keys)
     minutes = (time.process_time() - began) / 60
