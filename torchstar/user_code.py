@@ -1,6 +1,8 @@
-"""How messages name a user's function or module, and the line where it went wrong."""
+"""A user's function or module: its name, its text, and the line where it went wrong."""
 
 import functools
+import hashlib
+import inspect
 import os
 import sys
 import traceback
@@ -16,6 +18,20 @@ def uncompiled(code: Any) -> Any:
 def name_of(code: object) -> str:
     code = uncompiled(code.func if isinstance(code, functools.partial) else code)
     return getattr(code, "__name__", type(code).__name__)
+
+
+def own_layers(module: Any) -> list[Any]:
+    """A module and all those inside it, except PyTorch's own."""
+    return [each for each in module.modules() if not type(each).__module__.startswith("torch.")]
+
+
+def text_digest(module: Any) -> str | None:
+    """Of the text of a module's own classes. Those that were typed at a prompt have none."""
+    classes = dict.fromkeys(map(type, own_layers(uncompiled(module))))
+    try:
+        return hashlib.sha256("".join(map(inspect.getsource, classes)).encode()).hexdigest()[:16]
+    except (OSError, TypeError):
+        return None
 
 
 def place_of(error: BaseException) -> str:

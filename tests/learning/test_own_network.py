@@ -2,6 +2,7 @@
 
 import csv
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -169,6 +170,83 @@ def test_a_stopped_run_resumes_to_the_same_weights(tmp_path):
             torchstar.train(LINKS, **KNOWN | {"network": given, "out": tmp_path} | changed)
 
 
+class Favouring(torchstar.Utility):
+    def __init__(self, user):
+        super().__init__()
+        self.user = user
+
+    def forward(self, channels, system):
+        return channels[..., self.user].abs().square().sum(-1)
+
+
+class Scaled(Steering):
+    def __init__(self, scale=1.0, offset=Free):
+        super().__init__()
+        self.scale, self.free = scale, offset()
+
+    def forward(self, problem):
+        return problem.project(self.scale * self.free(problem) + super().forward(problem))
+
+
+def test_other_settings_of_a_class_are_another_run_and_other_first_weights_are_not(tmp_path):
+    def run(network, user=0):
+        return torchstar.train(LINKS, network=network, utility=Favouring(user), **keys)
+
+    keys = KNOWN | {"steps": 1, "out": tmp_path}
+    first = run(Scaled())
+    torch.testing.assert_close(run(Scaled()).state_dict(), first.state_dict())
+    for network in (Scaled(2.0), Scaled(offset=type("Free", (Rounded,), {}))):
+        with pytest.raises(torchstar.InputError, match="the network has other code or settings"):
+            run(network)
+    with pytest.raises(torchstar.InputError, match="the utility has other code or settings"):
+        run(Scaled(), user=1)
+
+
+def test_a_trained_network_is_trained_further_in_training_mode():
+    network = Steering()
+    for steps in (4, 8):
+        network = torchstar.train(LINKS, network=network, **KNOWN)
+        assert network.layers[1].num_batches_tracked == steps
+
+
+def test_a_network_may_keep_a_computed_tensor_and_go_unclipped():
+    class Keeping(Free):
+        gradient_norm = None
+
+        def forward(self, problem):
+            self.kept = [super().forward(problem)]
+            return self.kept[0]
+
+    assert not torch.equal(torchstar.train(LINKS, network=Keeping(), **KNOWN).raw, Free().raw)
+
+
+def test_a_network_that_validation_cannot_run_is_refused_before_the_first_step():
+    class Single(Free):
+        def forward(self, problem):
+            return problem.project(self.raw @ torch.eye(6, dtype=torch.complex64))
+
+    def callback(*_):
+        pytest.fail("a step was taken")
+
+    with pytest.raises(torchstar.InputError, match="Single raised RuntimeError"):
+        torchstar.train(LINKS, network=Single(), callback=callback, **KNOWN)
+
+
+def test_the_keys_of_a_source_are_set_as_in_solve(tmp_path):
+    arrays = link_arrays()
+    np.savez(tmp_path / "other.npz", H=arrays.pop("bs_link").transpose(2, 1, 0), **arrays)
+    keys = {"bs_link": "H", "bs_link_axes": "NMS", "side": "trt"}
+    renamed = torchstar.train(tmp_path / "other.npz", network=Free(), **keys, **KNOWN)
+    torch.testing.assert_close(renamed.raw, torchstar.train(LINKS, network=Free(), **KNOWN).raw)
+
+    class ForThree(Free):
+        def forward(self, problem):
+            assert problem.system.side.tolist() == [0, 0, 1]
+            return super().forward(problem)
+
+    torchstar.train("half_circles", network=ForThree(20), **{"users.0.count": 2}, **KNOWN)
+
+
 @pytest.fixture
 def files(cli):
     shutil.copy(FIXTURES / "own_network.py", ".")
@@ -183,6 +261,15 @@ def test_the_command_trains_a_named_class(cli, files):
         assert file.metadata()["format_version"] == "3"
     about = read_checkpoint(trained["checkpoint"]).about
     assert (about["network"]["class"], about["recipe"]["utility"]) == ("Steering", "sum_rate")
+
+    options = {"instantaneous": True, "method": OWN}
+    torchstar.solve("links.npz", checkpoint=trained["checkpoint"], **options, holdout=0.25)
+    with pytest.warns(UserWarning, match="no checkpoint gives Steering its weights"):
+        torchstar.solve("links.npz", **options)
+    code = Path("own_network.py")
+    code.write_text(code.read_text().replace(".sgn()", ".sgn().conj()"))
+    with pytest.warns(UserWarning, match="the text of Steering differs"):
+        torchstar.solve("links.npz", checkpoint=trained["checkpoint"], **options, holdout=0.25)
 
 
 def test_a_checkpoint_of_format_3_is_a_method_or_a_start(cli, files):
@@ -247,6 +334,12 @@ class Rounded(Free):
         return problem.project(torch.view_as_complex(torch.view_as_real(self.raw).sign()))
 
 
+class InPlace(Free):
+    def forward(self, problem):
+        sizes = torch.nn.functional.dropout(self.raw.real.relu(), 0.1, self.training, inplace=True)
+        return problem.project(self.raw + sizes)
+
+
 class Floor(torchstar.Utility):
     def forward(self, channels, system):
         return watts(channels, system)
@@ -261,6 +354,7 @@ class Floor(torchstar.Utility):
         ({"utility": lambda channels, _: channels.real.sum((-2, -1)).log()}, "loss is NaN"),
         ({"network": Rounded()}, "no gradient"),
         ({"network": Free().requires_grad_(False)}, "no gradient"),
+        ({"network": InPlace()}, "change no tensor in place"),
         ({"network": Free}, "is a class"),
         ({"network": watts}, "torch.nn.Module"),
         ({"target_rate": 1}, "training: .*target_rate"),

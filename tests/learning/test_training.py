@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -117,6 +118,38 @@ def test_two_processes_draw_different_scenarios_from_a_zip_launcher_in_a_slurm_j
     # The processes share their weights, so only their scenarios can set their losses apart.
     first, second = (log.Scalars(f"training/loss_of_process_{rank}")[0].value for rank in (0, 1))
     assert abs(first - second) > 0.01
+
+
+FAILS_IN_THE_SECOND_PROCESS = """
+import os, torch
+
+class Net(torch.nn.Linear):
+    def __init__(self):
+        super().__init__(2, 20)
+        self.steps = 0
+
+    def forward(self, problem):
+        self.steps += self.training
+        fails = self.steps == 2 and os.environ.get("LOCAL_RANK") == "1"
+        return problem.project(problem.random() + self.weight.T) * (torch.nan if fails else 1)
+"""
+
+
+def test_a_fault_in_one_process_ends_all_with_its_message(tmp_path):
+    (tmp_path / "net.py").write_text(FAILS_IN_THE_SECOND_PROCESS)
+    keys = "site: half_circles\nbatch_size: 2\nsave_every: 1\nmax_iterations: 0\nsamples: 2"
+    (tmp_path / "recipe.yaml").write_text(keys)
+    command = [*COMMAND, "--network", "net.py:Net", "--processes", "2"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=250)
+    assert run.returncode == 2, run.stderr
+    assert "Traceback" not in run.stderr
+    assert re.search("gave NaN.*after step 1.*keeps step 1", run.stderr)
+
+
+def test_an_empty_recipe_gets_a_warning(tmp_path):
+    (tmp_path / "empty.yaml").touch()
+    with pytest.warns(UserWarning, match="holds no keys"):
+        assert load_recipe(tmp_path / "empty.yaml", {}) == Recipe()
 
 
 def test_fine_tuning_starts_from_the_checkpoint(cli):

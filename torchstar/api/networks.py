@@ -10,7 +10,7 @@ import torch
 from torchstar.errors import InputError, blaming, warn
 from torchstar.io.code import user_object
 from torchstar.methods.own_method import own_method
-from torchstar.networks.base import Network
+from torchstar.networks.base import Network, record_of
 from torchstar.networks.checkpoint import NAMED, frozen_network, kind_of, open_checkpoint
 from torchstar.problem.design import Design
 from torchstar.problem.options import Options, is_own, recorded_name
@@ -19,18 +19,29 @@ from torchstar.problem.problem import Method, Problem
 from torchstar.sources.links import LinkSet, held_out
 from torchstar.sources.source import Source
 from torchstar.tensors import digest_of
-
-# Under this name a trained module keeps the record of a link set's training snapshots.
-TRAINED_SNAPSHOTS = "_trained_snapshots"
+from torchstar.user_code import name_of, text_digest
 
 
 def own_code(option: str, given: Any, checkpoint: Any) -> Any:
     """A user's function or module, with the `checkpoint`'s weights if they are its class's."""
     code = user_object(option, given)
+    name = name_of(code)
     if checkpoint is None or not (stored := open_checkpoint(checkpoint)).is_for(code):
+        parameters = code.parameters() if isinstance(code, torch.nn.Module) else ()
+        if isinstance(given, str) and any(each.requires_grad for each in parameters):
+            warn(
+                f"{given}: no checkpoint gives {name} its weights, so it may be untrained; give "
+                "one as --checkpoint, or if the file sets them, call requires_grad_(False) there"
+            )
         return code
     with blaming(f"checkpoint {checkpoint}"):
-        return stored.loaded_into(code)
+        loaded = stored.loaded_into(code)
+    if len({stored.about["network"].get("text"), text_digest(code)} - {None}) > 1:
+        warn(
+            f"checkpoint {checkpoint}: the text of {name} differs from that of the class that was "
+            "trained; if it computes something else, train it again"
+        )
+    return loaded
 
 
 def require_checkpoint(source: Source, checkpoint: Any) -> None:
@@ -115,7 +126,7 @@ def first_snapshot(links: LinkSet) -> str:
 
 
 def _warn_of_trained_snapshots(source: Source, options: Options) -> None:
-    records = [getattr(each, TRAINED_SNAPSHOTS, None) for each in (options.method, options.start)]
+    records = [record_of(each).get("snapshots") for each in (options.method, options.start)]
     if options.checkpoint is not None:
         records.append(open_checkpoint(options.checkpoint).about.get("snapshots"))
     for record in filter(None, records):

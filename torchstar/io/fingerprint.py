@@ -5,7 +5,7 @@ import hashlib
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
@@ -89,14 +89,16 @@ def _parts(value: Any) -> list[Any]:
         return [type(value)]
 
 
-def fingerprint(root: Any) -> str:
+def fingerprint(root: Any, ignored: Iterable[Any] = ()) -> str:
     """It is the same in every process of one version of Python.
 
     It covers a function's code, defaults and closure and the globals that it names, and an object's
-    class and attributes, through all of the user's own code that those lead to.
+    class and attributes, through all of the user's own code that those lead to. It does not look
+    inside the `ignored` objects.
     """
     digest, waiting = hashlib.sha256(), [root]
-    visited: dict[int, tuple[int, Any]] = {}  # It keeps each value alive, so that no id is reused.
+    # It keeps each value alive, so that no id is reused.
+    visited = {id(each): (place, each) for place, each in enumerate(ignored)}
     while waiting:
         value = waiting.pop()
         if isinstance(value, _PLAIN):

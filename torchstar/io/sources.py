@@ -47,6 +47,9 @@ _LEVELS = ("noise_dbm", "power_dbm")
 _MATRICES = ("bs_correlation", "incident_correlation", "user_correlation", "path_gain", "side")
 _LINKS = ("bs_link", "user_link", "side")
 _OPTIONAL = ("priority", "weight", *Impairments.model_fields)
+_OF_ANY_SOURCE = (*_OPTIONAL, *PilotKeys.model_fields, *AmplifierKeys.model_fields, "carrier_ghz")
+_OF_LINKS = ("direct_link", "snapshot_axis", *(f"{link}_axes" for link in AXES))
+ARRAY_KEYS = {*_LEVELS, *_MATRICES, *_LINKS, *_OF_ANY_SOURCE, *_OF_LINKS}
 _CARRIER = ("wavelength_m", "carrier_ghz")
 _CASCADED = re.compile("cascad|product")
 # Keys that would change the channel, in a kind of file that does not read them.
@@ -171,10 +174,9 @@ def _from_arrays(
     changes = changes_of(overrides)
     make: Callable[..., Source] = statistics_from_matrices
     required: tuple[str, ...] = (*_MATRICES, *_LEVELS)
-    optional = (*_OPTIONAL, *PilotKeys.model_fields, *AmplifierKeys.model_fields, "carrier_ghz")
+    optional = _OF_ANY_SOURCE
     if links:
-        make, required = links_from_arrays, (*_LINKS, *_LEVELS)
-        optional = ("direct_link", "snapshot_axis", *(f"{link}_axes" for link in AXES), *optional)
+        make, required, optional = links_from_arrays, (*_LINKS, *_LEVELS), (*_OF_LINKS, *optional)
     values = read_values(path, required, optional, changes, variables)
     keys = dict(values.by_key)
     # Statistics keep their carrier in their origin, as a scenario's do.

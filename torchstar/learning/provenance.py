@@ -1,16 +1,16 @@
 """What a checkpoint records of a run's inputs, and how a resumed run is told from another."""
 
-import hashlib
-import inspect
-from contextlib import suppress
 from typing import Any
 
 from torch import nn
 
+from torchstar.io.fingerprint import fingerprint
 from torchstar.sources.amplifier import keys_of
 from torchstar.sources.source import Source
 from torchstar.tensors import digest_of, tensors_in
-from torchstar.user_code import name_of, uncompiled
+from torchstar.user_code import name_of, own_layers, uncompiled
+
+_MODULE_STATE = set(vars(nn.Module()))
 
 
 def source_record(source: Source) -> dict[str, Any]:
@@ -23,13 +23,21 @@ def source_record(source: Source) -> dict[str, Any]:
     return {"sha256": digest_of(*tensors_in(source)), **keys_of(source.amplifier)}
 
 
-def code_record(code: Any) -> dict[str, str]:
-    """The name of a user's function or class, and a digest of its text and its layers."""
-    code = uncompiled(code)
-    text = repr(code) if isinstance(code, nn.Module) else ""
-    with suppress(OSError, TypeError):  # Code that was typed at a prompt has no text.
-        text += inspect.getsource(code if inspect.isfunction(code) else type(code))
-    return {"class": name_of(code), "code": hashlib.sha256(text.encode()).hexdigest()[:16]}
+def code_record(code: Any, buffers: bool) -> dict[str, str]:
+    """The name of a user's function or module, and a digest of its code and its settings.
+
+    A new module's parameters are random, so they do not count. Its `buffers` may.
+    """
+    code, ignored = uncompiled(code), []
+    described = code
+    if isinstance(code, nn.Module):
+        attributes = [
+            (type(each), {k: v for k, v in vars(each).items() if k not in _MODULE_STATE})
+            for each in own_layers(code)
+        ]
+        described = [repr(code), attributes, list(code.buffers())]
+        ignored = [*code.modules(), *code.parameters(), *(() if buffers else code.buffers())]
+    return {"class": name_of(code), "code": fingerprint(described, ignored)[:16]}
 
 
 def changes(stored: Any, wanted: Any, key: str = "") -> list[str]:
@@ -43,4 +51,8 @@ def changes(stored: Any, wanted: Any, key: str = "") -> list[str]:
         ]
     name = key.lstrip(".").removeprefix("recipe.").removeprefix("problem.")
     name = name.replace("fine_tuned_from", "--checkpoint")
-    return [] if stored == wanted else [f"{name} was {stored} and is now {wanted}"]
+    if stored == wanted or name == "network.text":  # A comment in it changes no result.
+        return []
+    if name.endswith(".code"):
+        return [f"the {name.removesuffix('.code')} has other code or settings"]
+    return [f"{name} was {stored} and is now {wanted}"]

@@ -12,7 +12,7 @@ from torchstar.errors import InputError, blaming, require_choice
 from torchstar.io.arrays import ARRAY_SUFFIXES
 from torchstar.io.atomic import code_file
 from torchstar.io.overrides import apply_overrides, key_path
-from torchstar.io.sources import PRESETS
+from torchstar.io.sources import ARRAY_KEYS, PRESETS
 from torchstar.io.text import read_text, without_empties
 from torchstar.learning.stream import Ranges
 from torchstar.limits import MAX_SEED
@@ -21,7 +21,7 @@ from torchstar.networks.pilot_network import MAX_PATTERNS
 from torchstar.networks.site import UserRanges
 from torchstar.problem.options import AUTO, Options, is_own
 from torchstar.problem.parts import NETWORKS
-from torchstar.scenario.schema import Impairments, Scenario
+from torchstar.scenario.schema import Scenario
 from torchstar.scenario.section import Section, lowered
 from torchstar.sources.source import Source
 
@@ -39,7 +39,7 @@ Name = Annotated[Any, BeforeValidator(_lowered_name)]
 
 _OBSERVES = {row.observes: name for name, row in NETWORKS.items() if row.observes}
 # The keys of a source, which a recipe may change as `--set` does for `solve`.
-_SOURCE_KEYS = {*Scenario.model_fields, *Impairments.model_fields} - {"users"}
+_SOURCE_KEYS = {*Scenario.model_fields, *ARRAY_KEYS} - {"users"}
 
 
 class Schedule(Section):
@@ -117,7 +117,13 @@ def _dotted(key: str, value: Any) -> dict[str, Any]:
     return {k: v for name in value for k, v in _dotted(f"{key}.{name}", value[name]).items()}
 
 
-def _site_recipe(data: dict[str, Any]) -> SiteRecipe:
+def _is_of_a_user(key: str) -> bool:
+    """Whether it is as `users.0.count`, a key of the source, and not one of the recipe's ranges."""
+    path = key_path(key)
+    return len(path) > 1 and path[0] == "users" and (path[1] == "*" or path[1].isdecimal())
+
+
+def _site_recipe(data: dict[str, Any], of_users: Mapping[str, Any]) -> SiteRecipe:
     changes: dict[str, Any] = {}
     for key in [key for key in data if lowered(key) in _SOURCE_KEYS]:
         changes |= _dotted(key, data.pop(key))
@@ -133,7 +139,7 @@ def _site_recipe(data: dict[str, Any]) -> SiteRecipe:
         raise InputError("patterns: they belong to observes: pilots; set that, or leave them out")
     defaults = {k: v for k, v in NETWORKS[recipe.kind].defaults.items() if k not in given}
     recipe = SiteRecipe.model_construct(given, **dict(recipe) | defaults)
-    recipe._changes = changes
+    recipe._changes = changes | dict(of_users)
     recipe.options()  # A bad one is refused before Lightning is imported.
     return recipe
 
@@ -177,11 +183,16 @@ def load_recipe(source: Any, overrides: Mapping[str, Any]) -> Recipe | SiteRecip
         given = read_text(path) if path else {} if source is None else site
         if not path and source is not None and ["site"] in map(key_path, overrides):
             raise InputError("site: the source is the site already; leave one of them out")
-        data, empties = without_empties(apply_overrides(given, overrides))
-        if _keys(data) & {"site", "users", "network"}:
-            recipe: Recipe | SiteRecipe = _site_recipe(_beside(path.parent, data) if path else data)
+        of_users = {key: value for key, value in overrides.items() if _is_of_a_user(key)}
+        others = {key: value for key, value in overrides.items() if key not in of_users}
+        data, empties = without_empties(apply_overrides(given, others))
+        recipe: Recipe | SiteRecipe
+        if of_users or _keys(data) & {"site", "users", "network"}:
+            recipe = _site_recipe(_beside(path.parent, data) if path else data, of_users)
         else:
             recipe = Recipe.parse(data)
+    if path and not given:
+        warnings.warn(f"{path}: it holds no keys, so the default recipe is used", stacklevel=2)
     for key in empties:
         warnings.warn(f"{path}: {key} is empty, so its defaults are used", stacklevel=2)
     return recipe

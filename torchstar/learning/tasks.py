@@ -39,7 +39,7 @@ from torchstar.sources.links import LinkSet
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 from torchstar.tensors import CPU, digest_of, generator
-from torchstar.user_code import name_of, place_of, uncompiled
+from torchstar.user_code import name_of, place_of, text_digest, uncompiled
 
 _TRAINING, _VALIDATION = 0, 1
 _VALIDATION_KEYS = {"samples", "optimizer", "starts", "max_iterations", "tolerance"}
@@ -73,6 +73,9 @@ class Task(ABC):
     @abstractmethod
     def loss(self, network: nn.Module, step: int, rank: int) -> Tensor:
         """On the instances that process `rank` trains on at `step`."""
+
+    def try_validation(self, network: nn.Module) -> None:  # noqa: B027
+        """Refuse now a network that only the first validation would refuse."""
 
     @abstractmethod
     def hold_out(self) -> None:
@@ -229,14 +232,17 @@ class OneSource(Task):
         if options.states is not None:
             problem["states"] = digest_of(options.states.coefficients)[:16]
         if options.own:
-            problem["utility"] = code_record(self.instances.problem.metric.utility)  # type: ignore[attr-defined]
+            utility = self.instances.problem.metric.utility  # type: ignore[attr-defined]
+            problem["utility"] = code_record(utility, buffers=True)
         pilots = {name: site[name] for name in PilotKeys.model_fields if name in site}
         if options.own or options.from_pilots or options.fixed_powers:
             problem |= pilots
         about = {"recipe": keys, "site": {k: v for k, v in site.items() if k not in pilots}}
         if isinstance(links := self.instances.problem.training, LinkSet):
             about["snapshots"] = {"first": first_snapshot(links), "count": links.snapshots}
-        network = None if self.own is None else code_record(self.own)
+        network = None
+        if self.own is not None:  # Its buffers are saved with its weights.
+            network = code_record(self.own, buffers=False) | {"text": text_digest(self.own)}
         return about | {"problem": problem or None, "network": network}
 
     def network(self) -> nn.Module:
@@ -248,7 +254,9 @@ class OneSource(Task):
             raise InputError(
                 f"network: {name_of(self.own)} has no parameters to train; give a torch.nn.Module"
             )
-        return copied(uncompiled(self.own), CPU, torch.float32)
+        network = copied(uncompiled(self.own), CPU, torch.float32)
+        # Layers that were set to evaluation inside a module in training stay so.
+        return network if network.training else network.train()
 
     def instance_bytes(self) -> int:
         recipe, source = self.recipe, self.instances.problem.training
@@ -280,6 +288,12 @@ class OneSource(Task):
 
     def loss(self, network: nn.Module, step: int, rank: int) -> Tensor:
         return -self._values(network, step, rank).mean() / self._unit
+
+    def try_validation(self, network: nn.Module) -> None:
+        """It runs a copy of the network, in the source's precision."""
+        if self.own is not None:
+            rng = generator(self.recipe.seed, "scenarios", _VALIDATION)
+            designed(self.instances.validation(1, rng)[0], own_method(network))
 
     def hold_out(self) -> None:
         rng = generator(self.recipe.seed, "scenarios", _VALIDATION)

@@ -8,7 +8,7 @@ import hashlib
 import itertools
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
-from torchstar.api.networks import TRAINED_SNAPSHOTS
 from torchstar.errors import InputError, blaming
 from torchstar.io.atomic import locked, writable_folder
 from torchstar.io.figures import pixels
@@ -27,7 +26,7 @@ from torchstar.learning.recipe import Schedule
 from torchstar.learning.tasks import Task
 from torchstar.learning.train import STATE, WEIGHTS
 from torchstar.limits import require_memory
-from torchstar.networks.base import Network
+from torchstar.networks.base import Network, keep_record
 from torchstar.networks.checkpoint import Checkpoint, read_checkpoint, save_checkpoint
 from torchstar.objectives.copies import lazy_names
 from torchstar.objectives.seeding import seeded_globally
@@ -136,25 +135,25 @@ class Training(lightning.LightningModule):
 
     @contextmanager
     def _ending_the_run(self) -> Iterator[None]:
-        """Adds to a fault where the run stands."""
+        """A fault in one process ends all, and says where the run stands. All must enter this."""
+        fault, strategy = None, self.trainer.strategy
         try:
             yield
         except InputError as error:
-            if not self.done:
-                raise
-            kept = (
-                f", and {self.out / STATE} keeps step {self.saved}"
-                if self.out and self.saved
-                else ""
-            )
-            raise InputError(f"{error} (training ended after step {self.done}{kept})") from error
+            fault = error
+        if not strategy.reduce_boolean_decision(fault is not None, all=False):
+            return
+        ranks = range(self.trainer.world_size)
+        texts = [strategy.broadcast(str(fault or ""), rank) for rank in ranks]
+        fault = fault or InputError(max(texts, key=bool))
+        if not self.done:
+            raise fault
+        kept = f", and {self.out / STATE} keeps step {self.saved}" if self.out else ""
+        stands = f"training ended after step {self.done}{kept * bool(self.saved)}"
+        raise InputError(f"{fault} ({stands})") from fault
 
     def _loss(self, step: int, rank: int, device: torch.device) -> Tensor:
-        with (
-            self._ending_the_run(),
-            own_precision(),
-            seeded_globally(device, self.recipe.seed, _STREAM, step, rank),
-        ):
+        with own_precision(), seeded_globally(device, self.recipe.seed, _STREAM, step, rank):
             loss = self.task.loss(self.network, step, rank)
             if not loss.isfinite():
                 raise InputError(
@@ -187,6 +186,8 @@ class Training(lightning.LightningModule):
             raise self._no_gradient()
         with self._differentiating():
             gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
+        with torch.no_grad():
+            self.task.try_validation(self.network)
         return all(each is not None for each in gradients)
 
     @contextmanager
@@ -234,15 +235,20 @@ class Training(lightning.LightningModule):
         rate = learning_rate(self.recipe, step)
         for group, factor in zip(self.adam.param_groups, self.factors, strict=True):
             group["lr"] = factor * rate
-        loss = self._loss(step, self.global_rank, self.device)
-        if not loss.requires_grad:
-            with self._ending_the_run():
+        with self._ending_the_run():
+            loss = self._loss(step, self.global_rank, self.device)
+            if not loss.requires_grad:
                 raise self._no_gradient()
         return loss
 
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        # Under DDP an error here may also be one of the connection.
+        with self._differentiating() if self.trainer.world_size == 1 else nullcontext():
+            loss.backward(*args, **kwargs)
+
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         most = getattr(self.network, "gradient_norm", Network.gradient_norm)
-        norm = nn.utils.clip_grad_norm_(self.network.parameters(), most).item()
+        norm = nn.utils.clip_grad_norm_(self.network.parameters(), most or math.inf).item()
         self.idle = 0 if norm else self.idle + 1
         with self._ending_the_run():
             if not math.isfinite(norm):
@@ -261,16 +267,17 @@ class Training(lightning.LightningModule):
             self.monitor.tell("training", done, recipe.steps)
         stopped = self.trainer.strategy.reduce_boolean_decision(self.monitor.stopped, all=False)
         self.trainer.should_stop = stopped
-        if not self.trainer.is_global_zero:
-            return
         if self.writer and isinstance(losses, Tensor):
             self.writer.add_scalar("training/learning_rate", learning_rate(recipe, batch), done)
             for rank, loss in enumerate(losses.view(-1)):
                 self.writer.add_scalar(f"training/loss_of_process_{rank}", loss, done)
-        if done % recipe.validate_every == 0 or last:
-            self._validate()
-        if done % recipe.save_every == 0 or last or stopped:
-            self._save(last)
+        saves = done % recipe.save_every == 0 or last or stopped
+        with self._ending_the_run():
+            if self.trainer.is_global_zero and (done % recipe.validate_every == 0 or last):
+                self._validate()
+            if self.trainer.is_global_zero and saves:
+                self._save(last)
+        self.saved = done if saves else self.saved
 
     @property
     def record(self) -> dict[str, Any]:
@@ -282,8 +289,7 @@ class Training(lightning.LightningModule):
 
     @torch.no_grad()
     def _validate(self) -> None:
-        with self._ending_the_run():
-            self.figures, (source, surface) = self.task.validate(self.network)
+        self.figures, (source, surface) = self.task.validate(self.network)
         if not self.writer:
             return
         for name, value in self.figures.items():
@@ -305,7 +311,6 @@ class Training(lightning.LightningModule):
         if last:  # First, so that a finished state always has its weights.
             save_checkpoint(self.out / WEIGHTS, self.network, self.record)
         save_checkpoint(self.out / STATE, self.network, self.record, moments)
-        self.saved = self.done
 
 
 @_default_dtype(torch.float32)  # Networks are trained and stored in it, whatever the caller's is.
@@ -341,10 +346,7 @@ def fit(
             trainer.fit(module)
         if not trainer.is_global_zero:
             out = None
-    network, record = module.network, module.record
-    setattr(network, TRAINED_SNAPSHOTS, record.get("snapshots"))
-    if isinstance(network, Network):
-        network.about = record
+    keep_record(network := module.network, module.record)
     if out is None:
         return network, None
     weights = out / (WEIGHTS if module.done == recipe.steps else STATE)

@@ -10,6 +10,8 @@ from torchstar.problem.options import Options
 from torchstar.problem.problem import Problem
 from torchstar.sources.source import Source
 
+_OWN_RECORD = "_torchstar_about"  # A user's module may have an `about` of its own.
+
 
 class Network(nn.Module, ABC):
     """A method with parameters. A user's own network needs only `forward`."""
@@ -47,3 +49,13 @@ class Network(nn.Module, ABC):
 
     def warn_of_novelty(self, source: Source, options: Options) -> None:
         """Warn of a problem that differs from those that it was trained on."""
+
+
+def keep_record(network: nn.Module, about: Mapping[str, Any]) -> None:
+    """Let any network remember how it was trained."""
+    setattr(network, "about" if isinstance(network, Network) else _OWN_RECORD, about)
+
+
+def record_of(network: object) -> Mapping[str, Any]:
+    """How it was trained. It is empty for whatever `train` did not make."""
+    return getattr(network, "about" if isinstance(network, Network) else _OWN_RECORD, {})

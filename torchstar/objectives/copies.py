@@ -3,14 +3,25 @@
 import copy
 from collections.abc import Callable
 from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import Module
 from torch.nn.parameter import is_lazy
+from torch.overrides import TorchFunctionMode
 
 from torchstar.errors import InputError
 from torchstar.tensors import cast
+
+
+class _Detaching(TorchFunctionMode):
+    """Lets `deepcopy` take a computed tensor that a module keeps, as `spectral_norm` does."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return func(*args, **kwargs or {})
 
 
 def copied(module: Module, device: torch.device, dtype: torch.dtype) -> Module:
@@ -29,7 +40,9 @@ def copied(module: Module, device: torch.device, dtype: torch.dtype) -> Module:
         for each in module.buffers()
         if is_lazy(each)
     }
-    return copy.deepcopy(module, fresh)._apply(moved)
+    with _Detaching():
+        module = copy.deepcopy(module, fresh)
+    return module._apply(moved)
 
 
 def lazy_names(module: Module) -> list[str]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from torchstar.api.networks import require_checkpoint, warn_of_unused_checkpoint
+from torchstar.api.networks import own_code, require_checkpoint, warn_of_unused_checkpoint
 from torchstar.api.sources import prepared
 from torchstar.errors import InputError, MethodError, require_choice, warn
 from torchstar.io.atomic import (
@@ -20,7 +20,6 @@ from torchstar.io.atomic import (
     require_writable,
     writable_folder,
 )
-from torchstar.io.code import user_object
 from torchstar.problem.case import Case
 from torchstar.problem.channels import scoring_count
 from torchstar.problem.options import Options, default_samples, is_own
@@ -88,7 +87,7 @@ class Comparison:
         return texts + ["interrupted; the rows are those that were done"] * self.interrupted
 
 
-def _methods(given: Iterable[Any] | None) -> dict[str, Any]:
+def _methods(given: Iterable[Any] | None, checkpoint: Any) -> dict[str, Any]:
     """By their names, with the user's own as objects."""
     if given is None:
         return {name: name for name in METHOD_NAMES}
@@ -105,7 +104,7 @@ def _methods(given: Iterable[Any] | None) -> dict[str, Any]:
         if not is_own(method):
             require_choice("methods", method, METHODS)
     return {
-        name: user_object("method", method) if is_own(method) else method
+        name: own_code("method", method, checkpoint) if is_own(method) else method
         for name, method in named_methods(methods).items()
     }
 
@@ -258,7 +257,8 @@ def compared(
         require_writable(plot, PICTURE_SUFFIXES)
     require_inputs_kept([plot], [source, *chosen.values()])
     with prepared(source, None) as source:
-        named, given = _methods(methods), Options(**chosen, icsi_optimizer=icsi_optimizer)
+        given = Options(**chosen, icsi_optimizer=icsi_optimizer)
+        named = _methods(methods, given.checkpoint)
         runner = Runner.of(source, given, pilots, Monitor(callback))
         result = _begun(runner, source)
         warn_of_unused_checkpoint(given, named.values())
