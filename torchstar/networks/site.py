@@ -153,9 +153,12 @@ def _differences(ours: Any, theirs: Any, key: str) -> Iterator[str]:
         yield f"{key} is {here} here, and {there} at the network's"
 
 
-def _plain_name(name: str) -> str:
-    """Of a user's own utility, without its file."""
-    return name.rpartition(":")[2]
+def other_goals(recipe: Mapping[str, Any], options: Options) -> Iterator[str]:
+    """Where the utility and the precoder are not those of a network's `recipe`, in words."""
+    for name, value in (("utility", options.utility_name), ("precoder", options.precoder)):
+        # The file of a user's own utility does not count.
+        if value.rpartition(":")[2] != recipe.get(name, "").rpartition(":")[2]:
+            yield f"the {name} is {value}, not {recipe.get(name)}"
 
 
 class Site:
@@ -250,9 +253,7 @@ class Site:
                 place = tuple(outside.nonzero()[0].tolist())
                 value = f"{given[name][place]:.3g}, not {low:.3g} to {high:.3g}"
                 yield f"the {name} of {user_name(place[-1])} is {value}"
-        for name, value in (("utility", options.utility_name), ("precoder", options.precoder)):
-            if _plain_name(value) != _plain_name(self.recipe[name]):
-                yield f"the {name} is {value}, not {self.recipe[name]}"
+        yield from other_goals(self.recipe, options)
         hardware = scenario.impairments
         concentration = (
             math.inf if hardware.phase_concentration is None else hardware.phase_concentration
