@@ -46,6 +46,20 @@ def test_it_is_a_method_beside_the_others():
         assert network["simulated_rate"] == pytest.approx(alone)
 
 
+def test_a_new_precoder_for_a_stored_result_costs_one_round_after_the_patterns():
+    source = three_users()
+    network, icsi = one_pass(source, 2), one_pass(source, 2, checkpoint=None)
+    for result, stored_beams, new_beams in ((network, 15, 15), (icsi, 303, 306)):
+        assert torchstar.evaluate(source, result).pilots == stored_beams
+        assert torchstar.evaluate(source, result, precoder="optimal").pilots == new_beams
+
+
+def test_a_prior_from_the_scored_snapshots_gets_a_warning():
+    source = torchstar.links_from_arrays(**link_arrays(4), pilot_dbm=0)
+    with pytest.warns(UserWarning, match="prior is from the scored snapshots"):
+        torchstar.solve(source, instantaneous=True, holdout=0, samples=4)
+
+
 def test_the_number_of_users_and_the_feasible_set_may_change():
     result = one_pass(three_users(**{"users.0.count": 5}), phase_bits=1)
     assert (result.pilots, result.user_rates.shape) == (5 * 5, (5,))

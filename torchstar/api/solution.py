@@ -134,7 +134,7 @@ def _certified(problem: Problem, surfaces: Tensor) -> Tensor | None:
     return torch.stack(bounds).view(source.batch_shape)
 
 
-def _settings(problem: Problem, origin: Any) -> Fields:
+def _settings(problem: Problem, design: Design, origin: Any) -> Fields:
     source, options = problem.training, problem.options
     settings = {
         "source": origin,
@@ -147,6 +147,8 @@ def _settings(problem: Problem, origin: Any) -> Fields:
     }
     if source.snapshots is not None and (options.test_share or not options.instantaneous):
         settings["holdout"] = options.test_share
+    if options.from_pilots:
+        settings["patterns"] = design.patterns
     return settings
 
 
@@ -174,7 +176,7 @@ def solved(case: Case, origin: Any, method: Method | None = None) -> tuple[Desig
         sinr_upper_bound=_certified(problem, design.surfaces),
         seconds=seconds,
         algorithm=f"{algorithm[:1].upper()}{algorithm[1:]}.",
-        settings=_settings(problem, origin),
+        settings=_settings(problem, design, origin),
     )
     if solution.power_dbm is not None:
         checks.warn_of_missed_target(case, evaluation, solution.power_dbm.isfinite())

@@ -214,7 +214,9 @@ def design_of(stored: Stored, case: Case, options: Mapping[str, Any], keep_beams
         if result.precoders is not None and keep_beams:
             choices["beams"] = _beams(case, result)
     if result is not None and case.problem.options.from_pilots and source.pilots and result.pilots:
-        choices["patterns"] = int(result.pilots / source.pilots.symbols)
+        # Stored beams needed every round of pilots. A new precoder adds its own to the patterns.
+        rounds = round(float(result.pilots / source.pilots.symbols))
+        choices["patterns"] = rounds if "beams" in choices else settings.get("patterns", rounds)
     if result is not None and result.coefficients.dim() == 2:
         parameters = {k: v.expand(case.count, *v.shape) for k, v in parameters.items()}
     return Design.given(

@@ -93,6 +93,8 @@ def check_gains(problem: Problem, surfaces: Tensor) -> None:
 def warn_of_few_snapshots(case: Case, count: int | None) -> None:
     """`count` snapshots, or for None any number of draws, are left for the surface's design."""
     options, source = case.problem.options, case.problem.training
+    if options.from_pilots and case.in_sample:
+        warn("the prior is from the scored snapshots, so the rate is too high; raise holdout")
     if count is None or options.start_only or options.instantaneous:
         return
     if count == 1 and not case.held_out:
@@ -153,7 +155,9 @@ def ceiling_cause(problem: Problem) -> str:
         ),
         "errors of estimation leave interference (pilot_dbm)": source.pilots is not None,
         "the surface's output is limited (amplifier_dbm)": (
-            source.amplifier is not None and math.isfinite(source.amplifier.budget)
+            source.amplifier is not None
+            and math.isfinite(source.amplifier.budget)
+            and not problem.options.direct_only
         ),
         f"the precoder {precoder} leaves the interference": (
             PRECODERS[precoder].interferes and source.users > 1

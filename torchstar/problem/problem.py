@@ -125,7 +125,10 @@ class Problem:
         its patterns.
         """
         if self.receiver is None:
-            raise InputError("received_pilots: it needs instantaneous, and a source with pilot_dbm")
+            raise InputError(
+                "received_pilots: it needs instantaneous and a source with pilot_dbm, and only a "
+                "method may call it; a start gets icsi's estimates from problem.links"
+            )
         with blaming("received_pilots"):
             return self.receiver.receive(conform(self.training, patterns)).squeeze(2)
 
