@@ -120,6 +120,20 @@ def test_a_plot_of_least_powers_shows_the_powers(cli, monkeypatch):
     assert set(axis.lines[0].get_xdata()) == set(result.snapshot_power_dbm.tolist())
 
 
+@pytest.mark.parametrize(
+    ("protocol", "moves", "rounds"), [("es", 0, 0), ("ms", 1, 1), ("ms_rounded", 0, 1)]
+)
+@pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
+def test_the_algorithm_names_the_discrete_steps_on_fresh_draws(protocol, moves, rounds):
+    text = torchstar.solve("street", protocol=protocol, max_iterations=4, samples=2).algorithm
+    assert (text.count("move towards the discrete set"), text.count("rounding")) == (moves, rounds)
+
+
+def test_a_method_that_replaces_the_given_protocol_says_so():
+    with pytest.warns(UserWarning, match="sets the protocol to es itself, so ms is not used"):
+        torchstar.solve("paper", method="es", protocol="ms", max_iterations=0)
+
+
 def test_a_solution_prints_as_a_summary_and_stores_its_algorithm(tmp_path):
     result = torchstar.solve(small_street(), out=tmp_path / "r.mat", samples=50, **QUICK)
     assert len(repr(result).splitlines()) < 10

@@ -12,6 +12,7 @@ from torchstar.api.networks import require_checkpoint_taken
 from torchstar.api.outputs import log_solution, require_plottable, save_plot
 from torchstar.api.solution import solved
 from torchstar.api.sources import prepared
+from torchstar.errors import warn
 from torchstar.io.atomic import PathLike, require_inputs_kept, require_writable, writable_folder
 from torchstar.io.results import RESULT_SUFFIXES, save_result
 from torchstar.objectives.utility import UtilityFunction
@@ -112,6 +113,8 @@ def solve(
         InputError: for any input that cannot be used.
     """
     options = Options.among(locals())
+    if (used := options.under_method().protocol) != protocol != "es" and not options.direct_only:
+        warn(f"the method {method} sets the protocol to {used} itself, so {protocol} is not used")
     if out is not None:
         require_writable(out, RESULT_SUFFIXES)
     require_inputs_kept([out, plot], [source, options.states_name, *vars(options).values()])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from torchstar.problem.options import Options
-from torchstar.problem.parts import described, methods_by_kind
+from torchstar.problem.parts import described
 
 if TYPE_CHECKING:
     from torchstar.sources.source import Source as Loaded
@@ -30,13 +30,16 @@ AsJson = Annotated[bool, Option("--json", help="Print one JSON object instead of
 Samples = Annotated[
     int | None,
     Option(
-        help="Channel draws for the delivered rate. Default: 1000. Beside a prediction 0 skips "
-        "them, as is the default above 1,024 elements."
+        help="Channel draws for the ergodic (delivered) rate. Default: 1000, or usually 100 for "
+        "each drop. If the rate is predicted, 0 skips them; that is the default above N = 1,024."
     ),
 ]
 Drops = Annotated[
     int | None,
-    Option(help="Drops of random users to average over, each on --samples draws. Default: 100."),
+    Option(
+        help="Drops of random users to average over. Default: 100. Each gets --samples draws, or "
+        "one under instantaneous CSI."
+    ),
 ]
 Protocol = Annotated[str, Option(help=described("protocol"))]
 Objective = Annotated[
@@ -54,7 +57,7 @@ MaxMin = Annotated[
 ]
 Method = Annotated[
     str | None,
-    Option(help=f"Your own algorithm, as FILE.py:NAME, or one of ours. {methods_by_kind()}"),
+    Option(help="Your own algorithm, as FILE.py:NAME, or one of the methods listed at the end."),
 ]
 TargetRate = Annotated[
     float | None, Option(metavar="RATE", help="Find the least power that gives this rate.")
@@ -87,7 +90,12 @@ Holdout = Annotated[
     Option(metavar="SHARE", help="A link file's last snapshots, kept for scoring. Default: 0.25."),
 ]
 Instantaneous = Annotated[
-    bool, Option("--instantaneous", help="Design for each snapshot, or each of --samples draws.")
+    bool,
+    Option(
+        "--instantaneous",
+        help="Instantaneous CSI: design a surface for each channel. It is perfect CSI, unless the "
+        "source has pilot_dbm.",
+    ),
 ]
 Plot = Annotated[Path | None, Option(help="Draw the result into a .png, .pdf or .svg file.")]
 ArrayOut = Annotated[Path | None, Option("--out", help="Save the result to a .npz or .mat file.")]

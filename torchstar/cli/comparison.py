@@ -29,7 +29,7 @@ def _columns(record: Record) -> list[Column]:
     }
     form = {"value": ".4g", "power_dbm": ".2f"}.get(key, ".3f")
     columns = [(key, headings[key], form), (f"{key}_error", "±", form)]
-    columns += [("difference", "less the\nfirst", f"+{form}"), ("difference_error", "±", form)]
+    columns += [("difference", "minus\nfirst", f"+{form}"), ("difference_error", "±", form)]
     if counted:
         columns += [(each, headings[each], ".3f") for each in list(headings)[:2] if each != key]
         columns += [("net_rate", "net", ".3f"), ("net_sum_rate", "net\nsum", ".2f")]
@@ -86,9 +86,7 @@ def _explain(record: Record) -> None:
     if record["coherence"] is not None and record["samples"]:
         _explain_pilots(record)
     first, pairs = next(iter(record["methods"])), "drops" if drops else "draws"
-    say(
-        f"less the first: the difference from {first}, with its standard error over paired {pairs}."
-    )
+    say(f"minus first: the difference from {first}, with its standard error over paired {pairs}.")
     near = "1%" if key == "value" else "0.05 dB"
     say(f"to best: until within {near}, or two such errors, of the best method for its objective")
     say("  and its protocol.")

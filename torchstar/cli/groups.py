@@ -4,6 +4,8 @@ from typing import Any
 
 from typer.core import TyperCommand
 
+from torchstar.problem.parts import methods_by_kind
+
 _COMMON = "Common options"
 # An option that is not named here is listed last under `_COMMON`.
 _GROUPS = {
@@ -28,10 +30,13 @@ class GroupedCommand(TyperCommand):
                 arguments.append(record)
             else:
                 options[parameter.opts[0]] = record
-        sections = {"Arguments": arguments}
+        sections, methods = {"Arguments": arguments}, []
+        if options.keys() & {"--method", "--methods"}:  # `compare` has icsi for instantaneous CSI.
+            methods = methods_by_kind(*["instantaneous"] * ("--methods" in options))
         for title, flags in _GROUPS.items():
             sections[title] = [options.pop(flag) for flag in flags.split() if flag in options]
         sections[_COMMON] += options.values()
+        sections["Built-in methods"] = methods
         for title, records in sections.items():
             if records:
                 with formatter.section(title):

@@ -13,7 +13,6 @@ from torchstar.cli.output import deferred_interrupt, print_json, print_table, pr
 from torchstar.errors import require_choice, require_integer
 from torchstar.limits import MAX_SEED
 from torchstar.problem.options import AUTO, HOLDOUT, SIMULATION_SAMPLES, require_samples
-from torchstar.problem.parts import methods_by_kind
 from torchstar.progress import Monitor
 
 _QUICK_SAMPLES = 100
@@ -26,8 +25,8 @@ def compare(
         str | None,
         Option(
             help="Names with commas, as in mine.py:proposed,pgam,ga. Differences are from the "
-            "first. Default: all but es, uniform_split and pilot_network. "
-            + methods_by_kind("instantaneous")
+            "first. Ours are listed at the end. Default: all but es, uniform_split and "
+            "pilot_network."
         ),
     ] = None,
     coherence: Annotated[

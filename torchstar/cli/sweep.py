@@ -53,7 +53,10 @@ def sweep(
     instantaneous: common.Instantaneous = False,
     holdout: common.Holdout = None,
     samples: Annotated[
-        int, Option(help="Channel draws for each point. 0: 1000, or none beside a prediction.")
+        int,
+        Option(
+            help="Channel draws for each point. 0 means 1000, or none if the rate is predicted."
+        ),
     ] = 0,
     drops: common.Drops = None,
     assignments: common.Assignments = None,

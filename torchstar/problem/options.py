@@ -259,7 +259,8 @@ class Options:
         if self.holdout is not None:
             require_compatible({"holdout": "on", "source": kind})
         objective, precoder, max_min = options._objective(classic), options.precoder, self.max_min
-        chosen = options.chosen() | given | {"holdout": "off"}
+        # A method on pilots sets other options, so its own refusal must come before theirs.
+        chosen = {"instantaneous with pilots": ""} | options.chosen() | given | {"holdout": "off"}
         # First without the objective, which the user may not have chosen.
         require_compatible({k: v for k, v in chosen.items() if k != "objective" or v == objective})
         if not self.own:

@@ -122,14 +122,12 @@ class NetworkPart(Part):
         observes: the value of a recipe's `observes` that chooses it.
         defaults: its own defaults for a recipe's keys.
         method: the row of `METHODS` that its checkpoint chooses; None for an optimiser's start.
-        near_optimum: whether a short ascent from its surface may replace the full search.
     """
 
     format_version: str = "3"
     observes: str | None = None
     defaults: Mapping[str, Any] = field(default_factory=dict)
     method: str | None = None
-    near_optimum: bool = False
 
 
 PROTOCOLS = {
@@ -170,7 +168,7 @@ OBJECTIVES = {
         **_EQUIVALENT,
     ),
     "cascaded": ObjectivePart(
-        "a truer prediction",
+        "a more accurate prediction",
         "objectives.cascaded:cascaded_objective",
         cited="the double-scattering deterministic equivalent",
         **_EQUIVALENT,
@@ -188,7 +186,7 @@ OBJECTIVES = {
         drawn=True,
     ),
     "delivered": ObjectivePart(
-        "the mean rate of ever fresh draws",
+        "the ergodic rate",
         "objectives.delivered:Delivered.of",
         needs={"optimizer": ("pgam",)},
         why="its draws change at every step",
@@ -269,7 +267,6 @@ NETWORKS = {
         why="it gives a passive surface for the users' statistics",
         format_version="2",
         observes="statistics",
-        near_optimum=True,
     ),
     "pilots": NetworkPart(
         "the network for a few pilots",
@@ -378,8 +375,8 @@ METHODS = {
     ),
     "icsi": MethodPart(
         "Instantaneous CSI, from pilots",
-        needs={"pilot_dbm": ("on",)},
-        why="it estimates the channels from pilots, which --set pilot_dbm=23 would give",
+        needs={"amplifier": ("off",), "pilot_dbm": ("on",)},
+        why="it needs pilots through a passive surface, as from --set pilot_dbm=23",
         kind="channel knowledge",
         options={"instantaneous": True, "objective": "sampled"},
     ),
@@ -456,7 +453,7 @@ SWITCHES = {
             "own utility": ("off",),
             "target_rate": ("off",),
         },
-        why="choosing that for each channel would need the true channel",
+        why="icsi and the other methods on pilots would need the true channel for that",
     ),
     "drops": Part(
         "a number of drops",
@@ -589,13 +586,13 @@ def described(kind: str) -> str:
     return "; ".join(f"{name}: {part.summary}" for name, part in PARTS[kind].items()) + "."
 
 
-def methods_by_kind(*left_out: str) -> str:
+def methods_by_kind(*left_out: str) -> list[tuple[str, str]]:
     """The methods' names in their groups, for `--help`."""
     groups = {
         words: [name for name, row in METHODS.items() if row.kind == kind and name not in left_out]
         for kind, words in KINDS.items()
     }
-    return " ".join(f"{words}: {', '.join(names)}." for words, names in groups.items() if names)
+    return [(words, ", ".join(names)) for words, names in groups.items() if names]
 
 
 def combinations() -> str:

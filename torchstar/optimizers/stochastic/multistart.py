@@ -138,6 +138,10 @@ class MultiStart:
 
     def maximise(self, plan: Round) -> None:
         self.monitor.ran("stochastic projected gradient ascent with momentum, on fresh draws")
+        if self.feasible.attracts:
+            self.monitor.ran("in each round a growing move towards the discrete set")
+        if self.feasible.discrete:
+            self.monitor.ran("rounding onto the discrete set")
         if len(self.candidates.surfaces) > 1:
             self.monitor.ran("successive halving of the starts")
         self.candidates, counts = ascent_round(
