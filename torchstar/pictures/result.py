@@ -1,5 +1,7 @@
 """The figure of `--plot`: the scene, the surface and the users' rates."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -77,19 +79,23 @@ def _draw_scene(axis: Axes, layout: Layout, positions: Tensor | None, name_users
     axis.legend(frameon=False, handlelength=2)
 
 
+def _draw_distribution(axis: Axes, rates: np.ndarray, **style: Any) -> None:
+    """The empirical distribution function, with a limited number of steps."""
+    counts = np.linspace(0, rates.size, min(_CURVE_POINTS, rates.size + 1)).round().astype(int)
+    quantiles = np.sort(rates, axis=None)[(counts - 1).clip(0)]
+    axis.plot(quantiles, counts / rates.size, drawstyle="steps-post", **style)
+
+
 def _draw_rates(axis: Axes, user_rates: np.ndarray, unit: str) -> None:
-    shares = np.linspace(0, 1, min(_CURVE_POINTS, 2 * len(user_rates)))
-    users, stride = user_rates.shape[1], max(1, len(shares) // 4)
+    users, stride = user_rates.shape[1], max(1, min(_CURVE_POINTS, len(user_rates) + 1) // 4)
     for index, rates in enumerate(user_rates.T):
         # Max-min gives all users one curve, so their marks take turns along it.
         marks = (stride * (2 * index + 1) // (2 * users), stride)
-        quantiles = np.quantile(rates, shares, method="inverted_cdf")
-        axis.plot(
-            quantiles, shares, markevery=marks, markersize=4, linewidth=1, **user_style(index)
+        _draw_distribution(
+            axis, rates, markevery=marks, markersize=4, linewidth=1, **user_style(index)
         )
     if unit == "drops":
-        quantiles = np.quantile(user_rates, shares, method="inverted_cdf")
-        axis.plot(quantiles, shares, color="black", linewidth=1.5, label="all users")
+        _draw_distribution(axis, user_rates, color="black", linewidth=1.5, label="all users")
     axis.set(
         title=f"each user's delivered rate, on {len(user_rates):,} {unit}",
         xlabel="rate (bit/s/Hz)",
