@@ -73,10 +73,16 @@ class OneUser(Floors):
         return torch.cat([(1 + sinrs[..., 1:]).log2(), sinrs[..., :1]], -1)
 
 
+class OneUserInDb(OneUser):
+    def overall(self, means: Tensor) -> Tensor:
+        return 10 * means[..., -1].log10()
+
+
 PROBLEMS: dict[str, type[Floors]] = {
     "sum rate": Floors,
     "least power": LeastPower,
     "harvested power": Harvest,
     "energy efficiency": Efficiency,
     "one user's SINR": OneUser,
+    "that in dB": OneUserInDb,
 }
