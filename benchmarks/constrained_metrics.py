@@ -78,6 +78,31 @@ class OneUserInDb(OneUser):
         return 10 * means[..., -1].log10()
 
 
+class AllUsers(Floors):
+    """The sum of the users' mean SINRs."""
+
+    def forward(self, channels: Tensor, system: Any) -> Tensor:
+        sinrs = self.sinrs(channels, system)
+        return torch.cat([(1 + sinrs).log2(), sinrs.sum(-1, keepdim=True)], -1)
+
+
+class RareOutage(Floors):
+    """The sum rate, while each user falls 1.5 bit/s/Hz short of the floor in 1% of the draws."""
+
+    below, share = 1.5, 0.01
+
+    def forward(self, channels: Tensor, system: Any) -> Tensor:
+        rates, value = super().forward(channels, system).tensor_split([-1], -1)
+        return torch.cat([(10 * (self.floor - self.below - rates)).sigmoid(), value], -1)
+
+    def constraints(self, means: Tensor) -> Tensor:
+        return self.share - means[..., :-1]
+
+
+class PowerUnderOutage(RareOutage, LeastPower):
+    below, share = 1.0, 0.1
+
+
 PROBLEMS: dict[str, type[Floors]] = {
     "sum rate": Floors,
     "least power": LeastPower,
@@ -85,4 +110,7 @@ PROBLEMS: dict[str, type[Floors]] = {
     "energy efficiency": Efficiency,
     "one user's SINR": OneUser,
     "that in dB": OneUserInDb,
+    "sum of SINRs": AllUsers,
+    "sum rate, 1% outage": RareOutage,
+    "least power, 10% outage": PowerUnderOutage,
 }
