@@ -161,7 +161,16 @@ def digest_of(*tensors: Tensor) -> str:
 
 def is_shared(values: Tensor) -> bool:
     """Whether it is one entry expanded along the first axis, as is what drops have in common."""
-    return values.dim() > 0 and len(values) > 1 and not (values.stride(0) or values.requires_grad)
+    if values.layout != torch.strided or values.requires_grad:  # A sparse tensor's strides are 0.
+        return False
+    return values.dim() > 0 and len(values) > 1 and values.stride(0) == 0
+
+
+def unexpanded(values: Tensor) -> Tensor:
+    """With memory of its own for each entry, so that it can be written to."""
+    if torch.nn.parameter.is_lazy(values) or values.layout != torch.strided:
+        return values
+    return values.contiguous() if 0 in values.stride() else values
 
 
 def entries(values: Tensor, index: int | slice | Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from torchstar.io.atomic import PathLike, atomic_write
 from torchstar.networks.base import Network
 from torchstar.objectives.copies import copied
 from torchstar.problem.parts import NETWORKS
-from torchstar.tensors import CPU, constant
+from torchstar.tensors import CPU, constant, unexpanded
 from torchstar.user_code import name_of, uncompiled
 
 MAX_LAYERS, MAX_WIDTH = 64, 512
@@ -52,9 +52,9 @@ class Checkpoint:
 
     def loaded_into(self, module: nn.Module) -> nn.Module:
         """A copy of a user's own `module` with these weights."""
-        module = copied(uncompiled(module), CPU, torch.float32)
+        module = writable_copy(module)
         try:
-            module.load_state_dict(self.weights)
+            module.load_state_dict(_in_layouts_of(module, self.weights))
         except RuntimeError as error:
             reason = " ".join(str(error).splitlines()[1:2]).strip(" \t.")
             raise InputError(
@@ -62,6 +62,30 @@ class Checkpoint:
                 "that it was trained with"
             ) from None
         return module
+
+
+def writable_copy(module: nn.Module) -> nn.Module:
+    """A user's own module as it is trained and stored: on the CPU, in float32."""
+    return copied(uncompiled(module), CPU, torch.float32)._apply(unexpanded)
+
+
+def _in_layouts_of(module: nn.Module, weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """A file holds only dense tensors. These are sparse again where the module's buffers are."""
+    weights = dict(weights)
+    for name, buffer in list(module.named_buffers(remove_duplicate=False)):
+        if buffer.layout == torch.strided or name not in weights:
+            continue
+        if torch.equal(buffer.to_dense(), weights[name]):  # It keeps its explicit zeros.
+            weights[name] = buffer
+        elif buffer.shape == weights[name].shape:
+            blocked = buffer.layout in (torch.sparse_bsr, torch.sparse_bsc)
+            block = buffer.values().shape[1:3] if blocked else None
+            weights[name] = weights[name].to_sparse(
+                layout=buffer.layout, blocksize=block, dense_dim=buffer.dense_dim()
+            )
+            owner, _, key = name.rpartition(".")  # It may have another number of entries.
+            setattr(module.get_submodule(owner), key, weights[name])
+    return weights
 
 
 def kind_of(network: nn.Module) -> str:
@@ -79,7 +103,7 @@ def _checksum(tensors: Mapping[str, Tensor]) -> str:
 
 def _as_real(name: str, values: Tensor) -> tuple[str, Tensor]:
     # A copy, since safetensors refuses tied weights.
-    values = values.detach().to(CPU, memory_format=torch.contiguous_format, copy=True)
+    values = values.detach().to_dense().to(CPU, memory_format=torch.contiguous_format, copy=True)
     return (name + _COMPLEX, torch.view_as_real(values)) if values.is_complex() else (name, values)
 
 
