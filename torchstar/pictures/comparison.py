@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import NullFormatter
 
 from torchstar.pictures.style import COLUMN, curve_style, journal_style
 
@@ -89,6 +90,15 @@ def _draw_bars(axis: Axes, entries: Sequence[Entry], label: str, headed: bool) -
     axis.grid(axis="x")
 
 
+def _scale_work(axis: Axes) -> None:
+    """Logarithmic, over at least two powers of ten. Labels between those would overlap."""
+    axis.set_xscale("log")
+    axis.xaxis.set_minor_formatter(NullFormatter())
+    low, high = np.log10(axis.get_xlim())
+    if np.floor(high) <= np.ceil(low):
+        axis.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
+
+
 def _draw_curves(axis: Axes, entries: Sequence[Entry], label: str, against: str) -> None:
     """Each ends in a filled marker. A method that counts no evaluations has no curve of those."""
     column, words = _WORK[against]
@@ -107,7 +117,7 @@ def _draw_curves(axis: Axes, entries: Sequence[Entry], label: str, against: str)
             axis.plot(work, values, markevery=marked, **style)
             axis.plot(work[-1], values[-1], marker=style["marker"], color=style["color"])
     axis.set(xlabel=words, ylabel=textwrap.fill(label, _LETTERS), axisbelow=True)
-    axis.set_xscale("log")
+    _scale_work(axis)
     axis.locator_params("y", nbins=6)
     axis.grid()
 
