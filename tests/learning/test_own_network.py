@@ -320,8 +320,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_fault_ends_the_run_and_keeps_the_last_checkpoint(fault, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchstar.learning.training.SummaryWriter", lambda *_, **__: None)
+def test_a_fault_ends_the_run_and_keeps_the_last_checkpoint(fault, tmp_path):
     with pytest.raises(torchstar.InputError, match=f"{fault}.*after step 3.*keeps step 2"):
         torchstar.train(LINKS, network=Spoilt(fault), out=tmp_path, save_every=2, **KNOWN)
     kept = read_checkpoint(tmp_path / "resume.safetensors")

@@ -1,7 +1,7 @@
 """A result as a figure, and as a run in TensorBoard."""
 
 from torchstar.errors import InputError
-from torchstar.io.atomic import PICTURE_SUFFIXES, PathLike, require_writable
+from torchstar.io.atomic import PICTURE_SUFFIXES, PathLike, dispensable, require_writable
 from torchstar.problem.case import Case
 from torchstar.problem.design import Design
 from torchstar.problem.options import SIMULATION_SAMPLES
@@ -32,7 +32,8 @@ def log_solution(solution: Solution, logdir: PathLike) -> None:
         "status": status if isinstance(status, str) else ", ".join(sorted(set(status))),
     }
     name = (settings["method"] or settings["optimizer"]).rpartition(":")[2]
-    log_run(logdir, name, settings | row | about, curve_of(solution))
+    with dispensable("the log"):
+        log_run(logdir, name, settings | row | about, curve_of(solution))
 
 
 def require_plottable(source: Source, plot: PathLike | None) -> None:
@@ -65,4 +66,5 @@ def save_plot(
     figure = result_figure(
         source, surface, values, utility=label, states=states, powers=powers, drops=drops, note=note
     )
-    save_figure(figure, path, dpi=300)
+    with dispensable("the plot"):
+        save_figure(figure, path, dpi=300)

@@ -49,7 +49,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Exits with 0, 1 if there is no number to give, 2 for bad input, or 130 after Ctrl-C."""
+    """Exits with 0, 1 if there is no number, 2 for bad input, 130 on Ctrl-C or 143 on SIGTERM."""
     for stream in (sys.stdout, sys.stderr):  # A legacy code page must not cost a finished result.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

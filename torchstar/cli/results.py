@@ -282,9 +282,11 @@ def log_record(logdir: Path | None, name: str, record: dict[str, Any]) -> None:
     """A result without a curve, as a row of TensorBoard's table."""
     if logdir is None:
         return
+    from torchstar.io.atomic import dispensable
     from torchstar.io.tensorboard import log_run
 
     objective = OBJECTIVES.get(record.get("objective", ""))
     predicted = record["rate"] if objective and not objective.drawn else None
     delivered = record["simulated_rate"] if objective else record["rate"]
-    log_run(logdir, name, record | {"predicted_rate": predicted, "delivered_rate": delivered})
+    with dispensable("the log"):
+        log_run(logdir, name, record | {"predicted_rate": predicted, "delivered_rate": delivered})

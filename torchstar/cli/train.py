@@ -86,4 +86,4 @@ def train(
         ("checkpoint", summary["checkpoint"]),
     ]
     print_table(None, rows)
-    say(f"See the curves: {tensorboard_command(Path(summary['logdir']))}")
+    say(f"See the curves: {tensorboard_command(Path(summary['logdir']).parent)}")

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from torchstar.errors import InputError
+from torchstar.errors import InputError, warn
 
 PathLike = str | os.PathLike[str]
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -23,14 +23,27 @@ def as_path(path: object) -> Path:
     return Path(path)
 
 
+class _WriteError(InputError):
+    """The system refused a write."""
+
+
 @contextmanager
 def writing_to(path: PathLike) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
+        raise _WriteError(
             f"{path}: cannot write there ({error.strerror}); choose another place"
         ) from None
+
+
+@contextmanager
+def dispensable(what: str) -> Iterator[None]:
+    """A failed write ends the block with a warning. A log or a plot must not cost a result."""
+    try:
+        yield
+    except _WriteError as error:
+        warn(f"{what} could not be saved: {error}")
 
 
 def code_file(value: object) -> str | None:
@@ -125,29 +138,6 @@ def scratch_folder(files: Iterable[tuple[str, bytes]] = ()) -> Iterator[Path]:
                 "to another folder"
             ) from None
         yield folder
-
-
-@contextmanager
-def locked(path: Path, command: str) -> Iterator[None]:
-    """Keeps every other run of `command` from the file `path`. A killed run leaves no lock."""
-    from filelock import FileLock, Timeout  # slow to import
-
-    target = path.resolve()
-    marker = target.with_name(f".{target.name}.lock")
-    busy = f"{path}: another {command} is writing there; let it finish, or choose another --out"
-    with ExitStack() as stack:
-        with writing_to(path):
-            try:
-                stack.enter_context(FileLock(marker, timeout=0))
-            except Timeout:
-                raise InputError(busy) from None
-        if not marker.exists():  # The last holder removed it after we had opened it.
-            raise InputError(busy)
-        try:
-            yield
-        finally:
-            with suppress(OSError):  # Windows removes no open file.
-                marker.unlink()
 
 
 @contextmanager

@@ -1,20 +1,35 @@
 """A digest of a Python object, which changes with its code and with the values that it uses."""
 
+import abc
+import copyreg
 import functools
 import hashlib
+import io
 import site
 import sys
 import sysconfig
+import threading
+import uuid
+import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import torch
 
+from torchstar.errors import warn
+
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
+# They cannot be pickled, and hold no setting: locks, and an abstract class's cache.
+_EMPTY = tuple(map(type, (threading.Lock(), threading.RLock(), vars(abc.ABC).get("_abc_impl"))))
+_UNKNOWN = "unknown:"  # begins the fingerprint of what cannot be read in full
+
+
+class _UnreadableError(Exception):
+    """Its argument is the name of the type whose value cannot be read."""
 
 
 @functools.cache
@@ -43,14 +58,59 @@ def _names(code: CodeType) -> Iterator[str]:
         yield from _names(inner) if isinstance(inner, CodeType) else ()
 
 
-def _function_parts(function: FunctionType) -> list[Any]:
+def _cells(function: FunctionType) -> list[Any]:
     cells = []
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # It has no value yet.
             cells.append(cell.cell_contents)
+    return cells
+
+
+def _public(value: Any) -> dict[str, Any]:
+    return {name: each for name, each in vars(value).items() if not name.startswith("_")}
+
+
+def _function_parts(function: FunctionType) -> list[Any]:
     scope, code = function.__globals__, function.__code__
     used = {name: scope[name] for name in _names(code) if name in scope}
-    return [code, function.__defaults__, function.__kwdefaults__, cells, used]
+    parts = [code, function.__defaults__, function.__kwdefaults__, _cells(function), used]
+    return [*parts, *_public(function).items()]
+
+
+def _library_parts(code: FunctionType | type) -> list[Any]:
+    """Its name, and a user's function that it decorates."""
+    parts = [code.__module__, code.__qualname__, getattr(code, "__wrapped__", None)]
+    if isinstance(code, FunctionType) and "<" in code.__qualname__:  # Others have that name too.
+        parts += [code.__code__, code.__defaults__, _cells(code)]
+    return parts
+
+
+def _subclass_parts(container: Any) -> list[Any]:
+    """What a user's kind of list, tuple or mapping has beside its entries."""
+    kind = type(container)
+    return [kind, getattr(container, "__dict__", None)] if _is_users(kind) else []
+
+
+def _pickled_parts(value: Any) -> list[Any]:
+    """What `pickle` would store. Nothing is pickled."""
+    kind = type(value)
+    if isinstance(value, _EMPTY):
+        return [kind]
+    try:
+        reduce: Any = copyreg.dispatch_table.get(kind)  # NumPy's functions are there.
+        parts = [kind, reduce(value) if reduce else value.__reduce_ex__(2)]
+        parts.append(getattr(value, "__wrapped__", None))
+    except Exception:
+        if isinstance(value, io.IOBase) and (value.closed or not value.readable()):  # a log
+            return [kind]
+        raise _UnreadableError(kind.__name__) from None
+    if isinstance(value, BuiltinFunctionType) and isinstance(parts[1], str):
+        # math and cmath share their names. Release 0.4's digests stay valid for the modules
+        # whose functions are part of every class and array.
+        module = value.__module__ or "builtins"
+        if module != "builtins" and "._" not in f".{module}":
+            parts.append(module)
+    return parts
 
 
 def _parts(value: Any) -> list[Any]:
@@ -60,13 +120,15 @@ def _parts(value: Any) -> list[Any]:
         data = dense.contiguous().view(torch.uint8).numpy().tobytes()
         return [str(value.dtype), tuple(value.shape), hashlib.sha256(data).digest()]
     if isinstance(value, ModuleType):
-        file = users_file(value)
-        return [value.__name__, file.read_bytes() if file and file.is_file() else None]
+        if (file := users_file(value)) is None:
+            return [value.__name__, None]
+        variables = {name: each for name, each in vars(value).items() if not name.startswith("__")}
+        return [value.__name__, file.read_bytes() if file.is_file() else None, variables]
     if isinstance(value, CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, FunctionType | type):
-        if not _is_users(value):  # A decorator may still hold a user's function.
-            return [value.__module__, value.__qualname__, getattr(value, "__wrapped__", None)]
+        if not _is_users(value):
+            return _library_parts(value)
         if isinstance(value, FunctionType):
             return _function_parts(value)
         ignored = ("__module__", "__doc__", "__firstlineno__", "__slotnames__")
@@ -76,26 +138,19 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, property):
         return [value.fget]
     if isinstance(value, Mapping):
-        return list(value.items())
+        return [*value.items(), *_subclass_parts(value)]
     if isinstance(value, list | tuple):
-        return list(value)
+        return [*value, *_subclass_parts(value)]
+    if isinstance(value, weakref.ref):
+        return [value()]
     if isinstance(value, set | frozenset):
-        return sorted(map(fingerprint, value))
+        return sorted(map(_digest, value))
     if is_dataclass(value) and not _is_users(type(value)):  # Its cached properties do not count.
         return [getattr(value, each.name) for each in fields(value)]
-    try:
-        return [type(value), value.__reduce_ex__(2), getattr(value, "__wrapped__", None)]
-    except Exception:  # An open file or a lock cannot be pickled, and holds no setting.
-        return [type(value)]
+    return _pickled_parts(value)
 
 
-def fingerprint(root: Any, ignored: Iterable[Any] = ()) -> str:
-    """It is the same in every process of one version of Python.
-
-    It covers a function's code, defaults and closure and the globals that it names, and an object's
-    class and attributes, through all of the user's own code that those lead to. It does not look
-    inside the `ignored` objects.
-    """
+def _digest(root: Any, ignored: Iterable[Any] = ()) -> str:
     digest, waiting = hashlib.sha256(), [root]
     # It keeps each value alive, so that no id is reused.
     visited = {id(each): (place, each) for place, each in enumerate(ignored)}
@@ -112,3 +167,32 @@ def fingerprint(root: Any, ignored: Iterable[Any] = ()) -> str:
             digest.update(f"{type(value).__name__}({len(parts)})".encode())
         digest.update(b",")
     return digest.hexdigest()
+
+
+def fingerprint(root: Any, ignored: Iterable[Any] = ()) -> str:
+    """It is the same in every process of one version of Python.
+
+    It covers a function's code, defaults and closure and the globals that it names, and an object's
+    class and attributes, through all of the user's own code that those lead to. It does not look
+    inside the `ignored` objects. If it meets a value that cannot be read, such as a generator, the
+    fingerprint equals no other.
+    """
+    try:
+        return _digest(root, ignored)
+    except _UnreadableError as error:
+        return f"{_UNKNOWN}{error}:{uuid.uuid4().hex}"
+
+
+def obstacle(name: str, digest: str) -> str | None:
+    """Why the code `name` with this fingerprint cannot be compared, or None if it can."""
+    if not digest.startswith(_UNKNOWN):
+        return None
+    return f"{name} uses a {digest.split(':')[1]} object, which cannot be checked for changes"
+
+
+def warn_unless_comparable(name: str, digest: str, work: str) -> None:
+    if reason := obstacle(name, digest):
+        warn(
+            f"{reason}, so this {work} cannot be resumed; make that object inside the function "
+            "that uses it"
+        )

@@ -7,6 +7,7 @@ from typing import Any
 
 from torchstar.errors import InputError, blaming
 from torchstar.io.atomic import atomic_write, writing_to
+from torchstar.io.fingerprint import obstacle
 from torchstar.problem.options import Options
 
 FORMAT_VERSION = 1
@@ -31,7 +32,9 @@ def _changes(recorded: dict[str, Any], job: dict[str, Any]) -> list[str]:
     changes = ["the source's contents differ"] * (recorded["source_sha256"] != job["source_sha256"])
     digests = recorded["files"]
     changes += [
-        f"{name} has changed" for name, now in job["files"].items() if digests.get(name, now) != now
+        obstacle(name, now) or f"{name} has changed"
+        for name, now in job["files"].items()
+        if digests.get(name, now) != now
     ]
     for part, flag in (("options", "--"), ("overrides", "--set "), ("axes", "--vary ")):
         old, new = dict(recorded[part]), dict(job[part])

@@ -1,6 +1,5 @@
 """Runs for TensorBoard. Histories share a chart only under one objective; all share one table."""
 
-import itertools
 import json
 import math
 import re
@@ -15,9 +14,9 @@ import torch
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 
-from torchstar.io.atomic import PathLike, writable_folder
+from torchstar.io.atomic import PathLike
+from torchstar.io.events import Events, new_run
 from torchstar.precoders.sinr import rate_of
 from torchstar.problem.solution import Solution
 
@@ -50,12 +49,6 @@ COLUMNS: dict[str, type] = {
 _SHOWN = ("delivered_rate", "net_rate", "objective", "seconds", "status")
 # An own utility has a value in place of a rate, and a target rate a least power beside it.
 _METRICS = ("delivered_rate", "value", "power_dbm")
-
-
-def _new_folder(logdir: PathLike, name: str) -> Path:
-    """An earlier run of the same name is kept, and its curves are not mixed with the new ones."""
-    names = itertools.chain([name], (f"{name}-{count}" for count in itertools.count(2)))
-    return writable_folder(next(p for each in names if not (p := Path(logdir, each)).exists()))
 
 
 def curve_of(solution: Solution) -> Tensor:
@@ -123,10 +116,11 @@ def _table_row(row: Mapping[str, Any], axes: Mapping[str, Any]) -> list[Summary]
 
 def log_images(logdir: PathLike, name: str, images: Mapping[str, np.ndarray]) -> Path:
     """A run of pictures [height, width, channels] alone, by tag. Returns its folder."""
-    with SummaryWriter(str(folder := _new_folder(logdir, name))) as writer:
-        for tag, image in images.items():
-            writer.add_image(tag, image, 0, dataformats="HWC")
-    return folder
+    events = Events(new_run(logdir, name))
+    for tag, image in images.items():
+        events.image(tag, image)
+    events.write()
+    return events.folder
 
 
 def log_run(
@@ -147,23 +141,22 @@ def log_run(
         axes: a sweep's further columns.
         scored: a comparison's curve: the value, evaluations and seconds of each iterate.
     """
-    with SummaryWriter(str(_new_folder(logdir, name))) as writer:
-        if curve is not None and len(curve) > 1:
-            began, chart = time.time() - curve[-1, 2].item(), chart_of(row)
-            for iteration, (rate, _, seconds) in enumerate(curve.tolist()):
-                writer.add_scalar(chart, rate, iteration, began + seconds)
-        now = time.time()
-        for value, evaluations, seconds in scored:
-            writer.add_scalar("comparison_curves/by_evaluations", value, evaluations, now + seconds)
-            milliseconds = round(1000 * seconds)
-            writer.add_scalar(
-                "comparison_curves/by_milliseconds", value, milliseconds, now + seconds
-            )
-        for summary in _table_row({"method": name, **row}, axes or {}):
-            writer.file_writer.add_summary(summary)
-        for key in (key for key in _METRICS if _is_shown(row.get(key))):
-            writer.add_scalar(f"results/{key}", row[key], 0)
-        # An indented block is the one Markdown form that no text inside can break out of.
-        writer.add_text("settings", textwrap.indent(json.dumps(row, indent=1), "    "), 0)
-        if image is not None:
-            writer.add_image("surface", image, 0, dataformats="HWC")
+    events = Events(new_run(logdir, name))
+    if curve is not None and len(curve) > 1:
+        began, chart = time.time() - curve[-1, 2].item(), chart_of(row)
+        for iteration, (rate, _, seconds) in enumerate(curve.tolist()):
+            events.scalar(chart, rate, iteration, began + seconds)
+    now = time.time()
+    for value, evaluations, seconds in scored:
+        steps = {"evaluations": int(evaluations), "milliseconds": round(1000 * seconds)}
+        for unit, step in steps.items():
+            events.scalar(f"comparison_curves/by_{unit}", value, step, now + seconds)
+    for summary in _table_row({"method": name, **row}, axes or {}):
+        events.add(summary)
+    for key in (key for key in _METRICS if _is_shown(row.get(key))):
+        events.scalar(f"results/{key}", row[key])
+    # An indented block is the one Markdown form that no text inside can break out of.
+    events.text("settings", textwrap.indent(json.dumps(row, indent=1), "    "))
+    if image is not None:
+        events.image("surface", image)
+    events.write()

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
-from torchstar.io.fingerprint import fingerprint
+from torchstar.io.fingerprint import fingerprint, obstacle, warn_unless_comparable
 from torchstar.sources.amplifier import keys_of
 from torchstar.sources.source import Source
 from torchstar.tensors import digest_of, tensors_in
@@ -23,36 +23,67 @@ def source_record(source: Source) -> dict[str, Any]:
     return {"sha256": digest_of(*tensors_in(source)), **keys_of(source.amplifier)}
 
 
-def code_record(code: Any, buffers: bool) -> dict[str, str]:
-    """The name of a user's function or module, and a digest of its code and its settings.
+def _short(digest: str) -> str:
+    return digest if obstacle("", digest) else digest[:16]
 
-    A new module's parameters are random, so they do not count. Its `buffers` may.
+
+def _layer_settings(module: nn.Module, saved: bool) -> list[Any]:
+    """What `repr` leaves out: attributes and hooks of layers, and constants that no file keeps."""
+    settings: list[Any] = []
+    for layer in module.modules():
+        names = (name for name in vars(layer) if name != "training" and not name.startswith("_"))
+        settings += [(n, vars(layer)[n]) for n in names if not isinstance(vars(layer)[n], Tensor)]
+        settings += [*layer._forward_pre_hooks.values(), *layer._forward_hooks.values()]
+    if saved:
+        stored = module.state_dict()
+        constants = [each for name, each in module.named_buffers() if name not in stored]
+    else:
+        constants = [each for each in module.parameters() if not each.requires_grad]
+    return [*settings, *(each.detach() for each in constants if not nn.parameter.is_lazy(each))]
+
+
+def code_record(code: Any, saved: bool) -> dict[str, str]:
+    """The name of a user's function or module, and digests of its code and its settings.
+
+    A new module's trainable parameters are random, so they do not count. Nor does its state, if
+    that is `saved` in the checkpoint.
     """
-    code, ignored = uncompiled(code), []
-    described = code
-    if isinstance(code, nn.Module):
-        attributes = [
-            (type(each), {k: v for k, v in vars(each).items() if k not in _MODULE_STATE})
-            for each in own_layers(code)
-        ]
-        described = [repr(code), attributes, list(code.buffers())]
-        ignored = [*code.modules(), *code.parameters(), *(() if buffers else code.buffers())]
-    return {"class": name_of(code), "code": fingerprint(described, ignored)[:16]}
+    code = uncompiled(code)
+    if not isinstance(code, nn.Module):
+        return {"class": name_of(code), "code": _short(fingerprint(code))}
+    attributes = [
+        (type(each), {k: v for k, v in vars(each).items() if k not in _MODULE_STATE})
+        for each in own_layers(code)
+    ]
+    ignored = [*code.modules(), *code.parameters(), *(code.buffers() if saved else ())]
+    return {
+        "class": name_of(code),
+        "code": _short(fingerprint([repr(code), attributes, list(code.buffers())], ignored)),
+        "settings": _short(fingerprint(_layer_settings(code, saved), ignored)),
+    }
+
+
+def warn_unless_resumable(about: dict[str, Any]) -> None:
+    for record in (about.get("network"), (about.get("problem") or {}).get("utility")):
+        if record:
+            digests = (record.get(key, "") for key in ("code", "settings"))
+            worst = max(digests, key=lambda digest: bool(obstacle("", digest)))
+            warn_unless_comparable(record["class"], worst, "training")
 
 
 def changes(stored: Any, wanted: Any, key: str = "") -> list[str]:
     """How two records differ, in words. Within a section, a key that one lacks is unset."""
     if isinstance(stored, dict) and isinstance(wanted, dict):
         names = wanted | stored if key in (".recipe", ".problem") else wanted
-        return [
-            each
-            for name in names
-            for each in changes(stored.get(name), wanted.get(name), f"{key}.{name}")
-        ]
+        found = (changes(stored.get(name), wanted.get(name), f"{key}.{name}") for name in names)
+        return list(dict.fromkeys(each for texts in found for each in texts))
     name = key.lstrip(".").removeprefix("recipe.").removeprefix("problem.")
     name = name.replace("fine_tuned_from", "--checkpoint")
     if stored == wanted or name == "network.text":  # A comment in it changes no result.
         return []
-    if name.endswith(".code"):
-        return [f"the {name.removesuffix('.code')} has other code or settings"]
+    owner, _, part = name.rpartition(".")
+    if part == "settings" and stored is None:  # Release 0.4 did not record them.
+        return []
+    if part in ("code", "settings"):
+        return [obstacle(f"the {owner}", wanted) or f"the {owner} has other code or settings"]
     return [f"{name} was {stored} and is now {wanted}"]

@@ -21,9 +21,9 @@ from torchstar.learning.stream import draw_batch
 from torchstar.learning.validation import best_known_sinr, gap_db
 from torchstar.methods.own_method import checked_surfaces, own_method
 from torchstar.methods.running import designed
+from torchstar.networks.checkpoint import writable_copy
 from torchstar.networks.network import WarmStartNetwork
 from torchstar.networks.site import example_of
-from torchstar.objectives.copies import copied
 from torchstar.objectives.gaussian import DeterministicEquivalent
 from torchstar.objectives.utility import has_constraints
 from torchstar.problem.case import Case
@@ -39,7 +39,7 @@ from torchstar.sources.links import LinkSet
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 from torchstar.tensors import CPU, digest_of, generator
-from torchstar.user_code import name_of, place_of, text_digest, uncompiled
+from torchstar.user_code import name_of, place_of, text_digest
 
 _TRAINING, _VALIDATION = 0, 1
 _VALIDATION_KEYS = {"samples", "optimizer", "starts", "max_iterations", "tolerance"}
@@ -233,7 +233,7 @@ class OneSource(Task):
             problem["states"] = digest_of(options.states.coefficients)[:16]
         if options.own:
             utility = self.instances.problem.metric.utility  # type: ignore[attr-defined]
-            problem["utility"] = code_record(utility, buffers=True)
+            problem["utility"] = code_record(utility, saved=False)
         pilots = {name: site[name] for name in PilotKeys.model_fields if name in site}
         if options.own or options.from_pilots or options.fixed_powers:
             problem |= pilots
@@ -241,8 +241,8 @@ class OneSource(Task):
         if isinstance(links := self.instances.problem.training, LinkSet):
             about["snapshots"] = {"first": first_snapshot(links), "count": links.snapshots}
         network = None
-        if self.own is not None:  # Its buffers are saved with its weights.
-            network = code_record(self.own, buffers=False) | {"text": text_digest(self.own)}
+        if self.own is not None:
+            network = code_record(self.own, saved=True) | {"text": text_digest(self.own)}
         return about | {"problem": problem or None, "network": network}
 
     def network(self) -> nn.Module:
@@ -254,7 +254,7 @@ class OneSource(Task):
             raise InputError(
                 f"network: {name_of(self.own)} has no parameters to train; give a torch.nn.Module"
             )
-        network = copied(uncompiled(self.own), CPU, torch.float32)
+        network = writable_copy(self.own)
         # Layers that were set to evaluation inside a module in training stay so.
         return network if network.training else network.train()
 

@@ -15,13 +15,14 @@ from typing import Any
 import lightning
 import torch
 from torch import Tensor, nn
-from torch.utils.tensorboard import SummaryWriter
 
-from torchstar.errors import InputError, blaming
-from torchstar.io.atomic import locked, writable_folder
+from torchstar.errors import InputError, blaming, warn
+from torchstar.io.atomic import dispensable, writable_folder
+from torchstar.io.events import Events, new_run
 from torchstar.io.figures import pixels
-from torchstar.learning.launch import trainer_for
-from torchstar.learning.provenance import changes
+from torchstar.io.lock import locked
+from torchstar.learning.launch import Termination, trainer_for
+from torchstar.learning.provenance import changes, warn_unless_resumable
 from torchstar.learning.recipe import Schedule
 from torchstar.learning.tasks import Task
 from torchstar.learning.train import STATE, WEIGHTS
@@ -38,7 +39,7 @@ from torchstar.user_code import name_of
 
 _INITIAL_DIGEST = "fine_tuned_from_sha256"  # Release 0.3 did not record it.
 _WARM_UP = 0.03
-_LOG_EVERY = 20
+_LOG_EVERY, _LOG_POINTS = 20, 100  # steps; a short run logs more often, to have so many points
 _IDLE_STEPS = 20  # in a row without any gradient, which end a run
 _STREAM = 4  # of the global generators, which a user's network may draw on
 
@@ -85,7 +86,15 @@ class Training(lightning.LightningModule):
         self.done = self.saved = self.first_step
         self.figures: dict[str, float] = stored.about[task.summary] if stored else {}
         self.idle = 0
-        self.writer: SummaryWriter | None = None
+        self.events: Events | None = None
+        # Its name in TensorBoard. Release 0.4 did not record one.
+        name = out.resolve().name if out else name_of(self.network)
+        self.run = Path(stored.about.get("run", name) if stored else name).name
+        self.termination = Termination()
+        # DDP cannot send a sparse buffer, so each process keeps its own.
+        self._ddp_params_and_buffers_to_ignore = [
+            name for name, each in self.named_buffers() if each.layout != torch.strided
+        ]
 
     def _first_network(self, initial: Path | None) -> nn.Module:
         recipe, task = self.recipe, self.task
@@ -133,6 +142,10 @@ class Training(lightning.LightningModule):
             )
         return stored
 
+    def _in_any_process(self, holds: bool) -> bool:
+        """All processes must call this."""
+        return self.trainer.strategy.reduce_boolean_decision(holds, all=False)
+
     @contextmanager
     def _ending_the_run(self) -> Iterator[None]:
         """A fault in one process ends all, and says where the run stands. All must enter this."""
@@ -141,7 +154,7 @@ class Training(lightning.LightningModule):
             yield
         except InputError as error:
             fault = error
-        if not strategy.reduce_boolean_decision(fault is not None, all=False):
+        if not self._in_any_process(fault is not None):
             return
         ranks = range(self.trainer.world_size)
         texts = [strategy.broadcast(str(fault or ""), rank) for rank in ranks]
@@ -186,6 +199,11 @@ class Training(lightning.LightningModule):
             raise self._no_gradient()
         with self._differentiating():
             gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
+        if any(each is not None and each.layout != torch.strided for each in gradients):
+            raise InputError(
+                f"network: {name} has a sparse gradient, which Adam cannot use; make its "
+                "parameters dense, and give no layer sparse=True"
+            )
         with torch.no_grad():
             self.task.try_validation(self.network)
         return all(each is not None for each in gradients)
@@ -224,12 +242,31 @@ class Training(lightning.LightningModule):
         return self.adam
 
     def on_train_start(self) -> None:
+        self.termination.listen()
         self.task.to(self.device)
         if self.trainer.is_global_zero:
+            if self.out is not None:
+                warn_unless_resumable(self.about)
             if self.logdir is not None:
-                self.writer = SummaryWriter(str(self.logdir), purge_step=self.first_step + 1)
+                with dispensable("the log"):
+                    self._open_log(self.logdir)
             with torch.no_grad():
                 self.task.hold_out()
+
+    def _open_log(self, logdir: Path) -> None:
+        if self.first_step:
+            self.events = Events(writable_folder(logdir / self.run), self.first_step + 1)
+        else:
+            self.events = Events(new_run(logdir, self.run))
+        self.run = self.events.folder.name
+
+    def _write_log(self) -> None:
+        """A failed write ends the log, since TensorBoard reads nothing after a partial event."""
+        events, self.events = self.events, None
+        if events:
+            with dispensable(f"the log from step {self.done} on"):
+                events.write()
+                self.events = events
 
     def training_step(self, step: int) -> Tensor:
         rate = learning_rate(self.recipe, step)
@@ -261,41 +298,49 @@ class Training(lightning.LightningModule):
     def on_train_batch_end(self, outputs: Any, batch: int, batch_idx: int) -> None:
         self.done = done = batch + 1
         recipe, last = self.recipe, done == self.recipe.steps
-        logged = done % _LOG_EVERY == 0 or last
+        logged = done % max(1, min(_LOG_EVERY, recipe.steps // _LOG_POINTS)) == 0 or last
         losses = self.all_gather(outputs["loss"]) if logged else None
         if self.trainer.is_global_zero:
             self.monitor.tell("training", done, recipe.steps)
-        stopped = self.trainer.strategy.reduce_boolean_decision(self.monitor.stopped, all=False)
+        if stopped := self._in_any_process(self.monitor.stopped or self.termination.received):
+            self.termination.received = self._in_any_process(self.termination.received)
         self.trainer.should_stop = stopped
-        if self.writer and isinstance(losses, Tensor):
-            self.writer.add_scalar("training/learning_rate", learning_rate(recipe, batch), done)
-            for rank, loss in enumerate(losses.view(-1)):
-                self.writer.add_scalar(f"training/loss_of_process_{rank}", loss, done)
+        if self.events and isinstance(losses, Tensor):
+            self.events.scalar("training/learning_rate", learning_rate(recipe, batch), done)
+            for rank, loss in enumerate(losses.view(-1).tolist()):
+                self.events.scalar(f"training/loss_of_process_{rank}", loss, done)
+            self._write_log()
+        validates = done % recipe.validate_every == 0 or last
+        if self.events and done == 1 and recipe.validate_every >= recipe.steps:
+            validates = True  # A curve needs two points.
         saves = done % recipe.save_every == 0 or last or stopped
         with self._ending_the_run():
-            if self.trainer.is_global_zero and (done % recipe.validate_every == 0 or last):
+            if self.trainer.is_global_zero and validates:
                 self._validate()
             if self.trainer.is_global_zero and saves:
                 self._save(last)
         self.saved = done if saves else self.saved
 
+    def after_termination(self) -> str:
+        ended = f"SIGTERM ended the training after step {self.done} of {self.recipe.steps}"
+        if self.out is None:
+            return f"{ended}, and nothing is kept; give `out` to save a run and resume it"
+        return f"{ended}, which {self.out / STATE} keeps; give the same command again to resume"
+
     @property
     def record(self) -> dict[str, Any]:
         return self.about | {"steps_done": self.done, self.task.summary: self.figures}
 
-    def close(self) -> None:
-        if self.writer:
-            self.writer.close()
-
     @torch.no_grad()
     def _validate(self) -> None:
         self.figures, (source, surface) = self.task.validate(self.network)
-        if not self.writer:
+        if not self.events:
             return
         for name, value in self.figures.items():
-            self.writer.add_scalar("validation/" + self.task.tag.format(name), value, self.done)
+            self.events.scalar("validation/" + self.task.tag.format(name), value, self.done)
         example = pixels(surface_figure(source, surface.to(source.dtype.to_complex())))
-        self.writer.add_image("example/surface", example, self.done, dataformats="HWC")
+        self.events.image("example/surface", example, self.done)
+        self._write_log()
 
     @torch.no_grad()
     def _save(self, last: bool) -> None:
@@ -306,11 +351,9 @@ class Training(lightning.LightningModule):
         moments = {
             f"{index}.{key}": value for index in state for key, value in state[index].items()
         }
-        if self.writer:
-            self.writer.flush()
         if last:  # First, so that a finished state always has its weights.
             save_checkpoint(self.out / WEIGHTS, self.network, self.record)
-        save_checkpoint(self.out / STATE, self.network, self.record, moments)
+        save_checkpoint(self.out / STATE, self.network, self.record | {"run": self.run}, moments)
 
 
 @_default_dtype(torch.float32)  # Networks are trained and stored in it, whatever the caller's is.
@@ -342,8 +385,11 @@ def fit(
                 module.stored_run()  # Another run may have saved since the first look.
             if logdir is not None:
                 writable_folder(logdir)
-            stack.callback(module.close)
             trainer.fit(module)
+        if module.termination.received:
+            if trainer.is_global_zero:
+                warn(module.after_termination())
+            module.termination.exit(trainer.is_global_zero)
         if not trainer.is_global_zero:
             out = None
     keep_record(network := module.network, module.record)
@@ -353,7 +399,7 @@ def fit(
     read_checkpoint(weights)  # A finished run's may have been removed.
     return network, {
         "checkpoint": str(weights),
-        "logdir": str(logdir),
+        "logdir": str(logdir and logdir / module.run),
         "steps": module.done,
         "resumed_from_step": module.first_step,
         task.summary: module.figures,

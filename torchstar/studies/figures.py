@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torchstar.api.solve import solve
 from torchstar.api.sources import load
 from torchstar.errors import ConvergenceWarning, InputError, ZeroGainWarning
-from torchstar.io.atomic import require_inputs_kept
+from torchstar.io.atomic import dispensable, require_inputs_kept
 from torchstar.io.figures import pixels, save_figure
 from torchstar.io.overrides import merged
 from torchstar.io.tables import write_csv
@@ -182,5 +182,6 @@ def draw_figures(
         if logdir is not None:
             images[f"figures/{number}"] = pixels(figure)
     if logdir is not None:
-        log_images(logdir, "figures", images)
+        with dispensable("the log"):
+            log_images(logdir, "figures", images)
     return written

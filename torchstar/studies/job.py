@@ -15,7 +15,7 @@ from torchstar.api.sources import load
 from torchstar.errors import InputError, StatusWarning, blaming
 from torchstar.io.arrays import ARRAY_SUFFIXES
 from torchstar.io.atomic import PathLike, folder_files, scratch_folder
-from torchstar.io.fingerprint import fingerprint
+from torchstar.io.fingerprint import fingerprint, warn_unless_comparable
 from torchstar.io.overrides import merged
 from torchstar.io.sources import read_source
 from torchstar.io.states import check_states
@@ -77,6 +77,8 @@ class Job:
         if (loaded := self.loaded) is not None:
             source = fingerprint((scenario_of(loaded) or loaded, str(loaded.dtype)))
         now = {text: fingerprint(each) for text, each in self.objects.items()}
+        for text, digest in now.items():
+            warn_unless_comparable(text.removeprefix(OBJECT), digest, "sweep")
         digests = {text: _BEFORE_RUNNING.get(digest, digest) for text, digest in now.items()}
         try:
             yield {

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchstar.errors import warn
-from torchstar.io.atomic import PathLike
+from torchstar.io.atomic import PathLike, dispensable
 from torchstar.io.figures import pixels, save_figure
 from torchstar.io.tensorboard import curve_of, log_images, log_run
 from torchstar.pictures.comparison import Entry, bars_card, comparison_figure, curves_card
@@ -112,11 +112,13 @@ def report(
     if entries := _entries(result):
         figure = comparison_figure(list(entries.values()), _quantity(result))
         if plot is not None:
-            save_figure(figure, plot)
-        if logdir is not None:
-            folder = log_images(logdir, "summary", _cards(result, entries))
-            save_figure(figure, folder / "comparison.png", dpi=200)
+            with dispensable("the plot"):
+                save_figure(figure, plot)
     elif plot is not None:
         warn(f"{plot} was not drawn, since no method solved the problem")
     if logdir is not None:
-        _log_methods(result, source, logdir)
+        with dispensable("the log"):
+            if entries:
+                folder = log_images(logdir, "summary", _cards(result, entries))
+                save_figure(figure, folder / "comparison.png", dpi=200)
+            _log_methods(result, source, logdir)

@@ -14,12 +14,13 @@ from torchstar.errors import InputError, require_integer, warn
 from torchstar.io.atomic import (
     PICTURE_SUFFIXES,
     PathLike,
-    locked,
+    dispensable,
     require_inputs_kept,
     require_writable,
     writable_folder,
 )
 from torchstar.io.journal import append_to_journal, open_journal
+from torchstar.io.lock import locked
 from torchstar.problem.options import Options
 from torchstar.progress import Callback, Monitor
 from torchstar.sources.source import Source
@@ -180,7 +181,8 @@ def swept(
         warn_of_unused_checkpoint(Options(checkpoint=job.options["checkpoint"]), code)
     results, resumed, inherited = _run(job, axes, table, picture, ray, overwrite, Monitor(callback))
     if logdir is not None and results:
-        outputs.log_points(logdir, results, job.options)
+        with dispensable("the log"):
+            outputs.log_points(logdir, results, job.options)
     return Sweep(axes, outputs.plain_rows(results), resumed, inherited)
 
 
