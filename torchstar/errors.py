@@ -29,8 +29,10 @@ class ZeroGainWarning(UserWarning):
 
 def warn(message: str, kind: type[Warning] = UserWarning) -> None:
     """Warn at the line that called torchstar."""
+    # A warning at one of Lightning's lines would be hidden along with Lightning's own.
+    inner = ("torchstar.", "contextlib", "lightning.")
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("torchstar.", "contextlib")):
+    while frame and frame.f_globals.get("__name__", "").startswith(inner):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, kind, stacklevel=level)
 

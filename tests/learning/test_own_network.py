@@ -244,7 +244,8 @@ def test_the_keys_of_a_source_are_set_as_in_solve(tmp_path):
             assert problem.system.side.tolist() == [0, 0, 1]
             return super().forward(problem)
 
-    torchstar.train("half_circles", network=ForThree(20), **{"users.0.count": 2}, **KNOWN)
+    with pytest.warns(UserWarning, match="rank to 2, below the 3 users"):
+        torchstar.train("half_circles", network=ForThree(20), **{"users.0.count": 2}, **KNOWN)
 
 
 @pytest.fixture

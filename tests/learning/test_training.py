@@ -201,7 +201,11 @@ def test_a_slurm_job_and_a_float64_default_change_nothing(cli, tmp_path, monkeyp
         torch.set_default_dtype(torch.float32)
     torch.testing.assert_close(load_file(in_job["checkpoint"]), load_file(plain["checkpoint"]))
     monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
-    cli(command, "srun").refused("srun started 4 tasks")
+    cli(command, "srun").refused("srun started 4 tasks", "--ntasks-per-node 1")
+    monkeypatch.setenv("SLURM_STEP_NUM_NODES", "2")
+    cli(command, "srun --processes 4").refused("on 2 nodes", "--nodes 1")
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "3,1")
+    cli(command, "srun --processes 2 --nodes 2").refused("--ntasks-per-node 2")
 
 
 def test_a_named_gpu_is_the_first_of_the_processes(monkeypatch):

@@ -15,7 +15,15 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
+from types import (
+    BuiltinFunctionType,
+    CodeType,
+    FunctionType,
+    GetSetDescriptorType,
+    MethodType,
+    ModuleType,
+    UnionType,
+)
 from typing import Any
 
 import torch
@@ -23,8 +31,14 @@ import torch
 from torchstar.errors import warn
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
-# They cannot be pickled, and hold no setting: locks, and an abstract class's cache.
-_EMPTY = tuple(map(type, (threading.Lock(), threading.RLock(), vars(abc.ABC).get("_abc_impl"))))
+# They hold no setting: locks, annotations, and what Python adds to a class.
+_EMPTY = (
+    type(threading.Lock()),
+    type(threading.RLock()),
+    type(vars(abc.ABC).get("_abc_impl")),
+    GetSetDescriptorType,
+    UnionType,
+)
 _UNKNOWN = "unknown:"  # begins the fingerprint of what cannot be read in full
 
 
@@ -71,6 +85,8 @@ def _public(value: Any) -> dict[str, Any]:
 
 
 def _function_parts(function: FunctionType) -> list[Any]:
+    if compiled := getattr(function, "_torchdynamo_orig_callable", None):  # by `torch.compile`
+        return [compiled]
     scope, code = function.__globals__, function.__code__
     used = {name: scope[name] for name in _names(code) if name in scope}
     parts = [code, function.__defaults__, function.__kwdefaults__, _cells(function), used]
@@ -103,6 +119,8 @@ def _pickled_parts(value: Any) -> list[Any]:
     except Exception:
         if isinstance(value, io.IOBase) and (value.closed or not value.readable()):  # a log
             return [kind]
+        if isinstance(value, torch.nn.Module):  # One with a parametrisation refuses pickling.
+            return [kind, vars(value)]
         raise _UnreadableError(kind.__name__) from None
     if isinstance(value, BuiltinFunctionType) and isinstance(parts[1], str):
         # math and cmath share their names. Release 0.4's digests stay valid for the modules
