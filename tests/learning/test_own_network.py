@@ -244,7 +244,8 @@ def test_the_keys_of_a_source_are_set_as_in_solve(tmp_path):
             assert problem.system.side.tolist() == [0, 0, 1]
             return super().forward(problem)
 
-    torchstar.train("half_circles", network=ForThree(20), **{"users.0.count": 2}, **KNOWN)
+    with pytest.warns(UserWarning, match="rank to 2, below the 3 users"):
+        torchstar.train("half_circles", network=ForThree(20), **{"users.0.count": 2}, **KNOWN)
 
 
 @pytest.fixture
@@ -320,8 +321,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_fault_ends_the_run_and_keeps_the_last_checkpoint(fault, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchstar.learning.training.SummaryWriter", lambda *_, **__: None)
+def test_a_fault_ends_the_run_and_keeps_the_last_checkpoint(fault, tmp_path):
     with pytest.raises(torchstar.InputError, match=f"{fault}.*after step 3.*keeps step 2"):
         torchstar.train(LINKS, network=Spoilt(fault), out=tmp_path, save_every=2, **KNOWN)
     kept = read_checkpoint(tmp_path / "resume.safetensors")
