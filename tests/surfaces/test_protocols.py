@@ -91,6 +91,7 @@ def test_every_combination_is_feasible_and_improves(constraint, optimizer, objec
 
 @pytest.mark.parametrize("constraint", CONSTRAINTS[1:], ids=str)
 @pytest.mark.usefixtures("short_searches")
+@pytest.mark.filterwarnings("ignore:all users are on one side")
 def test_a_batch_with_different_sides_equals_its_entries(constraint):
     parts = [small(rows=2), small(rows=2, **{"users.*.side": "r"})]
     options = {"optimizer": "lbfgs", "starts": 2, **constraint}

@@ -159,6 +159,7 @@ def solved(case: Case, origin: Any, method: Method | None = None) -> tuple[Desig
         method = method or method_of(options)
     checks.check_rank(problem)
     checks.check_amplifier(problem)
+    checks.warn_of_idle_half(problem)
     fitting = split(problem.training, VALIDATION_SHARE * (options.target_rate is not None))[0]
     checks.warn_of_few_snapshots(case, fitting.snapshots)
     design = designed(case, method)

@@ -40,7 +40,7 @@ def at_random(problem: Problem, uniform: Tensor) -> Tensor:
     """Random surfaces [S, 2, N] under one scenario's protocol or table, from `uniform` ones."""
     slots = Slots.of(problem)
     sets = [slot.feasible(len(uniform)) for slot, _ in slots]
-    return slots.surfaces([each.random_surface(uniform) for each in sets])
+    return slots.surfaces([each.random_surface(uniform, problem.occupied) for each in sets])
 
 
 def for_slots(problem: Problem, draws: Draws) -> Draws:

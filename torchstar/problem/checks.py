@@ -117,6 +117,14 @@ def warn_of_few_snapshots(case: Case, count: int | None) -> None:
         warn("no snapshot is held out, so the rate is too high for any others; raise holdout")
 
 
+def warn_of_idle_half(problem: Problem) -> None:
+    if problem.options.protocol == "conventional" and not problem.occupied.all():
+        warn(
+            "all users are on one side, so under conventional half of the elements serve nobody; "
+            "for an ordinary RIS of all the elements, use protocol es"
+        )
+
+
 def warn_of_fitting(case: Case, design: Design) -> None:
     """Of what a given `design` leaves to be chosen on the snapshots that score it."""
     options = case.problem.options

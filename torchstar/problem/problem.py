@@ -21,6 +21,7 @@ from torchstar.problem.metric import Metric
 from torchstar.problem.options import Options
 from torchstar.problem.parts import OBJECTIVES, OPTIMIZERS, PROTOCOLS
 from torchstar.progress import Monitor
+from torchstar.propagation.gain import side_mask
 from torchstar.sources.drops import drop_seed
 from torchstar.sources.source import Source, conform
 from torchstar.sources.statistics import Statistics
@@ -64,13 +65,17 @@ class Problem:
     inexact: bool = False  # whether cheaper draws and precoders will do, as they do for training
     budgets: Tensor | None = None  # [B], in watts, of known channels that `at` has scaled
     first: int = 0  # the first instance's place among all, which keeps their random numbers apart
+    takes_turns: bool = False  # whether it is a time slot, and the other side has users too
     memo: dict[Any, Any] = field(default_factory=dict)  # that all parts of one solve share
 
     def random(self) -> Tensor:
-        """Random feasible surfaces [B, 2, N]. They follow the seed, and are new at every call."""
+        """Random feasible surfaces [B, 2, N]. They follow the seed, and are new at every call.
+
+        Where all users are on one side, the energy goes to that side.
+        """
         shape = (self.count, 2, self.training.elements)
         uniform = Sphere().project(white(self.rng, self.training.dtype.to_complex(), *shape))
-        return self.feasible_set.random_surface(uniform)
+        return self.feasible_set.random_surface(uniform, self.occupied)
 
     def project(self, values: Tensor) -> Tensor:
         """The nearest feasible surfaces to complex `values` [..., B, 2, N].
@@ -170,6 +175,11 @@ class Problem:
         if self.known is not None:
             return len(self.known.user_links)
         return self.training.batch_shape.numel() if self.receiver is None else self.receiver.count
+
+    @property
+    def occupied(self) -> Tensor:
+        """[B or 1, 2], whether each side has users, in any time slot."""
+        return side_mask(self.training.side).any(-2).view(-1, 2) | self.takes_turns
 
     @property
     def group_size(self) -> int:

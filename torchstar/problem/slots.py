@@ -30,8 +30,9 @@ class Slots:
         parts = {side: part for side in (0, 1) if (part := users_on(source, side)) is not None}
         sides = source.side.reshape(-1, source.users)[0]
         users = [(sides == side).nonzero()[:, 0] for side in parts]
+        turns = problem.takes_turns or len(parts) > 1
         problems = [
-            replace(problem, training=part, known=known and known.of_users(own))
+            replace(problem, training=part, known=known and known.of_users(own), takes_turns=turns)
             for part, own in zip(parts.values(), users, strict=True)
         ]
         return cls(problem, problems, users, [*parts])

@@ -84,8 +84,13 @@ class FeasibleSet(ABC):
         """A start, from a `surface` that is uniform under energy splitting."""
         return surface
 
-    def random_surface(self, uniform: Tensor) -> Tensor:
-        """A feasible one, from a surface that is `uniform` under energy splitting."""
+    def random_surface(self, uniform: Tensor, occupied: Tensor) -> Tensor:
+        """A feasible one, from a surface that is `uniform` under energy splitting.
+
+        If only one side is `occupied` [E or 1, 2] by users, it gets all the energy that it can.
+        """
+        occupied = occupied.unsqueeze(-1)
+        uniform = uniform.where(occupied.all(-2, keepdim=True), uniform.sgn() * occupied)
         return self.at_usual_gain(self.project(self.random(uniform)))
 
     def at_usual_gain(self, surface: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from torchstar.tensors import power_of
 _TURNS = 24
 _SHARPNESS = 1.0  # the logits' standard deviation in the softmax that gives `project` a gradient
 _PENALTIES = (0.0, 1.0, 4.0)  # weights of a move's squared length against its first-order gain
+_LEAST_SHARE = 2 / 3  # of a state's energy that goes to a side, over that of the side's best state
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class States(FeasibleSet):
     """The feasible set of a table. It has no continuous coordinates and no useful relaxation."""
 
     table: Choices
+    serving: tuple[Choices, ...]  # for each side, the states that send their energy there
     discrete = True
 
     def choices(self, like: Tensor) -> Choices:
@@ -62,6 +64,12 @@ class States(FeasibleSet):
 
     def random(self, surface: Tensor) -> Tensor:
         return AngleCode(self.table).surface(surface)
+
+    def random_surface(self, uniform: Tensor, occupied: Tensor) -> Tensor:
+        surface = self.random(uniform)
+        for states, other_side in zip(self.serving, occupied.flip(-1).unbind(-1), strict=True):
+            surface = surface.where(other_side.view(-1, 1, 1), AngleCode(states).surface(uniform))
+        return surface
 
     def chart(self, surface: Tensor, polar: bool) -> None:
         return None
@@ -100,4 +108,12 @@ def on_table(table: StateTable, sides: Tensor, slotted: bool) -> States:
             f"{table.name or 'states'}: there are users on the {SIDES[side]} side, and every row's "
             f"{SIDES[side]} is 0; add states that serve that side, or remove its users"
         )
-    return States(Choices(values * used if slotted else values))
+    shown = values * used if slotted else values
+    return States(Choices(shown), tuple(Choices(shown[_serves(values, side)]) for side in (0, 1)))
+
+
+def _serves(values: Tensor, side: int) -> Tensor:
+    """Which states [S, 2] favour this side about as much as its strongest state does."""
+    own, total = power_of(values[:, side]), power_of(values).sum(-1)
+    best = own.argmax()
+    return own * total[best] >= _LEAST_SHARE * own[best] * total

@@ -1,0 +1,123 @@
+"""A baseline is what its name says, and a result says what ran."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, special
+
+import torchstar
+
+N = 16
+ONE_SIDE = """
+noise_dbm: 30
+power_dbm: 30
+surface: {rows: 4, columns: 4}
+base_station: {antennas: 1, path_gain_db: 0, scattering: uncorrelated, departure: uncorrelated}
+users:
+  - {side: r, position: [10, 0], path_gain_db: 0, scattering: uncorrelated}
+"""
+# Each side has two phases of its own, and two more states split the energy.
+MODES = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [0.7, 0.7j], [-0.7, -0.7j]])
+SETS = [
+    {},
+    {"phase_bits": 1},
+    {"coupled": True},
+    {"coupled": True, "phase_bits": 2},
+    {"protocol": "ms"},
+    {"protocol": "ms", "phase_bits": 2},
+    {"protocol": "ms_rounded"},
+    {"protocol": "uniform_split"},
+    {"protocol": "ts"},
+    {"states": MODES},
+    {"states": MODES, "protocol": "ts"},
+]
+
+
+@pytest.fixture
+def ris(tmp_path):
+    """Loads one user of an ordinary RIS, with unit Rayleigh links."""
+    (path := tmp_path / "ris.yaml").write_text(ONE_SIDE)
+    return lambda side="r", **keys: torchstar.load(path, overrides={"users.0.side": side} | keys)
+
+
+def rate_through(elements):
+    """E log₂(1 + x·y), for x ~ Exp(1) and y ~ Gamma(elements): random phases on unit links."""
+
+    def given(y):
+        density = y ** (elements - 1) * math.exp(-y) / math.gamma(elements)
+        return density * math.exp(1 / y) * special.exp1(1 / y) / math.log(2)
+
+    return integrate.quad(given, 0.01, 100)[0]
+
+
+def random_of(source, **options):
+    """What `problem.random()` gives a method."""
+    return torchstar.solve(source, method=lambda p: p.random(), samples=2, **options).coefficients
+
+
+@pytest.mark.parametrize("side", ["t", "r"])
+@pytest.mark.parametrize("options", SETS, ids=lambda each: "-".join(each) or "es")
+def test_a_random_surface_sends_all_energy_to_the_only_side_with_users(ris, side, options):
+    result = torchstar.solve(ris(side), method="random", samples=2000, **options)
+    error = 4 * result.simulated_rate_error.item()
+    assert result.simulated_rate.item() == pytest.approx(rate_through(N), abs=error)
+    own = random_of(ris(side), **options)["tr".index(side)]
+    torch.testing.assert_close(own.abs(), torch.ones(N, dtype=torch.float64))
+    assert own.mean().abs() < 0.8
+
+
+def test_an_ordinary_ris_is_predicted_and_known_with_all_its_energy(ris):
+    mirror = torchstar.evaluate(ris(), np.outer([0, 1], np.ones(N)), objective="gaussian")
+    predicted = torchstar.solve(ris(), method="random", objective="gaussian")
+    assert predicted.sinr.item() == pytest.approx(mirror.sinr.item())
+    known = torchstar.solve(ris(), method="random", instantaneous=True, samples=5)
+    assert not known.coefficients[:, 0].any()
+
+
+def test_a_random_active_surface_amplifies_nothing_for_the_empty_side(ris):
+    for protocol in ("es", "ms"):
+        surface = random_of(ris(amplifier_dbm=50, amplifier_noise_dbm=0), protocol=protocol)
+        assert not surface[0].any()
+        assert surface[1].abs().min() > 1
+
+
+@pytest.mark.parametrize("options", [{}, {"protocol": "ms"}, {"states": MODES}])
+def test_each_scenario_of_a_batch_gets_a_random_surface_for_its_own_sides(options):
+    def batch(*sides):
+        keys = {"bs_correlation": np.eye(4), "incident_correlation": np.eye(N), "path_gain": [1, 1]}
+        keys |= {"user_correlation": [np.eye(N)] * 2, "noise_dbm": 30, "power_dbm": 30}
+        each = [torchstar.statistics_from_matrices(side=side, **keys) for side in sides]
+        return random_of(torchstar.Statistics.stack(each), **options)
+
+    mixed, usual = batch([0, 0], [0, 1], [1, 1]), batch(*[[0, 1]] * 3)
+    energy = mixed.abs().square().sum(-1)
+    assert energy[[0, 2]].flatten().tolist() == pytest.approx([N, 0, 0, N])
+    assert torch.equal(mixed[1], usual[1])
+    assert energy[1].min() > 1
+
+
+def test_states_that_split_about_alike_are_all_drawn(ris):
+    measured = np.array([[0.58j, 0.46], [-0.81j, -0.55]])
+    result = torchstar.solve(ris(), method="random", states=measured)
+    assert result.state.unique().tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("options", SETS[:-2], ids=lambda each: "-".join(each) or "es")
+def test_a_gradient_ascent_can_begin_at_a_one_sided_random_surface(ris, options):
+    def one_step(problem):
+        raw = problem.random().requires_grad_()
+        problem.objective(problem.project(raw)).sum().backward()
+        assert raw.grad.isfinite().all()
+        assert raw.grad.any()
+        return problem.project(raw + 0.1 * raw.grad)
+
+    torchstar.solve(ris(), method=one_step, objective="delivered", samples=2, **options)
+
+
+def test_conventional_keeps_half_of_the_elements_for_the_empty_side_and_says_so(ris):
+    with pytest.warns(UserWarning, match="half of the elements serve nobody"):
+        result = torchstar.solve(ris(), method="random", protocol="conventional", samples=2000)
+    error = 4 * result.simulated_rate_error.item()
+    assert result.simulated_rate.item() == pytest.approx(rate_through(N // 2), abs=error)
