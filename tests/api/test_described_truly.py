@@ -8,6 +8,7 @@ import torch
 from scipy import integrate, special
 
 import torchstar
+from tests.helpers import small_street
 
 N = 16
 ONE_SIDE = """
@@ -121,3 +122,98 @@ def test_conventional_keeps_half_of_the_elements_for_the_empty_side_and_says_so(
         result = torchstar.solve(ris(), method="random", protocol="conventional", samples=2000)
     error = 4 * result.simulated_rate_error.item()
     assert result.simulated_rate.item() == pytest.approx(rate_through(N // 2), abs=error)
+
+
+METHODS = """
+def beamed(problem):
+    beams = problem.links().user_link[:, 0, :, :1].mT.sgn()
+    return problem.random(), beams
+
+def plain(problem):
+    return problem.random()
+"""
+
+
+def test_a_methods_own_beams_are_not_reported_as_a_precoder(ris, cli, tmp_path):
+    (tmp_path / "mine.py").write_text(METHODS)
+    known = "ris.yaml --instantaneous --samples 4"
+    solved = cli(f"solve {known} --method mine.py:beamed --precoder zf --out r.npz").out
+    for text in (solved, cli("evaluate ris.yaml --surface r.npz").out):
+        assert "method's own beams" in text
+        assert "zf" not in text
+        assert "optimal" not in text
+    stored = torchstar.load_result("r.npz")
+    assert stored.settings["precoder"] == "own"
+    assert torchstar.evaluate(ris(), stored).rate.item() == pytest.approx(stored.rate.item())
+    assert cli("evaluate ris.yaml --surface r.npz --precoder mrt --json").json["precoder"] == "mrt"
+    assert "optimal precoder" in cli(f"solve {known} --method mine.py:plain").out
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_comparison_says_which_method_brought_its_own_beams(ris, cli, tmp_path):
+    (tmp_path / "mine.py").write_text(METHODS)
+    out = cli("compare ris.yaml --instantaneous --samples 4 --methods mine.py:beamed,random").out
+    assert "beamed was scored with the method's own beams" in out
+    assert "random was scored" not in out
+
+
+def test_a_method_that_asks_for_no_pilots_is_told_that_its_links_were_a_prior(ris):
+    def listening(problem):
+        problem.received_pilots(problem.random()[:1])
+        return problem.random()
+
+    source = ris(pilot_dbm=20)
+    with pytest.warns(UserWarning, match="asked for no pilots.* as a prior"):
+        random_of(source, instantaneous=True)
+    for method in (listening, "random"):  # Warnings are errors here.
+        torchstar.solve(source, method=method, instantaneous=True, samples=2)
+
+
+@pytest.mark.parametrize("keys", [{}, {"pilot_dbm": 20}], ids=str)
+def test_a_ceiling_of_zero_is_blamed_on_the_missing_link(keys):
+    with pytest.warns(UserWarning, match="unreachable.* no direct link"):
+        result = torchstar.solve(
+            small_street(**keys), method="no_surface", target_rate=1, samples=8
+        )
+    assert result.rate == 0
+    assert result.ceiling_cause == "a user has no direct link, and no surface"
+
+
+def test_a_ceiling_above_zero_is_still_blamed_on_distortion(ris):
+    keys = {"users.0.direct.path_gain_db": 0, "impairments.kappa_ue": 0.1}
+    source = ris(amplifier_dbm=50, amplifier_noise_dbm=0, **keys)
+    with pytest.warns(UserWarning, match="unreachable"):
+        result = torchstar.solve(source, method="no_surface", target_rate=100, samples=8)
+    assert "distortion" in result.ceiling_cause
+    assert "amplifier" not in result.ceiling_cause
+
+
+def test_samples_that_a_design_for_each_drop_cannot_use_get_a_warning():
+    source = torchstar.load("half_circles", overrides={"surface.rows": 1, "pilot_dbm": 20})
+    brief, unused = {"drops": 3, "max_iterations": 1}, r"3 drops, so samples \(8\) is not used"
+    with pytest.warns(UserWarning, match=unused):
+        torchstar.compare(source, ["icsi"], samples=8, **brief)
+    with pytest.warns(UserWarning, match=unused):
+        torchstar.solve(source, method="random", instantaneous=True, samples=8, drops=3)
+    torchstar.compare(source, ["icsi"], **brief)  # Warnings are errors here.
+    torchstar.compare("half_circles", ["random"], instantaneous=True, drops=3)
+
+
+def test_a_comparison_warns_of_a_method_that_replaces_the_protocol():
+    with pytest.warns(UserWarning, match="sets the protocol") as caught:
+        torchstar.compare(
+            small_street(), ["es", "ms", "random"], protocol="ms", max_iterations=0, samples=2
+        )
+    assert [str(each.message) for each in caught] == [
+        "the method es sets the protocol to es itself, so ms is not used"
+    ]
+
+
+def test_the_method_that_a_refusal_of_icsi_suggests_can_be_compared():
+    source, options = small_street(amplifier_dbm=0), {"samples": 2, "max_iterations": 2}
+    with pytest.raises(torchstar.InputError, match="use method instantaneous"):
+        torchstar.compare(source, ["icsi"], **options)
+    rows = torchstar.compare(source, ["instantaneous", "random"], **options)
+    assert rows["instantaneous"]["simulated_rate"] > rows["random"]["simulated_rate"]
+    with pytest.raises(torchstar.InputError, match="is icsi; add --perfect-csi"):
+        torchstar.compare(small_street(), ["instantaneous"], **options)

@@ -165,7 +165,7 @@ def reachable(root):
         ({"pilot_dbm": 20}, {"instantaneous": True}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:the delivered rate is further")
+@pytest.mark.filterwarnings("ignore:the delivered rate is further", "ignore:.*asked for no pilots")
 def test_a_method_that_looks_finds_no_held_out_snapshot(keys, options):
     arrays, seen = link_arrays(40), []
 

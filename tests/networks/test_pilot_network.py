@@ -110,7 +110,7 @@ def test_it_learns_both_sides_from_the_training_snapshots_alone(tmp_path):
     trained = one_pass(source, checkpoint=tmp_path / "warmstart.safetensors", utility="max_min")
     assert trained.pilots == (2 + 1) * 3
     assert trained.rate == torchstar.solve(source, method=network, instantaneous=True).rate
-    at_random = torchstar.solve(source, method=lambda problem: problem.random(), instantaneous=True)
+    at_random = torchstar.solve(source, method="random", instantaneous=True)
     assert trained.rate > at_random.rate + 0.5
 
     arrays["user_link"][30:] = np.conj(arrays["user_link"][30:])

@@ -73,6 +73,7 @@ def test_half_circles_has_the_published_rate_and_power_on_known_channels():
         ({"pilot_dbm": 10}, {"method": "icsi"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:a design for each channel is scored on one draw")
 def test_a_stored_result_scores_the_same_again(keys, options, tmp_path):
     source = load("half_circles", **TINY, **keys)
     result = torchstar.solve(source, **SHORT | options, seed=2, out=tmp_path / "r.mat")

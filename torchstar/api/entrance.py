@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from torchstar.api.networks import check_networks, own_code, start_of, with_network
-from torchstar.errors import InputError
+from torchstar.errors import InputError, warn
 from torchstar.io.code import user_object
 from torchstar.io.states import load_states
 from torchstar.methods.own_method import own_method
@@ -58,6 +58,20 @@ def case_of(source: Source, options: Options, monitor: Monitor) -> Case:
     check_networks(source, options)
     metric = _metric(source, options)
     return Case.of(Problem(source, options, metric, monitor, start=start_of(options)))
+
+
+def warn_of_unused(given: Options, used: Options) -> None:
+    """Of the options `given` that a case has settled to others, the `used`."""
+    if given.protocol not in ("es", used.protocol) and not used.direct_only:
+        warn(
+            f"the method {used.method} sets the protocol to {used.protocol} itself, so "
+            f"{given.protocol} is not used"
+        )
+    if used.instantaneous and given.drops and given.samples not in (0, used.samples):
+        warn(
+            f"a design for each channel is scored on one draw of each of the {used.drops} drops, "
+            f"so samples ({given.samples}) is not used; for more draws, raise drops"
+        )
 
 
 def method_of(options: Options) -> Method:

@@ -25,6 +25,7 @@ from torchstar.precoders.sinr import sinr_of
 from torchstar.problem import checks
 from torchstar.problem.case import Case, split
 from torchstar.problem.design import Design
+from torchstar.problem.options import OWN_BEAMS, is_own
 from torchstar.problem.problem import Method, Problem
 from torchstar.problem.scorer import score
 from torchstar.problem.solution import Evaluation, Solution
@@ -88,7 +89,8 @@ def _unreachable(problem: Problem, design: Design, rates: Tensor) -> str:
     assert design.power is not None
     who = f" for {int(lost.sum())} of {len(lost)} {options.instances}" * (len(lost) > 1)
     worst = int(rates.where(lost, torch.inf).argmin())
-    best, cause = f"{'lowest ' * (len(lost) > 1)}ceiling", checks.ceiling_cause(problem)
+    best = f"{'lowest ' * (len(lost) > 1)}ceiling"
+    cause = checks.ceiling_cause(problem, float(rates[worst]))
     name, shown = ("value", "{:.4g}") if options.own else ("rate", "{:.3f} bit/s/Hz")
     if design.still_rising[worst]:
         best, end = f"best {name} found", _dbm(design.power[worst])
@@ -134,6 +136,10 @@ def _certified(problem: Problem, surfaces: Tensor) -> Tensor | None:
     return torch.stack(bounds).view(source.batch_shape)
 
 
+def _has_own_beams(problem: Problem, design: Design) -> bool:
+    return design.beams is not None and is_own(problem.options.method)
+
+
 def _settings(problem: Problem, design: Design, origin: Any) -> Fields:
     source, options = problem.training, problem.options
     settings = {
@@ -149,6 +155,9 @@ def _settings(problem: Problem, design: Design, origin: Any) -> Fields:
         settings["holdout"] = options.test_share
     if options.from_pilots:
         settings["patterns"] = design.patterns
+    if _has_own_beams(problem, design):  # "automatic" says to leave it out of a repeated run.
+        settings["precoder"] = OWN_BEAMS
+        settings["automatic"] = list(dict.fromkeys([*settings["automatic"], "precoder"]))
     return settings
 
 
@@ -164,6 +173,8 @@ def solved(case: Case, origin: Any, method: Method | None = None) -> tuple[Desig
     checks.warn_of_few_snapshots(case, fitting.snapshots)
     design = designed(case, method)
     seconds, algorithm = monitor.seconds, "; ".join(monitor.stages)
+    algorithm += "; its own beams, in place of a precoder" * _has_own_beams(problem, design)
+    checks.warn_of_no_pilots(problem, design)
     if options.states is not None:  # A search among states may fail to leave room for the signal.
         checks.check_gains(problem, design.surfaces)
     design, evaluation = score(case, design)

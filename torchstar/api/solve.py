@@ -7,12 +7,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchstar.api.entrance import case_of
+from torchstar.api.entrance import case_of, warn_of_unused
 from torchstar.api.networks import require_checkpoint_taken
 from torchstar.api.outputs import log_solution, require_plottable, save_plot
 from torchstar.api.solution import solved
 from torchstar.api.sources import prepared
-from torchstar.errors import warn
 from torchstar.io.atomic import PathLike, require_inputs_kept, require_writable, writable_folder
 from torchstar.io.results import RESULT_SUFFIXES, save_result
 from torchstar.objectives.utility import UtilityFunction
@@ -113,8 +112,6 @@ def solve(
         InputError: for any input that cannot be used.
     """
     options = Options.among(locals())
-    if (used := options.under_method().protocol) != protocol != "es" and not options.direct_only:
-        warn(f"the method {method} sets the protocol to {used} itself, so {protocol} is not used")
     if out is not None:
         require_writable(out, RESULT_SUFFIXES)
     require_inputs_kept([out, plot], [source, options.states_name, *vars(options).values()])
@@ -124,6 +121,7 @@ def solve(
         require_plottable(loaded, plot)
         require_checkpoint_taken(options)
         case = case_of(loaded, options, Monitor(callback))
+        warn_of_unused(options, case.problem.options)
         design, solution = solved(case, loaded.origin)
         if out is not None:
             save_result(solution, out)

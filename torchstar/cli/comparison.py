@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from torchstar.cli.output import print_table, say, tensorboard_command
+from torchstar.cli.results import precoder_words
 from torchstar.problem.parts import KINDS, MAX_MIN, UTILITIES
 
 Record = dict[str, Any]
@@ -103,6 +104,8 @@ def print_comparison(record: Record) -> None:
             say(f"{name} failed.")
         elif row["status"] not in (None, "converged"):
             say(f"{name} ended as {row['status']}, after {row['iterations']} iterations.")
+        if row["precoder"] not in (None, record["precoder"]):
+            say(f"{name} was scored with the {precoder_words(row['precoder'])}.")
     if crossing := record["crossing"]:
         for key, what in (("coherence", "rate"), ("sum_rate_coherence", "sum rate")):
             when = (

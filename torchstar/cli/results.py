@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchstar.cli.output import print_table, say, tell
 from torchstar.limits import MAX_CASCADED_ELEMENTS
+from torchstar.problem.options import OWN_BEAMS
 from torchstar.problem.parts import OBJECTIVES, UTILITIES
 
 if TYPE_CHECKING:
@@ -85,10 +86,14 @@ def record_of(result: "Evaluation", source: "Source", settings: dict[str, Any]) 
     return record | {"samples": settings["samples"] if drops else count, "drops": drops}
 
 
+def precoder_words(name: str) -> str:
+    return "method's own beams" if name == OWN_BEAMS else f"{name} precoder"
+
+
 def scheme_words(record: dict[str, Any]) -> str:
     own = record["utility"] not in UTILITIES
     rule = f" ({record['max_min']})" * (record["utility"] == "max_min" and "pilot_dbm" in record)
-    return record["utility"] if own else f"{record['utility']}{rule}, {record['precoder']} precoder"
+    return record["utility"] + f"{rule}, {precoder_words(record['precoder'])}" * (not own)
 
 
 def sizes_of(source: "Source", holdout: float) -> dict[str, Any]:

@@ -188,6 +188,8 @@ def evaluate(
         except InputError as error:
             raise InputError(str(error).replace("coefficients:", f"{surface}:", 1)) from None
     settings = options.described() | {"holdout": options.test_share}
+    if design.beams is not None:
+        settings["precoder"] = stored.settings.get("precoder", options.precoder)
     record = results.record_of(result, loaded, settings)
     watts = [] if design.power is None else list(filter(math.isfinite, design.power.tolist()))
     record["power_dbm"] = 30 + results.decibels(sum(watts) / len(watts)) if watts else None

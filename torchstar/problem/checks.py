@@ -125,6 +125,15 @@ def warn_of_idle_half(problem: Problem) -> None:
         )
 
 
+def warn_of_no_pilots(problem: Problem, design: Design) -> None:
+    if problem.options.from_pilots and is_own(problem.options.method) and not design.patterns:
+        warn(
+            f"{recorded_name(problem.options.method)} asked for no pilots, so it knew nothing of "
+            "its channels: with pilot_dbm, problem.links gives only other channels as a prior; "
+            "call problem.received_pilots, or leave pilot_dbm out for known channels"
+        )
+
+
 def warn_of_fitting(case: Case, design: Design) -> None:
     """Of what a given `design` leaves to be chosen on the snapshots that score it."""
     options = case.problem.options
@@ -152,11 +161,14 @@ def warn_of_statuses(problem: Problem, statuses: Sequence[Status]) -> None:
             warn(f"{name} did not converge{who} ({status}); {advice[status]}", StatusWarning)
 
 
-def ceiling_cause(problem: Problem) -> str:
-    """What keeps more power from raising the rate."""
+def ceiling_cause(problem: Problem, rate: float) -> str:
+    """What keeps more power from raising the `rate`."""
     source, precoder = problem.training, problem.options.precoder
     if problem.options.own:
         return "the utility's value stops rising with system.power"
+    if rate == 0:
+        direct = problem.options.direct_only
+        return "a user has no direct link, and no surface" if direct else "a user gets no signal"
     causes = {
         "the hardware's distortion grows with the power (kappa_bs, kappa_ue)": bool(
             (source.kappa_bs + source.kappa_ue).any()

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from torchstar.objectives.utility import UtilityFunction
 
 AUTO = "auto"
+OWN_BEAMS = "own"  # what a result names as its precoder, if the user's method gave the beams
 HOLDOUT = 0.25
 SIMULATION_SAMPLES = 1000
 DROPS = 100

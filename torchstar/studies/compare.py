@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from torchstar.api.entrance import warn_of_unused
 from torchstar.api.networks import own_code, require_checkpoint, warn_of_unused_checkpoint
 from torchstar.api.sources import prepared
 from torchstar.errors import InputError, MethodError, require_choice, warn
@@ -45,6 +46,7 @@ _KEYS = (
     "status",
     "seconds",
     "objective",
+    "precoder",
     "algorithm",
     "error",
     "same_as",
@@ -95,10 +97,6 @@ def _methods(given: Iterable[Any] | None, checkpoint: Any) -> dict[str, Any]:
     if not methods:
         raise InputError("methods: the list is empty; name some, or leave it out for all")
     for method in methods:
-        if method == "instantaneous":
-            raise InputError(
-                "methods: here instantaneous CSI is icsi; add --perfect-csi for known channels"
-            )
         if isinstance(method, str) and ".py" in method and not is_own(method):
             raise InputError(f"methods: got {method!r}; give your own as FILE.py:NAME")
         if not is_own(method):
@@ -112,7 +110,7 @@ def _methods(given: Iterable[Any] | None, checkpoint: Any) -> dict[str, Any]:
 def _samples(source: Source, options: Mapping[str, Any]) -> int:
     if options.get("samples") is not None:
         return options["samples"]
-    if source.random_users and not options.get("instantaneous"):
+    if source.random_users and (options.get("drops") or not options.get("instantaneous")):
         return 0  # Each drop then gets as many as in `solve`.
     return _SAMPLES if default_samples(source.elements) or not source.is_classic else 0
 
@@ -138,6 +136,10 @@ def _begun(runner: Runner, source: Source) -> Comparison:
 
 
 def _case(runner: Runner, result: Comparison, name: str, method: Any, named: bool) -> Case:
+    if method == "instantaneous" and runner.pilots is not None:
+        raise InputError(
+            "methods: here instantaneous CSI is icsi; add --perfect-csi for known channels"
+        )
     objective = None if is_own(method) else METHODS[method].options.get("objective")
     optional = objective in OBJECTIVES and OBJECTIVES[objective].drawn and not named
     if not result.samples and (optional or method in ("no_surface", "icsi")):
@@ -159,6 +161,7 @@ def _run_all(runner: Runner, result: Comparison, methods: Mapping[str, Any], nam
             if result.interrupted:
                 raise InputError("the comparison was interrupted")
             case = _case(runner, result, name, method, named)
+            warn_of_unused(runner.options, case.problem.options)
             twin = first_names.get(identity(case))
             result.results[name] = result.results[twin] if twin else runner.run(case)
             result.rows[name] = row | result.results[name].figures | {"same_as": twin}

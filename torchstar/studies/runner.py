@@ -171,6 +171,7 @@ class Runner:
             "status": None if options.start_only else str(solution.status),
             "seconds": solution.seconds,
             "objective": "instantaneous" if options.instantaneous else options.objective,
+            "precoder": solution.settings["precoder"],
             "algorithm": solution.algorithm,
         }
         if solution.status in UNSOLVED:
