@@ -8,7 +8,7 @@ import torch
 from scipy import integrate, special
 
 import torchstar
-from tests.helpers import small_street
+from tests.helpers import link_arrays, small_street
 
 N = 16
 ONE_SIDE = """
@@ -169,19 +169,15 @@ def test_a_method_that_asks_for_no_pilots_is_told_that_its_links_were_a_prior(ri
         torchstar.solve(source, method=method, instantaneous=True, samples=2)
 
 
-@pytest.mark.parametrize("keys", [{}, {"pilot_dbm": 20}], ids=str)
-def test_a_ceiling_of_zero_is_blamed_on_the_missing_link(keys):
+def test_a_ceiling_of_zero_is_blamed_on_the_missing_link():
     with pytest.warns(UserWarning, match="unreachable.* no direct link"):
-        result = torchstar.solve(
-            small_street(**keys), method="no_surface", target_rate=1, samples=8
-        )
+        result = torchstar.solve(small_street(), method="no_surface", target_rate=1, samples=8)
     assert result.rate == 0
     assert result.ceiling_cause == "a user has no direct link, and no surface"
 
 
-def test_a_ceiling_above_zero_is_still_blamed_on_distortion(ris):
-    keys = {"users.0.direct.path_gain_db": 0, "impairments.kappa_ue": 0.1}
-    source = ris(amplifier_dbm=50, amplifier_noise_dbm=0, **keys)
+def test_a_ceiling_above_zero_is_still_blamed_on_distortion():
+    source = torchstar.links_from_arrays(**link_arrays(1, users=1), kappa_ue=0.1, amplifier_dbm=0)
     with pytest.warns(UserWarning, match="unreachable"):
         result = torchstar.solve(source, method="no_surface", target_rate=100, samples=8)
     assert "distortion" in result.ceiling_cause
@@ -217,3 +213,24 @@ def test_the_method_that_a_refusal_of_icsi_suggests_can_be_compared():
     assert rows["instantaneous"]["simulated_rate"] > rows["random"]["simulated_rate"]
     with pytest.raises(torchstar.InputError, match="is icsi; add --perfect-csi"):
         torchstar.compare(small_street(), ["instantaneous"], **options)
+
+
+def test_solve_evaluate_and_draw_take_overrides(ris, tmp_path):
+    keys = {"surface.rows": 2, "power_dbm": 40}
+    changed = ris(**keys)
+    expected = torchstar.solve(changed, method="random", samples=8)
+    for source in (tmp_path / "ris.yaml", ris()):
+        result = torchstar.solve(source, method="random", samples=8, overrides=keys)
+        assert result.rate == expected.rate
+        assert torchstar.evaluate(source, result, samples=8, overrides=keys).rate == expected.rate
+        links = torchstar.draw(source, 3, overrides=keys)
+        assert torch.equal(links.user_link, torchstar.draw(changed, 3).user_link)
+        with pytest.raises(torchstar.InputError, match="overrides: .* dictionary"):
+            torchstar.solve(source, overrides=["power_dbm=3"])
+
+
+def test_a_power_among_the_overrides_replaces_a_results_least_power(ris):
+    least = torchstar.solve(ris(), objective="gaussian", target_rate=1)
+    scored = torchstar.evaluate(ris(), least, overrides={"power_dbm": 40})
+    bare = torchstar.evaluate(ris(power_dbm=40), least.coefficients, objective="gaussian")
+    assert scored.rate == bare.rate > 2

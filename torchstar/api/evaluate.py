@@ -12,6 +12,7 @@ from torchstar.api.outputs import require_plottable, save_plot
 from torchstar.api.sources import prepared
 from torchstar.api.stored import Stored, design_of, options_of, paired
 from torchstar.io.atomic import PathLike, require_inputs_kept
+from torchstar.io.overrides import key_path
 from torchstar.objectives.utility import UtilityFunction
 from torchstar.problem import checks
 from torchstar.problem.design import Design
@@ -42,6 +43,7 @@ def evaluate(
     samples: int = 0,
     drops: int | None = None,
     outage: float | None = None,
+    overrides: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: str | torch.device | None = None,
     plot: PathLike | None = None,
@@ -59,7 +61,7 @@ def evaluate(
     share of time, `mmse`'s powers and a utility's parameters. Under `instantaneous` it brings its
     beams, unless you give `precoder`. Its own protocol, utility, precoder and, on the same link
     file, holdout then stand for keywords that you leave out, as does the objective of a least
-    power.
+    power. `power_dbm` among the `overrides` replaces its least power.
     """
     given: dict[str, Any] = {
         "protocol": protocol,
@@ -75,8 +77,9 @@ def evaluate(
     }
     given = {name: value for name, value in given.items() if not isinstance(value, _Default | None)}
     require_inputs_kept([plot], [source, *given.values()])
-    with prepared(source, device) as loaded:
+    with prepared(source, device, overrides) as loaded:
         stored = Stored.of(coefficients)
+        stored = replace(stored, own_power=["power_dbm"] not in map(key_path, overrides or ()))
         if isinstance(stored.coefficients, Tensor) and (device or stored.result):
             stored = replace(stored, coefficients=stored.coefficients.to(loaded.device))
         return evaluated(loaded, stored, given, plot, callback)[2]

@@ -1,6 +1,6 @@
 """`solve`: a method, and then the scorer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -49,6 +49,7 @@ def solve(
     samples: int = 0,
     drops: int | None = None,
     outage: float | None = None,
+    overrides: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: str | torch.device | None = None,
     out: PathLike | None = None,
@@ -102,6 +103,7 @@ def solve(
         drops: how many drops of random users to average over; by default 100. Each gets its own
             surface, and is scored on `samples` draws. Under `instantaneous` each draw is a drop.
         outage: also give each user's share of the draws below this rate, in bit/s/Hz.
+        overrides: values of the source's keys, as in `load`.
         out: a .npz or .mat file for the result, or a .csv file with a row for each element.
         plot: a .png, .pdf or .svg file for a figure of the scene, the surface and the users' rates.
         logdir: a folder for TensorBoard's events.
@@ -117,7 +119,7 @@ def solve(
     require_inputs_kept([out, plot], [source, options.states_name, *vars(options).values()])
     if logdir is not None:
         writable_folder(logdir)
-    with prepared(source, device) as loaded:
+    with prepared(source, device, overrides) as loaded:
         require_plottable(loaded, plot)
         require_checkpoint_taken(options)
         case = case_of(loaded, options, Monitor(callback))

@@ -20,10 +20,15 @@ from torchstar.io.atomic import (
 )
 from torchstar.io.frequencies import carriers_of
 from torchstar.io.links import save_links
+from torchstar.io.overrides import apply_overrides
 from torchstar.io.sources import load_source
 from torchstar.limits import MAX_SAMPLES, MAX_SEED, require_memory
+from torchstar.scenario.schema import Scenario
+from torchstar.sources.drops import source_from_scenario
+from torchstar.sources.from_matrices import parse_levels
 from torchstar.sources.links import LinkSet, snapshots_of
 from torchstar.sources.source import Source, conform, with_origin
+from torchstar.sources.units import watts
 from torchstar.tensors import (
     device_generator,
     map_tensors,
@@ -32,6 +37,16 @@ from torchstar.tensors import (
     resolve_dtype,
     tensors_in,
 )
+
+
+def _by_name(overrides: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    if not isinstance(overrides, Mapping | None) or not all(
+        isinstance(k, str) for k in overrides or ()
+    ):
+        raise InputError(
+            'overrides: they are not by name; give a dictionary such as {"surface.rows": 16}'
+        )
+    return overrides or {}
 
 
 def load(
@@ -50,21 +65,42 @@ def load(
         overrides: values by dotted key, as with `--set`: `{"surface.rows": 16}`.
         dtype: float64 or float32. The noise is normalised in float64 either way.
     """
-    if not isinstance(overrides, Mapping | None) or not all(
-        isinstance(k, str) for k in overrides or ()
-    ):
-        raise InputError(
-            'overrides: they are not by name; give a dictionary such as {"surface.rows": 16}'
-        )
     target, precision = resolve_device(device), resolve_dtype(dtype)
-    return load_source(source, overrides or {}).to(target, precision)
+    return load_source(source, _by_name(overrides)).to(target, precision)
+
+
+def scenario_of(source: Source) -> dict[str, Any] | None:
+    """The keys that a source was made from, if it is an unchanged scenario."""
+    return (source.origin or {}).get("scenario")
+
+
+def with_keys(source: Source | PathLike, keys: Mapping[str, Any] | None) -> Source:
+    """The source under keys as `--set` takes them. Loaded arrays can only change their power."""
+    if not isinstance(source, Source):
+        return load(source, overrides=keys)
+    if not (keys := _by_name(keys)):
+        return source
+    if (scenario := scenario_of(source)) is not None:
+        changed = Scenario.parse(apply_overrides(scenario, keys))
+        return source_from_scenario(changed).to(source.device, source.dtype)
+    if others := set(keys) - {"power_dbm"}:
+        raise InputError(
+            f"{min(others)}: of arrays that are already loaded, only power_dbm can change; give "
+            "the name of their file as the source"
+        )
+    power = watts(parse_levels(0, keys["power_dbm"]).power_dbm)
+    return with_origin(replace(source, power=source.power.new_tensor(power)), source.origin)
 
 
 @contextmanager
-def prepared(given: Source | PathLike, device: str | torch.device | None) -> Iterator[Source]:
+def prepared(
+    given: Source | PathLike,
+    device: str | torch.device | None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Iterator[Source]:
     """The source on its device, cut off from the caller's graph, inference mode and autocast."""
     with torch.inference_mode(False), torch.no_grad(), own_precision():
-        source = given if isinstance(given, Source) else load(given)
+        source = with_keys(given, overrides)
         if device is not None:
             source = source.to(resolve_device(device))
         if any(each.requires_grad or each.is_inference() for each in tensors_in(source)):
@@ -76,20 +112,21 @@ def draw(
     source: Source | PathLike,
     samples: int = 1000,
     *,
+    overrides: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: str | torch.device | None = None,
     out: PathLike | None = None,
 ) -> LinkSet:
     """`samples` snapshots of a source's links; of a link set, its first ones.
 
-    `out` is a .npz or .mat file to write them to, as a link file.
+    `out` is a .npz or .mat file to write them to, as a link file. `overrides` are as in `load`.
     """
     require_integer("samples", samples, 1, MAX_SAMPLES)
     require_integer("seed", seed, 0, MAX_SEED)
     if out is not None:
         require_writable(out, ARRAY_SUFFIXES)
     require_inputs_kept([out], [source])
-    with prepared(source, device) as loaded:
+    with prepared(source, device, overrides) as loaded:
         links = draw_links(loaded, samples, seed, next(iter(carriers_of(loaded)), None))
     if out is not None:
         save_links(links, out)

@@ -4,21 +4,15 @@ import inspect
 import itertools
 import re
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 from torchstar.api.solve import solve
-from torchstar.api.sources import load
 from torchstar.errors import InputError, require_choice
 from torchstar.io.atomic import PathLike
-from torchstar.io.overrides import apply_overrides
 from torchstar.problem.options import AUTO, SIMULATION_SAMPLES, Options, is_own, recorded_name
 from torchstar.problem.parts import METHODS, OBJECTIVES
-from torchstar.scenario.schema import Scenario
-from torchstar.sources.drops import source_from_scenario
-from torchstar.sources.from_matrices import parse_levels
-from torchstar.sources.source import Source, with_origin
-from torchstar.sources.units import watts
+from torchstar.sources.source import Source
 
 _DEFAULTS = {
     each.name: each.default
@@ -77,26 +71,3 @@ def named_methods(methods: Iterable[Any]) -> dict[str, Any]:
 def require_single(source: Source | PathLike) -> None:
     if isinstance(source, Source) and source.batch_shape:
         raise InputError("source: it is a batch of scenarios; pick one of them")
-
-
-def scenario_of(source: Source) -> dict[str, Any] | None:
-    """The keys that a source was made from, if it is an unchanged scenario."""
-    return (source.origin or {}).get("scenario")
-
-
-def with_keys(source: Source | PathLike, keys: Mapping[str, Any] | None) -> Source:
-    """The source under keys as `--set` takes them. Loaded arrays can only change their power."""
-    if not isinstance(source, Source):
-        return load(source, overrides=keys)
-    if not keys:
-        return source
-    if (scenario := scenario_of(source)) is not None:
-        changed = Scenario.parse(apply_overrides(scenario, keys))
-        return source_from_scenario(changed).to(source.device, source.dtype)
-    if others := set(keys) - {"power_dbm"}:
-        raise InputError(
-            f"{min(others)}: of arrays that are already loaded, only power_dbm can change; give "
-            "the name of their file as the source"
-        )
-    power = watts(parse_levels(0, keys["power_dbm"]).power_dbm)
-    return with_origin(replace(source, power=source.power.new_tensor(power)), source.origin)

@@ -27,7 +27,7 @@ from torchstar.problem.options import Options, default_samples, is_own
 from torchstar.problem.parts import METHODS, OBJECTIVES, OWN_KIND
 from torchstar.progress import Callback, Monitor
 from torchstar.sources.source import Source
-from torchstar.studies.arguments import design_options, named_methods, require_single, with_keys
+from torchstar.studies.arguments import design_options, named_methods, require_single
 from torchstar.studies.convergence import Curve, fill
 from torchstar.studies.overhead import PilotSettings, crossing
 from torchstar.studies.points import UNSOLVED, Figures
@@ -325,7 +325,7 @@ def compare(
         InputError: for any input that cannot be used, or if every method fails.
     """
     require_single(source)
-    with prepared(with_keys(source, overrides), device) as loaded:
+    with prepared(source, device, overrides) as loaded:
         result = compared(
             loaded,
             methods,

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchstar.api.sources import load
+from torchstar.api.sources import load, scenario_of, with_keys
 from torchstar.errors import InputError, StatusWarning, blaming
 from torchstar.io.arrays import ARRAY_SUFFIXES
 from torchstar.io.atomic import PathLike, folder_files, scratch_folder
@@ -26,9 +26,7 @@ from torchstar.studies.arguments import (
     design_options,
     own_name,
     require_single,
-    scenario_of,
     unused_name,
-    with_keys,
 )
 from torchstar.studies.grid import (
     OBJECT,
