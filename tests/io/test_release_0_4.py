@@ -34,6 +34,13 @@ def test_a_result_on_drops_is_scored_on_the_same_drops():
     assert again.rate.item() == pytest.approx(5.8076, abs=3 * result.simulated_rate_error.item())
 
 
+def test_a_result_on_known_channels_is_scored_on_the_same_channels():
+    again = torchstar.evaluate(
+        DROPS, result := torchstar.load_result(FIXTURES / "result_0.4_known.npz")
+    )
+    assert again.drop_rates.tolist() == pytest.approx(result.drop_rates.tolist(), abs=1e-3)
+
+
 def test_a_result_with_constraints():
     result = torchstar.load_result(FIXTURES / "result_0.4_constraints.npz")
     assert result.value.item() == pytest.approx(5.1264, abs=1e-4)

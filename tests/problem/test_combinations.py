@@ -45,7 +45,7 @@ def user_rates_of(source, solution):
         channels = torch.from_numpy(channels_by_hand(ARRAYS, surface)[-3:])
     else:
         channels = torch.cat(
-            [each.scored(surface) for each in scoring_draws(fading_of(source), 4, 0)]
+            [each.scored(surface) for each in scoring_draws(fading_of(source, apart=True), 4, 0)]
         )
     slots = [(source.side >= 0, 1)]
     if settings["protocol"] == "ts":

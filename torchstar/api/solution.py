@@ -153,6 +153,8 @@ def _settings(problem: Problem, design: Design, origin: Any) -> Fields:
     }
     if source.snapshots is not None and (options.test_share or not options.instantaneous):
         settings["holdout"] = options.test_share
+    if options.instantaneous:  # `evaluate` must draw these very channels again.
+        settings["draws"] = "by link"
     if options.from_pilots:
         settings["patterns"] = design.patterns
     if _has_own_beams(problem, design):  # "automatic" says to leave it out of a repeated run.

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchstar.draws.effective import user_channels
 from torchstar.draws.fading import amplitude_of, fading_of
 from torchstar.draws.snapshots import draw_links
+from torchstar.draws.streams import Streams
 from torchstar.errors import InputError, require_integer
 from torchstar.io.arrays import ARRAY_SUFFIXES
 from torchstar.io.atomic import (
@@ -30,7 +31,6 @@ from torchstar.sources.links import LinkSet, snapshots_of
 from torchstar.sources.source import Source, conform, with_origin
 from torchstar.sources.units import watts
 from torchstar.tensors import (
-    device_generator,
     map_tensors,
     own_precision,
     resolve_device,
@@ -150,12 +150,12 @@ def draw_channels(
         samples = min(samples, loaded.snapshots)
         loaded = snapshots_of(loaded, slice(samples))
     with own_precision():
-        fading = replace(fading_of(loaded), amplitude=amplitude_of(loaded))
+        fading = replace(fading_of(loaded, apart=True), amplitude=amplitude_of(loaded))
         # Autograd keeps what each draw has passed through.
         each = fading.draw_bytes if surface.requires_grad else 32 * loaded.antennas * loaded.users
         size = samples * band * each * max(surface.shape[:-2].numel(), loaded.batch_shape.numel())
         require_memory(size, "samples: these channels", "draw fewer", loaded.device)
-        pieces = fading.pieces(samples * band, device_generator(loaded.device, seed, "module"))
+        pieces = fading.pieces(samples * band, Streams.of(loaded.device, seed, "module"))
         channels = torch.cat(
             [user_channels(draws.channels(surface), loaded.users) for draws in pieces], -3
         )

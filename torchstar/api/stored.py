@@ -128,6 +128,7 @@ def paired(stored: Stored, source: Source, options: Options) -> Options:
             f"seed: the surfaces belong to the draws of seed {settings['seed']}; use it"
         )
     samples = settings["samples"] if source.snapshots else count
+    options = replace(options, one_generator="draws" not in settings)
     return replace(options, instantaneous=True, samples=samples, seed=settings["seed"])
 
 

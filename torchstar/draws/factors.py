@@ -14,6 +14,7 @@ from scipy.special import roots_legendre
 from torch import Tensor
 
 from torchstar.draws.periodic import Periodic, periodic
+from torchstar.draws.streams import Random, normals
 from torchstar.limits import require_memory
 from torchstar.propagation.correlation import (
     Correlation,
@@ -25,7 +26,7 @@ from torchstar.propagation.correlation import (
 from torchstar.propagation.deferred import DeferredCorrelation
 from torchstar.propagation.scattering import DIRECTIONAL, ISOTROPIC, UNCORRELATED, phasor
 from torchstar.sources.statistics import Statistics, incident_eigenpairs
-from torchstar.tensors import is_shared, map_tensors, surely, white
+from torchstar.tensors import all_equal, is_shared, map_tensors, surely
 
 _TAIL = 4.3  # standard deviations; the Gaussian's mass beyond is 2e-5
 _COARSE_TAIL = 3.0  # 3e-3 beyond
@@ -63,10 +64,11 @@ class PlaneWaves:
         """Random numbers in one draw of all links."""
         return self.across.shape[-4:-1].numel()
 
-    def draw(self, count: int, rng: torch.Generator) -> Tensor:
+    def draw(self, count: int, rng: Random) -> Tensor:
         """[..., count, L, N]."""
         *lead, azimuths, columns = self.across.shape
-        by_elevation = white(rng, self.down.dtype, *lead, count, azimuths) @ self.across
+        weights = normals(rng, self.down.dtype, *lead, count, azimuths, draws=-2, users=-4)
+        by_elevation = weights @ self.across
         field = (self.down @ by_elevation.flatten(-2)).unflatten(-1, (count, columns))
         return field.movedim(-2, -4).flatten(-2)
 
@@ -100,9 +102,11 @@ class Roots:
     def inputs(self) -> int:
         return self.roots.shape[-3] * self.roots.shape[-1]
 
-    def draw(self, count: int, rng: torch.Generator) -> Tensor:
+    def draw(self, count: int, rng: Random) -> Tensor:
         *lead, _, rank = self.roots.shape
-        drawn = white(rng, self.roots.dtype, *lead, count, rank) @ self.roots.mT
+        drawn = (
+            normals(rng, self.roots.dtype, *lead, count, rank, draws=-2, users=-3) @ self.roots.mT
+        )
         return drawn.transpose(-3, -2)
 
     def project(self, vectors: Tensor) -> Tensor:
@@ -123,9 +127,9 @@ class Uncorrelated:
     def inputs(self) -> int:
         return self.ones.shape[-2] * self.elements
 
-    def draw(self, count: int, rng: torch.Generator) -> Tensor:
+    def draw(self, count: int, rng: Random) -> Tensor:
         *lead, links, _ = self.ones.shape
-        return white(rng, self.ones.dtype, *lead, count, links, self.elements)
+        return normals(rng, self.ones.dtype, *lead, count, links, self.elements, draws=-3, users=-2)
 
     def project(self, vectors: Tensor) -> Tensor:
         return vectors
@@ -153,10 +157,11 @@ class Rays:
     def inputs(self) -> int:
         return 2 * _RAYS * self.scattering.shape[-2]
 
-    def draw(self, count: int, rng: torch.Generator) -> Tensor:
+    def draw(self, count: int, rng: Random) -> Tensor:
         *lead, links, _ = self.scattering.shape
         _, azimuth, elevation, spread, dx, dy = self.scattering[..., None, :, None, :].unbind(-1)
-        gains, offsets = white(rng, spread.dtype.to_complex(), 2, *lead, count, links, _RAYS)
+        shape = 2, *lead, count, links, _RAYS
+        gains, offsets = normals(rng, spread.dtype.to_complex(), *shape, draws=-3, users=-2)
         azimuth = azimuth + 2**0.5 * spread * offsets.real
         elevation = elevation + 2**0.5 * spread * offsets.imag
 
@@ -304,15 +309,23 @@ def _grid_factor(
     return plane_waves(scattering, grid, coarse)
 
 
-def user_factors(correlation: Correlation, coarse: bool) -> tuple[Factor | Rays, ...]:
-    """Factors whose draws, side by side, have the users' correlations R_k."""
+def user_factors(
+    correlation: Correlation, coarse: bool, apart: bool = False
+) -> tuple[Factor | Rays, ...]:
+    """Factors whose draws, side by side, have the users' correlations R_k.
+
+    A shared factor has the nodes of the widest scattering. `apart`, each user keeps its own.
+    """
     if isinstance(correlation, DeferredCorrelation):
         return (drop_factor(correlation.scattering[..., 1:, :], correlation.grid, coarse),)
     if not isinstance(correlation, GridCorrelation):
         return (_roots(correlation.users),)
     users, grid = correlation.scattering[..., 1:, :], correlation.grid
     nodes = math.prod(count for count, _ in _nodes(users, grid, coarse))
-    size = users.shape[-2] if users.shape[-2] * nodes * grid[1] <= _SHARED_TABLE else 1
+    shared = users.shape[-2] * nodes * grid[1] <= _SHARED_TABLE
+    if apart and not (all_equal(users[..., 0]) and all_equal(users[..., 3])):  # kinds and spreads
+        shared = False
+    size = users.shape[-2] if shared else 1
     parts = zip(users.split(size, -2), correlation.users.split(size, -3), strict=True)
     return tuple(_grid_factor(*part, grid, coarse, drawn=True) for part in parts)
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,6 +20,7 @@ from torchstar.draws.factors import (
     table_bytes,
     user_factors,
 )
+from torchstar.draws.streams import Random, Streams, for_link, normals, plain, sampled
 from torchstar.propagation.correlation import GridCorrelation
 from torchstar.propagation.gain import side_mask
 from torchstar.propagation.line_of_sight import LineOfSight
@@ -29,7 +30,7 @@ from torchstar.sources.from_scenario import Scene, UserLinks
 from torchstar.sources.links import LinkSet, at_pairs
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
-from torchstar.tensors import CPU, cast, constant, entries, map_tensors, surely, white
+from torchstar.tensors import CPU, cast, constant, entries, map_tensors, surely
 
 _PHASES = 4096
 _SLIDING_ELEMENTS = 256  # From here on, the mean of a draw's phase errors hardly varies.
@@ -47,6 +48,10 @@ def _phase_table(concentration: float) -> Tensor:
     mass = np.exp(-2 * concentration * np.sin((edges[1:] + edges[:-1]) / 4) ** 2).cumsum()
     errors = np.interp((np.arange(_PHASES) + 0.5) / _PHASES, np.r_[0, mass / mass[-1]], edges)
     return torch.from_numpy(np.exp(1j * errors))
+
+
+def _phase_picks(rng: torch.Generator, shape: Sequence[int]) -> Tensor:
+    return torch.randint(_PHASES, shape, generator=rng, device=rng.device)
 
 
 def phase_errors(source: Source) -> Tensor | None:
@@ -73,18 +78,18 @@ class Fading(ABC):
         """Working memory for one draw of one scenario, its precoder included."""
 
     @abstractmethod
-    def draw(self, count: int, rng: torch.Generator) -> Draws:
+    def draw(self, count: int, rng: Random) -> Draws:
         """`count` draws, made on the generator's device; fewer if there are no more snapshots."""
 
     @abstractmethod
-    def pieces(self, count: int, rng: torch.Generator, surfaces: int = 1) -> Iterator[Draws]:
+    def pieces(self, count: int, rng: Random, surfaces: int = 1) -> Iterator[Draws]:
         """`draw`, in pieces that leave room to try so many surfaces at once."""
 
     def paired(self) -> "Fading":
         """The same fading, with draws that may depend on each other where that is cheaper."""
         return self
 
-    def with_first_hop(self, draws: Draws, rng: torch.Generator) -> Draws:
+    def with_first_hop(self, draws: Draws, rng: Random) -> Draws:
         """One scenario's `draws` with the whole G, for a design that may know it."""
         return draws
 
@@ -97,7 +102,7 @@ class Fading(ABC):
         """The scenarios `index` of a batch. One scenario stands for all its entries."""
         return self if self.amplitude.dim() == 1 else map_tensors(lambda t: entries(t, index), self)
 
-    def _disturbed(self, user_links: Tensor, rng: torch.Generator, sliding: bool = False) -> Tensor:
+    def _disturbed(self, user_links: Tensor, rng: Random, sliding: bool = False) -> Tensor:
         """`user_links` [..., S, K, N] under phase noise, which the users of a side share.
 
         If `sliding`, a draw has the last one's errors, moved on by one element.
@@ -106,18 +111,21 @@ class Fading(ABC):
             return user_links
         *batch, count, _, elements = user_links.shape
         shape = (1, 2, elements + count - 1) if sliding else (count, 2, elements)
-        picks = torch.randint(_PHASES, (*batch, math.prod(shape)), generator=rng, device=rng.device)
-        errors = self.errors.expand(*batch, -1).gather(-1, picks).view(*batch, *shape)
+        picks = sampled(for_link(rng, "phase noise"), _phase_picks, (*batch, *shape), -3, -2)
+        errors = self.errors.expand(*batch, -1).gather(-1, picks.flatten(-3)).view_as(picks)
         errors = self.mask.unsqueeze(-3) @ errors
         if sliding:
             errors = errors.squeeze(-3).unfold(-1, elements, 1).transpose(-3, -2)
         return user_links * errors
 
 
-def direct_links(los: LineOfSight, count: int, rng: torch.Generator) -> Tensor:
+def direct_links(los: LineOfSight, count: int, rng: Random) -> Tensor:
     """d_k [..., S, M, K] at unit noise."""
-    *lead, _, inputs = los.direct_factor.shape
-    spread = los.direct_factor @ white(rng, los.direct_factor.dtype, *lead, inputs, count)
+    *lead, antennas, paths = los.direct_factor.shape
+    # `paths` is the most that any user has, so one user's numbers must not depend on it.
+    shape = *lead, max(antennas, paths) if isinstance(rng, Streams) else paths, count
+    weights = normals(for_link(rng, "direct"), los.direct_factor.dtype, *shape, draws=-1, users=-3)
+    spread = los.direct_factor @ weights[..., :paths, :]
     return (los.direct_mean.unsqueeze(-1) + spread).transpose(-1, -3)
 
 
@@ -146,10 +154,14 @@ class RandomFading(Fading):
             fields += load_bytes(antennas, self.elements) + 16 * paths * self.incidence.inputs
         return fields + 32 * inputs + precoder_bytes(self.bs_factor.shape[-2], users)
 
-    def user_links(self, count: int, rng: torch.Generator) -> tuple[Tensor, Tensor | None]:
+    def user_links(self, count: int, rng: Random) -> tuple[Tensor, Tensor | None]:
         """q_k [..., S, K, N] of unit power, and d_k [..., S, M, K] at unit noise."""
         spared = count // 2 * self.mirrored
-        drawn = [each.draw(count - spared, rng) for each in self.users]
+        # Several factors have one user each.
+        drawn = [
+            each.draw(count - spared, for_link(rng, "user", user))
+            for user, each in enumerate(self.users)
+        ]
         user_links, los = drawn[0] if len(drawn) == 1 else torch.cat(drawn, -2), self.los
         if spared:  # On a grid, a draw's conjugate mirror image is as likely as the draw.
             user_links = torch.cat(
@@ -161,7 +173,7 @@ class RandomFading(Fading):
         direct = direct_links(los, count, rng)
         return torch.addcmul(los.user_mean.unsqueeze(-3), scale, user_links), direct
 
-    def draw(self, count: int, rng: torch.Generator) -> Draws:
+    def draw(self, count: int, rng: Random) -> Draws:
         user_links, direct = self.user_links(count, rng)
         sliding = self.mirrored and self.elements >= _SLIDING_ELEMENTS
         if self.amplification is not None:  # The surface's output depends on the whole G.
@@ -174,18 +186,18 @@ class RandomFading(Fading):
         if self.los is not None:
             factor = factor * self.los.bs_scatter[..., None, None]
             mean = self.los.bs_mean.unsqueeze(-3)
-        mixing = factor @ white(rng, user_links.dtype, *batch, paths, count * users)
+        shape = *batch, paths, count, users
+        weights = normals(for_link(rng, "mixing"), user_links.dtype, *shape, draws=-2, users=-1)
+        mixing = factor @ weights.flatten(-2)
         scatter = Scatter(mixing.unflatten(-1, (count, users)).movedim(-2, -3), self.incidence)
         user_links = self._disturbed(user_links, rng, sliding)
         return Draws(user_links, self.mask, self.amplitude, mean, scatter, direct)
 
-    def parts(
-        self, count: int, size: int, rng: torch.Generator
-    ) -> Iterator[tuple["RandomFading", int]]:
+    def parts(self, count: int, size: int, rng: Random) -> Iterator[tuple["RandomFading", int]]:
         """`count` draws in pieces of `size`: what each piece is drawn from, and its count."""
         return ((self, min(size, count - first)) for first in range(0, count, size))
 
-    def pieces(self, count: int, rng: torch.Generator, surfaces: int = 1) -> Iterator[Draws]:
+    def pieces(self, count: int, rng: Random, surfaces: int = 1) -> Iterator[Draws]:
         for fading, size in self.parts(count, max(1, self.piece_size // surfaces), rng):
             yield fading.draw(size, rng)
 
@@ -206,13 +218,13 @@ class RandomFading(Fading):
             ),
         )
 
-    def first_hops(self, count: int, rng: torch.Generator) -> Tensor:
+    def first_hops(self, count: int, rng: Random) -> Tensor:
         """The whole G [..., S, M, N], of unit power."""
         paths, hops, spared = self.bs_factor.shape[-1], [], count // 2 * self.mirrored
         count -= spared
         step = max(1, _PIECE_BYTES // (32 * paths * (self.incidence.inputs + self.elements)))
         for first in range(0, count, step):
-            rows = self.incidence.draw(min(step, count - first) * paths, rng)
+            rows = self.incidence.draw(min(step, count - first) * paths, for_link(rng, "first hop"))
             hops.append(self.bs_factor.unsqueeze(-3) @ rows.squeeze(-2).unflatten(-2, (-1, paths)))
         hop, los = torch.cat(hops, -3), self.los
         if spared:  # The scattered part is as likely with the other sign.
@@ -221,7 +233,7 @@ class RandomFading(Fading):
             return hop
         return hop.mul_(los.bs_scatter[..., None, None, None]).add_(los.bs_mean.unsqueeze(-3))
 
-    def with_first_hop(self, draws: Draws, rng: torch.Generator) -> Draws:
+    def with_first_hop(self, draws: Draws, rng: Random) -> Draws:
         if draws.scatter is None:
             return draws
         return replace(draws, first_hop=self.first_hops(draws.count, rng), scatter=None)
@@ -249,20 +261,18 @@ class DropFading(RandomFading):
     def draw_bytes(self) -> int:
         return super().draw_bytes + self.factor_bytes
 
-    def _key(self, rng: torch.Generator) -> int:
+    def _key(self, rng: Random) -> int:
         if self.key is not None:
             return self.key
-        return int(torch.randint(2**62, (), generator=rng, device=rng.device))
+        return int(torch.randint(2**62, (), generator=plain(rng), device=rng.device))
 
-    def parts(
-        self, count: int, size: int, rng: torch.Generator
-    ) -> Iterator[tuple[RandomFading, int]]:
+    def parts(self, count: int, size: int, rng: Random) -> Iterator[tuple[RandomFading, int]]:
         # With one key for all pieces, the drops do not depend on the pieces' size, and so on N.
         key = self._key(rng)
         for first in range(0, count, size):
             yield replace(self, key=key, first=self.first + first), min(size, count - first)
 
-    def user_links(self, count: int, rng: torch.Generator) -> tuple[Tensor, Tensor | None]:
+    def user_links(self, count: int, rng: Random) -> tuple[Tensor, Tensor | None]:
         links = self.scene.links(self.population.drops(self._key(rng), self.first, count))
         batch = self.with_users(links, self.scene.grid, self.coarse)
         user_links, direct = batch.user_links(1, rng)
@@ -318,16 +328,16 @@ class Snapshots(Fading):
         hop = at_pairs(self.first_hop, *pairs)
         return Draws(user_links, self.mask, self.amplitude, hop, None, direct, self.amplification)
 
-    def _at_random(self, count: int, rng: torch.Generator, size: int) -> Iterator[Draws]:
+    def _at_random(self, count: int, rng: Random, size: int) -> Iterator[Draws]:
         total = math.prod(self.extent)
         if total <= max(_SHUFFLED, 16 * count):
-            picks = torch.randperm(total, generator=rng, device=rng.device)[:count]
+            picks = torch.randperm(total, generator=plain(rng), device=rng.device)[:count]
         else:  # Repeats are rare, and do not matter.
-            picks = torch.randint(total, (count,), generator=rng, device=rng.device)
+            picks = torch.randint(total, (count,), generator=plain(rng), device=rng.device)
         for draws in map(self._picked, picks.split(size)):
             yield replace(draws, user_links=self._disturbed(draws.user_links, rng))
 
-    def _in_order(self, count: int, rng: torch.Generator, size: int) -> Iterator[Draws]:
+    def _in_order(self, count: int, rng: Random, size: int) -> Iterator[Draws]:
         snapshots, band = self.extent
         looks, step = snapshots * (count // (snapshots * band) if self.noisy else 1), size // band
         for first in range(0, looks, max(1, step)):
@@ -345,14 +355,14 @@ class Snapshots(Fading):
                     else replace(draws, user_links=draws.user_links * errors[index // band])
                 )
 
-    def _split(self, count: int, rng: torch.Generator, size: int) -> Iterator[Draws]:
+    def _split(self, count: int, rng: Random, size: int) -> Iterator[Draws]:
         order = self._at_random if count < math.prod(self.extent) else self._in_order
         return order(count, rng, size)
 
-    def draw(self, count: int, rng: torch.Generator) -> Draws:
+    def draw(self, count: int, rng: Random) -> Draws:
         return next(self._split(count, rng, count))
 
-    def pieces(self, count: int, rng: torch.Generator, surfaces: int = 1) -> Iterator[Draws]:
+    def pieces(self, count: int, rng: Random, surfaces: int = 1) -> Iterator[Draws]:
         return self._split(count, rng, max(1, self.piece_size // surfaces))
 
 
@@ -381,15 +391,18 @@ def _drop_fading(source: RandomUsers, coarse: bool) -> DropFading:
     )
 
 
-def fading_of(source: Source, coarse: bool = False) -> Fading:
-    """The fading of a source. `coarse` draws are cheaper, and only for gradients."""
+def fading_of(source: Source, coarse: bool = False, apart: bool = False) -> Fading:
+    """The fading of a source. `coarse` draws are cheaper, and only for gradients.
+
+    `apart` is for `Streams`: no user's link then depends on another user's scattering.
+    """
     if isinstance(source, RandomUsers):
         return _drop_fading(source, coarse)
     mask = side_mask(source.side).to(source.dtype.to_complex())
     shared = mask, amplitude_of(source).detach(), phase_errors(source)
     amplification = Amplification.of(source)
     if isinstance(source, Statistics):
-        users = user_factors(source.correlation, coarse)
+        users = user_factors(source.correlation, coarse, apart)
         incidence = first_hop_factor(source, coarse)
         return RandomFading(
             *shared,

@@ -10,7 +10,8 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from torchstar.tensors import power_of, surely, white
+from torchstar.draws.streams import Random, normals
+from torchstar.tensors import power_of, surely
 
 _ERROR = 0.03  # at most, of the correlation matrix in Frobenius's norm
 _TIGHT_MARGIN = 16  # elements, which is tried first
@@ -28,9 +29,10 @@ class Periodic:
     def inputs(self) -> int:
         return self.amplitudes.shape[-3:].numel()
 
-    def draw(self, count: int, rng: torch.Generator) -> Tensor:
+    def draw(self, count: int, rng: Random) -> Tensor:
         shape = self.amplitudes.shape
-        return self._field(white(rng, self.amplitudes.dtype, *shape[:-3], count, *shape[-3:]))
+        sizes = *shape[:-3], count, *shape[-3:]
+        return self._field(normals(rng, self.amplitudes.dtype, *sizes, draws=-4, users=-3))
 
     def project(self, vectors: Tensor) -> Tensor:
         field = vectors.unflatten(-1, (self.rows, self.columns))

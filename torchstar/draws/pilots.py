@@ -15,8 +15,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchstar.draws.streams import Random, for_link, normals
 from torchstar.sources.source import Source
-from torchstar.tensors import power_of, white
+from torchstar.tensors import power_of
 
 
 @dataclass(frozen=True)
@@ -81,11 +82,15 @@ class PilotNoise:
     at_station: Tensor  # ν, [S, M, K]
 
     @classmethod
-    def like(cls, channels: Tensor, rng: torch.Generator) -> Self:
+    def like(cls, channels: Tensor, rng: Random) -> Self:
         """Draws it for channels [..., S, M, K]. All surfaces get the same noise."""
         count, antennas, users = channels.shape[-3:]
+        rows = {"thermal": antennas, "at user": users, "at station": antennas}
         return cls(
-            *(white(rng, channels.dtype, count, n, users) for n in (antennas, users, antennas))
+            *(
+                normals(for_link(rng, name), channels.dtype, count, n, users, draws=-3, users=-1)
+                for name, n in rows.items()
+            )
         )
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstar.draws.draws import Draws
 from torchstar.draws.pilots import PilotNoise, Sounding
+from torchstar.draws.streams import Random, for_link
 from torchstar.errors import InputError
 from torchstar.tensors import power_of
 
@@ -25,7 +26,7 @@ def per_element(draws: Draws) -> Tensor:
 class PilotReceiver:
     """For a batch [B] of `channels` with their whole G. It counts the patterns that it is shown."""
 
-    def __init__(self, channels: Draws, sounding: Sounding, rng: torch.Generator) -> None:
+    def __init__(self, channels: Draws, sounding: Sounding, rng: Random) -> None:
         _CHANNELS[self] = channels
         self.count, self._patterns = len(channels.user_links), 0
         self._sounding, self._rng = sounding, rng
@@ -57,6 +58,8 @@ class PilotReceiver:
         channels = torch.stack([one.movedim(-1, 1) for one in each], -1)
         if draws.direct is not None:
             channels = channels + draws.direct.unsqueeze(1)
+        # Each call has its own numbers, so a channel's do not depend on the size of its group.
+        rng = for_link(self._rng, f"from pattern {self._patterns}")
         self._patterns += patterns.shape[-3]
         flat = channels.flatten(0, 2)
-        return self._sounding.received(flat, PilotNoise.like(flat, self._rng)).view_as(channels)
+        return self._sounding.received(flat, PilotNoise.like(flat, rng)).view_as(channels)

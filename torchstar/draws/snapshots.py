@@ -5,6 +5,7 @@ import math
 import torch
 
 from torchstar.draws.fading import RandomFading, fading_of
+from torchstar.draws.streams import Streams
 from torchstar.errors import InputError
 from torchstar.limits import require_memory
 from torchstar.sources.drops import RandomUsers
@@ -12,7 +13,6 @@ from torchstar.sources.links import LinkSet, snapshots_of
 from torchstar.sources.source import Source, common_fields
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.units import watts
-from torchstar.tensors import device_generator
 
 
 def draw_links(source: Source, samples: int, seed: int, carrier_ghz: float | None) -> LinkSet:
@@ -28,7 +28,7 @@ def draw_links(source: Source, samples: int, seed: int, carrier_ghz: float | Non
     values = source.elements * (source.antennas + source.users) + source.antennas * source.users
     size = 48 * samples * values
     require_memory(size, "samples: these snapshots", "draw fewer", source.device)
-    fading, rng = fading_of(source), device_generator(source.device, seed, "links")
+    fading, rng = fading_of(source, apart=True), Streams.of(source.device, seed, "links")
     assert isinstance(fading, RandomFading)
     parts = fading.parts(samples, fading.piece_size, rng)
     pieces = [part.user_links(count, rng) for part, count in parts]

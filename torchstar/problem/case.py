@@ -10,6 +10,7 @@ import torch
 from torchstar.draws.draws import Draws
 from torchstar.draws.fading import DropFading, Snapshots, fading_of
 from torchstar.draws.receiver import PilotReceiver
+from torchstar.draws.streams import Random, Streams
 from torchstar.limits import CHUNK_BYTES
 from torchstar.problem.channels import scoring_count, scoring_draws
 from torchstar.problem.options import is_own
@@ -101,11 +102,11 @@ class Case:
             yield from self._drops() if isinstance(self.test, RandomUsers) else [self]
             return
         first, total, sounding = 0, self.count, problem.sounding
+        rng = Streams.of(self.test.device, problem.options.seed, "pilots", 2)
         for truth in self._channels():
             options = problem.options.part(first, len(truth.user_links), total)
             group = replace(problem, options=options, first=first, known=truth)
             if sounding is not None:
-                rng = device_generator(self.test.device, options.seed, "pilots", 2, first)
                 group = replace(group, known=None, receiver=PilotReceiver(truth, sounding, rng))
             yield replace(self, problem=group, truth=truth)
             first += len(truth.user_links)
@@ -131,7 +132,7 @@ class Case:
     def _channels(self) -> Iterator[Draws]:
         """A link set's snapshots, or a scenario's test draws with their whole G, as batches."""
         source, options, size = self.test, self.problem.options, self.problem.group_size
-        fading = fading_of(source)
+        fading = fading_of(source, apart=not options.one_generator)
         # Known snapshots are taken to hold their phase noise. Under pilots it is drawn.
         if isinstance(fading, Snapshots) and not (options.from_pilots and source.subcarriers == 1):
             index = torch.arange(self.count, device=source.device) % fading.extent[0]
@@ -141,6 +142,12 @@ class Case:
             fading = replace(fading, noisy=True)
         if isinstance(fading, DropFading):  # These are the drops of every other method too.
             fading = replace(fading, key=drop_key(options.seed))
-        rng = device_generator(source.device, options.seed, "links")
-        for piece in scoring_draws(fading, self.count, options.seed):
+        rng: Random = Streams.of(source.device, options.seed, "links", 1)  # not those of `draw`
+        pieces = scoring_draws(fading, self.count, options.seed)
+        if options.one_generator:
+            rng = device_generator(source.device, options.seed, "links")
+            pieces = fading.pieces(
+                self.count, device_generator(source.device, options.seed, "test")
+            )
+        for piece in pieces:
             yield from (each.apart() for each in fading.with_first_hop(piece, rng).split(size))

@@ -9,13 +9,14 @@ from torch import Tensor
 from torchstar.draws.draws import Draws
 from torchstar.draws.fading import Fading, Snapshots, fading_of
 from torchstar.draws.pilots import Moments
+from torchstar.draws.streams import Streams, normals
 from torchstar.problem.design import Design
 from torchstar.problem.problem import Problem
 from torchstar.problem.slots import Slots
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 from torchstar.surfaces.charts import Sphere
-from torchstar.tensors import cast, device_generator, map_tensors, white
+from torchstar.tensors import cast, map_tensors
 
 MOMENT_DRAWS = 1024
 _LEAST_LOOKS = 16  # at a lone snapshot, however wide its band, for a standard error
@@ -33,7 +34,7 @@ def scoring_count(source: Source, samples: int, varied: bool = False) -> int:
 
 def scoring_draws(fading: Fading, samples: int, seed: int) -> Iterator[Draws]:
     """The draws that rates are reported on. No design ever sees them."""
-    return fading.pieces(samples, device_generator(fading.mask.device, seed, "test"))
+    return fading.pieces(samples, Streams.of(fading.mask.device, seed, "test"))
 
 
 def at_random(problem: Problem, uniform: Tensor) -> Tensor:
@@ -49,7 +50,7 @@ def for_slots(problem: Problem, draws: Draws) -> Draws:
 
 
 def _fading(source: Source, design: Design | None) -> Fading:
-    fading = fading_of(source)
+    fading = fading_of(source, apart=True)
     if isinstance(fading, Snapshots) and (design is None or design.redrawn):
         return replace(fading, noisy=True)  # Each look at a snapshot has another surface.
     return fading
@@ -60,12 +61,12 @@ def _through_random(
 ) -> Iterator[Tensor]:
     """Channels [1, S, M, K], with a new random surface for every `band` draws."""
     source, done, last = problem.training, 0, None
-    rng = device_generator(source.device, problem.options.seed, "scrambling", stream)
+    rng = Streams.of(source.device, problem.options.seed, "scrambling", stream)
     for draws in pieces:
         begun, done = done % band, done + draws.count
         count = (begun + draws.count - 1) // band + 1
-        uniform = Sphere().project(white(rng, draws.user_links.dtype, count, 2, source.elements))
-        random = at_random(problem, uniform)
+        values = normals(rng, draws.user_links.dtype, count, 2, source.elements, draws=-3, users=-2)
+        random = at_random(problem, Sphere().project(values))
         if begun and last is not None:
             random[0] = last
         last, index = random[-1], (begun + torch.arange(draws.count, device=source.device)) // band
@@ -96,7 +97,7 @@ def training_channels(problem: Problem, design: Design | None, count: int) -> li
         surfaces = design.surfaces if design else replace(problem).random()
         return [for_slots(problem, problem.known).channels(surfaces)]
     source = problem.training
-    rng = device_generator(source.device, problem.options.seed, "training")
+    rng = Streams.of(source.device, problem.options.seed, "training")
     fading = _fading(source, design)
     if design is None or design.redrawn:
         return list(_through_random(problem, fading.pieces(count, rng), 1, 1))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.pilots import Estimator, Moments, PilotNoise
+from torchstar.draws.streams import Random, Streams
 from torchstar.errors import InputError
 from torchstar.objectives.batched_utility import BatchedUtility, Parameters
 from torchstar.objectives.mmse import Mmse, balanced, directions, parameters_of, powers_of
@@ -20,7 +21,7 @@ from torchstar.problem.mean_value import mean_value
 from torchstar.problem.metric import Estimates, Measure, Outcome
 from torchstar.problem.problem import Problem
 from torchstar.problem.rates import Rate
-from torchstar.tensors import device_generator, map_tensors, power_of
+from torchstar.tensors import map_tensors, power_of
 
 POWERS = ("powers", "dual_powers")
 FIT_DRAWS, _FIT_STEPS = 256, 25  # Few draws will do, since the rate is flat around its maximum.
@@ -36,7 +37,7 @@ def _maximised(
     point: Tensor,
     channels: Tensor,
     estimator: Estimator | None,
-    rng: torch.Generator,
+    rng: Random,
 ) -> Tensor:
     """The parameters [P] that are best on these `channels` [S, M, K]."""
     pilot_data = None
@@ -86,7 +87,7 @@ def fitted_powers(
     if sounding is not None:  # The balance is for the very estimator that will be used.
         moments = moments_of(problem, design) if draws >= MOMENT_DRAWS else Moments.of(pieces)
         estimator = Estimator.of(moments, sounding)
-    rng = device_generator(source.device, problem.options.seed, "pilots", 1)
+    rng = Streams.of(source.device, problem.options.seed, "pilots", 1)
     if start is None:
         channels = torch.cat(pieces)
         channels = channels[:: max(1, len(channels) // FIT_DRAWS)]

@@ -56,6 +56,7 @@ _INTERNAL = (
     "ideal_pilots",
     "test_share",
     "icsi_optimizer",
+    "one_generator",
 )
 
 
@@ -139,6 +140,7 @@ class Options:
     ideal_pilots: bool = False  # whether pilots are free of the hardware's distortion
     test_share: float | None = None  # of a link set's snapshots, which are held out
     icsi_optimizer: str = "lbfgs"
+    one_generator: bool = False  # whether known channels are drawn as release 0.4 drew them
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.pilots import Estimator, PilotNoise
+from torchstar.draws.streams import Random, Streams, for_link
 from torchstar.limits import require_memory
 from torchstar.precoders.sinr import rate_of, sinr_of
 from torchstar.problem.case import Case
@@ -30,7 +31,7 @@ from torchstar.progress import Monitor
 from torchstar.sources.drops import RandomUsers
 from torchstar.sources.source import Source
 from torchstar.surfaces.uniform import random_starts
-from torchstar.tensors import device_generator, map_tensors, power_of
+from torchstar.tensors import map_tensors, power_of
 
 SHARING_DRAWS = 2048  # that choose the share of time; its error costs rate in first order
 _PREDICTED_SURFACES = 32  # random ones, whose mean prediction stands for a random surface's
@@ -63,13 +64,18 @@ def estimator_of(problem: Problem, design: Design) -> Estimator | None:
     return Estimator(*(torch.cat(each)[order] for each in columns))
 
 
+def _pilot_noise(problem: Problem, stream: int) -> Streams:
+    device, seed = problem.training.device, problem.options.seed
+    return Streams.of(device, seed, "pilots", stream, problem.first)
+
+
 def measured(
     problem: Problem,
     design: Design,
     pieces: Iterable[Tensor],
     estimator: Estimator | None,
     subcarriers: int = 1,
-    stream: int = _TRAINING,
+    rng: Random | None = None,
 ) -> Outcome:
     """What channels [E, S, M, K] deliver, for one scenario or for E known channels.
 
@@ -77,8 +83,7 @@ def measured(
     """
     slots, metric, sounding = Slots.of(problem), problem.metric, problem.sounding
     measures = list(map(metric.measure, slots.problems, slots.designs(design)))
-    key = (stream, problem.first) if problem.first else (stream,)
-    rng = device_generator(problem.training.device, problem.options.seed, "pilots", *key)
+    rng = rng or _pilot_noise(problem, _TRAINING)
 
     def in_slot(index: int, channels: Tensor) -> Outcome:
         users = slots.users[index]
@@ -86,7 +91,7 @@ def measured(
         if estimator is None or sounding is None:
             return measures[index](channels, None)
         own, flat = map_tensors(lambda each: each[users], estimator), channels.flatten(0, 1)
-        noise = PilotNoise.like(flat, rng)
+        noise = PilotNoise.like(flat, for_link(rng, f"slot {index}"))
         known = own.estimate(flat, sounding, noise).view_as(channels)
         powers = [power_of(each).sum(-2) for each in (known - channels, channels)]
         outcome = measures[index](channels, Estimates(known, own, noise))
@@ -222,7 +227,8 @@ def _simulated(case: Case, design: Design, monitor: Monitor) -> Fields:
     channels, count = scoring_channels(problem, test, design)
     require_memory(64 * count * test.users, "samples: their rates", "use fewer", test.device)
     reported = _reported(channels, count, monitor)
-    outcome = measured(problem, design, reported, estimator, test.subcarriers, _TEST)
+    noise = _pilot_noise(problem, _TEST)
+    outcome = measured(problem, design, reported, estimator, test.subcarriers, noise)
     return _summary(case, design, outcome)
 
 
@@ -243,7 +249,7 @@ def _one_scenario(case: Case, design: Design) -> tuple[Design, Fields]:
 
 def _each_channel(case: Case, design: Design) -> tuple[Design, Fields]:
     """The instances are the draws of the result."""
-    designs, outcomes = [], []
+    designs, outcomes, noise = [], [], _pilot_noise(case.problem, _TEST)
     for group in case.groups():
         part = design.part(group.problem.first, group.problem.count)
         problem = at_power(group.problem, part)
@@ -254,7 +260,7 @@ def _each_channel(case: Case, design: Design) -> tuple[Design, Fields]:
             [for_slots(problem, truth).channels(part.surfaces)],
             estimator_of(problem, part),
         )
-        outcome = measured(problem, part, pieces, estimator, case.test.subcarriers, _TEST)
+        outcome = measured(problem, part, pieces, estimator, case.test.subcarriers, noise)
         if outcome.powers is not None and part.power is not None:
             budgets = part.power.where(part.power.isfinite(), case.test.power)
             outcome = replace(
