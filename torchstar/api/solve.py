@@ -1,18 +1,17 @@
 """`solve`: a method, and then the scorer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchstar.api.entrance import case_of
+from torchstar.api.entrance import case_of, warn_of_unused
 from torchstar.api.networks import require_checkpoint_taken
 from torchstar.api.outputs import log_solution, require_plottable, save_plot
 from torchstar.api.solution import solved
 from torchstar.api.sources import prepared
-from torchstar.errors import warn
 from torchstar.io.atomic import PathLike, require_inputs_kept, require_writable, writable_folder
 from torchstar.io.results import RESULT_SUFFIXES, save_result
 from torchstar.objectives.utility import UtilityFunction
@@ -50,6 +49,7 @@ def solve(
     samples: int = 0,
     drops: int | None = None,
     outage: float | None = None,
+    overrides: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: str | torch.device | None = None,
     out: PathLike | None = None,
@@ -103,6 +103,7 @@ def solve(
         drops: how many drops of random users to average over; by default 100. Each gets its own
             surface, and is scored on `samples` draws. Under `instantaneous` each draw is a drop.
         outage: also give each user's share of the draws below this rate, in bit/s/Hz.
+        overrides: values of the source's keys, as in `load`.
         out: a .npz or .mat file for the result, or a .csv file with a row for each element.
         plot: a .png, .pdf or .svg file for a figure of the scene, the surface and the users' rates.
         logdir: a folder for TensorBoard's events.
@@ -113,17 +114,16 @@ def solve(
         InputError: for any input that cannot be used.
     """
     options = Options.among(locals())
-    if (used := options.under_method().protocol) != protocol != "es" and not options.direct_only:
-        warn(f"the method {method} sets the protocol to {used} itself, so {protocol} is not used")
     if out is not None:
         require_writable(out, RESULT_SUFFIXES)
     require_inputs_kept([out, plot], [source, options.states_name, *vars(options).values()])
     if logdir is not None:
         writable_folder(logdir)
-    with prepared(source, device) as loaded:
+    with prepared(source, device, overrides) as loaded:
         require_plottable(loaded, plot)
         require_checkpoint_taken(options)
         case = case_of(loaded, options, Monitor(callback))
+        warn_of_unused(options, case.problem.options)
         design, solution = solved(case, loaded.origin)
         if out is not None:
             save_result(solution, out)
