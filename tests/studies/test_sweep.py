@@ -199,7 +199,7 @@ def test_a_job_carries_and_hashes_a_folder_and_any_options_code(tmp_path, monkey
         return jobs.Job(".yaml", b"", {}, options, "cpu", 1, files)
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(jobs, "check_states", lambda _: None)
+    monkeypatch.setattr(jobs, "check_states", lambda *_: None)
     Path("cell").mkdir()
     hashes = []
     for name in ("own.py", "cell/on.s2p", "cell/off.S2P", "cell/on.s2p", "own.py", "cell/out.csv"):

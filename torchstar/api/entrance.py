@@ -43,6 +43,8 @@ def _metric(source: Source, options: Options) -> Metric:
 
 def case_of(source: Source, options: Options, monitor: Monitor) -> Case:
     """Refuses parts that do not work with each other, or with this source."""
+    if options.ports is not None and options.states is None:
+        raise InputError("ports: they belong to a table of states; give states, or leave them out")
     options = with_network(source, options)
     options = options.on(
         source.kind,
@@ -52,7 +54,9 @@ def case_of(source: Source, options: Options, monitor: Monitor) -> Case:
         source.amplifier is not None,
     )
     if options.states is not None:
-        options = replace(options, states=load_states(options.states, source))
+        options = replace(options, states=load_states(options.states, source, options.ports))
+    else:  # A method may have dropped the table.
+        options = replace(options, ports=None)
     if options.instantaneous and source.batch_shape:
         raise InputError("instantaneous: it draws for one scenario; pick one from the batch")
     check_networks(source, options)

@@ -1,6 +1,6 @@
 """`solve`: a method, and then the scorer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -42,6 +42,7 @@ def solve(
     tolerance: float | None = None,
     phase_bits: int | None = None,
     states: PathLike | Tensor | ArrayLike | StateTable | None = None,
+    ports: str | int | Sequence[str | int] | None = None,
     coupled: bool = False,
     certify: bool = False,
     compiled: bool = False,
@@ -89,6 +90,8 @@ def solve(
         phase_bits: restrict phases to multiples of 2π/2^bits.
         states: a table of which every element takes one row: a CSV, .npz or .mat file, or complex
             [states, 2], transmission first.
+        ports: where `states` holds S-parameters, the port that the wave arrives at and the one
+            behind the element, by number or name: `(1, 3)` or `"1,3"`. One alone only reflects.
         coupled: keep each element's two phases a quarter turn apart.
         certify: also bound the best possible SINR from above.
         compiled: run `lbfgs` as machine code, which is several times faster on small surfaces.

@@ -81,6 +81,13 @@ States = Annotated[
         metavar="FILE",
     ),
 ]
+Ports = Annotated[
+    str | None,
+    Option(
+        help="The element's ports in --states, by number or name. The wave arrives at FRONT.",
+        metavar="FRONT[,BACK]",
+    ),
+]
 Coupled = Annotated[bool, Option("--coupled", help="Keep each element's phases 90° apart.")]
 Checkpoint = Annotated[
     Path | None, Option(help="A network's weights: a file, or shipped, street or three_users.")

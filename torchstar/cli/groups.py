@@ -12,7 +12,7 @@ _GROUPS = {
     _COMMON: "--surface --vary --methods --method --set --out --plot --json --logdir --seed",
     "What to design for": "--utility --protocol --precoder --instantaneous --target-rate",
     "Draws and scoring": "--samples --drops --holdout --outage",
-    "Real elements": "--phase-bits --coupled --states",
+    "Real elements": "--phase-bits --coupled --states --ports",
     "Pilot overhead": "--coherence --pilot-dbm --perfect-csi",
     "Search": "--objective --starts --max-iterations --tolerance --start --checkpoint",
     "Hardware": "--device --threads --ray",

@@ -60,6 +60,7 @@ def compare(
     phase_bits: common.PhaseBits = None,
     coupled: common.Coupled = False,
     states: common.States = None,
+    ports: common.Ports = None,
     instantaneous: common.Instantaneous = False,
     holdout: common.Holdout = None,
     plot: common.Plot = None,

@@ -34,6 +34,7 @@ def solve(
     tolerance: common.Tolerance = None,
     phase_bits: common.PhaseBits = None,
     states: common.States = None,
+    ports: common.Ports = None,
     coupled: common.Coupled = False,
     certify: Annotated[
         bool, Option("--certify", help="Bound the gaussian prediction from above.")

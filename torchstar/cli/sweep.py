@@ -50,6 +50,7 @@ def sweep(
     phase_bits: common.PhaseBits = None,
     coupled: common.Coupled = False,
     states: common.States = None,
+    ports: common.Ports = None,
     instantaneous: common.Instantaneous = False,
     holdout: common.Holdout = None,
     samples: Annotated[

@@ -221,7 +221,7 @@ def _read(given: Any, carriers: Carriers, most: float) -> StateTable:
         return reader(path, carriers, most)
 
 
-def load_states(given: Any, source: Source | None = None) -> StateTable:
+def load_states(given: Any, source: Source | None = None, ports: str | None = None) -> StateTable:
     """The checked table of states, at the carrier of `source` if it states frequencies.
 
     `given` is a CSV, .npz or .mat file, a folder of Touchstone files, or complex [states, 2].
@@ -236,6 +236,6 @@ def load_states(given: Any, source: Source | None = None) -> StateTable:
     return table
 
 
-def check_states(given: Any) -> None:
+def check_states(given: Any, ports: str | None = None) -> None:
     """Refuse a table that is wrong at any carrier and gain, before a source is at hand."""
     _read(given, None, math.inf)

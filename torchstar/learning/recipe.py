@@ -85,6 +85,7 @@ class SiteRecipe(Schedule):
     protocol: Name = "es"
     phase_bits: int | None = None
     states: Any = None
+    ports: Any = None
     coupled: bool = False
     instantaneous: bool = False
     holdout: float | None = None

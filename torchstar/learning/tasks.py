@@ -217,7 +217,7 @@ class OneSource(Task):
         """Release 0.3 had only the keys of `recipe`, and recorded no pilots in the `site`."""
         recipe, options, site = self.recipe, self.options, source_record(self.source)
         unused = {"users"} if not isinstance(self.instances, SiteInstances) else set()
-        unused |= {"patterns"}  # The network's own sizes are recorded.
+        unused |= {"patterns", "ports"}  # The network's own sizes and the table are recorded.
         unused |= {"layers", "width"} if self.kind == "own" else set()
         keys = recipe.model_dump(mode="json", include={*Schedule.model_fields, "users", "draws"})
         keys = {name: value for name, value in keys.items() if name not in unused}

@@ -102,6 +102,16 @@ def require_samples(samples: int) -> None:
         raise InputError("samples: one draw has no standard error; give 0, or 2 or more")
 
 
+def ports_text(ports: object) -> str:
+    """`FRONT[,BACK]`, from that text, or from one or two numbers or names."""
+    listed = ports.tolist() if hasattr(ports, "tolist") else ports
+    parts = listed if isinstance(listed, list | tuple) else str(listed).split(",")
+    names = [str(each).strip() for each in parts]
+    if len(names) not in (1, 2) or not all(names) or any("," in name for name in names):
+        raise InputError(f"ports: got {ports!r}; give FRONT or FRONT,BACK, by number or name")
+    return ",".join(names)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """As `solve` documents them. None leaves a value to the solver."""
@@ -120,6 +130,7 @@ class Options:
     tolerance: float | None = None
     phase_bits: int | None = None
     states: Any = None  # A problem's options have it as a `StateTable`.
+    ports: Any = None  # of the table's files; once checked, the text FRONT[,BACK]
     coupled: bool = False
     certify: bool = False
     samples: int = 0
@@ -173,6 +184,8 @@ class Options:
         if self.max_iterations is not None and not getattr(self.max_iterations, "shape", ()):
             require_integer("max_iterations", self.max_iterations, 0, _MOST_ITERATIONS)
             object.__setattr__(self, "max_iterations", int(self.max_iterations))
+        if self.ports is not None:
+            object.__setattr__(self, "ports", ports_text(self.ports))
         tolerance = 0.0 if self.tolerance is None else self.tolerance
         if not (isinstance(tolerance, Real) and 0 <= float(tolerance) < math.inf):
             raise InputError(f"tolerance: got {self.tolerance!r}; give a number, 0 or more")

@@ -113,7 +113,7 @@ def named_files(axes: Axes, options: Mapping[str, Any]) -> dict[str, Contents]:
     with recorded_warnings():  # A slip in one table must not cost the points of the others.
         for table in filter(None, axes.get("states", [options["states"]])):
             if not is_object(table):
-                check_states(table)
+                check_states(table, options.get("ports"))
     return files
 
 
@@ -149,7 +149,7 @@ def job_of(
     if not isinstance(overrides, Mapping | None):
         raise InputError('overrides: give a dictionary such as {"surface.rows": 16}')
     axes, options = parse_axes(vary, text_for), design_options(given)
-    Options(**{key: value for key, value in options.items() if key not in axes})
+    options["ports"] = Options(**{k: v for k, v in options.items() if k not in axes}).ports
     options = {key: text_for(key, value) for key, value in options.items()}
     with blaming("overrides"):
         keys = as_text(overrides or {})
@@ -203,6 +203,8 @@ class Unpacked:
     def options_at(self, point: Mapping[str, Any]) -> dict[str, Any]:
         """With the user's objects, and the files where they are on this machine."""
         options = self._job.options | {k: v for k, v in point.items() if k in OPTION_KEYS}
+        if point.get("states", "") is None:  # Ideal elements stand beside the tables.
+            options["ports"] = None
         for key, value in options.items():
             if (name := file_in(key, value)) in self._copies:
                 options[key] = value.replace(name, self._copies[name], 1)
