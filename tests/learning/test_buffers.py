@@ -15,6 +15,7 @@ SHORT = {"steps": 3, "batch_size": 2, "validation_batches": 1, "max_iterations":
 BAND = torch.eye(6) + 0.5 * torch.eye(6).roll(1, 0)
 LAYOUTS = {
     "coo": BAND.to_sparse,
+    "csr": BAND.to_sparse_csr,
     "expanded rows": lambda: torch.arange(1.0, 7).expand(6, 6),
     "expanded columns": lambda: torch.arange(1.0, 7)[:, None].expand(6, 6),
 }
@@ -61,6 +62,28 @@ def test_a_resumed_training_gives_the_weights_of_its_dense_twin(layout, drifts, 
     assert resumed.coupling.layout == coupling.layout
     stored = torchstar.solve(LINKS, method=network, checkpoint=tmp_path / "warmstart.safetensors")
     torch.testing.assert_close(stored.rate, torchstar.solve(LINKS, method=twin).rate)
+
+
+class Mixed(torchstar.Utility):
+    def __init__(self, mixing):
+        super().__init__()
+        self.register_buffer("mixing", mixing)
+
+    def forward(self, channels, system):
+        ramp = torch.arange(6).to(self.mixing.dtype)[:, None]
+        weights = (self.mixing @ ramp)[: channels.shape[-1], 0]
+        return (weights * channels.abs().square().sum(-2)).sum(-1)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_utility_gives_the_value_of_its_dense_twin(layout):
+    mixing = LAYOUTS[layout]()
+    options = {"starts": 1, "max_iterations": 2}
+    given, twin = (
+        torchstar.solve(LINKS, utility=Mixed(m), **options) for m in (mixing, dense(mixing))
+    )
+    assert given.value.item() == pytest.approx(twin.value.item(), rel=1e-6, abs=0)
+    torch.testing.assert_close(dense(given.utility.mixing), twin.utility.mixing)
 
 
 def test_a_sparse_gradient_is_refused():

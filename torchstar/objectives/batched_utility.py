@@ -1,6 +1,5 @@
 """Calls a utility for E copies of its parameters at once, and checks what it returns."""
 
-import copy
 import inspect
 import math
 import warnings
@@ -14,7 +13,7 @@ from torch import Tensor
 from torchstar.draws.effective import user_channels
 from torchstar.draws.pilots import Estimator, PilotNoise, Sounding
 from torchstar.errors import InputError
-from torchstar.objectives.copies import copied, lazy_names, trained_buffers
+from torchstar.objectives.copies import copied, duplicate, lazy_names, trained_buffers
 from torchstar.objectives.first_call import TRIAL_DRAWS, require_independent_draws
 from torchstar.objectives.inspection import isolated
 from torchstar.objectives.utility import (
@@ -236,7 +235,7 @@ class BatchedUtility:
         """A copy of the utility with these values, in evaluation mode."""
         if not isinstance(self._calls.metric, torch.nn.Module):
             return self._calls.metric
-        module = copy.deepcopy(self._calls.metric)
+        module = duplicate(self._calls.metric)
         tensors = dict(module.named_buffers()) | dict(module.named_parameters())
         for name, values in parameters.items():  # A state dict would omit some buffers.
             tensors[name].detach().copy_(values.detach())

@@ -16,12 +16,17 @@ from torchstar.tensors import cast
 
 
 class _Detaching(TorchFunctionMode):
-    """Lets `deepcopy` take a computed tensor that a module keeps, as `spectral_norm` does."""
+    """Lets `deepcopy` take a computed tensor that a module keeps, and a CSR tensor."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
+        if func is Tensor.__deepcopy__ and (not args[0].is_leaf or args[0].layout != torch.strided):
             return args[0].detach().clone()
         return func(*args, **kwargs or {})
+
+
+def duplicate(module: Module, memo: dict[int, Any] | None = None) -> Module:
+    with _Detaching():
+        return copy.deepcopy(module, memo)
 
 
 def copied(module: Module, device: torch.device, dtype: torch.dtype) -> Module:
@@ -40,9 +45,7 @@ def copied(module: Module, device: torch.device, dtype: torch.dtype) -> Module:
         for each in module.buffers()
         if is_lazy(each)
     }
-    with _Detaching():
-        module = copy.deepcopy(module, fresh)
-    return module._apply(moved)
+    return duplicate(module, fresh)._apply(moved)
 
 
 def lazy_names(module: Module) -> list[str]:
@@ -68,4 +71,5 @@ def same(one: Tensor, other: Tensor) -> bool:
     """Like `torch.equal`, but NaN equals NaN."""
     if one.shape != other.shape:
         return False
+    one, other = one.to_dense(), other.to_dense()
     return bool(((one == other) | (one.isnan() & other.isnan())).all())
