@@ -1,4 +1,5 @@
 import zipfile
+from contextlib import nullcontext
 
 import h5py
 import numpy as np
@@ -59,7 +60,9 @@ def test_a_fixed_link_and_one_users_dropped_axis(axes):
     arrays = link_arrays(7, users=1)
     arrays["bs_link"] = arrays["bs_link"][0]
     given = arrays | {name: arrays[name][:, 0].transpose(axes) for name in LINKS[1:]}
-    links = torchstar.links_from_arrays(**given)
+    # With one side, a matrix S×N might also be K×N.
+    with pytest.warns(UserWarning, match="several users") if axes == (0, 1) else nullcontext():
+        links = torchstar.links_from_arrays(**given)
     assert links.bs_link.shape == (7, 4, 6)
     assert torchstar.evaluate(links, random_surface(6)).rate.item() == pytest.approx(
         rate_by_hand(arrays, random_surface(6))
@@ -171,3 +174,17 @@ def test_draw_as_a_command_and_from_a_link_file(cli):
     cli("draw a.mat --samples 4 --out b.npz")
     assert torch.equal(torchstar.load("b.npz").bs_link, torchstar.load("a.mat").bs_link[:4])
     cli("draw a.mat --samples 10 --out b.npz").refused("9 snapshots")
+
+
+@pytest.mark.parametrize("side", ["r", "reflection", 1])
+def test_one_side_is_that_of_all_users(side):
+    links = torchstar.links_from_arrays(**link_arrays() | {"side": side})
+    assert links.side.tolist() == [1, 1, 1]
+
+
+def test_one_side_for_a_matrix_that_may_hold_users_or_snapshots_is_warned_of():
+    arrays = {"bs_link": np.ones((4, 6)), "user_link": np.ones((3, 6))}
+    keys = {"side": "r", "noise_dbm": 0, "power_dbm": 0}
+    with pytest.warns(UserWarning, match="several users.*user_link_axes=KN"):
+        assert torchstar.links_from_arrays(**arrays, **keys).users == 1
+    assert torchstar.links_from_arrays(**arrays, **keys, user_link_axes="KN").users == 3

@@ -79,7 +79,10 @@ REFUSED = [
     ("users: [&u {side: t, position: [1, 2]}" + ", *u" * 256 + "]", "1 to 256"),
     ("users: [{side: t, position: [50, 10]}]", "users.0.position: .*on top of the surface"),
     ("users: [{side: 1, position: [1, 2]}]", "users.0.side: .*ambiguous"),
-    ("users: [{side: t, position: [1e30, 2]}]", r"user 1 \(index 0\) has zero gain"),
+    (
+        "users: [{side: t, position: [1e9, 2], path_loss_exponent: 10}]",
+        r"user 1 \(index 0\) has zero gain",
+    ),
     ("users: [{side: t", "line"),
     ("users: !!python/object/apply:os.getcwd []", "Python tags"),
     ("", "no keys"),
@@ -104,6 +107,31 @@ def test_overrides_reach_lists_and_leave_aliases_apart(tmp_path):
     assert (statistics.priority.tolist(), statistics.weight.tolist()) == ([1, 3], [2, 2])
     with pytest.raises(torchstar.InputError, match="use 0 to 3"):
         load("paper", users__4__side="t")
+
+
+def test_one_side_is_that_of_all_users():
+    assert load("paper", side="r").side.tolist() == [1] * 4
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("users.0.position", {"around": [5, -50], "radius_m": [1, 1e300]}),
+        ("users.0.position", {"around": [1e300, -50], "radius_m": 2}),
+        ("users.0.position", {"x": [-1e300, 1], "y": -5}),
+        ("surface.position", [0, 0, "1e300"]),
+        ("users.0.rician_db", [-1.7e308, 1.7e308]),
+    ],
+)
+def test_a_huge_number_is_refused_by_its_key(key, value):
+    with pytest.raises(torchstar.InputError, match=f"{key}.*(1000000000|finite ends)"):
+        torchstar.load("street", overrides={key: value})
+
+
+def test_a_huge_concentration_is_no_phase_noise():
+    sources = (load("storefront", impairments__phase_concentration=k) for k in (1.7e308, "none"))
+    huge, none = (torchstar.evaluate(each, probe(), samples=2).simulated_rate for each in sources)
+    assert huge == none
 
 
 @settings(max_examples=150)

@@ -66,10 +66,18 @@ def _assigned(data: Any, path: list[str], value: Any, whole: str) -> Any:
     return {**kept, head: _assigned(old, rest, value, whole)}
 
 
+def _lists_users(data: Any) -> bool:
+    items = data.items() if isinstance(data, Mapping) else ()
+    return any(key_path(str(key)) == ["users"] and isinstance(each, list) for key, each in items)
+
+
 def apply_overrides(data: Any, overrides: Mapping[str, Any]) -> Any:
     """A copy of nested `data` with each dotted key set."""
     for key, value in overrides.items():
         if not key_path(key):
             raise InputError(f"'{key}' is no key; give one such as surface.rows")
-        data = _assigned(data, key_path(key), value, key)
+        path = key_path(key)
+        if path == ["side"] and _lists_users(data):  # As in an array file, it is that of all.
+            path = ["users", "*", "side"]
+        data = _assigned(data, path, value, key)
     return data

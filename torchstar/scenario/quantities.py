@@ -41,6 +41,11 @@ def _concentration(value: Any) -> Any:
     return None if lowered(value) in ("none", "inf", ".inf", "infinity", math.inf) else value
 
 
+def _noticeable(concentration: float | None) -> float | None:
+    """Far above this the noise is lost in rounding, and drawing it overflows."""
+    return None if concentration is None or concentration > 1e32 else concentration
+
+
 def _number(value: Any) -> Any:
     """Text such as `1e3` as a number, which may then be whole."""
     with suppress(ValueError):
@@ -59,7 +64,7 @@ def or_range(number: Any) -> BeforeValidator:
             comma = f"; beware of a decimal comma: {COMMA_ADVICE}" * (len(value) > 2)
             raise ValueError(f"give one number, or a range [low, high] with a comma{comma}")
         low, high = map(adapter.validate_python, value)
-        if math.isinf(low) or math.isinf(high):
+        if not math.isfinite(high - low):
             raise ValueError("a range is drawn uniformly, so give finite ends")
         if low > high:
             raise ValueError(f"the range [{low:g}, {high:g}] is empty; give [{high:g}, {low:g}]")
@@ -79,7 +84,8 @@ def within(value: float | tuple[float, float], quantile: np.ndarray) -> np.ndarr
     return np.full(quantile.shape, float(value))
 
 
-Position = Annotated[tuple[float, ...], BeforeValidator(_position)]
+Metres = Annotated[float, Field(ge=-1e9, le=1e9)]  # beyond the Moon
+Position = Annotated[tuple[Metres, ...], BeforeValidator(_position)]
 Exponent = Annotated[float, Field(ge=0, le=10)]
 Share = Annotated[float, Field(ge=1e-6, le=1e6)]
 Dbm = Annotated[float, Field(ge=-250, le=150)]
@@ -107,5 +113,9 @@ def _spacing(value: Any) -> Any:
     return (_TWO_SPACINGS if listed else _ONE_SPACING).validate_python(value)
 
 
-Concentration = Annotated[Annotated[float, Field(ge=0)] | None, BeforeValidator(_concentration)]
+Concentration = Annotated[
+    Annotated[float, Field(ge=0)] | None,
+    BeforeValidator(_concentration),
+    AfterValidator(_noticeable),
+]
 Spacings = Annotated[float | tuple[float, float], BeforeValidator(_spacing)]

@@ -9,11 +9,11 @@ import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny, TypeAdapter
 
 from torchstar.scenario.geometry import point
-from torchstar.scenario.quantities import Position, ends, or_range, within
+from torchstar.scenario.quantities import Metres, Position, ends, or_range, within
 from torchstar.scenario.section import Section, lowered
 
-Coordinate = Annotated[float | tuple[float, float], or_range(float)]
-Radius = Annotated[float | tuple[float, float], or_range(Annotated[float, Field(ge=0)])]
+Coordinate = Annotated[float | tuple[float, float], or_range(Metres)]
+Radius = Annotated[float | tuple[float, float], or_range(Annotated[Metres, Field(ge=0)])]
 
 
 class Region(Section):

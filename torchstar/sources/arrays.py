@@ -110,7 +110,10 @@ def scalar(name: str, value: Any) -> Any:
 
 
 def sides(value: Any, users: int) -> list[int]:
-    """0 for transmission and 1 for reflection, from numbers, letters or words."""
+    """0 for transmission and 1 for reflection, from numbers, letters or words.
+
+    A single side is that of all users.
+    """
     if isinstance(value, list | tuple):
         entries = [scalar("side", each) for each in value]
     else:
@@ -120,14 +123,16 @@ def sides(value: Any, users: int) -> list[int]:
         letters = "".join(words).lower()
         entries = list(letters) if set(letters) <= set("tr012") else words
     entries = [int(each) if each in ("0", "1", "2") else each for each in entries]
-    if len(entries) != users:
-        raise InputError(f"side: got {len(entries)} sides for {users} users; give one each")
+    if len(entries) not in (1, users):
+        raise InputError(
+            f"side: got {len(entries)} sides for {users} users; give one each, or one for all"
+        )
     if 2 in entries and all(each in (1, 2) for each in entries):
         raise InputError(
             "side: 1 and 2 are ambiguous; give 0 (or 't') for transmission and 1 (or 'r') for "
             "reflection"
         )
     try:
-        return [SIDES.index(side_name(each)) for each in entries]
+        return [SIDES.index(side_name(each)) for each in entries] * (users // len(entries))
     except ValueError as error:
         raise InputError(f"side: {error}") from None

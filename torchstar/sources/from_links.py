@@ -29,6 +29,7 @@ from torchstar.sources.plausibility import (
     check_amplitudes,
     other_layout,
     warn_of_one_element,
+    warn_of_one_user,
     warn_of_squeezed,
 )
 from torchstar.sources.source import user_name
@@ -125,7 +126,7 @@ def links_from_arrays(
     Args:
         bs_link: [S, M, N], G.
         user_link: [S, K, N], q_k.
-        side: [K], 0 or `t` for transmission and 1 or `r` for reflection.
+        side: [K], or one for all: 0 or `t` for transmission and 1 or `r` for reflection.
         direct_link: [S, K, M], d_k.
         snapshot_axis: `first` or `last`, for shapes that fit both ways.
         bs_link_axes, user_link_axes, direct_link_axes: a letter for each axis, as in `NMS`; F
@@ -159,6 +160,7 @@ def links_from_arrays(
     links = {name: hop.detach() for name, hop in hops.items()}
 
     warn_of_squeezed(reading, shapes, named, side)
+    warn_of_one_user(reading, shapes, named, side)
     warn_of_one_element(reading, shapes, named)
     other = "" if named or snapshot_axis else other_layout(reading, list(links.values()))
     _check_levels(links, levels)

@@ -146,7 +146,7 @@ def statistics_from_matrices(
         incident_correlation: [N, N].
         user_correlation: [N, N], [K, N, N], [N, N, K] or a list of K matrices.
         path_gain: [K], linear, of both links together.
-        side: [K], 0 or `t` for transmission and 1 or `r` for reflection.
+        side: [K], or one for all: 0 or `t` for transmission and 1 or `r` for reflection.
         priority, weight: [K]; 1 by default.
         pilot_dbm: each user's pilot power, if the base station must estimate the channels.
         pilot_symbols, coherence_symbols: the pilots' length, K by default, and their block's.

@@ -119,6 +119,12 @@ def _side_fault(side: Any, reading: Reading) -> InputError | None:
     return None
 
 
+def _with_sides(side: Any, readings: list[Reading]) -> list[Reading]:
+    """Those that `side` fits. A single side is one user's if it can be, and else that of all."""
+    fitting = [each for each in readings if not _side_fault(side, each)]
+    return [each for each in fitting if each.size("K") == 1] or fitting
+
+
 def _usual_readings(
     shapes: Shapes, named: Mapping[str, str], snapshot_axis: str | None = None
 ) -> list[Reading]:
@@ -132,12 +138,15 @@ def _usual_readings(
 
 def with_one_antenna(shapes: Shapes, named: Mapping[str, str], side: Any) -> list[Reading]:
     """The readings in which a `bs_link` of two axes holds one antenna's snapshots."""
-    return [
-        each
-        for letters in ("SN", "NS")
-        for each in _usual_readings(shapes, {**named, "bs_link": letters})
-        if not _side_fault(side, each)
-    ]
+    both = (_usual_readings(shapes, {**named, "bs_link": letters}) for letters in ("SN", "NS"))
+    return _with_sides(side, [each for readings in both for each in readings])
+
+
+def with_one_snapshot(shapes: Shapes, named: Mapping[str, str], side: Any) -> list[Reading]:
+    """The readings that `side` fits in which no link has snapshots."""
+    return _with_sides(
+        side, [each for each in _usual_readings(shapes, named) if each.size("S") == 1]
+    )
 
 
 def how_to_name(shapes: Shapes) -> str:
@@ -194,7 +203,7 @@ def reading_of(
     shown = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
     if not (candidates := _usual_readings(shapes, named, snapshot_axis)):
         raise InputError(f"{shown}: {_misfit(shapes, named)}")
-    if not (fitting := [each for each in candidates if not _side_fault(side, each)]):
+    if not (fitting := _with_sides(side, candidates)):
         advice = f"; if they lie otherwise, {how_to_name(shapes)}" * (len(named) < len(shapes))
         raise InputError(f"{_side_fault(side, candidates[0])} ({shown}){advice}")
     if len(fitting) > 1:

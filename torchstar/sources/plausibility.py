@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from torchstar.errors import InputError, warn
-from torchstar.sources.layouts import Reading, Shapes, how_to_name, offered, with_one_antenna
+from torchstar.sources.layouts import (
+    Reading,
+    Shapes,
+    how_to_name,
+    offered,
+    with_one_antenna,
+    with_one_snapshot,
+)
 from torchstar.sources.links import LinkSet
 from torchstar.sources.source import Source, user_name
 from torchstar.tensors import power_of
@@ -42,6 +49,14 @@ def warn_of_squeezed(reading: Reading, shapes: Shapes, named: Mapping[str, str],
         return
     if others := with_one_antenna(shapes, named, side):
         _warn(reading, why, others)
+
+
+def warn_of_one_user(reading: Reading, shapes: Shapes, named: Mapping[str, str], side: Any) -> None:
+    """A single side may be that of several users, who would be taken for one user's snapshots."""
+    squeezed = reading.size("S") == reading.size("M")  # `warn_of_squeezed` has spoken.
+    guessed = reading.size("K") == 1 < reading.size("S") and not squeezed
+    if guessed and (others := with_one_snapshot(shapes, named, side)):
+        _warn(reading, "the one side may be that of several users", others)
 
 
 def warn_of_one_element(reading: Reading, shapes: Shapes, named: Mapping[str, str]) -> None:
