@@ -165,8 +165,8 @@ def test_the_columns_of_solvers_and_analysers_are_read(form, first, second, tmp_
 @pytest.mark.parametrize(
     ("header", "message"),
     [
-        ("S11 (dB),S11 (deg),S12 (dB),S12 (deg)", "'s12_db' is not understood"),
-        ("S11 (dB),S11 (deg),|S21|,S21 (rad)", "'s21' is not understood"),
+        ("S11 (dB),S11 (deg),S12 (dB),S12 (deg)", "'S.1,2. db' is not understood"),
+        ("S11 (dB),S11 (deg),|S21|,S21 (rad)", "'S.2,1.' is not understood"),
         ("S11 (dB),S11 (deg),S21 (dB),S21 phase", "no column transmission_deg"),
         ("re(S11),S22 (deg),re(S21),im(S21)", "no column reflection_im"),
     ],

@@ -14,7 +14,7 @@ from torchstar.errors import InputError
 PathLike = str | os.PathLike[str]
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 _CODE = re.compile(r"(.+\.py):\w+", re.IGNORECASE)
-_TOUCHSTONE = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
+TOUCHSTONE = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
 
 
 def as_path(path: object) -> Path:
@@ -41,7 +41,7 @@ def code_file(value: object) -> str | None:
 
 def folder_files(folder: Path) -> list[Path]:
     """The files that are read when a folder is an input, which are its Touchstone files."""
-    return sorted(each for each in folder.iterdir() if _TOUCHSTONE.fullmatch(each.suffix))
+    return sorted(each for each in folder.iterdir() if TOUCHSTONE.fullmatch(each.suffix))
 
 
 def _files_of(given: object) -> Iterator[PathLike]:

@@ -1,14 +1,15 @@
 """The columns of a CSV file that hold an element's coefficients, under our names or a solver's."""
 
 import math
-import re
 import warnings
 from collections.abc import Sequence
 from difflib import get_close_matches
+from pathlib import Path
 
 import numpy as np
 
-from torchstar.errors import InputError
+from torchstar.errors import InputError, warn
+from torchstar.io.ports import chosen_ports, numbered, trace_of, warn_of_modes
 from torchstar.io.tables import TableRow
 from torchstar.scenario.schema import SIDES
 from torchstar.surfaces.table import MOST_POWER
@@ -19,36 +20,43 @@ _RADIANS = 6.3  # Angles that all stay below this are hardly degrees.
 _LARGEST_DB = 200  # of an active element
 ACTIVE_ADVICE = "; if the elements amplify, set amplifier_noise_dbm"
 
-_S_PARAMETER = re.compile(r"(?:^|_)s_?([12])_?([12])(?:_|$)")
-_SIDE_OF = {("2", "1"): "transmission", ("1", "1"): "reflection"}
-# The words of a column's name beside its S-parameter, in alphabetical order.
-_PARTS = {
-    "amplitude": "(abs|amplitude|mag|magnitude)( lin| linear)?|(lin|linear)( mag| magnitude)?",
-    "db": "(abs |amplitude )?db(20)?( db20)?( log)?( logmag| mag| magnitude)?",
-    "deg": "(ang |angle |arg |cang )?(deg|degree|degrees)( phase)?",
-    "re": "(part )?(re|real)",
-    "im": "(im|imag|imaginary)( part)?",
-}
-_FILLER = re.compile(r"in|of|u|trc\d+|")  # U is an analyser's unit for a plain number.
 
+def with_sides(path: Path, rows: list[TableRow], wanted: str | None) -> list[TableRow] | None:
+    """The rows with the S-parameters of the ports `wanted`, FRONT[,BACK], under our names.
 
-def _own_name(name: str) -> str:
-    """`mag_s_1_1` is `reflection_amplitude`."""
-    match = _S_PARAMETER.search(name)
-    if match is None or (side := _SIDE_OF.get((match[1], match[2]))) is None:
-        return name
-    words = {*name[: match.start()].split("_"), *name[match.end() :].split("_")}
-    rest = " ".join(sorted(word for word in words if not _FILLER.fullmatch(word)))
-    return next((f"{side}_{part}" for part in _PARTS if re.fullmatch(_PARTS[part], rest)), name)
-
-
-def own_names(header: list[str]) -> list[str]:
-    """A header with S11 and S21 under our names. Beside our own, they are just other columns."""
-    return header if {*header} & {*COLUMNS} else [_own_name(name) for name in header]
+    None if it has no S-parameters. Beside our own columns, they are just other columns.
+    """
+    names = list(rows[0].cells)
+    traces = {name: trace for name in names if (trace := trace_of(name)) and trace[2]}
+    if not traces or {*names} & {*COLUMNS}:
+        return None
+    ports = numbered(port for trace in traces.values() for port in trace[:2])
+    front, *back = chosen = [ports[number] for number in chosen_ports(ports, wanted)]
+    warn_of_modes(path, chosen)
+    sides = dict(zip(((port, front) for port in chosen), reversed(SIDES), strict=False))
+    renamed = {
+        name: f"{sides[out, into]}_{part}"
+        for name, (out, into, part) in traces.items()
+        if (out, into) in sides
+    }
+    if twice := {*names} & {*renamed.values()}:
+        raise InputError(f"there are two columns {min(twice)}; keep one")
+    if wanted is None:  # What is left may show that a side was meant.
+        renamed = {name: renamed.get(name, name) for name in names}
+    else:
+        lacking = sides.keys() - {trace[:2] for trace in traces.values()}
+        if (pair := ((back or chosen)[0], front)) in lacking:
+            raise InputError(f"it has no columns of S({','.join(pair)}); check --ports {wanted}")
+        if lacking:
+            warn(f"{path}: it has no columns of S({front},{front}), so the reflection is 0")
+        renamed |= {name: name for name in names if not trace_of(name)}
+    return [
+        TableRow(row.line, {new: row.cells[old] for old, new in renamed.items()}) for row in rows
+    ]
 
 
 def is_coefficient(name: str) -> bool:
-    return name.startswith(SIDES) or _S_PARAMETER.search(name) is not None
+    return name.startswith(SIDES) or trace_of(name) is not None
 
 
 def _amplitudes(row: TableRow, side: str, active: bool) -> list[float]:
@@ -86,12 +94,12 @@ def _finite(row: TableRow, column: str, unit: str = "") -> float:
 def _require_no_trace(side: str, strangers: Sequence[str]) -> None:
     """A side without columns is 0, unless another column seems to be meant for it."""
     for name in strangers:
-        match = _S_PARAMETER.search(name)
+        trace = trace_of(name)
         # S22 beside S21 is the other face, and S12 beside S11 the other direction.
-        if not match or (match[1] == match[2]) != (side == "reflection"):
+        if not trace or (trace[0] == trace[1]) != (side == "reflection"):
             continue
         fix = f"name it {side}_amplitude, {side}_db or {side}_deg if it holds that, or remove it"
-        if _own_name(name) == name:
+        if trace[1] != "1" or not trace[2]:
             raise InputError(f"the column '{name}' is not understood; {fix}")
         warnings.warn(f"the column '{name}' is not used, so the {side} is 0; {fix}", stacklevel=2)
 

@@ -5,26 +5,28 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchstar.errors import InputError, blaming
+from torchstar.errors import InputError, blaming, warn
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, variable_names
+from torchstar.io.atomic import TOUCHSTONE
 from torchstar.io.coefficients import (
     ACTIVE_ADVICE,
     CARTESIAN,
     COLUMNS,
     coefficients_in,
     is_coefficient,
-    own_names,
+    with_sides,
 )
+from torchstar.io.cst import export_rows
 from torchstar.io.frequencies import at_carrier, carriers_of, frequencies_in, frequency_name, in_ghz
-from torchstar.io.tables import TableRow, read_csv
-from torchstar.io.touchstone import read_touchstone
+from torchstar.io.tables import read_csv
+from torchstar.io.touchstone import read_touchstone, require_one_reference
 from torchstar.scenario.schema import SIDES
 from torchstar.sources.arrays import flattened, numeric, vector
 from torchstar.sources.source import Source
@@ -33,7 +35,10 @@ from torchstar.surfaces.table import MAX_STATES, MOST_POWER, StateTable, most_ga
 STORED = ("states", "state_labels")  # a result's variables for its table
 _MAX_ROWS = 200_000  # at all frequencies together
 # Columns that describe the measurement, and not the state.
-_CONDITION = re.compile(r"(.*_)?(inciden[a-z]*|theta|aoi|wavelength|lambda|polari[sz]ation)(_.*)?")
+_CONDITION = re.compile(
+    r"inciden|theta|scan|azimuth|elevation|wavelength|lambda|polari[sz]ation"
+    r"|(^|_|inc)(phi|aoi|pol|angle|az|el)(inc)?(\d|_|$)"
+)
 
 Carriers = Sequence[float] | None
 """A source's carriers in GHz, or None if the table is only being checked."""
@@ -145,16 +150,16 @@ def _from_arrays(path: Path, carriers: Carriers, most: float) -> StateTable:
     )
 
 
-def _varying(rows: Sequence[TableRow]) -> list[str]:
+def _varying(rows: Sequence[Mapping[str, str]]) -> list[str]:
     """The columns beside the coefficients that differ among the rows."""
-    others = [name for name in rows[0].cells if name and not is_coefficient(name)]
-    return [name for name in others if len({row.cells[name] for row in rows}) > 1]
+    others = [name for name in rows[0] if name and not is_coefficient(name)]
+    return [name for name in others if len({row.get(name) for row in rows}) > 1]
 
 
-def _warn_of_mixtures(path: Path, rows: Sequence[TableRow]) -> None:
+def _warn_of_mixtures(path: Path, rows: Sequence[Mapping[str, str]]) -> None:
     """An element cannot choose its angle of incidence, but a design would choose among the rows."""
-    labels = Counter(filter(None, (row.cells.get("label") for row in rows)))
-    signs = [f"the rows differ in {name}" for name in _varying(rows) if _CONDITION.fullmatch(name)]
+    labels = Counter(filter(None, (row.get("label") for row in rows)))
+    signs = [f"the states differ in {name}" for name in _varying(rows) if _CONDITION.search(name)]
     signs += [
         f"{count} rows are labelled {label!r}" for label, count in labels.items() if count > 1
     ]
@@ -163,39 +168,54 @@ def _warn_of_mixtures(path: Path, rows: Sequence[TableRow]) -> None:
         warnings.warn(message, stacklevel=2)
     if signs:
         warnings.warn(
-            f"{path}: {signs[0]}, and each row is taken as a state that an element can choose; "
-            "keep the rows of one frequency, angle of incidence and polarisation",
+            f"{path}: {signs[0]}, and an element is taken to choose among them all; "
+            "keep those of one frequency, angle of incidence and polarisation",
             stacklevel=2,
         )
 
 
-def _from_csv(path: Path, carriers: Carriers, most: float) -> StateTable:
+def _warn_of_ports(given: object, ports: str | None) -> None:
+    if ports is not None:
+        warn(f"{given}: it states the two sides itself, so the ports {ports} are not used")
+
+
+def _from_csv(path: Path, carriers: Carriers, most: float, ports: str | None) -> StateTable:
     known = (*COLUMNS, *CARTESIAN, "label")
-    every = read_csv(path, known, _MAX_ROWS, "keep fewer frequencies", own_names)
+    every = read_csv(path, known, _MAX_ROWS, "keep fewer frequencies", export_rows)
     rows = [every[row] for row in _chosen(path, len(every), frequencies_in(every), carriers)]
-    values, varying = coefficients_in(rows, active=most > MOST_POWER), _varying(rows)
+    if (renamed := with_sides(path, rows, ports)) is None:
+        _warn_of_ports(path, ports)
+    rows = renamed or rows
+    cells = [row.cells for row in rows]
+    values, varying = coefficients_in(rows, active=most > MOST_POWER), _varying(cells)
     # Without labels, a state is known by what the solver varied, such as a capacitance.
     labels = [
         row.cells.get("label", " ".join(f"{name}={row.cells[name]}" for name in varying))
         for row in rows
     ]
-    _warn_of_mixtures(path, rows)
+    _warn_of_mixtures(path, cells)
     return _table(values, labels, most, str(path), [f"row {row.line}" for row in rows])
 
 
-def _from_touchstone(folder: Path, carriers: Carriers, most: float) -> StateTable:
-    files, states, used = read_touchstone(folder), [], set()
-    for path, (frequencies, values) in files.items():
+def _from_touchstone(
+    folder: Path, carriers: Carriers, most: float, ports: str | None
+) -> StateTable:
+    files, states, used, ohms = read_touchstone(folder, ports), [], set(), {}
+    for path, file in files.items():
         if carriers is None:  # At a frequency that is not used, noise may look like a gain.
-            states.append(values[np.square(np.abs(values)).sum(-1).argmin()])
+            states.append(file.values[np.abs(file.values).sum(-1).argmin()])
             continue
         with blaming(path.name):
-            row = at_carrier(frequencies, carriers)[0]
-        states.append(values[row])
-        used.add(round(float(frequencies[row]), 9))
+            row = at_carrier(file.ghz, carriers)[0]
+        states.append(file.values[row])
+        used.add(round(float(file.ghz[row]), 9))
+        ohms[path] = file.ohms[row]
+    if ohms:
+        require_one_reference(ohms)
+    _warn_of_mixtures(folder, [file.variables for file in files.values()])
     if len(used) > 1 and not carriers:  # Each file has one frequency, but not the same one.
         at_carrier(np.array([*used]), [])
-    if used and (len(used) > 1 or any(len(each) > 1 for each, _ in files.values())):
+    if used and (len(used) > 1 or any(len(each.ghz) > 1 for each in files.values())):
         where = f"{min(used):g}" + f" to {max(used):g}" * (len(used) > 1)
         message = f"{folder}: the values at {where} GHz are used, for the source's carrier"
         warnings.warn(message, stacklevel=2)
@@ -204,29 +224,34 @@ def _from_touchstone(folder: Path, carriers: Carriers, most: float) -> StateTabl
     )
 
 
-def _read(given: Any, carriers: Carriers, most: float) -> StateTable:
+def _read(given: Any, carriers: Carriers, most: float, ports: str | None) -> StateTable:
     if isinstance(given, StateTable):
         with blaming(given.name or "states"):
             return _table(given.coefficients, given.labels, most, given.name)
     if not isinstance(given, str | os.PathLike):
+        _warn_of_ports("states", ports)
         with blaming("states"):
             return _table(given, None, most)
     path = Path(given)
     with blaming(path):
         if os.path.isdir(path):
-            return _from_touchstone(path, carriers, most)
-        if path.suffix.lower() in (".s1p", ".s2p"):
+            return _from_touchstone(path, carriers, most, ports)
+        if TOUCHSTONE.fullmatch(path.suffix):
             raise InputError("a Touchstone file is one state; give a folder with a file for each")
-        reader = _from_arrays if path.suffix.lower() in ARRAY_SUFFIXES else _from_csv
-        return reader(path, carriers, most)
+        if path.suffix.lower() not in ARRAY_SUFFIXES:
+            return _from_csv(path, carriers, most, ports)
+        _warn_of_ports(path, ports)
+        return _from_arrays(path, carriers, most)
 
 
 def load_states(given: Any, source: Source | None = None, ports: str | None = None) -> StateTable:
     """The checked table of states, at the carrier of `source` if it states frequencies.
 
     `given` is a CSV, .npz or .mat file, a folder of Touchstone files, or complex [states, 2].
+    `ports` is FRONT[,BACK], for S-parameters.
     """
-    table = _read(given, carriers_of(source), MOST_POWER if source is None else most_gain(source))
+    most = MOST_POWER if source is None else most_gain(source)
+    table = _read(given, carriers_of(source), most, ports)
     if source is not None and source.subcarriers > 1:
         warnings.warn(
             f"{table.name or 'states'}: the table is taken to be flat, with the same coefficients "
@@ -238,4 +263,4 @@ def load_states(given: Any, source: Source | None = None, ports: str | None = No
 
 def check_states(given: Any, ports: str | None = None) -> None:
     """Refuse a table that is wrong at any carrier and gain, before a source is at hand."""
-    _read(given, None, math.inf)
+    _read(given, None, math.inf, ports)

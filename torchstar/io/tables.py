@@ -14,6 +14,7 @@ from typing import Any
 from torchstar.errors import InputError
 from torchstar.io.atomic import PathLike, atomic_write
 from torchstar.io.foreign import text_bytes
+from torchstar.io.ports import column_name, with_commas_kept
 from torchstar.io.text import _decode
 
 _FORMULA = ("=", "+", "-", "@")
@@ -28,10 +29,15 @@ _TITLE_LINES = 200  # above the header, at most
 # A spreadsheet's error, such as #DIV/0!, marks no remark.
 _REMARK = re.compile(r'\s*"?\s*(?!#N/A|#[A-Z/0]{3,}[!?])(#+|!|%|//|```)')
 _TWO_NUMBERS = re.compile(r'\d[\s"]*[,;\t| ][-+\s".]*\d')
+_BLOCK_MARK = re.compile(r"\W*(BEGIN +\w+|END)\W*", re.I)  # around a network analyser's rows
 _MAX_BYTES = 2**28
 
-Renaming = Callable[[list[str]], list[str]]
-"""From a header's names to those that the reader knows them by."""
+Known = Callable[[str], bool]
+"""Whether a column's name is one that the reader looks for."""
+
+
+class _NoHeaderError(Exception):
+    pass
 
 
 def _cell(value: Any) -> Any:
@@ -76,11 +82,6 @@ class TableRow:
         return float(match[1].replace(",", "."))
 
 
-def _name(cell: str) -> str:
-    """`Reflection (dB)` is `reflection_db`."""
-    return "_".join(re.findall(r"[^\W_]+", cell.lower().replace("°", " deg")))
-
-
 def _plain(cell: str) -> str:
     """Without the marks by which spreadsheets keep a cell as text."""
     cell = " ".join(unicodedata.normalize("NFC", cell).replace("\0", "").split())
@@ -91,28 +92,23 @@ def _records(lines: Iterable[str], separator: str) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _names(line: str, separator: str, rename: Renaming) -> list[str]:
-    """A line as a header. It may be marked as a remark, and the comma of S(1,1) splits nothing."""
-    line = re.sub(r"(S\(?\d),(\d)", r"\1\2", re.sub(r"^\s*[#!%]+ +(?=[\w\"])", "", line))
-    return rename([_name(cell) for cell in next(_records([line], separator), [])])
+def _names(line: str, separator: str) -> list[str]:
+    """A line as a header. It may be marked as a remark."""
+    line = with_commas_kept(re.sub(r"^\s*[#!%]+ +(?=[\w\"])", "", line))
+    return [column_name(cell) for cell in next(_records([line], separator), [])]
 
 
-def _header(lines: list[str], known: Collection[str], rename: Renaming) -> tuple[int, str]:
+def _header(lines: list[str], known: Known) -> tuple[int, str] | None:
     """The first line with the most known names, from 0, and the separator that shows them.
 
     Among equals, one that is commented out comes last.
     """
     ranks = {
-        (number, separator): (
-            len({*_names(line, separator, rename)} & {*known}),
-            not _REMARK.match(line),
-        )
+        (number, separator): (sum(map(known, {*_names(line, separator)})), not _REMARK.match(line))
         for separator in _SEPARATORS
-        for number, line in enumerate(lines[:_TITLE_LINES])
+        for number, line in enumerate(lines)
     }
-    if not max(ranks.values(), default=(0,))[0]:
-        raise InputError(f"no row names the columns; add a header with {', '.join(known)}")
-    return max(ranks, key=ranks.__getitem__)
+    return max(ranks, key=ranks.__getitem__) if max(ranks.values(), default=(0,))[0] else None
 
 
 def _remarks(path: Path, texts: dict[int, str], labelled: bool) -> set[int]:
@@ -138,24 +134,34 @@ def _remarks(path: Path, texts: dict[int, str], labelled: bool) -> set[int]:
     return {*marks}
 
 
-def _rows(
-    path: Path, lines: list[str], known: Collection[str], rename: Renaming
+def rows_of(path: Path, lines: list[str], known: Known) -> Iterator[TableRow]:
+    """The rows below the header."""
+    if (header := _header(lines[:_TITLE_LINES], known)) is None:
+        raise _NoHeaderError
+    return rows_below(path, lines[header[0] :], header[0] + 1, header[1], known)
+
+
+def rows_below(
+    path: Path, lines: list[str], first: int, separator: str, known: Known
 ) -> Iterator[TableRow]:
-    first, separator = _header(lines, known, rename)
-    names = _names(lines[first], separator, rename)
-    if twice := [name for name in known if names.count(name) > 1]:
-        raise InputError(f"row {first + 1}: there are two columns {twice[0]}; keep one")
-    reader, records = _records(lines[first + 1 :], separator), {}
+    """`lines` begin with the header, which is the file's line `first`, from 1."""
+    names = _names(lines[0], separator)
+    if twice := [name for name in names if known(name) and names.count(name) > 1]:
+        raise InputError(f"row {first}: there are two columns {twice[0]}; keep one")
+    reader, records = _records(lines[1:], separator), {}
     for record in reader:
-        records[first + 1 + reader.line_num] = record
+        records[first + reader.line_num] = record
     # A quoted cell may span several lines.
-    texts = {end: "".join(lines[start:end]) for start, end in pairwise([first + 1, *records])}
+    spans = pairwise([first, *records])
+    texts = {end: "".join(lines[start + 1 - first : end + 1 - first]) for start, end in spans}
     remarks = _remarks(path, texts, names[0] == "label")
     for line, record in records.items():
-        cells, repeated = [*map(_plain, record)], texts[line].strip() == lines[first].strip()
-        if line in remarks or repeated or all(_name(cell) in _UNITS for cell in cells):
+        cells, repeated = [*map(_plain, record)], texts[line].strip() == lines[0].strip()
+        if line in remarks or repeated or all(column_name(cell) in _UNITS for cell in cells):
             continue
-        if _SUMMARY.fullmatch(_name(cells[0])):
+        if _BLOCK_MARK.fullmatch(texts[line]):
+            continue
+        if _SUMMARY.fullmatch(column_name(cells[0])):
             raise InputError(
                 f"row {line}: {cells[0]!r} looks like a summary of the rest; remove it"
             )
@@ -168,9 +174,13 @@ def _rows(
 
 
 def read_csv(
-    path: Path, known: Collection[str], most: int, fix: str, rename: Renaming = list
+    path: Path,
+    names: Collection[str],
+    most: int,
+    fix: str,
+    reader: Callable[[Path, list[str], Known], Iterator[TableRow]] = rows_of,
 ) -> list[TableRow]:
-    """The rows below the header, which is found by its `known` names. Empty rows are left out.
+    """The rows below the header, which is found by its `names`. Empty rows are left out.
 
     `fix` is the advice for a file of more than `most` rows.
     """
@@ -180,11 +190,12 @@ def read_csv(
         raise InputError("this is a workbook or an archive, not text; save the sheet as CSV")
     if len(data) > limit:
         raise InputError(f"it is too large for {most:,} rows; {fix}")
-    text = _decode(data)
+    lines = io.StringIO(_decode(data), None).readlines()
     try:
-        rows = list(
-            islice(_rows(path, io.StringIO(text, None).readlines(), known, rename), most + 1)
-        )
+        rows = list(islice(reader(path, lines, names.__contains__), most + 1))
+    except _NoHeaderError:
+        message = f"no row names the columns; add a header with {', '.join(names)}"
+        raise InputError(message) from None
     except csv.Error as error:
         raise InputError(f"this is not CSV text ({error}); save it again as CSV") from None
     if len(rows) > most:
