@@ -211,6 +211,13 @@ def test_admittances_are_normalised_in_version_1(tmp_path):
     assert_states(read(folder), [[0, 0], [0, -1 / 3]])
 
 
+def test_an_export_of_cst_may_be_saved_again_by_a_spreadsheet(tmp_path):
+    block = '#Parameters = {{Cv={0}}};;\n"#""Frequency / GHz""";S1,1 ({0}) [Re];S1,1 ({0}) [Im]'
+    table = read(written(tmp_path, block.format(1), "3,5;0,3;0,5", block.format(2), "3,5;0,6;0"))
+    assert_states(table, [[0, 0.3 + 0.5j], [0, 0.6]])
+    assert table.labels == ("cv=1", "cv=2")
+
+
 V2 = "[Version] 2.0\n# RI\n[Number of Ports] 2\n{}\n[Network Data]\n3.5 .1 0 .2 0 .3 0 .4 0"
 
 

@@ -10,7 +10,7 @@ from torchstar.io.ports import column_name, is_trace, trace_of
 from torchstar.io.tables import Known, TableRow, rows_below, rows_of
 
 _PARAMETERS = re.compile(r"#\s*Parameters\s*=\s*\{(.*)\}", re.IGNORECASE)
-_HEADER = re.compile(r'\s*#"')
+_HEADER = re.compile(r'\s*"?#"')  # A spreadsheet adds the first quote.
 _RUN = re.compile(r" \((\d+)\)")  # as in S1,1 (12) [Re]
 
 
@@ -30,7 +30,7 @@ def _merged(path: Path, lines: list[str], headers: list[int]) -> Iterator[TableR
     rows: dict[object, TableRow] = {}
     for run, (first, end) in zip(runs, pairwise([*headers, len(lines)]), strict=True):
         header = _RUN.sub("", lines[first]).strip().removeprefix("#")
-        separator = between[1] if (between := re.search(r'"([,;\t ]) *"', header)) else "\t"
+        separator = between[1] if (between := re.search(r'"([,;\t ])', header)) else "\t"
         block = [header, *lines[first + 1 : end]]
         for row in rows_below(path, block, first + 1, separator, is_trace):
             # The port's impedance is given beside each curve, and describes no state.
