@@ -25,13 +25,16 @@ from examples.adam import proposed
 from torchstar.api.entrance import case_of
 from torchstar.draws.fading import fading_of
 from torchstar.methods.starts import starting_surfaces
-from torchstar.optimizers.stochastic.rounds import Candidates, ascent_round
-from torchstar.optimizers.stochastic.schedule import Round
+from torchstar.objectives.mean import Mean, Point
+from torchstar.objectives.samplers import Fresh
 from torchstar.problem.options import Options
 from torchstar.progress import Monitor
 from torchstar.scenario.schema import Scenario
+from torchstar.search.rounds import Ascent
+from torchstar.search.sampled import search
 from torchstar.sources.from_scenario import statistics_from_scenario
 from torchstar.sources.statistics import Statistics
+from torchstar.tensors import device_generator
 
 SHORTFALL = 0.05
 STEPS = (20, 28, 40, 56, 80, 112, 160, 224, 320, 448, 640, 896)
@@ -64,13 +67,14 @@ def long_runs(statistics: Statistics) -> Tensor:
         statistics, Options(objective="delivered", starts=8, seed=77), Monitor()
     ).problem
     # On the draws that rates are reported on, not the ascent's coarse ones.
-    objective = replace(problem.objective_function, fading=fading_of(statistics.to(torch.float32)))
-    feasible, candidates = problem.feasible(), Candidates(starting_surfaces(problem))
+    sampler = Fresh(fading_of(statistics.to(torch.float32)))
+    rng = device_generator(statistics.device, 77, "ascent")
+    objective = Mean(replace(problem.metric, inexact=True), sampler, rng)
+    starts = Point.of(starting_surfaces(problem))
+    rounds = Ascent(200, 8, survivors=1), Ascent(100, 32, 0.25, validation_draws=1000, evidence=0)
     with torch.inference_mode():
-        for plan in (Round(200, 8, 1, 1), Round(100, 32, 0.25, 1)):
-            candidates = ascent_round(objective, feasible, candidates, plan, Monitor())[0]
-        values = objective.validate(candidates.surfaces, (), 1000)
-        return candidates.surfaces[values.mean(-1).argmax(), 0].clone()
+        run = search(objective, problem.feasible_set, starts, rounds, 300, 0, Monitor())
+    return run.surface[0].clone()
 
 
 def best_known(

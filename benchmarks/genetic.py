@@ -8,9 +8,9 @@ import torch
 from benchmarks.common import print_table, scenarios, shaped
 from torchstar.learning.validation import best_known_sinr, gap_db
 from torchstar.objectives.gaussian import GaussianObjective
-from torchstar.optimizers.driver import optimise
-from torchstar.optimizers.genetic import Genetic
 from torchstar.progress import Monitor
+from torchstar.search.computed import optimise
+from torchstar.search.genetic import Genetic
 from torchstar.sources.statistics import Statistics
 from torchstar.surfaces.charts import Polar
 from torchstar.surfaces.uniform import random_starts

@@ -7,9 +7,9 @@ import torchstar
 from benchmarks.common import print_table, scenarios
 from torchstar.learning.validation import gap_db
 from torchstar.objectives.gaussian import GaussianObjective
-from torchstar.optimizers.driver import optimise
-from torchstar.optimizers.lbfgs import Lbfgs
 from torchstar.progress import Monitor
+from torchstar.search.computed import optimise
+from torchstar.search.lbfgs import Lbfgs
 from torchstar.sources.statistics import Statistics
 from torchstar.surfaces.charts import Phases
 from torchstar.surfaces.modes import with_modes

@@ -13,8 +13,8 @@ from torch import Tensor
 
 import torchstar
 from examples.adam import BETAS
+from torchstar.objectives.setting import Setting
 from torchstar.objectives.utility import System
-from torchstar.precoders.sinr import SinrParameters
 from torchstar.sources.statistics import Statistics
 
 Links = tuple[Tensor, Tensor, Tensor]
@@ -55,7 +55,7 @@ def adam_on_links(
     torch.manual_seed(seed)
     statistics, metric = statistics.to(torch.float32), copy.deepcopy(metric)
     system, module = (
-        System(statistics, SinrParameters.of(statistics)),
+        System(Setting.of(statistics)),
         isinstance(metric, torch.nn.Module),
     )
     raw = torch.randn(2, statistics.elements, dtype=torch.complex64).requires_grad_()

@@ -51,6 +51,18 @@ def constrained(name: str, floor: float = 2.5, users: int = 4) -> dict[str, Call
     return {"make_utility": partial(constrained_metrics.PROBLEMS[name], users, floor)}
 
 
+def tutorial_block(language: str) -> str:
+    """The tutorial's first block of code in this language."""
+    text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    return text.split(f"```{language}\n")[1].split("```")[0]
+
+
+def tutorial_utility() -> Any:
+    names: dict[str, Any] = {}
+    exec(tutorial_block("py"), names)
+    return names["SumRateWithQos"]()
+
+
 # The source, its overrides and the options of `solve`.
 PROBLEMS: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "gaussian": ("paper", {}, {}),
@@ -87,6 +99,7 @@ PROBLEMS: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "drops, pilots": ("half_circles", PILOTS, {}),
     "drops, own": ("half_circles", {}, own("least rate, learnt shares", users=2)),
     "drops, constrained": ("half_circles", {}, constrained("sum rate", 1, users=2)),
+    "drops, tutorial": ("cafe.yaml", {}, {"make_utility": tutorial_utility}),
     **{f"own: {name}": ("street", {}, own(name)) for name in METRICS},
     "own: 32×32": ("street", square(32), own("uplink")),
     "own: ms": ("street", {}, own("geometric mean") | {"protocol": "ms"}),
@@ -106,7 +119,7 @@ PROBLEMS: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
 def measured(name: str, seed: int, folder: Path) -> dict[str, Any]:
     """The result of one solve: its rate, value or least power, its status and its seconds."""
     given, overrides, options = PROBLEMS[name]
-    source = torchstar.load(folder / given if given in FILES else given, overrides=overrides)
+    source = torchstar.load(folder / given if "." in given else given, overrides=overrides)
     options = dict(options)
     if "make_utility" in options:
         options["utility"] = options.pop("make_utility")()
@@ -180,6 +193,7 @@ def main() -> None:
         folder, header = Path(temporary), ["problem", "mean (least)", "seconds"]
         for name, (preset, overrides, count) in FILES.items():
             torchstar.draw(torchstar.load(preset, overrides=overrides), count, out=folder / name)
+        (folder / "cafe.yaml").write_text(tutorial_block("yaml"), encoding="utf-8")
         packages = [ROOT]
         if arguments.against:
             packages.append(checked_out(arguments.against, folder))

@@ -28,9 +28,7 @@ from torchstar.tensors import complex_normal, generator
 GAP_DB = 0.05
 THREADS = sorted({1, torch.get_num_threads()})
 OURS: dict[str, dict[str, object]] = {
-    f"torchstar{' compiled' * compiled}, {start} start": {"start": start, "compiled": compiled}
-    for compiled in (False, True)
-    for start in STARTS
+    f"torchstar, {start} start": {"start": start} for start in STARTS
 }
 PEERS = {
     "SciPy L-BFGS-B": peers.scipy_lbfgs,
@@ -182,13 +180,6 @@ def commands() -> Rows:
             "`torchstar compare paper`",
             f"{seconds(partial(run, 'compare', 'paper', '--logdir', folder)):.1f} s",
         ]
-    first_call = (
-        "import time, torchstar; statistics = torchstar.load('paper'); began = time.perf_counter();"
-        "torchstar.solve(statistics, optimizer='lbfgs', compiled=True);"
-        "print(time.perf_counter() - began)"
-    )
-    compiling = float(subprocess.check_output([sys.executable, "-c", first_call]))
-    yield ["a process's first compiled solve", f"{compiling:.1f} s"]
 
 
 def main() -> None:

@@ -63,7 +63,7 @@ def short_searches(monkeypatch):
         "BRIEF_ITERATIONS": 2,
         "FULL_ITERATIONS": 4,
     }.items():
-        monkeypatch.setattr(f"torchstar.optimizers.search._{name}", steps)
+        monkeypatch.setattr(f"torchstar.search.discrete._{name}", steps)
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ from torchstar.studies.compare import METHOD_NAMES
 
 LAYERS = ["version", "errors", "user_code", "limits", "progress", "tensors", "threads", "scenario"]
 LAYERS += ["propagation", "sources", "surfaces", "draws", "precoders"]
-LAYERS += ["objectives", "optimizers", "problem", "io", "networks", "methods"]
+LAYERS += ["objectives", "search", "problem", "io", "networks", "methods"]
 LAYERS += ["pictures"]
 LAYERS += ["api", "learning", "studies", "cli"]
 INTERNAL_FIELDS = ("correlation", "bs_factor", "bs_eigenvalues", "aggregate", "origin")
@@ -64,8 +64,12 @@ def interface():
 
 
 def test_public_names_and_flags_are_pinned():
-    """After a deliberate addition, add its line to the file."""
-    assert interface() == json.loads((ROOT / "tests/public_interface.json").read_text())
+    """After a deliberate addition, add its line to the file. Keywords and flags have no order."""
+    found, pinned = interface(), json.loads((ROOT / "tests/public_interface.json").read_text())
+    for name in found:
+        if name in ("solve", "evaluate") or name.startswith("torchstar "):
+            found[name], pinned[name] = sorted(found[name]), sorted(pinned[name])
+    assert found == pinned
 
 
 def test_imports_flow_one_way():

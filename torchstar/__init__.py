@@ -20,10 +20,10 @@ if TYPE_CHECKING:
     from torchstar.objectives.cascaded import CascadedEquivalent
     from torchstar.objectives.gaussian import DeterministicEquivalent
     from torchstar.objectives.utility import System, Utility
-    from torchstar.optimizers.run import Status
     from torchstar.precoders.scheme import Precoding
     from torchstar.problem.problem import Problem
     from torchstar.problem.solution import Evaluation, Solution
+    from torchstar.search.run import Status
     from torchstar.sources.from_links import links_from_arrays
     from torchstar.sources.from_matrices import statistics_from_matrices
     from torchstar.sources.from_samples import statistics_from_samples
@@ -80,7 +80,7 @@ _MODULES = {
     "objectives.cascaded": ("CascadedEquivalent",),
     "objectives.gaussian": ("DeterministicEquivalent",),
     "objectives.utility": ("System", "Utility"),
-    "optimizers.run": ("Status",),
+    "search.run": ("Status",),
     "problem.solution": ("Evaluation", "Solution"),
     "precoders.scheme": ("Precoding",),
     "api.modules": ("DeliveredRate", "SampledObjective"),

@@ -129,17 +129,40 @@ def all_equal(values: Tensor) -> bool:
     return not values.requires_grad and surely(values == values.narrow(-1, 0, 1))
 
 
-def map_tensors(function: Callable[[Tensor], Tensor], record: T) -> T:
-    """A copy of a dataclass with `function` applied to each tensor, nested ones included."""
+def map_tensors(function: Callable[..., Tensor], record: T, *others: T) -> T:
+    """A copy of a dataclass with `function` applied to each tensor, nested ones included.
+
+    The function also gets the same tensor of any `others`, which have the same structure.
+    """
+    given: tuple[Any, ...] = (record, *others)
     if isinstance(record, Tensor):
-        return function(record)  # type: ignore[return-value]
+        return function(*given)  # type: ignore[return-value]
     if isinstance(record, tuple):
-        return tuple(map_tensors(function, each) for each in record)  # type: ignore[return-value]
+        return tuple(map_tensors(function, *each) for each in zip(*given, strict=True))  # type: ignore[return-value]
     if not is_dataclass(record) or isinstance(record, type):
         return record
-    names = [field.name for field in fields(record) if field.init]
-    changes: dict[str, Any] = {name: map_tensors(function, getattr(record, name)) for name in names}
+    changes: dict[str, Any] = {
+        field.name: map_tensors(function, *[getattr(each, field.name) for each in given])
+        for field in fields(record)
+        if field.init
+    }
     return replace(record, **changes)
+
+
+def autograd_vjp(
+    method: Callable[[T, Tensor], Tensor], record: T, values: Tensor
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """`method(record, values)` and its vector-Jacobian product in `values`, in any mode."""
+    with torch.inference_mode(False), torch.enable_grad():
+        record = map_tensors(lambda each: each.clone() if each.is_inference() else each, record)
+        point = values.detach().clone().requires_grad_()
+        result = method(record, point)
+
+    def vjp(gradient: Tensor) -> Tensor:
+        gradient = gradient.to(result.dtype)
+        return torch.autograd.grad(result, point, gradient, retain_graph=True)[0].resolve_conj()
+
+    return result.detach(), vjp
 
 
 def tensors_in(record: object) -> Iterator[Tensor]:

@@ -99,6 +99,13 @@ def test_each_scenario_of_a_batch_gets_a_random_surface_for_its_own_sides(option
     assert energy[1].min() > 1
 
 
+def test_a_time_slot_takes_random_states_of_its_own_side(ris):
+    link = {"position": [10, 0], "path_gain_db": 0, "scattering": "uncorrelated"}
+    source = ris(users=[link | {"side": "t"}, link | {"side": "r"}])
+    result = torchstar.solve(source, method="random", protocol="ts", states=MODES, samples=2000)
+    assert result.user_rates.sum().item() == pytest.approx(rate_through(N), abs=0.15)
+
+
 def test_states_that_split_about_alike_are_all_drawn(ris):
     measured = np.array([[0.58j, 0.46], [-0.81j, -0.55]])
     result = torchstar.solve(ris(), method="random", states=measured)

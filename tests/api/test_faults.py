@@ -10,11 +10,11 @@ import torchstar
 from tests.helpers import load, problem_of, random_surface, small, small_street
 from torchstar.objectives import cascaded, implicit
 from torchstar.objectives.gaussian import GaussianObjective
-from torchstar.optimizers.driver import MAX_REJECTIONS, optimise
-from torchstar.optimizers.pgam import Pgam
-from torchstar.optimizers.run import STALLED
 from torchstar.problem import checks
 from torchstar.progress import Monitor
+from torchstar.search.computed import MAX_REJECTIONS, optimise
+from torchstar.search.pgam import Pgam
+from torchstar.search.run import STALLED
 from torchstar.surfaces.charts import Polar
 
 

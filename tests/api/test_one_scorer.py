@@ -9,7 +9,7 @@ import scipy.io
 
 import torchstar
 from tests.helpers import channels_by_hand, link_arrays, load, small_street, user_rates_by_hand
-from torchstar.optimizers.lbfgs import Lbfgs
+from torchstar.search.lbfgs import Lbfgs
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
 QUICK = {"starts": 1, "max_iterations": 10}

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
@@ -48,7 +46,7 @@ def test_training_sees_the_users_and_the_rates_of_whole_scenarios():
     exact = one_pass(batch, samples=1500)
     torch.testing.assert_close(deferred.gains(exact.coefficients), batch.gains(exact.coefficients))
     TASK.to(CPU)
-    problem = replace(TASK.instances.problem, training=deferred.to(torch.float32))
+    problem = TASK.instances.problem.on(deferred.to(torch.float32))
     rates = problem.objective(exact.coefficients, 1500)
     assert ((rates - exact.rate).abs() < 0.01 + 4 * exact.simulated_rate_error).all()
 

@@ -116,7 +116,9 @@ def test_on_fading_the_units_do_not_matter_and_the_bounds_are_met_closely():
     assert result.constraint_errors == pytest.approx(errors, rel=0.15)
     assert torch.allclose(result.terms_error, result.constraint_errors)
     random = torchstar.solve(source, utility=Gains(1000, scale=1e10), method="random", samples=4000)
-    assert -20 < random.constraint_values.min() < 40
+    # The margin is two standard errors of 3,000 draws, and the test draws add their own.
+    worst = random.constraint_values.argmin()
+    assert -2 < random.constraint_values[worst] / random.constraint_errors[worst] < 2.3 + 3
     assert random.value < 1.2 * result.value
 
 

@@ -16,8 +16,8 @@ from tests.helpers import (
     small_street,
     user_rates_by_hand,
 )
-from torchstar.objectives import sampled
-from torchstar.problem import mmse
+from torchstar.objectives import frozen
+from torchstar.problem import fitting
 
 QUICK = {"starts": 1, "max_iterations": 20, "samples": 400}
 pytestmark = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
@@ -55,8 +55,8 @@ def test_the_papers_closed_form():
     ids=lambda each: "-".join(map(str, each.values())) if isinstance(each, dict) else "",
 )
 def test_every_part_meets_the_target_whatever_the_sources_power(make, options, monkeypatch):
-    monkeypatch.setattr(sampled, "FROZEN_SAMPLES", 16)
-    monkeypatch.setattr(mmse, "_BALANCE_DRAWS", 1024)
+    monkeypatch.setattr(frozen, "FROZEN_SAMPLES", 16)
+    monkeypatch.setattr(fitting, "_SETTLING_DRAWS", 1024)
     first, second = (
         torchstar.solve(make(power_dbm=level), target_rate=1.5, **QUICK | options)
         for level in (10, 40)

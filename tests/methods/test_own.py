@@ -13,13 +13,10 @@ from tests.helpers import (
     band_arrays,
     channels_by_hand,
     link_arrays,
-    load,
     random_surface,
     small,
     small_street,
 )
-from torchstar.objectives import mean, surrogate
-from torchstar.objectives.batched_utility import BatchedUtility
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
 SHORT = {"starts": 2, "max_iterations": 24}
@@ -365,29 +362,12 @@ def test_a_baseline_gets_the_best_parameters_for_its_random_surfaces():
     assert (shares * gains).min() > 0.85 / (1 / gains).sum() > 2 * gains.min() / 4
 
 
-def test_a_beam_domain_start_is_far_better_than_a_random_one(monkeypatch):
-    class Rates(Worst):
-        def forward(self, channels, system):
-            gram = channels.mH @ channels + torch.eye(4)
-            return -torch.linalg.inv(gram).diagonal(dim1=-2, dim2=-1).real.log2()
-
-    monkeypatch.setattr(surrogate, "_LEAST_ELEMENTS", 0)
-    source = load("street")
-    objective = mean.MeanUtility.of(BatchedUtility(Rates(0), source), torch.zeros(0).double(), 0)
-    surface = objective.surrogate().with_beam_domain_starts(random_surface(2, 1, 120))[0, 0]
-    with_beam_domain_starts, plain = (
-        torchstar.evaluate(source, each / each.norm(dim=0), utility=Rates(0), samples=100).value
-        for each in (surface, random_surface(120))
-    )
-    assert with_beam_domain_starts > plain + 1
-
-
 def test_overall_sees_the_trained_parameters_however_it_reaches_them():
     class Penalised(Worst):
         def overall(self, means):
             return means.amin(-1) - sum((each - 1).square().sum() for each in self.parameters())
 
-    solution = torchstar.solve(links(), utility=Penalised(), **SHORT)
+    solution = torchstar.solve(links(), utility=Penalised(), starts=2, max_iterations=80)
     shares, channels = (
         solution.parameters["shares"],
         channels_by_hand(ARRAYS, solution.coefficients),

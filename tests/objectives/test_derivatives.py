@@ -6,7 +6,7 @@ from torch.autograd import functional
 
 import torchstar
 from tests.helpers import UNEQUAL, random_surface, small, small_street
-from torchstar.objectives.sampled import frozen_draws
+from torchstar.objectives.frozen import frozen_draws
 
 # PyTorch's forward mode loads scripted functions of its own.
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script")

@@ -79,7 +79,7 @@ def test_categories_are_named_and_not_joined():
         ({"rate": 2, "rate_is": "predicted"}, "Predicted minimum user rate (bit/s/Hz)", 2),
         ({"simulated_rate": 2, "net_rate": 1}, "Net minimum user rate (bit/s/Hz)", 1),
         ({"value": -3}, "Value of harvested power", -3),
-        ({"simulated_rate": 2, "least_power": 25}, "Least transmit power (dBm)", 25),
+        ({"simulated_rate": 2, "power_dbm": 25}, "Least transmit power (dBm)", 25),
         ({"simulated_rate": 2, "outage": [0.1, 0.3]}, "Worst user's outage probability", 0.3),
     ],
 )

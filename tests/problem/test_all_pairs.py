@@ -10,7 +10,7 @@ import pytest
 import torchstar
 from tests.helpers import assert_feasible, link_arrays, load
 from torchstar.api.entrance import case_of
-from torchstar.objectives import sampled
+from torchstar.objectives import frozen
 from torchstar.problem.options import Options
 from torchstar.problem.parts import OBJECTIVES, OPTIMIZERS, PRECODERS, PROTOCOLS, STARTS
 from torchstar.progress import Monitor
@@ -148,7 +148,7 @@ def check(row, folder):
 
 @pytest.mark.usefixtures("short_searches")
 def test_every_accepted_pair_gives_a_score_that_its_file_repeats(tmp_path, monkeypatch):
-    monkeypatch.setattr(sampled, "FROZEN_SAMPLES", 4)
+    monkeypatch.setattr(frozen, "FROZEN_SAMPLES", 4)
     for row in covering_rows():
         try:
             check(row, tmp_path)

@@ -21,7 +21,7 @@ from tests.helpers import (
     user_rates_by_hand,
 )
 from torchstar.draws.fading import fading_of
-from torchstar.objectives import sampled
+from torchstar.objectives import frozen
 from torchstar.problem.channels import scoring_draws
 from torchstar.problem.parts import OBJECTIVES, OPTIMIZERS, PRECODERS, PROTOCOLS, STARTS
 
@@ -83,7 +83,7 @@ def user_rates_of(source, solution):
 @pytest.mark.parametrize("options", CHOICES, ids=lambda each: "-".join(each.values()))
 @pytest.mark.usefixtures("short_searches")
 def test_each_pair_works_or_is_refused_by_name(kind, options, monkeypatch):
-    monkeypatch.setattr(sampled, "FROZEN_SAMPLES", 4)
+    monkeypatch.setattr(frozen, "FROZEN_SAMPLES", 4)
     objective = options.get("objective", "")
     beyond = kind in ("placed", "links") or "utility" in options
     underived = objective.startswith(("gaussian", "cascaded")) and beyond
@@ -187,7 +187,7 @@ def test_what_was_not_derived_for_a_channel_names_what_to_use(cli):
 def test_a_result_is_finite_and_feasible_or_says_why_not(
     sizes, power, distance, spread, kappa, design, protocol, dtype, monkeypatch
 ):
-    monkeypatch.setattr(sampled, "FROZEN_SAMPLES", 4)
+    monkeypatch.setattr(frozen, "FROZEN_SAMPLES", 4)
     rows, columns, antennas, count = sizes
     users = [
         {
@@ -215,5 +215,6 @@ def test_a_result_is_finite_and_feasible_or_says_why_not(
     else:
         assert 0 < solution.rate < math.inf
         assert 0 < solution.simulated_rate < math.inf
-        rates = user_rates_of(statistics.to(dtype), solution)
+        with warnings.catch_warnings(action="ignore"):  # It repeats those of the solve.
+            rates = user_rates_of(statistics.to(dtype), solution)
         assert solution.snapshot_rates.numpy() == pytest.approx(rates, rel=1e-3, abs=1e-6)

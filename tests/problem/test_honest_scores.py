@@ -15,7 +15,7 @@ from tests.helpers import (
     user_rates_by_hand,
 )
 from torchstar.draws import fading
-from torchstar.objectives import sampled
+from torchstar.objectives import frozen
 
 QUICK = {"starts": 1, "max_iterations": 20}
 pytestmark = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
@@ -82,7 +82,7 @@ def test_errors_count_snapshots():
 
 
 def test_sampled_counts_only_the_snapshots_that_it_uses(monkeypatch):
-    monkeypatch.setattr(sampled, "FROZEN_SAMPLES", 8)
+    monkeypatch.setattr(frozen, "FROZEN_SAMPLES", 8)
     links = torchstar.links_from_arrays(**link_arrays(40))
     with pytest.warns(UserWarning, match="sampled uses only 8 snapshots to design 6 elements"):
         torchstar.solve(links, objective="sampled", max_iterations=1)

@@ -7,7 +7,6 @@ import pytest
 
 import torchstar
 from tests.helpers import link_arrays, load
-from torchstar.studies import worker
 from torchstar.studies.job import grid_for
 
 
@@ -23,7 +22,7 @@ def test_elements_take_the_grid_nearest_to_square():
         grid_for(17)
 
 
-def test_methods_give_delivered_rates_and_plot_again_without_solving(cli, tmp_path, monkeypatch):
+def test_methods_give_delivered_rates_and_plot_again_without_solving(cli, tmp_path):
     grid = "sweep paper --json --vary elements=6,9 --vary method=es,ts,no_surface --samples 20"
     outcome = cli(grid)
     assert (outcome.json["failed"], outcome.json["unconverged"]) == (0, 0)
@@ -33,8 +32,8 @@ def test_methods_give_delivered_rates_and_plot_again_without_solving(cli, tmp_pa
     source = load("paper", surface__rows=2, surface__columns=3)
     rates = [torchstar.solve(source, protocol=p, samples=20).simulated_rate for p in ("es", "ts")]
     assert [float(row["rate"]) for row in rows[:3]] == pytest.approx([*map(float, rates), 0])
-    monkeypatch.delattr(worker, "_solved")
     assert cli(grid, "--plot n.pdf").json["resumed"] == 6
+    assert table(tmp_path / "sweep.csv") == rows  # with the same seconds
     assert (tmp_path / "n.pdf").read_bytes().startswith(b"%PDF")
 
 

@@ -8,10 +8,10 @@ from tensorboard.plugins.hparams import metadata
 
 import torchstar
 from tests.helpers import FIXTURES, events, gain_matrices, link_arrays, random_surface, small
-from torchstar.draws.element_estimates import ElementEstimator, dft_patterns
+from torchstar.draws.element_estimates import ElementEstimator, dft_patterns, per_element
 from torchstar.draws.fading import fading_of
 from torchstar.draws.pilots import Sounding
-from torchstar.draws.receiver import PilotReceiver, per_element
+from torchstar.draws.receiver import PilotReceiver
 from torchstar.io.tensorboard import COLUMNS
 from torchstar.pictures.beams import beam_pattern
 from torchstar.studies.compare import METHOD_NAMES

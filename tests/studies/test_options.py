@@ -52,6 +52,9 @@ def test_least_powers_match_closed_forms_and_a_ceiling_is_no_number(cli, tmp_pat
     assert [float(row["power_dbm"]) for row in rows] == pytest.approx(expected, abs=0.02)
     logged = events(tmp_path / "logs/point-1").Scalars("results/power_dbm")
     assert logged[0].value == pytest.approx(expected[1], abs=0.02)
+    assert '"least_power"' in (tmp_path / "sweep.journal").read_text()  # as in release 0.4
+    assert cli("sweep one.npz", grid).json["resumed"] == 4
+    assert table(tmp_path / "sweep.csv") == rows
     cli("sweep paper --vary power_dbm=1,2 --target-rate 1").refused("it is the result")
 
 

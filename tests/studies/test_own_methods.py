@@ -93,7 +93,7 @@ def test_our_iterates_are_the_runs_that_end_there(source, method, options):
 
 @pytest.mark.parametrize("options", [{}, {"phase_bits": 1}, {"instantaneous": True}])
 def test_a_stochastic_or_discrete_or_grouped_run_has_a_rising_curve(options, monkeypatch):
-    monkeypatch.setattr(torchstar.Problem, "group_size", 3)
+    monkeypatch.setattr("torchstar.problem.case.channels_at_once", lambda problem: 3)
     options |= {"samples": 8, "max_iterations": 8, "precoder": "rzf"}
     values = torchstar.compare(small_street(), ["pgam"], **options)["pgam"]["curve_values"]
     assert len(set(values)) > 4

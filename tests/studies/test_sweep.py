@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ import torch
 import torchstar
 from tests.helpers import FIXTURES, ROOT, link_arrays, load
 from torchstar.studies import job as jobs
-from torchstar.studies import points, worker
+from torchstar.studies import worker
 from torchstar.studies.grid import parse_axes, split_axes
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
@@ -25,6 +26,12 @@ GRID += "--vary surface.columns=4,-1,5 --vary optimizer=pgam,lbfgs --samples 8"
 def table(path):
     with path.open(newline="", encoding="utf-8") as file:
         return [row | {"seconds": None} for row in csv.DictReader(file)]
+
+
+def batch_sizes(path):
+    """The points of a batch have equal shares of its time."""
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(Counter(row["seconds"] for row in csv.DictReader(file)).values())
 
 
 def test_points_match_single_solves_and_failures_are_recorded(cli, tmp_path):
@@ -68,7 +75,7 @@ def test_ray_gives_the_same_numbers(cli, tmp_path):
     assert table(tmp_path / "ray.csv") == table(tmp_path / "sweep.csv")
 
 
-def test_a_killed_sweep_resumes_without_redoing_or_losing_points(cli, tmp_path, monkeypatch):
+def test_a_killed_sweep_resumes_without_redoing_or_losing_points(cli, tmp_path):
     grid = "sweep storefront --json --vary surface.rows=2:9 --vary power_dbm=0,10 --starts 2"
     journal = tmp_path / "sweep.journal"
     with subprocess.Popen(
@@ -82,12 +89,9 @@ def test_a_killed_sweep_resumes_without_redoing_or_losing_points(cli, tmp_path, 
     finished = 2 * (journal.read_text().count("\n") - 1)
     with journal.open("a") as file:
         file.write('[{"point": 15, "sta')
-    sizes, solve = [], points.solve
-    monkeypatch.setattr(
-        points, "solve", lambda batch, **o: sizes.append(batch.batch_shape[0]) or solve(batch, **o)
-    )
     assert 4 <= cli(grid).json["resumed"] == finished < 16
-    assert sizes == [2] * (8 - finished // 2)
+    assert journal.read_text().count('"point"') == 16
+    assert batch_sizes(tmp_path / "sweep.csv") == [2] * 8
     cli(grid, "--out whole.csv")
     assert table(tmp_path / "sweep.csv") == table(tmp_path / "whole.csv")
 
@@ -104,14 +108,10 @@ def test_a_journal_of_format_1_resumes(cli, tmp_path):
     assert [row["status"] for row in table(tmp_path / "sweep.csv")] == ["converged"] * 4
 
 
-def test_batches_respect_the_memory_bound(cli, monkeypatch):
-    sizes, solve = [], points.solve
-    monkeypatch.setattr(
-        points, "solve", lambda batch, **o: sizes.append(batch.batch_shape[0]) or solve(batch, **o)
-    )
+def test_batches_respect_the_memory_bound(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(worker, "CHUNK_BYTES", 500_000)
     assert cli("sweep paper --json --vary power_dbm=1:5").json["points"] == 5
-    assert sizes == [2, 2, 1]
+    assert batch_sizes(tmp_path / "sweep.csv") == [2, 2, 1]
 
 
 def test_axes_take_lists_ranges_and_positions():
@@ -145,14 +145,14 @@ def test_resuming_retries_the_points_that_ran_out_of_memory_and_no_others(cli, m
         torchstar.InputError("this solve would need about 9.0 GB of memory"),
     ]
 
-    def failing(batch, **options):
-        if options["seed"] < len(faults):
-            raise faults[options["seed"]]
-        return torchstar.solve(batch, **options)
+    def failing(case, options, origin, run=worker.run):
+        if options.seed < len(faults):
+            raise faults[options.seed]
+        return run(case, options, origin)
 
     grid = f"sweep paper --json --max-iterations 0 --vary seed=0:{len(faults)}"
     with monkeypatch.context() as patch:
-        patch.setattr(points, "solve", failing)
+        patch.setattr(worker, "run", failing)
         assert cli(grid).json["failed"] == len(faults)
     again = cli(grid).json
     assert (again["resumed"], again["failed"]) == (2, 1)
@@ -161,34 +161,38 @@ def test_resuming_retries_the_points_that_ran_out_of_memory_and_no_others(cli, m
 QUICK = "sweep paper --json --max-iterations 0 --vary"
 
 
-def test_a_second_sweep_on_the_same_out_is_refused_while_the_first_runs(cli, tmp_path, monkeypatch):
+def quick_sweep(vary, meanwhile, after=0, **options):
+    """It calls `meanwhile` when so many points are done."""
+
+    def callback(stage, done, total):
+        if done == after:
+            meanwhile()
+
+    options |= {"max_iterations": 0, "out": "sweep.csv", "plot": "sweep.png"}
+    return torchstar.sweep("paper", vary, **options, callback=callback)
+
+
+def test_a_second_sweep_on_the_same_out_is_refused_while_the_first_runs(cli, tmp_path):
     seconds = []
 
-    def solve_and_start_another(batch, **options):
-        monkeypatch.setattr(points, "solve", torchstar.solve)
+    def start_another():
         seconds.append(cli(QUICK, "power_dbm=30 --overwrite --out", tmp_path / "sweep.csv"))
-        return torchstar.solve(batch, **options)
 
-    monkeypatch.setattr(points, "solve", solve_and_start_another)
-    assert cli(QUICK, "power_dbm=0").json["failed"] == 0
+    (row,) = quick_sweep({"power_dbm": [0]}, start_another)
+    assert row["status"] == "not_designed"
     seconds[0].refused("sweep.journal", "another sweep")
     cli(QUICK, "power_dbm=30").refused("a different sweep")
     assert {each.name for each in tmp_path.iterdir()} == {"sweep.csv", "sweep.journal", "sweep.png"}
 
 
-def test_a_replaced_checkpoint_changes_no_running_sweep_and_is_not_resumed(
-    cli, tmp_path, monkeypatch
-):
-    def replace_and_solve(batch, **options):
+def test_a_replaced_checkpoint_changes_no_running_sweep_and_is_not_resumed(cli):
+    def replace():
         shutil.copy(FIXTURES / "checkpoint_v1.safetensors", "mine.safetensors")
-        return torchstar.solve(batch, **options)
 
     shutil.copy(ROOT / "checkpoints/warmstart.safetensors", "mine.safetensors")
-    monkeypatch.setattr(points, "solve", replace_and_solve)
-    cli(QUICK, "power_dbm=20 --checkpoint mine.safetensors")
-    (row,) = table(tmp_path / "sweep.csv")
+    (row,) = quick_sweep({"power_dbm": [20]}, replace, checkpoint="mine.safetensors")
     shipped = torchstar.solve(load("paper", power_dbm=20), max_iterations=0)
-    assert float(row["sinr"]) == pytest.approx(shipped.sinr.item(), rel=1e-9)
+    assert row["sinr"] == pytest.approx(shipped.sinr.item(), rel=1e-9)
     cli(QUICK, "power_dbm=20 --checkpoint mine.safetensors").refused("mine.safetensors has changed")
 
 
@@ -233,13 +237,11 @@ def test_a_full_disk_is_an_error_and_the_sweep_resumes(cli, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    def solve_and_fill(batch, **options):
-        patch.setattr(Path, "write_bytes", full)
-        return torchstar.solve(batch, **options)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(points, "solve", solve_and_fill)
-        cli(QUICK, "seed=0,1").refused("No space left", "TMPDIR")
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(torchstar.InputError, match="No space left.*TMPDIR"),
+    ):
+        quick_sweep({"seed": [0, 1]}, lambda: patch.setattr(Path, "write_bytes", full), after=1)
     assert cli(QUICK, "seed=0,1").json["resumed"] == 1
 
 

@@ -60,7 +60,7 @@ def all_modes(elements):
 @pytest.mark.parametrize("objective", ["gaussian", "cascaded", "sampled"])
 @pytest.mark.usefixtures("short_searches")
 def test_every_combination_is_feasible_and_improves(constraint, optimizer, objective, monkeypatch):
-    monkeypatch.setattr("torchstar.objectives.sampled.FROZEN_SAMPLES", 16)
+    monkeypatch.setattr("torchstar.objectives.frozen.FROZEN_SAMPLES", 16)
     users = [
         {
             "side": side,

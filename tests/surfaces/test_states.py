@@ -1,6 +1,7 @@
 """The discrete search, against exhaustive search and a closed form."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,9 +11,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import torchstar
 from tests.helpers import FIXTURES, channels_by_hand, link_arrays, problem_of, small, small_street
 from torchstar.io.states import load_states
-from torchstar.optimizers.discrete.annealing import anneal
-from torchstar.optimizers.stochastic.discrete import run_multistart
-from torchstar.progress import Monitor
+from torchstar.methods import default
+from torchstar.search.annealing import annealed
 from torchstar.surfaces.choices import Choices, towards
 
 DIODE = FIXTURES / "states/diode.csv"
@@ -53,7 +53,7 @@ def test_annealing_reads_nothing_back():
     with FakeTensorMode():
         start = torch.ones(3, 2, 1024, dtype=torch.complex64)
         choices = Choices(torch.ones(65, 2, dtype=torch.complex128))
-        hardened = anneal(choices, start, lambda mixture, step_scale: mixture, 2)
+        *_, hardened = annealed(choices, start, lambda mixture, step_scale: mixture, 2)
     assert (hardened.shape, hardened.dtype) == (start.shape, start.dtype)
 
 
@@ -130,9 +130,7 @@ def test_a_warm_search_stays_on_the_table_and_loses_nothing():
     solution = torchstar.solve(source, states=THREE, starts=2, samples=2)
     problem = problem_of(source, states=THREE, seed=1)
     start = solution.coefficients[None, None]
-    run = run_multistart(
-        problem.objective_function, problem.feasible(), start, 500, 0.015, Monitor(), True
-    )
+    run = default.optimise(replace(problem, warm=start[0])).run
     assert torch.equal(problem.feasible().project(run.surface), run.surface)
     before, after = torchstar.SampledObjective(source, 500)(torch.cat([start[0], run.surface]))
     assert after > 0.995 * before

@@ -1,22 +1,29 @@
 """Names and files become objects here, through the table of parts."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from torchstar.api.networks import check_networks, own_code, start_of, with_network
+from torchstar.draws.fading import has_diagonal_response, require_diagonal_response
 from torchstar.errors import InputError, warn
 from torchstar.io.code import user_object
 from torchstar.io.states import load_states
+from torchstar.methods import default
+from torchstar.methods.icsi import icsi
 from torchstar.methods.own_method import own_method
+from torchstar.objectives.metric import Metric
+from torchstar.objectives.own_utility import OwnUtilities
+from torchstar.objectives.setting import Setting
 from torchstar.objectives.utility import has_constraints
 from torchstar.precoders.scheme import Scheme
 from torchstar.problem.case import Case
-from torchstar.problem.metric import Metric
+from torchstar.problem.instances import Instances
 from torchstar.problem.options import Options, is_own
-from torchstar.problem.own_utility import OwnUtility
 from torchstar.problem.parts import (
     METHODS,
+    OBJECTIVES,
     PRECODERS,
-    SWITCHES,
     UTILITIES,
     imported,
     load_name,
@@ -27,18 +34,19 @@ from torchstar.progress import Monitor
 from torchstar.sources.source import Source
 
 
-def _metric(source: Source, options: Options) -> Metric:
+def _metric(source: Source, options: Options) -> Callable[[Setting], Metric]:
     if options.own:
         guide = Scheme(UTILITIES["sum_rate"].make(), PRECODERS["optimal"].maker())
         utility = user_object("utility", options.utility)
         if has_constraints(utility):
             require_compatible(options.chosen() | {"constraints": "on", "holdout": "off"})
-        return OwnUtility(guide, utility)
+        return OwnUtilities(guide, utility)
     users, row = source.users, PRECODERS[options.precoder]
     if options.slotted:  # Only one side's users are served at a time.
         users = int(max((source.side == side).sum(-1).max() for side in (0, 1)))
     require_compatible({"precoder": options.precoder, "users": load_name(source.antennas, users)})
-    return imported(row.metric)(Scheme(UTILITIES[options.utility_name].make(), row.maker()))
+    scheme = Scheme(UTILITIES[options.utility_name].make(), row.maker())
+    return partial(imported(row.metric), scheme, per_draw=options.max_min == "per_draw")
 
 
 def case_of(source: Source, options: Options, monitor: Monitor) -> Case:
@@ -48,11 +56,13 @@ def case_of(source: Source, options: Options, monitor: Monitor) -> Case:
     options = with_network(source, options)
     options = options.on(
         source.kind,
-        source.is_classic,
+        source.is_classic and has_diagonal_response(),
         source.pilots is not None,
         source.random_users,
         source.amplifier is not None,
     )
+    if not OBJECTIVES[options.objective].drawn:
+        require_diagonal_response(f"objective: {options.objective}", "use objective delivered")
     if options.states is not None:
         options = replace(options, states=load_states(options.states, source, options.ports))
     else:  # A method may have dropped the table.
@@ -61,7 +71,7 @@ def case_of(source: Source, options: Options, monitor: Monitor) -> Case:
         raise InputError("instantaneous: it draws for one scenario; pick one from the batch")
     check_networks(source, options)
     metric = _metric(source, options)
-    return Case.of(Problem(source, options, metric, monitor, start=start_of(options)))
+    return Case.of(Problem(Instances(source), options, metric, monitor, start=start_of(options)))
 
 
 def warn_of_unused(given: Options, used: Options) -> None:
@@ -84,10 +94,4 @@ def method_of(options: Options) -> Method:
         return own_method(own_code("method", options.method, options.checkpoint))
     if isinstance(options.method, str) and METHODS[options.method].code:
         return METHODS[options.method].maker()
-    switches = {
-        "instantaneous with pilots": options.from_pilots,
-        "own utility": options.own,
-        "instantaneous": options.instantaneous,
-    }
-    code = next((SWITCHES[name].code for name, on in switches.items() if on), None)
-    return imported(code or PRECODERS[options.precoder].method)
+    return icsi if options.from_pilots else default.optimise

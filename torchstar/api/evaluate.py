@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from torchstar.api.entrance import case_of
+from torchstar.api.keywords import with_keywords
 from torchstar.api.outputs import require_plottable, save_plot
 from torchstar.api.sources import prepared
 from torchstar.api.stored import Stored, design_of, options_of, paired
 from torchstar.io.atomic import PathLike, require_inputs_kept
 from torchstar.io.overrides import key_path
-from torchstar.objectives.utility import UtilityFunction
 from torchstar.problem import checks
 from torchstar.problem.design import Design
+from torchstar.problem.option_table import options_of_command
 from torchstar.problem.options import Options
 from torchstar.problem.scorer import score
 from torchstar.problem.solution import Evaluation, Solution
@@ -23,31 +24,16 @@ from torchstar.progress import Callback, Monitor
 from torchstar.sources.source import Source
 
 
-class _Default(str):
-    """A keyword's value that the caller did not give, and that a solution's own may replace."""
-
-
-_ES, _AUTO, _MAX_MIN = map(_Default, ("es", "auto", "max_min"))
-
-
+@with_keywords(options_of_command("evaluate"))
 def evaluate(
     source: Source | PathLike,
     coefficients: Tensor | Solution,
     *,
-    protocol: str = _ES,
-    objective: str = _AUTO,
-    utility: str | UtilityFunction = _MAX_MIN,
-    precoder: str = _AUTO,
-    max_min: str = _AUTO,
-    holdout: float | None = None,
-    samples: int = 0,
-    drops: int | None = None,
-    outage: float | None = None,
     overrides: Mapping[str, Any] | None = None,
-    seed: int = 0,
     device: str | torch.device | None = None,
     plot: PathLike | None = None,
     callback: Callback | None = None,
+    **keywords: Any,
 ) -> Evaluation:
     """The objective's value, and with `samples` the delivered rate, of a surface [..., 2, N].
 
@@ -63,19 +49,7 @@ def evaluate(
     file, holdout then stand for keywords that you leave out, as does the objective of a least
     power. `power_dbm` among the `overrides` replaces its least power.
     """
-    given: dict[str, Any] = {
-        "protocol": protocol,
-        "objective": objective,
-        "utility": utility,
-        "precoder": precoder,
-        "max_min": max_min,
-        "holdout": holdout,
-        "samples": samples,
-        "drops": drops,
-        "outage": outage,
-        "seed": seed,
-    }
-    given = {name: value for name, value in given.items() if not isinstance(value, _Default | None)}
+    given = {name: value for name, value in keywords.items() if value is not None}
     require_inputs_kept([plot], [source, *given.values()])
     with prepared(source, device, overrides) as loaded:
         stored = Stored.of(coefficients)

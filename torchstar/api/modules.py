@@ -13,7 +13,7 @@ from torchstar.io.atomic import PathLike
 from torchstar.io.sources import load_source
 from torchstar.limits import MAX_SAMPLES, MAX_SEED
 from torchstar.objectives.base import ObjectiveModule
-from torchstar.objectives.sampled import FROZEN_SAMPLES, SampleAverage, frozen_draws
+from torchstar.objectives.frozen import FROZEN_SAMPLES, frozen_draws
 from torchstar.precoders.sinr import SinrParameters, rate_of
 from torchstar.sources.source import Source
 from torchstar.tensors import device_generator, map_tensors, own_precision
@@ -57,8 +57,10 @@ class SampledObjective(_OnDraws):
 
     def _value(self, coefficients: Tensor) -> Tensor:
         draws = replace(self._draws, amplitude=amplitude_of(self.statistics))
-        objective = SampleAverage(draws, SinrParameters.of(self.statistics), self._scheme)
-        return objective.mean_sinr(coefficients)
+        sinrs, _ = self._scheme.sinr(
+            draws.channels(coefficients), SinrParameters.of(self.statistics)
+        )
+        return sinrs.log1p().mean(-1).expm1()
 
     def _convert(self, convert: Callable[[Tensor], Tensor]) -> None:
         super()._convert(convert)

@@ -11,8 +11,18 @@ from torchstar.errors import warn
 from torchstar.methods.least_power import VALIDATION_SHARE
 from torchstar.methods.power_search import NEPERS_PER_DB
 from torchstar.methods.running import designed
-from torchstar.optimizers.certificate import upper_bound
-from torchstar.optimizers.run import (
+from torchstar.objectives.own_utility import OwnUtility
+from torchstar.precoders.sinr import sinr_of
+from torchstar.problem import checks
+from torchstar.problem.case import Case, split
+from torchstar.problem.design import Design
+from torchstar.problem.options import OWN_BEAMS
+from torchstar.problem.parts import uses_optimizer
+from torchstar.problem.problem import Method, Problem
+from torchstar.problem.scorer import score
+from torchstar.problem.solution import Evaluation, Solution
+from torchstar.search.certificate import upper_bound
+from torchstar.search.run import (
     FAILED,
     INFEASIBLE,
     INTERRUPTED,
@@ -21,14 +31,6 @@ from torchstar.optimizers.run import (
     Run,
     rebased,
 )
-from torchstar.precoders.sinr import sinr_of
-from torchstar.problem import checks
-from torchstar.problem.case import Case, split
-from torchstar.problem.design import Design
-from torchstar.problem.options import OWN_BEAMS, is_own
-from torchstar.problem.problem import Method, Problem
-from torchstar.problem.scorer import score
-from torchstar.problem.solution import Evaluation, Solution
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.subsets import singles
 from torchstar.version import __version__
@@ -43,6 +45,16 @@ def _surfaces(problem: Problem, surfaces: Tensor) -> Fields:
     state, table = states
     coefficients = table.surface(state, problem.options.slotted).to(surfaces.dtype)
     return {"coefficients": coefficients, "state": state, "states": table}
+
+
+def _trained(problem: Problem, design: Design, many: bool) -> Fields:
+    """An own utility's trained copies and parameters, for `many` instances or for one."""
+    if not isinstance(metric := problem.metric, OwnUtility):
+        return {}
+    parameters = dict(design.parameters or {})
+    each = [{k: v[i] for k, v in parameters.items()} for i in range(len(design.surfaces))]
+    copies = tuple(map(metric.module.trained, each))
+    return {"utility": copies if many else copies[0], "parameters": parameters if many else each[0]}
 
 
 def _pooled(run: Run) -> Run:
@@ -137,7 +149,7 @@ def _certified(problem: Problem, surfaces: Tensor) -> Tensor | None:
 
 
 def _has_own_beams(problem: Problem, design: Design) -> bool:
-    return design.beams is not None and is_own(problem.options.method)
+    return design.beams is not None and not uses_optimizer(problem.options.method)
 
 
 def _settings(problem: Problem, design: Design, origin: Any) -> Fields:
@@ -157,9 +169,15 @@ def _settings(problem: Problem, design: Design, origin: Any) -> Fields:
         settings["draws"] = "by link"
     if options.from_pilots:
         settings["patterns"] = design.patterns
-    if _has_own_beams(problem, design):  # "automatic" says to leave it out of a repeated run.
-        settings["precoder"] = OWN_BEAMS
-        settings["automatic"] = list(dict.fromkeys([*settings["automatic"], "precoder"]))
+    unused: Fields = {}
+    if not uses_optimizer(options.method):
+        unused = dict.fromkeys(("optimizer", "start", "starts", "tolerance"))
+        if options.max_iterations is None:
+            unused["max_iterations"] = None
+    if _has_own_beams(problem, design):
+        unused["precoder"] = OWN_BEAMS
+    # "automatic" says to leave them out of a repeated run.
+    settings |= unused | {"automatic": list(dict.fromkeys([*settings["automatic"], *unused]))}
     return settings
 
 
@@ -186,7 +204,7 @@ def solved(case: Case, origin: Any, method: Method | None = None) -> tuple[Desig
         **_surfaces(problem, design.surfaces if many else design.surfaces[0]),
         **_history(problem, design, evaluation),
         **_least_power(problem, design, evaluation),
-        **problem.metric.trained(problem, design, many),
+        **_trained(problem, design, many),
         sinr_upper_bound=_certified(problem, design.surfaces),
         seconds=seconds,
         algorithm=f"{algorithm[:1].upper()}{algorithm[1:]}.",

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchstar.errors import InputError, warn
 from torchstar.io.atomic import PathLike
 from torchstar.io.results import load_result, load_surface
+from torchstar.objectives.mmse import POWERS
 from torchstar.problem.case import Case
 from torchstar.problem.checks import check_gains
 from torchstar.problem.design import Design
-from torchstar.problem.mmse import POWERS
 from torchstar.problem.options import AUTO, Options, is_own, recorded_name
 from torchstar.problem.parts import UTILITIES
 from torchstar.problem.solution import Solution
@@ -220,9 +220,11 @@ def design_of(stored: Stored, case: Case, options: Mapping[str, Any], keep_beams
         choices["patterns"] = rounds if "beams" in choices else settings.get("patterns", rounds)
     if result is not None and result.coefficients.dim() == 2:
         parameters = {k: v.expand(case.count, *v.shape) for k, v in parameters.items()}
+    parameters = {name: each.to(source.device) for name, each in parameters.items()}
     return Design.given(
         surfaces,
-        parameters={name: each.to(source.device) for name, each in parameters.items()},
+        # Without any, an own utility is scored as it is, and a precoder's powers are fitted.
+        parameters=parameters if parameters or case.problem.options.own else None,
         time_share=_time_share(case, stored.time_share if same else None),
         power=None if power is None else power.to(source.device).expand(case.count),
         redrawn=_is_redrawn(settings) and not case.problem.options.instantaneous,

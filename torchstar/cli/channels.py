@@ -9,15 +9,16 @@ from torchstar.cli import common, results
 from torchstar.cli.output import print_json, print_table, say
 from torchstar.errors import blaming
 from torchstar.problem.options import SIMULATION_SAMPLES
+from torchstar.problem.parts import described
 
 
 def precode(
     channels: Annotated[
         Path, Argument(help="A .npz or .mat file with channels, noise_dbm and power_dbm.")
     ],
-    utility: common.Utility = "max_min",
-    precoder: common.Precoder = "optimal",
-    out: common.ArrayOut = None,
+    utility: Annotated[str, Option(help=described("utility"))] = "max_min",
+    precoder: Annotated[str, common.flag("precoder")] = "optimal",
+    out: Annotated[Path | None, Option(help="Save the result to a .npz or .mat file.")] = None,
     assignments: common.Assignments = None,
     seed: Annotated[int, Option(help="Has no effect: nothing here is random.")] = 0,
     device: common.Device = "auto",

@@ -102,7 +102,7 @@ def print_comparison(record: Record) -> None:
             say(f"{name} is the same design as {row['same_as']}, and was run once.")
         elif row["error"]:
             say(f"{name} failed.")
-        elif row["status"] not in (None, "converged"):
+        elif row["status"] not in (None, "converged", "finished"):
             say(f"{name} ended as {row['status']}, after {row['iterations']} iterations.")
         if row["precoder"] not in (None, record["precoder"]):
             say(f"{name} was scored with the {precoder_words(row['precoder'])}.")

@@ -3,7 +3,7 @@
 import re
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Context, Exit, Option
 
@@ -11,13 +11,14 @@ from torchstar.cli import common, results
 from torchstar.cli.comparison import print_comparison
 from torchstar.cli.output import deferred_interrupt, print_json, print_table, progress_bar, tell
 from torchstar.errors import require_choice, require_integer
-from torchstar.limits import MAX_SEED
-from torchstar.problem.options import AUTO, HOLDOUT, SIMULATION_SAMPLES, require_samples
+from torchstar.problem.option_table import Group
+from torchstar.problem.options import HOLDOUT, SIMULATION_SAMPLES, Options
 from torchstar.progress import Monitor
 
 _QUICK_SAMPLES = 100
 
 
+@common.with_flags(samples="Channel draws. Default: 200; 0 for the paper's model above N = 1,024.")
 def compare(
     context: Context,
     source: common.Source,
@@ -30,55 +31,44 @@ def compare(
         ),
     ] = None,
     coherence: Annotated[
-        int, Option(help="Symbols for which a channel stays the same, if not coherence_symbols.")
+        int,
+        Option(
+            help="Symbols for which a channel stays the same, if not coherence_symbols.",
+            rich_help_panel=Group.PILOTS,
+        ),
     ] = 400,
-    samples: Annotated[
-        int | None,
-        Option(help="Channel draws. Default: 200; 0 for the paper's model above N = 1,024."),
-    ] = None,
-    drops: common.Drops = None,
     pilot_dbm: Annotated[
-        float | None, Option(help="Each user's pilot power. Default: pilot_dbm, or else power_dbm.")
+        float | None,
+        Option(
+            help="Each user's pilot power. Default: pilot_dbm, or else power_dbm.",
+            rich_help_panel=Group.PILOTS,
+        ),
     ] = None,
     perfect_csi: Annotated[
-        bool, Option("--perfect-csi", help="Exact estimates; pilots still cost time.")
+        bool,
+        Option(
+            "--perfect-csi",
+            help="Exact estimates; pilots still cost time.",
+            rich_help_panel=Group.PILOTS,
+        ),
     ] = False,
-    icsi_optimizer: Annotated[str, Option(help="lbfgs, or ga as in the paper (slow).")] = "lbfgs",
-    protocol: common.Protocol = "es",
-    objective: common.Objective = AUTO,
-    utility: common.AnyUtility = "max_min",
-    precoder: common.Precoder = AUTO,
-    max_min: common.MaxMin = AUTO,
-    target_rate: common.TargetRate = None,
-    outage: common.Outage = None,
-    optimizer: common.Optimizer = "pgam",
-    start: common.Start = "network",
-    checkpoint: common.Checkpoint = None,
-    starts: common.Starts = None,
-    max_iterations: common.MaxIterations = None,
-    tolerance: common.Tolerance = None,
-    phase_bits: common.PhaseBits = None,
-    coupled: common.Coupled = False,
-    states: common.States = None,
-    ports: common.Ports = None,
-    instantaneous: common.Instantaneous = False,
-    holdout: common.Holdout = None,
+    icsi_optimizer: Annotated[
+        str, Option(help="lbfgs, or ga as in the paper (slow).", rich_help_panel=Group.RARE)
+    ] = "lbfgs",
     plot: common.Plot = None,
     assignments: common.Assignments = None,
-    seed: common.Seed = 0,
     device: common.Device = "auto",
     logdir: Annotated[
         Path | None, Option(help="TensorBoard's folder. Default: a new one in runs/.")
     ] = None,
     as_json: common.AsJson = False,
+    **options: Any,
 ) -> None:
     """Compare your own methods and ours on the same channel draws."""
     from torchstar.io.atomic import require_inputs_kept
     from torchstar.studies.compare import compared
     from torchstar.studies.overhead import PilotSettings
 
-    options = common.options_among(locals())
-    del options["icsi_optimizer"]
     require_inputs_kept([plot], [source])
     loaded = common.load_source(source, assignments, device)
     stated = getattr(context.get_parameter_source("coherence"), "name", None) != "DEFAULT"
@@ -97,7 +87,7 @@ def compare(
             logdir=logdir,
             callback=callback,
         )
-    sizes = results.sizes_of(loaded, HOLDOUT if holdout is None else holdout)
+    sizes = results.sizes_of(loaded, HOLDOUT if options["holdout"] is None else options["holdout"])
     record = {
         "methods": result.rows,
         "compared_by": result.measure.key,
@@ -108,11 +98,11 @@ def compare(
         "pilots_assumed": result.pilots_assumed,
         "samples": result.samples,
         "drops": result.options.drops,
-        "utility": utility,
+        "utility": options["utility"],
         "precoder": result.options.precoder,
         "max_min": result.options.max_min,
-        "target_rate": target_rate,
-        "states": states and str(states),
+        "target_rate": options["target_rate"],
+        "states": options["states"] and str(options["states"]),
         **sizes,
         "plot": plot and str(plot),
         "logdir": str(logdir),
@@ -155,8 +145,7 @@ def figures(
         require_integer("figure", number, NUMBERS[0], NUMBERS[-1])
     if samples is None:
         samples = _QUICK_SAMPLES if quick else SIMULATION_SAMPLES
-    require_samples(samples)
-    require_integer("seed", seed, 0, MAX_SEED)
+    Options(samples=samples, seed=seed)  # Bad ones are refused before any work.
     with progress_bar() as callback:
         overrides = parse_assignments(assignments or ())
         study = Study(source, overrides, samples, quick, seed, device, Monitor(callback))

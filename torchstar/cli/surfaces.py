@@ -5,7 +5,7 @@ import textwrap
 import time
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option
 
@@ -15,44 +15,24 @@ from torchstar.errors import InputError
 from torchstar.problem.options import AUTO, default_samples
 
 _SENTENCE_WIDTH = 76
+_SAMPLES_HELP = (
+    "Channel draws for the ergodic (delivered) rate. Default: 1000, or usually 100 for each drop. "
+    "If the rate is predicted, 0 skips them; that is the default above N = 1,024."
+)
 
 
+@common.with_flags(samples=_SAMPLES_HELP)
 def solve(
     source: common.Source,
-    method: common.Method = None,
-    protocol: common.Protocol = "es",
-    objective: common.Objective = AUTO,
-    utility: common.AnyUtility = "max_min",
-    precoder: common.Precoder = AUTO,
-    max_min: common.MaxMin = AUTO,
-    target_rate: common.TargetRate = None,
-    optimizer: common.Optimizer = "pgam",
-    start: common.Start = "network",
-    checkpoint: common.Checkpoint = None,
-    starts: common.Starts = None,
-    max_iterations: common.MaxIterations = None,
-    tolerance: common.Tolerance = None,
-    phase_bits: common.PhaseBits = None,
-    states: common.States = None,
-    ports: common.Ports = None,
-    coupled: common.Coupled = False,
-    certify: Annotated[
-        bool, Option("--certify", help="Bound the gaussian prediction from above.")
-    ] = False,
-    instantaneous: common.Instantaneous = False,
-    holdout: common.Holdout = None,
-    samples: common.Samples = None,
-    drops: common.Drops = None,
-    outage: common.Outage = None,
     out: Annotated[
         Path | None, Option(help="A .npz or .mat file, or .csv with a row for each element.")
     ] = None,
     plot: common.Plot = None,
     assignments: common.Assignments = None,
-    seed: common.Seed = 0,
     device: common.Device = "auto",
     logdir: common.Logdir = None,
     as_json: common.AsJson = False,
+    **options: Any,
 ) -> None:
     """Optimise a surface, and print what it delivers to each user."""
     import torchstar
@@ -64,8 +44,8 @@ def solve(
         require_writable(out, RESULT_SUFFIXES)
     require_inputs_kept([out, plot], [source])
     loaded = common.load_source(source, assignments, device)
-    samples = default_samples(loaded.elements, loaded.random_users) if samples is None else samples
-    options = common.options_among(locals())
+    if options["samples"] is None:
+        options["samples"] = default_samples(loaded.elements, loaded.random_users)
     with deferred_interrupt() as stop, progress_bar(stop) as callback:
         solution = torchstar.solve(
             loaded, **options, out=out, plot=plot, logdir=logdir, callback=callback
@@ -87,10 +67,10 @@ def solve(
         "unreachable",
         "state",
     )
-    record |= {"target_rate": target_rate, "ceiling_cause": solution.ceiling_cause}
+    record |= {"target_rate": options["target_rate"], "ceiling_cause": solution.ceiling_cause}
     record |= {"parameters": results.plain_parameters(solution.parameters)}
     record |= {"status": str(solution.status), "seconds": solution.seconds}
-    record |= {"method": method, "algorithm": solution.algorithm}
+    record |= {"method": options["method"], "algorithm": solution.algorithm}
     if as_json:
         print_json(record)
     else:
@@ -101,12 +81,12 @@ def solve(
             settings["protocol"],
             goal,
             results.scheme_words(record),
-            method or settings["optimizer"],
+            options["method"] or settings["optimizer"],
         ]
         rows.append(("design", ", ".join(parts)))
         if solution.states is not None and solution.state is not None:
             used = f"{len(solution.state.unique())} of {len(solution.states.labels)} in use"
-            rows.append(("states", f"{states}, {used}"))
+            rows.append(("states", f"{options['states']}, {used}"))
         rows += results.power_rows(record)
         rows += results.rate_rows(record) + amplifier_rows(record)
         if (bound := record["sinr_upper_bound"]) is not None and record["sinr"] > 0:
@@ -116,55 +96,39 @@ def solve(
         lines = textwrap.wrap(solution.algorithm or "", _SENTENCE_WIDTH)
         rows += [("" if index else "algorithm", line) for index, line in enumerate(lines)]
         ended = f"{solution.status} after {record['iterations']} iterations"
-        rows.append(
-            (
-                "status",
-                f"{'the start itself' if max_iterations == 0 else ended}, {solution.seconds:.2f} s",
-            )
-        )
+        if options["max_iterations"] == 0:
+            ended = "the start itself"
+        rows.append(("status", f"{ended}, {solution.seconds:.2f} s"))
         print_table(None, rows + [("saved to", str(each)) for each in (out, plot) if each])
         results.print_users(loaded, record)
     results.print_notes(record)
-    if instantaneous and loaded.pilots is None and loaded.phase_concentration.isfinite():
+    known = options["instantaneous"] and loaded.pilots is None
+    if known and loaded.phase_concentration.isfinite():
         tell("note", "known channels are taken to contain their phase noise, so none was added")
     if stop.is_set() or solution.status == "failed":
         raise Exit(130 if stop.is_set() else 1)
 
 
+@common.with_flags(
+    protocol="ts (time switching) scores two slots. Default: the result's own.",
+    utility="As in solve. Default: the result's own, if it is built in.",
+    precoder="As in solve. Default: the result's own, with any beams that it holds.",
+    max_min="As in solve. Default: the result's own.",
+    holdout="Score only a link file's last snapshots. Default: all, or if the result was designed "
+    "on this file, those that it held out.",
+    samples=_SAMPLES_HELP,
+)
 def evaluate(
     source: common.Source,
     surface: Annotated[
         Path, Option(help="A result, its .csv, or arrays named transmission and reflection.")
     ],
-    protocol: Annotated[
-        str | None, Option(help="ts (time switching) scores two slots. Default: the result's own.")
-    ] = None,
-    objective: common.Objective = AUTO,
-    utility: Annotated[
-        str | None, Option(help="As in solve. Default: the result's own, if it is built in.")
-    ] = None,
-    precoder: Annotated[
-        str | None,
-        Option(help="As in solve. Default: the result's own, with any beams that it holds."),
-    ] = None,
-    max_min: Annotated[str | None, Option(help="As in solve. Default: the result's own.")] = None,
-    holdout: Annotated[
-        float | None,
-        Option(
-            metavar="SHARE",
-            help="Score only a link file's last snapshots. Default: all, or if the result was "
-            "designed on this file, those that it held out.",
-        ),
-    ] = None,
-    samples: common.Samples = None,
-    drops: common.Drops = None,
-    outage: common.Outage = None,
     plot: common.Plot = None,
     assignments: common.Assignments = None,
-    seed: common.Seed = 0,
     device: common.Device = "auto",
     logdir: common.Logdir = None,
     as_json: common.AsJson = False,
+    **options: Any,
 ) -> None:
     """Print what a saved surface delivers to each user."""
     from torchstar.api.evaluate import evaluated
@@ -173,24 +137,25 @@ def evaluate(
     from torchstar.io.overrides import key_path, parse_assignments
     from torchstar.problem.solution import amplifier_rows
 
-    require_inputs_kept([plot], [source, surface, utility])
+    require_inputs_kept([plot], [source, surface, options["utility"]])
     if logdir is not None:
         writable_folder(logdir)
     loaded = common.load_source(source, assignments, device)
-    samples = default_samples(loaded.elements, loaded.random_users) if samples is None else samples
-    given = {k: v for k, v in common.options_among(locals()).items() if v is not None}
-    if objective == AUTO:
+    if options["samples"] is None:
+        options["samples"] = default_samples(loaded.elements, loaded.random_users)
+    given = {name: value for name, value in options.items() if value is not None}
+    if given["objective"] == AUTO:
         del given["objective"]
     own_power = ["power_dbm"] not in map(key_path, parse_assignments(assignments or ()))
     stored = replace(Stored.load(surface, loaded), own_power=own_power)
     with progress_bar() as callback:
         try:
-            options, design, result = evaluated(loaded, stored, given, plot, callback)
+            settled, design, result = evaluated(loaded, stored, given, plot, callback)
         except InputError as error:
             raise InputError(str(error).replace("coefficients:", f"{surface}:", 1)) from None
-    settings = options.described() | {"holdout": options.test_share}
+    settings = settled.described() | {"holdout": settled.test_share}
     if design.beams is not None:
-        settings["precoder"] = stored.settings.get("precoder", options.precoder)
+        settings["precoder"] = stored.settings.get("precoder", settled.precoder)
     record = results.record_of(result, loaded, settings)
     watts = [] if design.power is None else list(filter(math.isfinite, design.power.tolist()))
     record["power_dbm"] = 30 + results.decibels(sum(watts) / len(watts)) if watts else None

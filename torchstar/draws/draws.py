@@ -1,19 +1,24 @@
-"""Draws of the links, and the channels h_k = d_k + G·(φ ∘ e^{jε} ∘ q_k) that a surface φ gives.
+"""Draws of the links, and the channels h_k = d_k + G·Θ·(e^{jε} ∘ q_k) that a surface φ gives.
 
 G [M, N] is the link from the surface to the base station, q_k [N] the user link, d_k [M] the direct
 link, and ε the phase noise in radians. Channels are scaled to unit noise power.
+
+`Draws.response` alone says what Θ is: diag(φ). The search and the scorer follow any change to it or
+to `Draws.channels`. Code that rests on the diagonal form asks `Draws.is_diagonal` first, and then
+gives way to autograd or to true draws, or is refused.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchstar.draws.effective import Amplification
-from torchstar.draws.factors import Factor, shared_product
+from torchstar.draws.factors import Factor, Uncorrelated, shared_product
 from torchstar.propagation.scattering import phasor
-from torchstar.tensors import entries, map_tensors, power_of, settled
+from torchstar.tensors import CPU, autograd_vjp, entries, map_tensors, power_of, settled
 
 _ROUNDING = 1e-14
 _RESOLVED = 1e-3  # the least share of a vector's power outside the others' span, for float32
@@ -26,7 +31,7 @@ Vjp = Callable[[Tensor], Tensor]
 class Scatter:
     """G's scattered part R_BS^½·D·R_in^½. D is never drawn: only its effect on K vectors is.
 
-    Given U = [φ ∘ q_k], that part of G·U is R_BS^½·Z·C for any C with CᴴC = Uᴴ·R_in·U.
+    Given U = [Θ·q_k], that part of G·U is R_BS^½·Z·C for any C with CᴴC = Uᴴ·R_in·U.
     """
 
     mixing: Tensor  # R_BS^½·Z, [..., S, M, K]
@@ -113,33 +118,59 @@ class Draws:
         each = 64 * users * (elements + projected + (antennas + users) * (users + 2))
         return self.count * (each + load_bytes(antennas, elements) * bool(self.amplification))
 
+    def response(self, surface: Tensor) -> Tensor:
+        """What one `surface` [..., 2, N] does to the user links: the rows Θ·q_k [..., S, K, N]."""
+        return self.user_links * (self.mask @ surface).unsqueeze(-3)
+
+    @classmethod
+    def is_diagonal(cls, active: bool = False) -> bool:
+        """Whether the channels of a passive or an `active` surface are those of Θ = diag(φ).
+
+        A subclass or a replaced method is never taken to be. An edit is found on a small example.
+        """
+        return (cls, cls.response, cls.channels) == _CHECKED and _CLOSED_FORM_AGREES[active]
+
     def channels(self, surface: Tensor) -> Tensor:
         """The effective channels [..., S, M, ·] through one `surface` [..., 2, N]."""
-        leaving = self.user_links * (self.mask @ surface).unsqueeze(-3)
-        return self._effective(leaving, surface.unsqueeze(-3))
-
-    def each_through(self, surfaces: Tensor) -> Tensor:
-        """`channels` of one scenario, where each draw has its own of the `surfaces` [S, 2, N]."""
-        return self._effective(self.user_links * (self.mask @ surfaces), surfaces)
-
-    def _effective(self, leaving: Tensor, surfaces: Tensor) -> Tensor:
+        leaving = self.response(surface)
         parts = [] if self.scatter is None else [self.scatter.channels(leaving)]
         channels = self._received(leaving, parts)
         if (amplification := self.amplification) is None:
             return channels
         noise = amplification.noise_at_users(leaving, self.amplitude)
-        return self._with_load(channels * noise.rsqrt(), surfaces)
+        return self._with_load(channels * noise.rsqrt(), surface)
 
-    def _with_load(self, channels: Tensor, surfaces: Tensor) -> Tensor:
+    def each_through(self, surfaces: Tensor) -> Tensor:
+        """`channels` of one scenario, where each draw has its own of the `surfaces` [S, 2, N]."""
+
+        def single(link: Tensor | None) -> Any:
+            return link if link is None or len(link) == 1 else link.unsqueeze(1)
+
+        batch = replace(
+            self,
+            user_links=self.user_links.unsqueeze(1),
+            first_hop=single(self.first_hop),
+            scatter=self.scatter and replace(self.scatter, mixing=single(self.scatter.mixing)),
+            direct=single(self.direct),
+        )
+        return batch.channels(surfaces).squeeze(1)
+
+    def _with_load(self, channels: Tensor, surface: Tensor) -> Tensor:
         assert self.amplification is not None
         assert self.first_hop is not None
-        energy = power_of(surfaces)
+        energy = power_of(surface.unsqueeze(-3))
         gains = energy.unbind(-2) if self.slotted else [energy.sum(-2)]
         loads = [self.amplification.load(self.first_hop, each) for each in gains]
         return torch.cat([channels, *(each.expand(*channels.shape[:-1], -1) for each in loads)], -1)
 
     def channels_and_vjp(self, surface: Tensor) -> tuple[Tensor, Vjp]:
-        """`channels`, and their vector-Jacobian product. Autograd would take twice as long."""
+        """`channels` without a graph, and their vector-Jacobian product, in any autograd mode."""
+        if self.is_diagonal(self.amplification is not None):
+            return self._closed_form(surface)
+        return autograd_vjp(type(self).channels, self, surface)
+
+    def _closed_form(self, surface: Tensor) -> tuple[Tensor, Vjp]:
+        """`channels_and_vjp` for Θ = diag(φ). Autograd takes twice as long."""
         leaving = self.user_links * (self.mask @ surface).unsqueeze(-3)
         scattered = None if self.scatter is None else self.scatter.channels_and_vjp(leaving)
 
@@ -163,7 +194,7 @@ class Draws:
     def _amplified(
         self, surface: Tensor, leaving: Tensor, channels: Tensor, passive: Vjp
     ) -> tuple[Tensor, Vjp]:
-        """`channels_and_vjp` of an active surface, from those without its noise and load."""
+        """`_closed_form` of an active surface, from those without its noise and load."""
         amplification, hop, users = self.amplification, self.first_hop, channels.shape[-1]
         assert amplification is not None
         assert hop is not None
@@ -179,7 +210,7 @@ class Draws:
             by_gain = 2 * amplification.load_vjp(hop, load).unsqueeze(-2)
             return passive(own * noise.rsqrt()) + surface * (by_gain - by_noise)
 
-        return self._with_load(channels, surface.unsqueeze(-3)), vjp
+        return self._with_load(channels, surface), vjp
 
     def _received(self, leaving: Tensor, parts: list[Tensor]) -> Tensor:
         if self.first_hop is not None and self.first_hop.shape[-3] == 1:
@@ -217,12 +248,12 @@ class Draws:
         """One scenario's draws of the whole G, as a batch [S] of single draws."""
         assert self.first_hop is not None
         hop, direct = self.first_hop.expand(self.count, -1, -1), self.direct
-        return Draws(
+        return replace(
+            self,
             user_links=self.user_links.unsqueeze(1),
             mask=self.mask.expand(self.count, -1, -1),
             amplitude=self.amplitude.expand(self.count, -1),
             first_hop=hop.unsqueeze(1),
-            scatter=None,
             direct=None if direct is None else direct.unsqueeze(1),
             amplification=map_tensors(lambda each: each.expand(self.count), self.amplification),
         )
@@ -249,3 +280,32 @@ class Draws:
         return (
             self if self.user_links.dim() == 3 else map_tensors(lambda t: entries(t, index), self)
         )
+
+
+def _closed_form_agrees(active: bool) -> bool:
+    """Whether it gives `channels` and their central difference on a small, fixed example."""
+
+    def values(*shape: int) -> Tensor:
+        index = torch.arange(1, torch.Size(shape).numel() + 1, dtype=torch.float64, device=CPU)
+        return (phasor(index.square() * sum(shape)) * (1 + index.sin() / 2)).view(shape)
+
+    mask, levels = torch.eye(2, dtype=torch.complex128, device=CPU), values(2).abs()
+    draws = Draws(values(3, 2, 6), mask, levels, values(3, 4, 6), None, values(3, 4, 2))
+    if active:
+        draws = replace(draws, amplification=Amplification(*levels))
+    else:
+        draws = replace(draws, scatter=Scatter(values(3, 4, 2).flip(0), Uncorrelated(mask[:1], 6)))
+    surface, step = values(2, 6), 1e-6 * values(2, 6).flip(-1)
+    try:
+        channels, vjp = draws._closed_form(surface)
+        here, above, below = (draws.channels(surface + each) for each in (0, step, -step))
+        weights = values(*channels.shape)
+        change = (weights.conj() * (above - below)).real.sum() / 2
+        predicted = (vjp(weights).conj() * step).real.sum()
+        return channels.allclose(here, 1e-9) and predicted.allclose(change, 1e-5, 0)
+    except Exception:  # An edit may be for one size of surface alone.
+        return False
+
+
+_CHECKED = Draws, Draws.response, Draws.channels
+_CLOSED_FORM_AGREES = {active: _closed_form_agrees(active) for active in (False, True)}

@@ -60,7 +60,7 @@ class Amplification:
         return cls(amplifier.noise / unit, unit / amplifier.limit)
 
     def noise_at_users(self, leaving: Tensor, amplitude: Tensor) -> Tensor:
-        """The whole noise [..., S, 1, K] over σ², for the rows φ ∘ q_k [..., S, K, N]."""
+        """The whole noise [..., S, 1, K] over σ², for the rows Θ·q_k [..., S, K, N]."""
         scale = self.noise.unsqueeze(-1) * amplitude.square()
         return (1 + scale.unsqueeze(-2) * power_of(leaving).sum(-1)).unsqueeze(-2)
 

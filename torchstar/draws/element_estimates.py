@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.draws import Draws
-from torchstar.draws.fading import fading_of
+from torchstar.draws.fading import fading_of, require_diagonal_response
 from torchstar.draws.pilots import Sounding
-from torchstar.draws.receiver import per_element
 from torchstar.propagation.gain import side_mask
 from torchstar.propagation.scattering import phasor
 from torchstar.sources.source import Source, coherent_share
@@ -36,6 +35,13 @@ def dft_patterns(source: Source) -> Tensor:
     return (_AMPLITUDE * waves).to(source.dtype.to_complex()).unsqueeze(1).expand(-1, 2, -1)
 
 
+def per_element(draws: Draws) -> Tensor:
+    """Each user's channel through each element, [..., S, K, M, N], of draws with their whole G."""
+    assert draws.first_hop is not None
+    user_links = draws.user_links * draws.amplitude[..., None, :, None]
+    return draws.first_hop.unsqueeze(-3) * user_links.unsqueeze(-2)
+
+
 def _eigenpairs(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """In the matrices' precision. On CUDA `eigh` needs complex128 for low ranks."""
     values, vectors = torch.linalg.eigh(matrices.to(torch.complex128))
@@ -47,7 +53,7 @@ class _Estimates(Draws):
     """A batch [B] of known channels whose `first_hop` [B, F, K, M, N] is each user's own."""
 
     def channels(self, surface: Tensor) -> Tensor:
-        received = torch.einsum("bfkmn,...bkn->...bfmk", self.first_hop, self.mask @ surface)
+        received = torch.einsum("bfkmn,...bfkn->...bfmk", self.first_hop, self.response(surface))
         return received if self.direct is None else received + self.direct
 
 
@@ -96,6 +102,8 @@ class ElementEstimator:
     """
 
     def __init__(self, source: Source, sounding: Sounding, seed: int) -> None:
+        fix = "use perfect CSI, or a method of your own on problem.received_pilots"
+        require_diagonal_response("icsi: a channel for each element", fix)
         self._source, self._seed, self._sounding = source, seed, sounding
         self._exact = source if isinstance(source, Statistics) and source.los is None else None
 

@@ -21,6 +21,7 @@ from torchstar.draws.factors import (
     user_factors,
 )
 from torchstar.draws.streams import Random, Streams, for_link, normals, plain, sampled
+from torchstar.errors import InputError
 from torchstar.propagation.correlation import GridCorrelation
 from torchstar.propagation.gain import side_mask
 from torchstar.propagation.line_of_sight import LineOfSight
@@ -37,6 +38,19 @@ _SLIDING_ELEMENTS = 256  # From here on, the mean of a draw's phase errors hardl
 _PIECE_BYTES = 2**27
 _PIECE_DRAWS = 512
 _SHUFFLED = 4096  # Up to so many snapshots, shuffling them all costs next to nothing.
+
+
+def has_diagonal_response() -> bool:
+    """Whether the draws that are made here have Θ = diag(φ), as every model of them assumes."""
+    return Draws.is_diagonal()
+
+
+def require_diagonal_response(what: str, fix: str) -> None:
+    if not has_diagonal_response():
+        raise InputError(
+            f"{what} holds only for a diagonal response, and Draws.response or Draws.channels "
+            f"has been changed; {fix}"
+        )
 
 
 @constant
@@ -400,7 +414,9 @@ def fading_of(source: Source, coarse: bool = False, apart: bool = False) -> Fadi
         return _drop_fading(source, coarse)
     mask = side_mask(source.side).to(source.dtype.to_complex())
     shared = mask, amplitude_of(source).detach(), phase_errors(source)
-    amplification = Amplification.of(source)
+    if (amplification := Amplification.of(source)) is not None:
+        what = "amplifier: the model of an active surface's output power"
+        require_diagonal_response(what, "use a passive surface")
     if isinstance(source, Statistics):
         users = user_factors(source.correlation, coarse, apart)
         incidence = first_hop_factor(source, coarse)

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchstar.draws.draws import Vjp, gram_root, root_vjp
 from torchstar.draws.factors import shared_product
-from torchstar.draws.fading import direct_links, precoder_bytes
+from torchstar.draws.fading import direct_links, has_diagonal_response, precoder_bytes
 from torchstar.draws.periodic import wrapped_spectrum
 from torchstar.propagation.correlation import GridCorrelation
 from torchstar.propagation.gain import side_mask
@@ -92,9 +92,9 @@ class GaussianChannel:
 
     @classmethod
     def of(cls, statistics: Statistics) -> Self | None:
-        """None without a grid, or with a base station so near that it has many modes."""
+        """None without a grid or a diagonal response, or if a near base station has many modes."""
         correlation, users = statistics.correlation, statistics.users
-        if not isinstance(correlation, GridCorrelation):
+        if not (isinstance(correlation, GridCorrelation) and has_diagonal_response()):
             return None
         los = statistics.los or map_tensors(
             lambda values: values.expand(statistics.batch_shape + values.shape),

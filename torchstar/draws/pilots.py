@@ -22,7 +22,7 @@ from torchstar.tensors import power_of
 
 @dataclass(frozen=True)
 class Sounding:
-    """What disturbs one scenario's pilots, each as a variance over the τ symbols."""
+    """What disturbs the pilots, each as a variance [...] over the τ symbols."""
 
     noise: Tensor  # 1/(τ·p)
     at_user: Tensor  # κ_UE²/τ
@@ -39,12 +39,15 @@ class Sounding:
     def received(self, channels: Tensor, noise: "PilotNoise") -> Tensor:
         """y_k [..., S, M, K] of `channels` of that shape, differentiably and in their precision."""
         power = power_of(channels).sum(-1, keepdim=True)
-        spill = (self.at_station * power).clamp_min(torch.finfo(channels.dtype).tiny).sqrt()
+        thermal, at_user, at_station = (
+            each.to(power.dtype)[..., None, None, None] for each in vars(self).values()
+        )
+        spill = (at_station * power).clamp_min(torch.finfo(channels.dtype).tiny).sqrt()
         return (
             channels
-            + channels @ (self.at_user.sqrt() * noise.at_user)
+            + channels @ (at_user.sqrt() * noise.at_user)
             + spill * noise.at_station
-            + self.noise.sqrt() * noise.thermal
+            + thermal.sqrt() * noise.thermal
         )
 
 
@@ -104,8 +107,9 @@ class Estimator:
     def of(cls, moments: Moments, sounding: Sounding) -> Self:
         mean, covariance = moments.mean, moments.covariance
         received = covariance.sum(-3) + mean.mT @ mean.conj()
-        spill = sounding.at_station * received.diagonal(dim1=-2, dim2=-1).real + sounding.noise
-        disturbance = (sounding.at_user * received + torch.diag_embed(spill)).unsqueeze(-3)
+        noise, at_user, at_station = (each.unsqueeze(-1) for each in vars(sounding).values())
+        spill = at_station * received.diagonal(dim1=-2, dim2=-1).real + noise
+        disturbance = (at_user.unsqueeze(-1) * received + torch.diag_embed(spill)).unsqueeze(-3)
         gain = torch.linalg.solve_ex(covariance + disturbance, covariance)[0].mH.resolve_conj()
         # This form of C − gain·C subtracts nothing, so it stays accurate under strong pilots.
         error = gain @ disturbance

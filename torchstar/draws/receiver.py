@@ -12,15 +12,9 @@ from torchstar.errors import InputError
 from torchstar.tensors import power_of
 
 _ROUNDING = 1e-4
+_PATTERNS_AT_ONCE = 8
 # A method holds the receiver, so the true channels are kept where its attributes do not lead.
 _CHANNELS: "WeakKeyDictionary[PilotReceiver, Draws]" = WeakKeyDictionary()
-
-
-def per_element(draws: Draws) -> Tensor:
-    """Each user's channel through each element, [..., S, K, M, N], of draws with their whole G."""
-    assert draws.first_hop is not None
-    user_links = draws.user_links * draws.amplitude[..., None, :, None]
-    return draws.first_hop.unsqueeze(-3) * user_links.unsqueeze(-2)
 
 
 class PilotReceiver:
@@ -48,16 +42,10 @@ class PilotReceiver:
                 "|transmission|² + |reflection|² ≤ 1, as problem.project does"
             )
         draws = _CHANNELS[self]
-        assert draws.first_hop is not None
-        own = (draws.mask[0] @ patterns).movedim(-3, -1)  # [..., K, N, T]
-        own = own.unsqueeze(1) if patterns.dim() == 4 else own
-        user_links = (draws.user_links * draws.amplitude[:, None, :, None]).unsqueeze(-2)
-        # User by user, the arrays stay small enough for the processor's cache.
-        pairs = zip(user_links.unbind(-3), own.unbind(-3), strict=True)
-        each = [(draws.first_hop * link) @ shown for link, shown in pairs]
-        channels = torch.stack([one.movedim(-1, 1) for one in each], -1)
-        if draws.direct is not None:
-            channels = channels + draws.direct.unsqueeze(1)
+        shown = patterns.transpose(0, 1) if patterns.dim() == 4 else patterns.unsqueeze(1)
+        # Pattern by pattern would be slow, and all N of them at once would take N² numbers.
+        each = [draws.channels(part) for part in shown.split(_PATTERNS_AT_ONCE)]
+        channels = torch.cat([one.transpose(0, 1) for one in each], 1)
         # Each call has its own numbers, so a channel's do not depend on the size of its group.
         rng = for_link(self._rng, f"from pattern {self._patterns}")
         self._patterns += patterns.shape[-3]

@@ -17,10 +17,10 @@ from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, write_arrays
 from torchstar.io.atomic import PathLike, as_path, require_inputs_kept, require_writable
 from torchstar.io.elements import load_elements, save_elements
 from torchstar.io.states import STORED, stored_table
-from torchstar.optimizers.run import Status
 from torchstar.precoders.scheme import Precoding
 from torchstar.problem.solution import Solution
 from torchstar.scenario.schema import SIDES
+from torchstar.search.run import Status
 from torchstar.sources.arrays import flattened, numeric, scalar
 from torchstar.sources.source import Source
 

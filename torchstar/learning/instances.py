@@ -15,6 +15,7 @@ from torchstar.draws.fading import Fading, Snapshots, fading_of
 from torchstar.draws.receiver import PilotReceiver
 from torchstar.limits import MAX_SEED
 from torchstar.networks.site import UserRanges
+from torchstar.problem import instances
 from torchstar.problem.case import Case, split
 from torchstar.problem.options import HOLDOUT, Options
 from torchstar.problem.problem import Problem
@@ -46,13 +47,14 @@ class Instances:
         # Even under `instantaneous`, whose solve needs no training snapshots.
         training, self.validation_source = split(split(source, share)[0], _VALIDATION_SHARE)
         whole = replace(options, holdout=None, test_share=0.0)
-        self.problem = replace(case_of(training, whole, Monitor()).problem, inexact=True)
+        problem = case_of(training, whole, Monitor()).problem
+        self.problem = replace(problem, instances=replace(problem.instances, inexact=True))
         self._exact = training
 
     def to(self, device: torch.device) -> None:
         """Its batches are made on that `device` from now on, in float32."""
         self._exact = self._exact.to(device)
-        self.problem = replace(self.problem, training=self._exact.to(torch.float32))
+        self.problem = self.problem.on(self._exact.to(torch.float32))
         vars(self).pop("_fading", None)
 
     @property
@@ -92,13 +94,17 @@ class Instances:
         """
         problem = self.problem.with_options(seed=_seed(rng))
         if not problem.options.instantaneous:
-            problem = replace(problem, training=self._scenarios(size, rng))
+            problem = problem.on(self._scenarios(size, rng))
             return problem, problem
         draws = device_generator(problem.training.device, problem.options.seed, "ascent")
-        known = replace(problem, known=(truth := self._channels(size, draws)))
+        source, truth = problem.training, self._channels(size, draws)
+        known = replace(problem, instances=instances.KnownChannels(source, True, known=truth))
         if (sounding := problem.sounding) is None:
             return known, known
-        return replace(problem, receiver=PilotReceiver(truth, sounding, draws)), known
+        sounded = instances.SoundedChannels(
+            source, True, pilots=PilotReceiver(truth, sounding, draws)
+        )
+        return replace(problem, instances=sounded), known
 
     def _case(self, source: Source, rng: np.random.Generator, **changes: int | None) -> Case:
         samples = self.given.samples or _VALIDATION_DRAWS
@@ -110,7 +116,7 @@ class Instances:
         if source.snapshots is not None:
             case, test = self._case(source, rng), self.validation_source.to(source.device)
             known = case.problem.options.instantaneous and source.pilots is None
-            problem = replace(case.problem, training=test if known else source)
+            problem = case.problem.on(test if known else source)
             return [Case(problem, test, held_out=not known)]
         if self.given.instantaneous:
             count = self.given.samples or batches * _VALIDATION_CHANNELS

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, create_model
 
 from torchstar.errors import InputError, blaming, require_choice
 from torchstar.io.arrays import ARRAY_SUFFIXES
@@ -19,7 +19,9 @@ from torchstar.limits import MAX_SEED
 from torchstar.networks.checkpoint import MAX_LAYERS, MAX_WIDTH
 from torchstar.networks.pilot_network import MAX_PATTERNS
 from torchstar.networks.site import UserRanges
-from torchstar.problem.options import AUTO, Options, is_own
+from torchstar.problem import option_values
+from torchstar.problem.option_table import Option, options_of_command
+from torchstar.problem.options import Options, is_own
 from torchstar.problem.parts import NETWORKS
 from torchstar.scenario.schema import Scenario
 from torchstar.scenario.section import Section, lowered
@@ -37,6 +39,8 @@ Count = Annotated[int, Field(ge=1, le=65_536)]
 Rate = Annotated[float, Field(gt=0, le=1)]
 Name = Annotated[Any, BeforeValidator(_lowered_name)]
 
+_OPTIONS = options_of_command("train")
+_FILE_KEYS = {"site", "network"} | {k for k, each in _OPTIONS.items() if each.values.takes_objects}
 _OBSERVES = {row.observes: name for name, row in NETWORKS.items() if row.observes}
 # The keys of a source, which a recipe may change as `--set` does for `solve`.
 _SOURCE_KEYS = {*Scenario.model_fields, *ARRAY_KEYS} - {"users"}
@@ -62,8 +66,24 @@ class Recipe(Schedule):
     scenarios: Ranges = Ranges()
 
 
-class SiteRecipe(Schedule):
-    """For a network that serves one source. The keys from `utility` on are options of `solve`."""
+def _key_for(option: Option) -> tuple[Any, Any]:
+    """Its type and its default. The type only reads text: `Options` checks the value."""
+    values = option.values
+    if isinstance(values, option_values.Name):
+        return Name, option.default
+    if values.flag_type in (int, float):
+        return values.flag_type | None, option.default
+    if values.flag_type is bool:
+        return bool, option.default
+    return Any, option.default
+
+
+_OPTION_KEYS: dict[str, Any] = {name: _key_for(each) for name, each in _OPTIONS.items()}
+_WithOptions: Any = create_model("_WithOptions", __base__=Schedule, **_OPTION_KEYS)
+
+
+class SiteRecipe(_WithOptions):
+    """For a network that serves one source. It also has the options that `train` takes as keys."""
 
     site: Any
     network: Any = None  # a user's own: a module, or FILE.py:NAME
@@ -77,25 +97,6 @@ class SiteRecipe(Schedule):
     batch_size: Count = 48
     learning_rate: Rate = 2e-3
     validation_batches: Count = 3
-
-    utility: Name = "max_min"
-    precoder: Name = AUTO
-    max_min: Name = AUTO
-    objective: Name = AUTO
-    protocol: Name = "es"
-    phase_bits: int | None = None
-    states: Any = None
-    ports: Any = None
-    coupled: bool = False
-    instantaneous: bool = False
-    holdout: float | None = None
-    target_rate: float | None = None
-    # These are for the validation alone.
-    samples: int | None = None
-    optimizer: Name = "pgam"
-    starts: int | None = None
-    max_iterations: int | None = None
-    tolerance: float | None = None
 
     _changes: dict[str, Any] = {}  # to the site's own keys, as `load` takes them
 
@@ -149,7 +150,7 @@ def _beside(folder: Path, data: dict[str, Any]) -> dict[str, Any]:
     """With the files that it names taken from the recipe's own `folder`, if they are there."""
 
     def located(key: Any, value: Any) -> Any:
-        named = lowered(key) in ("site", "network", "utility", "states") and isinstance(value, str)
+        named = lowered(key) in _FILE_KEYS and isinstance(value, str)
         if not named or value in PRESETS or not (folder / (code_file(value) or value)).exists():
             return value
         return str(folder / value)

@@ -19,7 +19,7 @@ from torchstar.learning.provenance import code_record, source_record
 from torchstar.learning.recipe import Recipe, Schedule, SiteRecipe
 from torchstar.learning.stream import draw_batch
 from torchstar.learning.validation import best_known_sinr, gap_db
-from torchstar.methods.own_method import checked_surfaces, own_method
+from torchstar.methods.own_method import checked, own_method
 from torchstar.methods.running import designed
 from torchstar.networks.checkpoint import writable_copy
 from torchstar.networks.network import WarmStartNetwork
@@ -145,7 +145,7 @@ def _called(network: nn.Module, problem: Problem) -> Tensor:
     try:
         if not isinstance(surfaces, Tensor):
             raise ValueError(f"gave {type(surfaces).__name__}; to train it, give only the surfaces")
-        checked_surfaces(problem, surfaces)
+        checked(problem, surfaces)
     except ValueError as error:
         raise MethodError(f"network: {name} {error}") from None
     return surfaces
@@ -185,7 +185,7 @@ class OneSource(Task):
         with prepared(site, None) as self.source:
             self.instances = self._instances(recipe.options())
         self.options = self.instances.problem.options
-        if has_constraints(getattr(self.instances.problem.metric, "utility", None)):
+        if has_constraints(getattr(self.instances.problem.metric_of, "utility", None)):
             require_compatible({"training": "on", "constraints": "on"})
         self.summary = "validation_value" if self.options.own else "validation_rate"
         self.own = None if recipe.network is None else user_object("network", recipe.network)
@@ -232,7 +232,7 @@ class OneSource(Task):
         if options.states is not None:
             problem["states"] = digest_of(options.states.coefficients)[:16]
         if options.own:
-            utility = self.instances.problem.metric.utility  # type: ignore[attr-defined]
+            utility = self.instances.problem.metric_of.utility  # type: ignore[attr-defined]
             problem["utility"] = code_record(utility, saved=False)
         pilots = {name: site[name] for name in PilotKeys.model_fields if name in site}
         if options.own or options.from_pilots or options.fixed_powers:
@@ -273,8 +273,7 @@ class OneSource(Task):
         draws = recipe.draws * (recipe.batch_size if instances.fixed else 1)
         pairs = zip(given.problems, true.problems, strict=True)
         values = [
-            slot.metric.training_objective(slot, _called(network, known), draws).float()
-            for known, slot in pairs
+            slot.value(_called(network, known), draws, fitted=True).float() for known, slot in pairs
         ]
         return true.rate(torch.stack(values)) if true.sides else values[0]
 

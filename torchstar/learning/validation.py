@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchstar.objectives.gaussian import GaussianObjective
-from torchstar.optimizers.driver import optimise
-from torchstar.optimizers.lbfgs import Lbfgs
-from torchstar.optimizers.spectral_start import spectral_start
 from torchstar.progress import Monitor
+from torchstar.search.computed import optimise
+from torchstar.search.lbfgs import Lbfgs
+from torchstar.search.spectral_start import spectral_start
 from torchstar.sources.statistics import Statistics
 from torchstar.surfaces.charts import Sphere
 from torchstar.surfaces.uniform import random_starts

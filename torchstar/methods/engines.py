@@ -1,4 +1,4 @@
-"""Runs a problem's optimiser on an objective that can be computed, or on one that is sampled."""
+"""Runs one of the two loops on a problem."""
 
 from dataclasses import replace
 
@@ -8,17 +8,22 @@ from torch import Tensor
 from torchstar.errors import InputError
 from torchstar.limits import require_memory
 from torchstar.methods.recording import recorded
-from torchstar.objectives.base import ObjectiveFunction, StochasticObjective
-from torchstar.optimizers.compiled import optimise_compiled
-from torchstar.optimizers.early_stopping import EarlyStopping
-from torchstar.optimizers.run import MAX_ITERATIONS, Run
-from torchstar.optimizers.search import Search
-from torchstar.optimizers.stochastic.discrete import run_multistart
-from torchstar.optimizers.stochastic.schedule import Workload
+from torchstar.objectives.base import ObjectiveFunction
+from torchstar.objectives.mean import Mean, Point
+from torchstar.objectives.metric import Metric
+from torchstar.objectives.samplers import Surrogate
 from torchstar.precoders.sinr import rate_of
 from torchstar.problem.parts import OBJECTIVES, OPTIMIZERS
 from torchstar.problem.problem import Problem
-from torchstar.tensors import map_tensors
+from torchstar.search.coarse_to_fine import ELEMENTS
+from torchstar.search.discrete import Search
+from torchstar.search.early_stopping import EarlyStopping
+from torchstar.search.run import MAX_ITERATIONS, Run
+from torchstar.search.sampled import search
+from torchstar.search.schedules import after_network, after_surrogate, rounds_for
+from torchstar.tensors import device_generator, map_tensors
+
+_FIRST_DRAWS = 32  # for a first look at a metric
 
 
 def limits_of(problem: Problem) -> int | Tensor:
@@ -58,24 +63,19 @@ def maximise(problem: Problem, objective: ObjectiveFunction, starts: Tensor) -> 
     entry = torch.arange(entries, device=starts.device)
     copies = objective.select(entry.repeat(count)) if count > 1 else objective
     starts, limit = starts.flatten(0, 1), limit if isinstance(limit, int) else limit.repeat(count)
+    rivals = 1 if options.starts else count
+    stopping = EarlyStopping(copies, rivals) if options.stops_early else None
+    if stopping and options.may_switch and not allowed.discrete and starts.shape[-1] > ELEMENTS:
+        # Slowly varying phases hardly change a large surface's gains, and PGAM is then slow.
+        optimizer, stopping = "lbfgs", EarlyStopping.of_lbfgs(copies, rivals)
     if not options.start_only:
-        goal = (
-            OBJECTIVES[options.objective].cited if problem.known is None else "each channel's rate"
-        )
+        exact = problem.instances.exact
+        goal = "each channel's rate" if exact else OBJECTIVES[options.objective].cited
         monitor.ran(f"{OPTIMIZERS[optimizer].summary} on {goal}")
-    if options.compiled:
-        run = optimise_compiled(copies, allowed.project(starts), limit, options.least_gain, monitor)
-    else:
-        method = OPTIMIZERS[optimizer].make(options.least_gain, options.seed)
-        supervisor = EarlyStopping(copies, 1 if options.starts else count, options.may_switch)
-        search = Search(
-            method,
-            limit,
-            monitor,
-            problem.training.grid,
-            supervisor if options.stops_early else None,
-        )
-        run = search.run(copies, allowed, starts)
+    method = OPTIMIZERS[optimizer].make(options.least_gain, options.seed)
+    run = Search(method, limit, monitor, problem.training.grid, stopping).run(
+        copies, allowed, starts
+    )
     if count > 1:
         scores = run.score.view(count, -1).nan_to_num(-torch.inf)
         # Starts that reach the same optimum differ by their tolerance, which must not pick one.
@@ -88,22 +88,35 @@ def maximise(problem: Problem, objective: ObjectiveFunction, starts: Tensor) -> 
 
 
 @recorded
-def maximise_noisy(
-    problem: Problem, objective: StochasticObjective, starts: Tensor, limit: int, warm: bool = False
+def maximise_sampled(
+    problem: Problem, metric: Metric, starts: Tensor, limit: int, warm: bool, trained: bool
 ) -> Run:
-    """The same on fresh draws, with a history of the objective's own values.
+    """The same for a `metric` on the instances' draws, with its parameters.
 
-    `warm` starts were designed for a problem close to this one.
+    `warm` starts were designed for a problem close to this one. If the first is from a network that
+    was `trained` for this one, a short ascent from it may do.
     """
-    allowed, options, monitor = problem.feasible(), problem.options, problem.monitor
+    source, options, feasible = problem.training, problem.options, problem.feasible_set
+    rng = device_generator(source.device, options.seed, "ascent", problem.first)
+    objective = Mean(metric, problem.instances.sampler(), rng, source.snapshots)
+    point = Point.of(starts)
+    if metric.on_estimates:
+        channels, estimation = objective.sample(feasible.relaxed().project(starts), _FIRST_DRAWS)
+        point = Point(starts, metric.guess(channels))
+        metric.check(channels, point.parameters, estimation)
     if not limit:
-        surfaces = allowed.project(starts[:1])
-        ones = surfaces.new_ones(starts.shape[1], dtype=torch.float64)
-        run = Run.still(surfaces[0], ones, monitor, MAX_ITERATIONS)
-        return replace(run, state=tuple(each[0] for each in objective.begin(surfaces)))
-    tolerance = options.least_gain
-    # A utility's parameters need the long schedule.
-    load = Workload(problem.training.users, options.per_drop and not options.own)
-    return run_multistart(
-        objective, allowed, starts, limit, tolerance, monitor, warm, options.may_switch, load
+        ones = torch.ones(problem.count, dtype=torch.float64, device=source.device)
+        run = Run.still(feasible.project(starts[0]), ones, problem.monitor, MAX_ITERATIONS)
+        return replace(run, parameters=point.parameters[0])
+    rounds = rounds_for(objective, feasible, starts, options.per_drop, warm)
+    # A line search needs an objective that stays, which an estimator and multipliers do not.
+    steady = not (metric.constrained or (metric.on_estimates and source.pilots is not None))
+    may_use_surrogate = (
+        steady and options.may_switch and not (warm or objective.exact or feasible.attracts)
     )
+    if trained:
+        rounds = after_network(rounds)
+    elif may_use_surrogate and (surrogate := Surrogate.of(source)):
+        rounds = after_surrogate(rounds, surrogate, len(starts), problem.tolerance)
+    run = search(objective, feasible, point, rounds, limit, problem.tolerance, problem.monitor)
+    return in_bits(problem, run)

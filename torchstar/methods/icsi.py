@@ -5,12 +5,13 @@ from dataclasses import replace
 from torchstar.draws.draws import Draws
 from torchstar.draws.element_estimates import ElementEstimator, dft_patterns, sub_phases
 from torchstar.limits import require_memory
-from torchstar.methods import instantaneous
-from torchstar.optimizers.run import rebased
+from torchstar.methods.known import maximise_rates
 from torchstar.precoders.sinr import SinrParameters
 from torchstar.problem.design import Design
+from torchstar.problem.instances import KnownChannels
 from torchstar.problem.parts import OPTIMIZERS
 from torchstar.problem.problem import Problem
+from torchstar.search.run import rebased
 
 
 def _estimated(problem: Problem) -> Draws:
@@ -29,12 +30,13 @@ def _estimated(problem: Problem) -> Draws:
 def icsi(problem: Problem) -> Design:
     """The training draws give the priors and the start. Exact estimates cost the same pilots."""
     source, options = problem.training, problem.options
-    known = problem.known or _estimated(problem)
-    problem = replace(problem, known=known, receiver=None)
+    instances = problem.instances
+    known = instances.known if isinstance(instances, KnownChannels) else _estimated(problem)
+    problem = replace(problem, instances=KnownChannels(source, known=known))
     if options.tolerance is None:
         looser = OPTIMIZERS[options.optimizer].tolerance_on_estimates
         problem = problem.with_options(tolerance=looser)
-    run = instantaneous.optimise(problem).run
+    run = maximise_rates(problem)
     best = problem.metric.scheme.precode(known.channels(run.surface), SinrParameters.of(source))
     run.trace[..., 0] = rebased(run.trace[..., 0], best.rate.mean(-1).double())
     beams = best.precoders * (best.powers / source.power).sqrt().unsqueeze(-2)

@@ -12,23 +12,20 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.effective import user_channels
+from torchstar.errors import InputError
 from torchstar.methods.power_search import NEPERS_PER_DB, Excess, Found, least_level, secants
-from torchstar.optimizers.run import UNREACHABLE, followed, rebased
-from torchstar.precoders.sinr import rate_of
+from torchstar.precoders.sinr import rate_of, sinr_of
 from torchstar.problem.case import split
-from torchstar.problem.channels import training_channels
+from torchstar.problem.channels import channels_of
 from torchstar.problem.design import Design
+from torchstar.problem.fitting import fitted, with_parameters
+from torchstar.problem.measuring import estimators_of, measured, sharing_draws
 from torchstar.problem.parts import OBJECTIVES
 from torchstar.problem.problem import Method, Problem
-from torchstar.problem.scorer import (
-    estimator_of,
-    measured,
-    predicted,
-    sharing_draws,
-    standard_error,
-    with_parameters,
-)
+from torchstar.problem.scorer import predicted
 from torchstar.problem.slots import Slots
+from torchstar.problem.summary import standard_error
+from torchstar.search.run import UNREACHABLE, followed, rebased
 from torchstar.tensors import power_of
 
 ValuesAtPower = Callable[[Tensor], Tensor]
@@ -48,6 +45,17 @@ _FITTED = 5e-4  # in place of the last, where parameters are fitted at each powe
 # within so many standard errors counts as the target.
 _FLAT_DB, _FLAT_ERRORS = 1.0, 2.0
 _NEAR_DB, _NEAR_KNOWN_DB = 2.0, 0.5  # A design made this near to its power is not made again.
+_NO_POWER, _SLOPE_NEPERS = 1e-9, 0.25  # as a share of a trial power; a step down from it
+
+
+def _needed_sinr(problem: Problem, slots: int = 1) -> Tensor:
+    """About the SINR [B] at which the value is the target, if so many `slots` share the time.
+
+    An own utility's value does not tell it, and the search needs only a first guess.
+    """
+    if not problem.metric.is_rate:
+        return torch.ones_like(problem.scale)
+    return sinr_of(slots * (problem.options.target_rate or 0) / problem.scale)
 
 
 def _noise_floor(problem: Problem) -> Tensor:
@@ -56,8 +64,9 @@ def _noise_floor(problem: Problem) -> Tensor:
     It is only where the search begins, and does not depend on the source's own power.
     """
     source, slots = problem.training, len(Slots.of(problem).problems)
-    sinr = problem.metric.needed_sinr(problem, slots)
-    channels = user_channels(torch.cat(training_channels(problem, None, 16), 1), source.users)
+    sinr = _needed_sinr(problem, slots)
+    random = Design.given(replace(problem).random(), redrawn=not problem.instances.exact)
+    channels = user_channels(torch.cat(list(channels_of(problem, random, 16)), 1), source.users)
     gains = power_of(channels).sum(-2).mean(1).double()
     costs = (source.weight * source.priority / gains).nan_to_num(0, 0).sum(-1)
     # A design gains up to N over a random surface; the middle is the safe guess.
@@ -76,6 +85,15 @@ def _remembering(curve: ValuesAtPower) -> ValuesAtPower:
     return values
 
 
+def _at_budget(problem: Problem, design: Design, power: Tensor) -> Design:
+    """`_carried`, with an own utility's parameters fitted again. They may be watts, or balance the
+    terms of a minimum."""
+    design = _carried(problem, design, power)
+    if problem.metric.is_rate or not problem.metric.counts:
+        return design
+    return replace(design, parameters=fitted(problem.at(power), design))
+
+
 def _carried(problem: Problem, design: Design, power: Tensor) -> Design:
     """The design for another `power` [B]. An active surface's gains follow the power, so that its
     output stays about the same. Otherwise its budget would cap the rate at once."""
@@ -91,23 +109,40 @@ def _carried(problem: Problem, design: Design, power: Tensor) -> Design:
 def _curve(training: Problem, validation: Problem, design: Design, draws: int) -> ValuesAtPower:
     if not OBJECTIVES[training.options.objective].drawn:
         return _remembering(lambda at: rate_of(predicted(training.at(at), design)["sinr"])[:, None])
-    fixed = validation.known is None and validation.training.amplifier is None
-    pieces = training_channels(validation, design, draws) if fixed else None
-    estimator = estimator_of(training, design)
+    fixed = not validation.instances.exact and validation.training.amplifier is None
+    pieces = list(channels_of(validation, design, draws)) if fixed else None
+    estimators = estimators_of(training, design)
 
     def values(power: Tensor) -> Tensor:
-        problem = validation.at(power)
-        fitted = training.metric.at_budget(training.at(power), _carried(training, design, power))
-        own = pieces or training_channels(problem, fitted, draws)
-        return measured(problem, fitted, own, estimator).values  # type: ignore[return-value]
+        problem, adapted = validation.at(power), _at_budget(training, design, power)
+        channels = pieces or channels_of(problem, adapted, draws)
+        return measured(problem, adapted, channels, estimators).values  # type: ignore[return-value]
 
     return _remembering(values)
 
 
 def _excess(problem: Problem, curve: ValuesAtPower, near: Tensor) -> Excess:
-    """For a search that begins at the levels `near`."""
-    excess = problem.metric.excess(problem, lambda at: curve(at).mean(-1).double(), near.exp())
-    return lambda level: excess(level.exp()).nan_to_num(-99, 99, -99)
+    """The value's excess over the target, in about nepers of power around the levels `near`."""
+    target = problem.options.target_rate or 0
+
+    def value(level: Tensor) -> Tensor:
+        return curve(level.exp()).mean(-1).double()
+
+    if problem.metric.is_rate:
+        wanted = _needed_sinr(problem).log()
+        return lambda at: (sinr_of(value(at) / problem.scale).log() - wanted).nan_to_num(
+            -99, 99, -99
+        )
+    here = value(near)
+    if (here >= target).any() and (value(near + math.log(_NO_POWER)) >= target).any():
+        raise InputError(
+            f"target_rate: the utility reaches {target:g} with next to no power, so there is no "
+            "least one; give a higher target, and compute the value from system.power"
+        )
+    # The unit is the value's slope, or its distance from the target if that is more.
+    unit = ((here - value(near - _SLOPE_NEPERS)) / _SLOPE_NEPERS).abs().fmax((here - target).abs())
+    unit = unit.where((unit > 0) & unit.isfinite(), abs(target) or 1)
+    return lambda at: ((value(at) - target) / unit).asinh().nan_to_num(-99, 99, -99)
 
 
 def _with_power(
@@ -120,7 +155,7 @@ def _with_power(
 ) -> Design:
     """With the least power for these surfaces. Its history ends at their rate there."""
     snapshots = validation.training.snapshots
-    drawn = OBJECTIVES[training.options.objective].drawn and training.known is None
+    drawn = OBJECTIVES[training.options.objective].drawn and not training.instances.exact
     exact = not drawn or (training.training is validation.training and snapshots == 1)
     exact &= not (drawn and design.redrawn)
     curve = _curve(training, validation, design, sharing_draws(training)) if drawn else coarse
@@ -143,71 +178,52 @@ def _with_power(
         )
         found = Found(*(new.where(taken, old) for new, old in zip(lower, found, strict=True)))
         values = curve(power := found.level.exp())
-    design = training.metric.at_budget(training.at(power), _carried(training, design, power))
+    design = _at_budget(training, design, power)
     run = replace(design.run, status=design.run.status.where(found.reached, UNREACHABLE))
     run.trace[..., 0] = rebased(run.trace[..., 0], values.mean(-1).double())
     return replace(design, run=run, power_error=error, still_rising=found.still_rising, noisy=True)
 
 
-def _joined(curves: list[ValuesAtPower]) -> ValuesAtPower:
-    """Of a batch, from each scenario's."""
-    return lambda power: torch.cat(
-        [curve(own) for curve, own in zip(curves, power.chunk(len(curves)), strict=True)]
-    )
-
-
 def _one_batch(method: Method, problem: Problem) -> Design:
-    """The method designs for all of a batch at once. Each scenario is measured alone."""
-    options, monitor = problem.options, problem.monitor
-    parts = split(problem.training, VALIDATION_SHARE * (problem.known is None))
-    training, validation = (replace(problem, training=part) for part in parts)
-    scenarios = list(zip(training.singles(), validation.singles(), strict=True))
-    size = problem.count // len(scenarios)
+    options, monitor, exact = problem.options, problem.monitor, problem.instances.exact
+    training, validation = map(
+        problem.on, split(problem.training, 0 if exact else VALIDATION_SHARE)
+    )
     draws = _DROP_COARSE_DRAWS if options.per_drop else _COARSE_DRAWS
 
-    def each(design: Design) -> list[Design]:
-        return [design.part(first, size) for first in range(0, problem.count, size)]
-
-    def designed(given: Problem, level: Tensor) -> tuple[Design, list[ValuesAtPower]]:
+    def designed(given: Problem, level: Tensor) -> tuple[Design, ValuesAtPower]:
         at = given.at(level.exp())
-        designs = each(replace(method(at), prediction=None, power=level.exp()))
-        designs = list(map(with_parameters, at.singles(), designs))
-        pairs = zip(scenarios, designs, strict=True)
-        return Design.joined(designs), [_curve(*one, own, draws) for one, own in pairs]
+        design = with_parameters(at, replace(method(at), prediction=None, power=level.exp()))
+        return design, _curve(training, validation, design, draws)
 
-    level = floor = torch.cat([_noise_floor(one) for one in training.singles()])
+    level = floor = _noise_floor(training)
     if not options.start_only:
         stages = list(monitor.stages)
-        cheap = OBJECTIVES[options.objective].stochastic or problem.known is not None
-        steps = min(int(options.limit), _BRIEF_ITERATIONS * cheap)
+        cheap = OBJECTIVES[options.objective].stochastic or exact
+        steps = min(int(options.limit), _BRIEF_ITERATIONS if cheap else 0)
         coarse = designed(training.with_options(starts=1, max_iterations=steps), floor)[1]
-        excess = _excess(problem, _joined(coarse), floor)
-        level = secants(excess, floor, floor + _FIRST_HEADROOM, _COARSE)[0]
+        level = secants(_excess(problem, coarse, floor), floor, floor + _FIRST_HEADROOM, _COARSE)[0]
         monitor.stages[:] = stages  # That design only chose the first power.
     design, coarse = designed(training, level)
-    near = (_NEAR_DB if problem.known is None else _NEAR_KNOWN_DB) * NEPERS_PER_DB
+    near = (_NEAR_KNOWN_DB if exact else _NEAR_DB) * NEPERS_PER_DB
     for _ in range(_MOST_REDESIGNS):
-        excess = _excess(problem, _joined(coarse), level)
-        before, level = level, least_level(excess, level, floor, _COARSE).level
+        before, level = (
+            level,
+            least_level(_excess(problem, coarse, level), level, floor, _COARSE).level,
+        )
         if (level - before).abs().max() < near or monitor.stopped:
             break
         warm = _carried(training, design, level.exp()).surfaces
         later, coarse = designed(replace(training, warm=warm), level)
         design = replace(later, run=followed(design.run, later.run))
-
-    columns = zip(
-        scenarios, each(design), coarse, level.split(size), floor.split(size), strict=True
-    )
-    return Design.joined(
-        [_with_power(*one, own, curve, at, low) for one, own, curve, at, low in columns]
-    )
+    return _with_power(training, validation, design, coarse, level, floor)
 
 
 def least_power(method: Method) -> Method:
     """An instance that no power serves is UNREACHABLE, and gets the power of its best rate."""
 
     def for_target(problem: Problem) -> Design:
-        designs = [_one_batch(method, batch) for batch in problem.batches()]
+        designs = [_one_batch(method, batch) for batch in problem.batches(sharing_draws(problem))]
         problem.monitor.ran("a secant search for the least power, in turn with the design")
         return Design.joined(designs)
 

@@ -1,7 +1,6 @@
 """A user's own method: a function, a generator or a module that gives surfaces."""
 
 import inspect
-import math
 from collections.abc import Callable, Iterator
 from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, replace
@@ -13,19 +12,20 @@ from torch import Tensor
 
 from torchstar.errors import MethodError
 from torchstar.methods.recording import Recorder
+from torchstar.methods.running import require_feasible
 from torchstar.objectives.copies import copied
 from torchstar.objectives.seeding import seeded_globally
-from torchstar.optimizers.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run
-from torchstar.problem.channels import training_channels
+from torchstar.problem.channels import channels_of
 from torchstar.problem.design import Design
+from torchstar.problem.instances import SoundedChannels
+from torchstar.problem.measuring import measured
 from torchstar.problem.problem import Method, Problem
-from torchstar.problem.scorer import measured
 from torchstar.progress import Monitor
+from torchstar.search.run import CONVERGED, INTERRUPTED, MAX_ITERATIONS, Run
 from torchstar.sources.source import with_origin
-from torchstar.tensors import map_tensors, power_of
+from torchstar.tensors import map_tensors
 from torchstar.user_code import name_of, place_of, uncompiled
 
-_TOLERANCE = 1e-4  # of a coefficient, and of the budget; rounding and convex solvers stay within it
 # The history has the values of the first so many iterates, and then at intervals that grow so.
 _KEPT, _GROWTH = 32, 1.1
 
@@ -53,41 +53,23 @@ def _as_tensor(problem: Problem, name: str, given: Any, *shapes: tuple[int, ...]
     return values
 
 
-def _checked_beams(problem: Problem, given: Any) -> Tensor:
+def _as_beams(problem: Problem, given: Any) -> Tensor:
     source = problem.training
     if not problem.options.instantaneous:
         raise ValueError("gave beams, which belong to one channel; use instantaneous, or drop them")
     shape = (problem.count, source.subcarriers, source.antennas, source.users)
     shapes = [(shape[0], *shape[2:]), shape][source.subcarriers > 1 :]
-    beams = _as_tensor(problem, "beams", given, *shapes).reshape(shape) / source.power.sqrt()
-    spent = (source.weight * power_of(beams).sum(-2)).sum(-1)
-    if (most := float(spent.max())) > 1 + _TOLERANCE:
-        raise ValueError(
-            f"gave beams that spend {most:.5g} times the budget, {10 * math.log10(most):.3g} dB "
-            "too much; keep their weighted power within problem.system.power"
-        )
-    return beams
+    return _as_tensor(problem, "beams", given, *shapes).reshape(shape) / source.power.sqrt()
 
 
-def checked_surfaces(problem: Problem, surfaces: Any) -> Tensor:
-    """Raises a ValueError that says what is wrong with them."""
+def checked(problem: Problem, given: Any) -> tuple[Tensor, Tensor | None]:
+    """The surfaces and any beams. Raises a ValueError that says what is wrong with them."""
+    surfaces, beams = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
     shape = (problem.count, 2, problem.training.elements)
     surfaces = _as_tensor(problem, "surfaces", surfaces, shape)
-    violation = problem.feasible_set.violation(surfaces)
-    if (most := float(violation.max())) > _TOLERANCE:
-        instance, element = divmod(int(violation.argmax()), shape[-1])
-        raise ValueError(
-            f"gave an infeasible surface: element {element} of instance {instance} is {most:.3g} "
-            "from the nearest feasible coefficients; pass it through problem.project"
-        )
-    return surfaces
-
-
-def _checked(problem: Problem, given: Any, number: int) -> _Iterate:
-    """Raises a ValueError that says what is wrong with it."""
-    surfaces, beams = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
-    surfaces = checked_surfaces(problem, surfaces)
-    return _Iterate(surfaces, None if beams is None else _checked_beams(problem, beams), number)
+    beams = None if beams is None else _as_beams(problem, beams)
+    require_feasible(problem, surfaces, beams)
+    return surfaces, beams
 
 
 def _line_of(function: Any, result: Any) -> str:
@@ -102,15 +84,9 @@ def _line_of(function: Any, result: Any) -> str:
 def _isolated(problem: Problem) -> Problem:
     """With its own copy of every tensor. A view would lead to the snapshots that are held out, and
     a change in place to the scorer's."""
-    source = problem.training
-    origin = None if source.snapshots else source.origin
-    return replace(
-        problem,
-        training=with_origin(map_tensors(torch.clone, source), origin),
-        known=map_tensors(torch.clone, problem.known),
-        monitor=Monitor(),
-        memo={},
-    )
+    source, instances = problem.training, map_tensors(torch.clone, problem.instances)
+    with_origin(instances.source, None if source.snapshots else source.origin)
+    return replace(problem, instances=instances, monitor=Monitor(), memo={})
 
 
 def _iterates(function: Callable[..., Any], problem: Problem) -> Iterator[_Iterate]:
@@ -123,7 +99,7 @@ def _iterates(function: Callable[..., Any], problem: Problem) -> Iterator[_Itera
         for number, given in enumerate(result if yields else [result], 1):
             with monitor.paused():
                 try:
-                    iterate = _checked(problem, given, number)
+                    iterate = _Iterate(*checked(problem, given), number)
                 except ValueError as error:
                     line = _line_of(function, result)
                     raise MethodError(f"method: {name}{line} {error}") from None
@@ -146,15 +122,15 @@ def _iterates(function: Callable[..., Any], problem: Problem) -> Iterator[_Itera
 def _values(problem: Problem, iterates: list[_Iterate]) -> Tensor:
     """[B, iterates] on common training draws. Without an objective they are all 1."""
     quiet, last = replace(problem, monitor=Monitor()), iterates[-1]
-    if len(iterates) == 1 or problem.receiver is not None:
+    if len(iterates) == 1 or isinstance(problem.instances, SoundedChannels):
         return last.surfaces.new_ones(problem.count, len(iterates), dtype=torch.float64)
     if last.beams is None:
         surfaces = torch.stack([each.surfaces for each in iterates])
         # A group of known channels fills the memory by itself.
-        pieces = [surfaces] if problem.known is None else surfaces.split(1)
+        pieces = surfaces.split(1) if problem.instances.exact else [surfaces]
         return torch.cat([quiet.objective(each) for each in pieces]).double().mT
     designs = [Design.given(each.surfaces, beams=each.beams) for each in iterates]
-    outcomes = [measured(quiet, each, training_channels(quiet, each, 1), None) for each in designs]
+    outcomes = [measured(quiet, each, channels_of(quiet, each, 1), None) for each in designs]
     return torch.stack([each.values.mean(-1) for each in outcomes], -1).double()  # type: ignore[union-attr]
 
 
@@ -195,10 +171,7 @@ def _run(function: Callable[..., Any], problem: Problem) -> Design:
         trace[..., 0] = values[:, torch.searchsorted(numbers, steps, right=True) - 1]
     counts = torch.full((problem.count,), last.number, device=device)
     run = Run(last.surfaces, counts, torch.full_like(counts, status), trace)
-    patterns = 0 if problem.receiver is None else problem.receiver.patterns
-    return Design(
-        recorder.added_to(run, last.beams), beams=last.beams, patterns=patterns, noisy=True
-    )
+    return Design(recorder.added_to(run, last.beams), beams=last.beams, noisy=True)
 
 
 def own_method(function: Callable[..., Any]) -> Method:

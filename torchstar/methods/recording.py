@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.optimizers.iterates import Iterates
-from torchstar.optimizers.run import Run
 from torchstar.problem.problem import Problem
 from torchstar.progress import Candidates
+from torchstar.search.iterates import Iterates
+from torchstar.search.run import Run
 
 # The ratio of the steps of two iterates that are kept. It leaves about 50 of 1,000, and 16 where
 # there are surfaces for many channels or drops.

@@ -7,14 +7,16 @@ from torch import Tensor
 
 from torchstar.errors import InputError, blaming
 from torchstar.methods.engines import limits_of
-from torchstar.methods.warm_start import has_trained_start
+from torchstar.networks.base import record_of
+from torchstar.networks.checkpoint import open_checkpoint
 from torchstar.networks.network import rayleigh_model
+from torchstar.networks.site import other_goals
 from torchstar.objectives.base import NO_GAIN
-from torchstar.optimizers import coarse_to_fine
-from torchstar.optimizers.spectral_start import spectral_start
 from torchstar.problem.options import is_own
-from torchstar.problem.parts import PROTOCOLS, STARTS
+from torchstar.problem.parts import OBJECTIVES, PROTOCOLS, STARTS
 from torchstar.problem.problem import Problem
+from torchstar.search import coarse_to_fine
+from torchstar.search.spectral_start import spectral_start
 from torchstar.sources.as_rayleigh import as_rayleigh
 from torchstar.sources.source import conform
 from torchstar.surfaces.uniform import random_starts
@@ -44,6 +46,23 @@ def _named(problem: Problem) -> Tensor:
     if isinstance(start, str):
         return spectral_start(*rayleigh_model(problem))
     return _given(problem, start)
+
+
+def has_trained_start(problem: Problem) -> bool:
+    """Whether a short ascent may do. An effort that the user sets is kept to.
+
+    The ascent cannot tell a poor local optimum from a good one, so the network must have learnt the
+    same utility. On a discrete set a small gain does not show a good surface either.
+    """
+    options, checkpoint = problem.options, problem.options.checkpoint
+    if options.own or options.instantaneous or not OBJECTIVES[options.objective].stochastic:
+        return False
+    if any(
+        each is not None for each in (options.starts, options.max_iterations, options.tolerance)
+    ):
+        return False
+    about = record_of(options.start) if checkpoint is None else open_checkpoint(checkpoint).about
+    return not (any(other_goals(about.get("recipe", {}), options)) or problem.feasible_set.discrete)
 
 
 def uses_coarse_to_fine(problem: Problem) -> bool:

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import torch
 
-from torchstar.optimizers.iterates import in_parallel
-from torchstar.optimizers.run import Run, padded_traces
 from torchstar.problem.design import Design
 from torchstar.problem.problem import Method, Problem
 from torchstar.problem.slots import Slots
+from torchstar.search.iterates import in_parallel
+from torchstar.search.run import Run, padded_traces
 
 
 def _joined(slots: Slots, designs: list[Design]) -> Design:

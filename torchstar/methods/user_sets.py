@@ -5,12 +5,15 @@ from torch import Tensor
 
 from torchstar.draws.draws import Draws
 from torchstar.draws.effective import user_channels
-from torchstar.objectives.sampled import ServedUsers
-from torchstar.optimizers.driver import optimise
-from torchstar.optimizers.run import joined
+from torchstar.objectives.frozen import Frozen
+from torchstar.objectives.rates import ServedRate
 from torchstar.precoders.sinr import SinrParameters
+from torchstar.problem.case import channels_at_once
 from torchstar.problem.parts import OPTIMIZERS
 from torchstar.problem.problem import Problem
+from torchstar.search.candidates import best_of
+from torchstar.search.computed import optimise
+from torchstar.search.run import joined
 from torchstar.surfaces.feasible import EnergySplitting
 from torchstar.surfaces.uniform import random_starts
 from torchstar.tensors import power_of
@@ -32,12 +35,6 @@ def _likely_sets(draws: Draws, params: SinrParameters, surfaces: Tensor) -> Tens
     largest = min(channels.shape[-2:])
     sizes = largest - torch.arange(len(surfaces), device=surfaces.device) % largest
     return alone.argsort(dim=-1, descending=True, stable=True).argsort(-1) < sizes.view(-1, 1, 1)
-
-
-def best_of(values: Tensor, scores: Tensor, count: int) -> Tensor:
-    """Of `values` [C, S, ·, ·], those with each snapshot's `count` highest `scores` [C, S]."""
-    order = scores.argsort(dim=0, descending=True, stable=True)[:count]
-    return values.take_along_dim(order[..., None, None], 0)
 
 
 def _sparing_each_size(scores: Tensor, served: Tensor) -> Tensor:
@@ -73,15 +70,14 @@ def for_sets_of_users(problem: Problem, draws: Draws, starts: Tensor) -> Tensor:
     problem.monitor.ran(f"a few steps of {optimizer.summary} for each of several sets of users")
     for iterations, divisor in _ROUNDS:
         places, runs = torch.arange(len(surfaces) * entries, device=starts.device), []
-        for index in places.split(count * problem.group_size):
+        for index in places.split(count * channels_at_once(problem)):
             start, held = surfaces.flatten(0, 1)[index], duals.flatten(0, 1)[index]
-            objective = ServedUsers(
-                draws.select(index % entries), params, problem.metric.scheme, held
-            )
+            setting = problem.metric.setting.select(index % entries)
+            rate = ServedRate(problem.metric.scheme, setting, duals=held)
+            objective = Frozen(draws.select(index % entries), rate)
             chart = smooth.smooth_chart(start, method.polar)
             runs.append(optimise(method, objective, chart, start, iterations, problem.monitor))
         run, kept = joined(runs), len(surfaces) // divisor
         scores = _sparing_each_size(run.score.view(-1, entries), duals[:, :, 0] > 0)
-        surfaces = best_of(run.surface.view_as(surfaces), scores, kept)
-        duals = best_of(duals, scores, kept)
+        surfaces, duals = best_of((run.surface.view_as(surfaces), duals), scores, kept)
     return surfaces

@@ -15,9 +15,9 @@ from torch.nn.functional import silu
 from torchstar.networks.base import Network
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.gaussian import GaussianObjective
-from torchstar.optimizers.spectral_start import superposed_beams
 from torchstar.problem.problem import Problem
 from torchstar.propagation.gain import GainOperator
+from torchstar.search.spectral_start import superposed_beams
 from torchstar.sources.as_rayleigh import as_rayleigh
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
@@ -131,6 +131,7 @@ def rayleigh_model(problem: Problem) -> tuple[Statistics, GaussianObjective]:
     """The problem's source as statistics of the paper's form, and their equivalent."""
     statistics = as_rayleigh(problem.training)
     if problem.options.objective == "gaussian":
+        assert isinstance(problem.objective_function, GaussianObjective)
         return statistics, problem.objective_function
     return statistics, GaussianObjective.of(statistics)
 

@@ -1,4 +1,4 @@
-"""The interfaces of an objective: two for the optimisers, and a PyTorch module for users."""
+"""An objective that can be computed: as optimisers see it, and as a PyTorch module for users."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,6 +8,7 @@ from typing import Any, Generic, Self
 import torch
 from torch import Tensor
 
+from torchstar.draws.fading import require_diagonal_response
 from torchstar.errors import InputError
 from torchstar.limits import CHUNK_BYTES
 from torchstar.sources.source import S, Source, conform, with_origin
@@ -81,77 +82,6 @@ class AutogradObjective(ObjectiveFunction):
         )
 
 
-ObjectiveState = tuple[Tensor, ...]
-"""What a stochastic objective keeps for each surface, such as a utility's parameters.
-
-Each tensor is [C, B, ...]. Optimisers keep it with its surface, and never read it.
-"""
-
-
-class Surrogate(ABC):
-    """A cheap approximation of a stochastic objective, whose draws can be held fixed."""
-
-    omits_parameters: bool = False  # whether it fixes the parameters that the objective trains
-
-    @property
-    def ranks_basins(self) -> bool:
-        """Whether it ranks local optima more accurately than a few hundred true draws would."""
-        return True
-
-    @abstractmethod
-    def frozen(self, draws: int, candidates: int) -> ObjectiveFunction:
-        """The sample average for entries [candidates, B], each over its own fresh `draws`.
-
-        Its scores are positive multiples of the values.
-        """
-
-    @abstractmethod
-    def validate(self, surfaces: Tensor, draws: int) -> Tensor:
-        """The mean values [C, B] of `surfaces` [C, B, 2, N], on fresh `draws` that they share."""
-
-    @abstractmethod
-    def with_beam_domain_starts(self, surfaces: Tensor) -> Tensor:
-        """`surfaces` [C, B, 2, N], with the first ones replaced by the best beam-domain starts."""
-
-
-class StochasticObjective(ABC):
-    """An expectation that can only be sampled, for C candidates in each of B scenarios.
-
-    Surfaces are complex [C, B, 2, N]. Values are float64, of any scale and sign. All candidates of
-    a scenario are evaluated on the same draws (common random numbers).
-    """
-
-    def begin(self, surfaces: Tensor) -> ObjectiveState:
-        """The initial state of `surfaces` [C, B, 2, N]."""
-        return ()
-
-    @abstractmethod
-    def gradient(
-        self, surfaces: Tensor, state: ObjectiveState, draws: int, step_scale: float
-    ) -> tuple[Tensor, ObjectiveState]:
-        """The gradient [C, B, 2, N] of the mean over fresh `draws`, and the next state.
-
-        The gradient is in PyTorch's convention. `step_scale`, from 0 to 1, is the size of the step
-        that follows, as a fraction of the largest.
-        """
-
-    @abstractmethod
-    def validate(self, surfaces: Tensor, state: ObjectiveState, draws: int) -> Tensor:
-        """Values [C, B, S] on fresh `draws`. Their mean estimates the objective."""
-
-    @abstractmethod
-    def rise(self, old: Tensor, new: Tensor, total: Tensor) -> Tensor:
-        """The relative gain [B] from `old` to `new`, in a run that has gained `total` so far."""
-
-    def surrogate(self) -> Surrogate | None:
-        """A surrogate to optimise first, or None if there is none that saves time."""
-        return None
-
-    @abstractmethod
-    def select(self, index: Tensor) -> "StochasticObjective":
-        """The objective of the scenarios `index`."""
-
-
 class ObjectiveModule(torch.nn.Module, ABC, Generic[S]):
     """A differentiable map from a surface to its SINR or rate for one source."""
 
@@ -192,6 +122,7 @@ class Equivalent(ObjectiveModule[Statistics]):
 
     def __init__(self, statistics: Statistics) -> None:
         super().__init__(statistics)
+        require_diagonal_response(type(self).__name__, "use DeliveredRate or SampledObjective")
         if (
             not isinstance(statistics, Statistics)
             or statistics.los is not None

@@ -2,7 +2,6 @@
 
 import warnings
 from functools import partial
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -15,16 +14,12 @@ from torchstar.objectives.inspection import (
     leaves_of,
     names_of,
 )
+from torchstar.objectives.user_module import TRIAL_DRAWS, UserModule
 from torchstar.tensors import device_generator, power_of, white
-
-if TYPE_CHECKING:
-    from torchstar.objectives.batched_utility import BatchedUtility
-
-TRIAL_DRAWS = 6
 
 
 def _tried(
-    utility: "BatchedUtility", values: dict[str, Tensor], method: str, given: Tensor
+    utility: UserModule, values: dict[str, Tensor], method: str, given: Tensor
 ) -> Tensor | None:
     """The result of one trial call, or None if it raises. The real call then reports the error."""
     try:
@@ -47,7 +42,7 @@ def _trial_draws(channels: Tensor, values: dict[str, Tensor]) -> Tensor:
 
 @torch.no_grad()
 def require_independent_draws(
-    utility: "BatchedUtility", values: dict[str, Tensor], channels: Tensor
+    utility: UserModule, values: dict[str, Tensor], channels: Tensor
 ) -> None:
     """Refuses a utility whose value for a draw depends on how the draws are batched."""
     draws, rng = _trial_draws(channels, values), device_generator(channels.device, 1, "utility")
@@ -68,13 +63,13 @@ def require_independent_draws(
         require("forward", draws, 2, "channels")
         if terms is None or terms.shape[:-1] != draws.shape[:-2]:
             return
-        means = terms.to(utility.source.dtype).reshape(2, TRIAL_DRAWS // 2, -1)
+        means = terms.to(utility.dtype).reshape(2, TRIAL_DRAWS // 2, -1)
         for method in utility.methods_of_means:
             nested = not values or utility.is_plain(method, means.clone())
             require(method, means if nested else means.flatten(0, 1), 1, "means")
 
 
-def _report_training_mode(utility: "BatchedUtility", layers: set[str]) -> None:
+def _report_training_mode(utility: UserModule, layers: set[str]) -> None:
     """Warns of, or refuses, the `layers` that stayed in training mode."""
     fix = "make its module an attribute of a Utility, or call eval() on it"
     if "batch_norm" in layers:
@@ -86,16 +81,14 @@ def _report_training_mode(utility: "BatchedUtility", layers: set[str]) -> None:
         warnings.warn(str(utility.fault(what, fix)), stacklevel=2)
 
 
-def warn_of_untrained(utility: "BatchedUtility", point: Tensor, channels: Tensor) -> None:
-    """Names the parameters that a search from `point` [P], on [E, S, M, K], would not train."""
-    if utility.logarithmic:  # The library's own.
-        return
-    values = utility.parameters(point.detach())
-    own = {k: v.requires_grad_() for k, v in values.items() if k not in utility.buffer_names}
-    draws = _trial_draws(channels.detach().to(utility.source.dtype.to_complex()), values)
+def warn_of_untrained(utility: UserModule, channels: Tensor) -> None:
+    """Names the parameters that a search on `channels` [E, S, M, K] would not train."""
+    values = {k: v.clone() for k, v in utility.unpacked(utility.rows(None, 1)[0]).items()}
+    own = {k: v.requires_grad_() for k, v in values.items() if k not in utility.buffers}
+    draws = _trial_draws(channels.detach().to(utility.dtype.to_complex()), values)
     with isolated(draws.device), torch.enable_grad():
         value = _tried(utility, values, "forward", draws)
-        if value is not None and utility.combines:
+        if value is not None and utility.methods_of_means:
             means = value if value.dim() > draws.dim() - 2 else value.unsqueeze(-1)
             outputs = [_tried(utility, values, name, means) for name in ("overall", "constraints")]
             value = sum((each.sum() for each in outputs if each is not None), value.new_zeros(()))
@@ -109,7 +102,7 @@ def warn_of_untrained(utility: "BatchedUtility", point: Tensor, channels: Tensor
         fix = "use each parameter in a method and not in a lambda, or set requires_grad=False"
         warnings.warn(str(utility.fault(what, fix)), stacklevel=2)
     if reached:
-        names = ", ".join(names_of(reached, utility.metric))
+        names = ", ".join(names_of(reached, utility.code))
         fix = (
             "make them attributes of a Utility, with ModuleList or ParameterList for a list and a "
             "method for a lambda, or set requires_grad=False"
@@ -119,12 +112,12 @@ def warn_of_untrained(utility: "BatchedUtility", point: Tensor, channels: Tensor
 
 
 def require_usable_gradient(
-    utility: "BatchedUtility", valid: Tensor, outputs: Tensor, gradient: Tensor
+    utility: UserModule, valid: Tensor, outputs: Tensor, gradient: Tensor
 ) -> None:
     """Refuses a utility whose first call gives no finite value or no gradient.
 
-    `valid` marks the draws with finite terms, and `gradient` is that of the `outputs`
-    [E, 1, 1 + C] in the channels.
+    `valid` [..., S] marks the draws with finite terms, and `gradient` is that of the `outputs`
+    [..., 1 + C] in the channels.
     """
 
     def most(faults: Tensor) -> str:
@@ -134,7 +127,7 @@ def require_usable_gradient(
     domain = "keep what goes into a logarithm, a root or a division above 0"
     if share := most(~valid):
         raise utility.fault(f"gave NaN or infinity on {share}", domain)
-    value, finite = outputs[..., 0], outputs.isfinite().flatten(0, 1).any(0)
+    value, finite = outputs[..., :1], outputs.isfinite().flatten(0, -2).any(0)
     if not finite.all():
         method = "constraints" if finite[0] else "overall"
         raise utility.fault(f"gave NaN or infinity from {method}", domain, method)

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.effective import load_of
-from torchstar.draws.pilots import Estimator, PilotNoise, Sounding
 from torchstar.errors import InputError
+from torchstar.objectives.setting import Estimation, Setting
 from torchstar.precoders.budgets import limited
 from torchstar.precoders.sinr import SinrParameters, couplings
-from torchstar.sources.source import Source
 from torchstar.tensors import power_of
 from torchstar.user_code import uncompiled
 
@@ -26,20 +25,19 @@ class System:
 
     def __init__(
         self,
-        source: Source,
-        params: SinrParameters,
-        pilots: tuple[Estimator, Sounding, PilotNoise] | None = None,
+        setting: Setting,
+        estimation: Estimation | None = None,
         effective: Tensor | None = None,
-        budget: Tensor | None = None,
     ) -> None:
         # Copies, which a utility may change in place.
-        self.power = (source.power if budget is None else budget).clone()
-        self.side = source.side.clone()
-        self.priority, self.weight = source.priority.clone(), source.weight.clone()
-        self._params, self._pilots, self._active = params, pilots, source.amplifier is not None
+        self.power = (setting.power if setting.budget is None else setting.budget).clone()
+        self.side = setting.side.clone()
+        self.priority, self.weight = setting.priority.clone(), setting.weight.clone()
+        self._params, self._active = setting.params, setting.amplifier is not None
+        self._estimation = estimation
         self._effective = effective  # the draws at hand, with an active surface's load
-        # `Problem.at` scales known channels to a budget of 1 W, and this scales the beams alike.
-        self._unit = 1.0 if budget is None else budget.sqrt()
+        # Where known channels are scaled to a budget of 1 W, this scales the beams alike.
+        self._unit = 1.0 if setting.budget is None else setting.budget.sqrt()
         self._beams: list[Tensor] = []  # that `limit` has returned, in that unit
 
     def limit(self, beams: Tensor) -> Tensor:
@@ -83,25 +81,25 @@ class System:
 
         With pilots that is their LMMSE estimate, the same at every call; without, the channels.
         """
-        if self._pilots is None:
+        if self._estimation is None:
             return channels
-        estimator, sounding, noise = self._pilots
-        if channels.shape[-3:] != noise.thermal.shape:
+        if channels.shape[-3:] != self._estimation.noise.thermal.shape[-3:]:
             raise InputError(
                 f"estimate: got shape {tuple(channels.shape)}; give it the channels whole, and "
                 "pick users from the estimate"
             )
-        return estimator.estimate(channels, sounding, noise)
+        return self._estimation.of(channels)
 
     @property
     def error(self) -> Tensor | None:
         """The covariances [..., K, M, M] of the estimates' errors; None without pilots."""
-        return None if self._pilots is None else self._pilots[0].error
+        return None if self._estimation is None else self._estimation.estimator.error
 
 
-def limited_beams(system: System) -> list[Tensor]:
-    """Those that a utility has kept within an active surface's budget."""
-    return system._beams
+def limited_beams(system: System) -> tuple[Tensor, SinrParameters, list[Tensor]]:
+    """The effective channels, their parameters, and the beams that a utility has limited."""
+    assert system._effective is not None
+    return system._effective, system._params, system._beams
 
 
 class Utility(torch.nn.Module):

@@ -143,22 +143,23 @@ class Fixed(Directions):
     dependent: Tensor | None  # [E], under zero forcing
 
     @classmethod
-    def _along(
+    def along(
         cls,
         columns: Tensor,
         channels: Tensor,
         params: SinrParameters,
         dependent: Tensor | None = None,
     ) -> Self:
-        shared, precoders = cls._shared(channels, params), _unit(columns)
-        beams = Beams(precoders, *couplings(channels, precoders, params, shared[2]), params.weight)
+        """Beams along `columns` [E, M, K] of any length, which are differentiable in `channels`."""
+        shared, precoders = cls._shared(channels, params), _unit(columns.to(torch.complex128))
+        beams = Beams(precoders, *couplings(shared[0], precoders, params, shared[2]), params.weight)
         return cls(*shared, fixed=beams, dependent=dependent)  # type: ignore[misc]
 
     @classmethod
     def mrt(cls, channels: Tensor, params: SinrParameters) -> Self:
         """Maximum-ratio transmission: the columns of H."""
         exact = channels.to(torch.complex128)
-        return cls._along(exact, exact, params)
+        return cls.along(exact, exact, params)
 
     @classmethod
     def zf(cls, channels: Tensor, params: SinrParameters) -> Self:
@@ -173,14 +174,14 @@ class Fixed(Directions):
         least = channels.shape[-1] ** 2 * _ROUNDED_SHARE[channels.dtype]
         dependent = ~(noise_enhancement.amax(-1) * least < 1)
         columns = torch.where(dependent[:, None, None], exact, exact @ inverse)
-        return cls._along(columns, exact, params, dependent)
+        return cls.along(columns, exact, params, dependent)
 
     @classmethod
     def rzf(cls, channels: Tensor, params: SinrParameters) -> Self:
         """Regularised zero forcing: the columns of H·(HᴴH + (K/P)·I)⁻¹."""
         exact = channels.to(torch.complex128)
         inverse = _inverse_gram(exact, channels.shape[-1] / params.power)[0]
-        return cls._along(exact @ inverse, exact, params)
+        return cls.along(exact @ inverse, exact, params)
 
     def beams(self, duals: Tensor) -> Beams:
         return self.fixed

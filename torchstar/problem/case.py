@@ -3,22 +3,25 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
+from torch import Tensor
 
-from torchstar.draws.draws import Draws
+from torchstar.draws.draws import Draws, load_bytes
 from torchstar.draws.fading import DropFading, Snapshots, fading_of
 from torchstar.draws.receiver import PilotReceiver
 from torchstar.draws.streams import Random, Streams
-from torchstar.limits import CHUNK_BYTES
+from torchstar.limits import CHUNK_BYTES, require_memory
 from torchstar.problem.channels import scoring_count, scoring_draws
+from torchstar.problem.design import Design
+from torchstar.problem.instances import Instances, KnownChannels, SoundedChannels
 from torchstar.problem.options import is_own
+from torchstar.problem.parts import OPTIMIZERS
 from torchstar.problem.problem import Problem
 from torchstar.sources.drops import RandomUsers, drop_key
 from torchstar.sources.links import LinkSet, held_out, snapshots_of
 from torchstar.sources.source import Pilots, Source, with_origin
-from torchstar.sources.subsets import singles
 from torchstar.tensors import device_generator
 from torchstar.threads import threads_for
 
@@ -32,12 +35,34 @@ def split(source: Source, share: float) -> tuple[Source, Source]:
     return snapshots_of(source, slice(-count)), snapshots_of(source, slice(-count, None))
 
 
+def channels_at_once(problem: Problem) -> int:
+    """How many channels' designs fit the memory, under `instantaneous`."""
+    source, options = problem.training, problem.options
+    links = (32 * source.antennas + 200 * source.users) * source.subcarriers
+    each = options.start_count * (OPTIMIZERS[options.optimizer].element_bytes + links)
+    each *= source.elements * (source.users if options.from_pilots else 1)
+    if source.amplifier is not None:
+        load = load_bytes(source.antennas, source.elements) * source.subcarriers
+        each += options.start_count * load
+    require_memory(each, "one snapshot's design", "use fewer starts", source.device)
+    return max(1, 2 * CHUNK_BYTES // each)
+
+
+class Group(NamedTuple):
+    """Some of a case's instances: as a method gets them, and as they are scored."""
+
+    problem: Problem
+    test: Instances
+
+    def at(self, power: Tensor) -> "Group":
+        return Group(self.problem.at(power), self.test.at(power))
+
+
 @dataclass(frozen=True)
 class Case:
     problem: Problem
     test: Source  # the scenarios, or the snapshots that score the design
     held_out: bool = False  # whether those are other snapshots than the design's
-    truth: Draws | None = None  # in a group under `instantaneous`: its channels, a batch [B]
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -46,7 +71,7 @@ class Case:
         training, test = split(problem.training, options.test_share or 0)
         if options.instantaneous and not options.from_pilots:
             training = test
-        return cls(replace(problem, training=training), test, training is not test)
+        return cls(problem.on(training), test, training is not test)
 
     @property
     def in_sample(self) -> bool:
@@ -77,7 +102,7 @@ class Case:
             with_origin(replace(each, pilots=pilots), each.origin)
             for each in (self.problem.training, self.test)
         )
-        return replace(self, problem=replace(self.problem, training=training), test=test)
+        return replace(self, problem=self.problem.on(training), test=test)
 
     def on_samples(self, samples: int) -> Self:
         """Scored on so many draws, or on at most so many test snapshots, picked at random."""
@@ -90,48 +115,54 @@ class Case:
         some = {name: hop[index] for name, hop in hops.items() if hop is not None and len(hop) > 1}
         return replace(case, test=replace(links, **some, extent=(samples, links.subcarriers)))
 
-    def singles(self) -> list[Self]:
-        """A case for each scenario of a batch."""
-        pairs = zip(self.problem.singles(), singles(self.test), strict=True)
-        return [replace(self, problem=problem, test=test) for problem, test in pairs]
-
-    def groups(self) -> Iterator[Self]:
+    def groups(self) -> Iterator[Group]:
         """The instances in groups that fit the memory. They are the same at every call."""
-        problem = self.problem
-        if not problem.options.instantaneous:
-            yield from self._drops() if isinstance(self.test, RandomUsers) else [self]
-            return
-        first, total, sounding = 0, self.count, problem.sounding
-        rng = Streams.of(self.test.device, problem.options.seed, "pilots", 2)
-        for truth in self._channels():
-            options = problem.options.part(first, len(truth.user_links), total)
-            group = replace(problem, options=options, first=first, known=truth)
-            if sounding is not None:
-                group = replace(group, known=None, receiver=PilotReceiver(truth, sounding, rng))
-            yield replace(self, problem=group, truth=truth)
-            first += len(truth.user_links)
+        problem, first = self.problem, 0
+        for instances, test in self._instances():
+            options = problem.options.part(first, instances.count, self.count)
+            options = options if problem.options.pooled else problem.options
+            yield Group(replace(problem, instances=instances, options=options, first=first), test)
+            first += instances.count
 
-    def _drops(self) -> Iterator[Self]:
-        source, options = self.test, self.problem.options
-        assert isinstance(source, RandomUsers)
-        each = source.users * (400 * source.elements + 64 * source.antennas**2)
-        each += 32 * source.antennas * source.elements
-        size = max(1, min(_MOST_DROPS, CHUNK_BYTES // each))
-        for first in range(0, self.count, size):
-            count = min(size, self.count - first)
-            batch, part = (
-                source.drops(count, options.seed, first)[0],
-                options.part(first, count, self.count),
-            )
-            yield replace(
-                self,
-                problem=replace(self.problem, training=batch, options=part, first=first),
-                test=batch,
-            )
+    def parts(self, design: Design) -> Iterator[tuple[Group, Design]]:
+        """Groups whose instances can be measured at once, each with its part of the `design`."""
+        options, first = self.problem.options, 0
+        # Predictions need no draws, and so no more room.
+        whole = not (options.scored_samples or options.slotted or design.redrawn)
+        for problem, test in self.groups():
+            for part in [problem] if whole else problem.batches(max(options.scored_samples, 2048)):
+                tested = part.instances if problem.training.batch_shape else test
+                yield Group(part, tested), design.part(first, part.count)
+                first += part.count
+
+    def _instances(self) -> Iterator[tuple[Instances, Instances]]:
+        """Those of each group: for the method, and for the scorer."""
+        problem, options, source = self.problem, self.problem.options, self.test
+        if options.instantaneous:
+            sounding = problem.sounding
+            rng = Streams.of(source.device, options.seed, "pilots", 2)
+            for truth in self._channels():
+                known = KnownChannels(problem.training, known=truth)
+                seen: Instances = known
+                if sounding is not None:
+                    seen = SoundedChannels(
+                        problem.training, pilots=PilotReceiver(truth, sounding, rng)
+                    )
+                yield seen, known
+        elif isinstance(source, RandomUsers):
+            each = source.users * (400 * source.elements + 64 * source.antennas**2)
+            each += 32 * source.antennas * source.elements
+            size = max(1, min(_MOST_DROPS, CHUNK_BYTES // each))
+            for first in range(0, self.count, size):
+                drops = source.drops(min(size, self.count - first), options.seed, first)[0]
+                yield (batch := Instances(drops)), batch
+        else:
+            same = source is problem.training
+            yield problem.instances, problem.instances if same else Instances(source)
 
     def _channels(self) -> Iterator[Draws]:
         """A link set's snapshots, or a scenario's test draws with their whole G, as batches."""
-        source, options, size = self.test, self.problem.options, self.problem.group_size
+        source, options, size = self.test, self.problem.options, channels_at_once(self.problem)
         fading = fading_of(source, apart=not options.one_generator)
         # Known snapshots are taken to hold their phase noise. Under pilots it is drawn.
         if isinstance(fading, Snapshots) and not (options.from_pilots and source.subcarriers == 1):

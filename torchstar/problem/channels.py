@@ -1,22 +1,24 @@
-"""The channels through a finished surface: the test draws that score it, and training draws."""
+"""The channels through a finished design: the test draws that score it, and training draws.
 
-from collections.abc import Iterator
+Each scenario or drop draws from its own seed, so its numbers do not depend on the others.
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchstar.draws.draws import Draws
-from torchstar.draws.fading import Fading, Snapshots, fading_of
+from torchstar.draws.fading import Fading, has_diagonal_response
 from torchstar.draws.pilots import Moments
 from torchstar.draws.streams import Streams, normals
 from torchstar.problem.design import Design
-from torchstar.problem.problem import Problem
+from torchstar.problem.problem import PIECE_DRAWS, Problem
 from torchstar.problem.slots import Slots
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 from torchstar.surfaces.charts import Sphere
-from torchstar.tensors import cast, map_tensors
 
 MOMENT_DRAWS = 1024
 _LEAST_LOOKS = 16  # at a lone snapshot, however wide its band, for a standard error
@@ -38,84 +40,66 @@ def scoring_draws(fading: Fading, samples: int, seed: int) -> Iterator[Draws]:
 
 
 def at_random(problem: Problem, uniform: Tensor) -> Tensor:
-    """Random surfaces [S, 2, N] under one scenario's protocol or table, from `uniform` ones."""
-    slots = Slots.of(problem)
-    sets = [slot.feasible(len(uniform)) for slot, _ in slots]
-    return slots.surfaces([each.random_surface(uniform, problem.occupied) for each in sets])
-
-
-def for_slots(problem: Problem, draws: Draws) -> Draws:
-    """Draws whose effective channels `Slots.channels` can share out among the time slots."""
-    return replace(draws, slotted=problem.options.slotted)
-
-
-def _fading(source: Source, design: Design | None) -> Fading:
-    fading = fading_of(source, apart=True)
-    if isinstance(fading, Snapshots) and (design is None or design.redrawn):
-        return replace(fading, noisy=True)  # Each look at a snapshot has another surface.
-    return fading
+    """Random feasible surfaces [S, B, 2, N], from `uniform` ones [S, 2, N]."""
+    slots, uniform = Slots.of(problem), uniform.unsqueeze(1).expand(-1, problem.count, -1, -1)
+    each = [slot.feasible_set.random_surface(uniform, slot.occupied) for slot in slots.problems]
+    return slots.surfaces(each)
 
 
 def _through_random(
-    problem: Problem, pieces: Iterator[Draws], band: int, stream: int
+    problem: Problem, pieces: Iterable[Draws], band: int, stream: int
 ) -> Iterator[Tensor]:
-    """Channels [1, S, M, K], with a new random surface for every `band` draws."""
+    """One scenario's channels [1, S, M, ·], with a new random surface for every `band` draws."""
     source, done, last = problem.training, 0, None
     rng = Streams.of(source.device, problem.options.seed, "scrambling", stream)
     for draws in pieces:
         begun, done = done % band, done + draws.count
         count = (begun + draws.count - 1) // band + 1
         values = normals(rng, draws.user_links.dtype, count, 2, source.elements, draws=-3, users=-2)
-        random = at_random(problem, Sphere().project(values))
+        random = at_random(problem, Sphere().project(values))[:, 0]
         if begun and last is not None:
             random[0] = last
         last, index = random[-1], (begun + torch.arange(draws.count, device=source.device)) // band
-        yield for_slots(problem, draws).each_through(random[index])[None]
+        yield draws.each_through(random[index])[None]
 
 
-def scoring_channels(
-    problem: Problem, test: Source, design: Design
-) -> tuple[Iterator[Tensor], int]:
-    """One scenario's channels [1, S, M, K] in pieces, and how many there are in all.
+def _of_scenario(
+    problem: Problem, surfaces: Tensor | None, count: int, test: bool
+) -> Iterator[Tensor]:
+    """Without `surfaces` each draw has a random one."""
+    source, options, redrawn = problem.training, problem.options, surfaces is None
+    rng = Streams.of(source.device, options.seed, "test" if test else "training")
+    drawn = problem.instances.repeatable_draws(count, rng, redrawn, not (test or redrawn))
+    pieces = (replace(each, slotted=options.slotted) for each in drawn)
+    if surfaces is None:
+        return _through_random(problem, pieces, source.subcarriers if test else 1, int(not test))
+    return (each.scored(surfaces.to(each.mask.dtype)).to(surfaces.dtype) for each in pieces)
 
-    A snapshot's subcarriers follow each other.
+
+def channels_of(
+    problem: Problem, design: Design, count: int, test: bool = False
+) -> Iterator[Tensor]:
+    """Up to `count` effective channels [B, S, M, ·] in pieces, for `Slots.channels` to share out.
+
+    They are training draws, unless the problem's instances are the `test` set. There a snapshot's
+    subcarriers follow each other.
     """
-    options, band = problem.options, test.subcarriers
-    count = scoring_count(test, options.scored_samples, design.redrawn) * band
-    pieces = scoring_draws(_fading(test, design), count, options.seed)
-    if design.redrawn:
-        return _through_random(problem, pieces, band, 0), count
-    return (for_slots(problem, draws).scored(design.surfaces[0])[None] for draws in pieces), count
-
-
-def training_channels(problem: Problem, design: Design | None, count: int) -> list[Tensor]:
-    """Up to `count` channels [1, S, M, K] in pieces, of the draws that a design may see.
-
-    Without a `design` each has a random surface. Known channels give themselves, [B, F, M, K].
-    """
-    if problem.known is not None:
-        surfaces = design.surfaces if design else replace(problem).random()
-        return [for_slots(problem, problem.known).channels(surfaces)]
-    source = problem.training
-    rng = Streams.of(source.device, problem.options.seed, "training")
-    fading = _fading(source, design)
-    if design is None or design.redrawn:
-        return list(_through_random(problem, fading.pieces(count, rng), 1, 1))
-    surface = design.surfaces[0]
-    if source.snapshots is None:  # The draws' noise is far above float32's rounding.
-        fading = map_tensors(lambda values: cast(values, None, torch.float32), fading)
-        surface = surface.to(torch.complex64)
-    pieces = (
-        for_slots(problem, draws).scored(surface)[None] for draws in fading.pieces(count, rng)
-    )
-    return [each.to(source.dtype.to_complex()) for each in pieces]
+    scenarios = problem.singles()
+    each = [
+        _of_scenario(one, None if design.redrawn else surfaces, count, test)
+        for one, surfaces in zip(scenarios, design.surfaces.chunk(len(scenarios)), strict=True)
+    ]
+    if len(each) == 1:
+        return each[0]
+    return iter(torch.cat([torch.cat(list(pieces), 1) for pieces in each]).split(PIECE_DRAWS, 1))
 
 
 def moments_of(problem: Problem, design: Design) -> Moments:
-    """Of one scenario's channels, from training draws. The paper's channel has them exactly."""
+    """Those [B, ...] of the channels, from training draws. The paper's channel has them exactly."""
     source = problem.training
-    if design.redrawn or not isinstance(source, Statistics) or source.los is not None:
-        return Moments.of(each[0] for each in training_channels(problem, design, MOMENT_DRAWS))
-    factor, gains = source.bs_factor.to(torch.complex128), source.gains(design.surfaces[0])
-    covariance = (source.path_gain * gains)[:, None, None] * (factor @ factor.mH)
+    sampled = design.redrawn or not has_diagonal_response()
+    if sampled or not isinstance(source, Statistics) or source.los is not None:
+        return Moments.of(channels_of(problem, design, MOMENT_DRAWS))
+    factor, gains = source.bs_factor.to(torch.complex128), source.gains(design.surfaces)
+    covariance = (source.path_gain * gains)[..., None, None] * (factor @ factor.mH).unsqueeze(-3)
     return Moments(torch.zeros_like(covariance[..., 0]), covariance)

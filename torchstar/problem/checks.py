@@ -9,15 +9,15 @@ from torch import Tensor
 from torchstar.draws.effective import user_channels
 from torchstar.draws.fading import fading_of
 from torchstar.errors import ConvergenceWarning, InputError, StatusWarning, ZeroGainWarning, warn
-from torchstar.objectives import sampled
-from torchstar.optimizers.run import Status
+from torchstar.objectives import frozen
 from torchstar.problem.case import Case
 from torchstar.problem.design import Design
 from torchstar.problem.options import is_own, recorded_name
-from torchstar.problem.parts import OBJECTIVES, PRECODERS
+from torchstar.problem.parts import OBJECTIVES, PRECODERS, uses_optimizer
 from torchstar.problem.problem import Problem
 from torchstar.problem.slots import Slots
 from torchstar.problem.solution import Evaluation
+from torchstar.search.run import Status
 from torchstar.sources.amplifier import require_headroom
 from torchstar.sources.plausibility import warn_of_zero_snapshots
 from torchstar.sources.rank import shortfall, warn_of_low_rank
@@ -99,10 +99,10 @@ def warn_of_few_snapshots(case: Case, count: int | None) -> None:
         return
     if count == 1 and not case.held_out:
         return
-    needed, frozen = _SNAPSHOTS_PER_ELEMENT * source.elements, sampled.FROZEN_SAMPLES
+    needed, used = _SNAPSHOTS_PER_ELEMENT * source.elements, frozen.FROZEN_SAMPLES
     objective, fault = OBJECTIVES[options.objective], None
-    if objective.drawn and not objective.stochastic and frozen < min(needed, count + 1):
-        fault = f"{options.objective} uses only {frozen} snapshots", "use objective delivered"
+    if objective.drawn and not objective.stochastic and used < min(needed, count + 1):
+        fault = f"{options.objective} uses only {used} snapshots", "use objective delivered"
     elif count < needed:
         fix = "give more, or use instantaneous for known channels"
         fault = f"only {count} snapshots are left", fix
@@ -154,7 +154,7 @@ def warn_of_statuses(problem: Problem, statuses: Sequence[Status]) -> None:
         Status.MAX_ITERATIONS: "raise max_iterations or tolerance",
         Status.STALLED: f"use {precision}another start or optimizer",
     }
-    name = recorded_name(options.method) if is_own(options.method) else options.optimizer
+    name = options.optimizer if uses_optimizer(options.method) else recorded_name(options.method)
     for status, count in Counter(statuses).items():
         if status in advice and not options.start_only:
             who = f" for {count} of {len(statuses)} {options.instances}" * (len(statuses) > 1)
@@ -206,7 +206,7 @@ def warn_of_missed_target(case: Case, result: Evaluation, reached: Tensor) -> No
         )
 
 
-def _warn_of_no_value(source: Source, result: Evaluation, value: Tensor) -> None:
+def _warn_of_no_value(case: Case, result: Evaluation, value: Tensor) -> None:
     assert result.undefined_draws is not None
     assert result.snapshot_values is not None
     count, total = int(result.undefined_draws.sum()), result.snapshot_values.numel()
@@ -216,7 +216,8 @@ def _warn_of_no_value(source: Source, result: Evaluation, value: Tensor) -> None
             if value.isfinite().all()
             else "there is no value"
         )
-        draws = f"{count} of {total * source.subcarriers} draws"
+        each = case.problem.options.scored_samples if case.problem.options.per_drop else 1
+        draws = f"{count} of {total * each * case.test.subcarriers} draws"
         warn(f"the utility gave NaN or infinity on {draws}, so {left}")
 
 
@@ -258,7 +259,7 @@ def warn_of_result(case: Case, design: Design, result: Evaluation) -> None:
             "give more snapshots"
         )
     if result.value is not None:
-        _warn_of_no_value(source, result, result.value)
+        _warn_of_no_value(case, result, result.value)
         _warn_of_constraints(case, result)
     elif not result.sinr.isfinite().all():
         drawn = OBJECTIVES[options.objective].drawn

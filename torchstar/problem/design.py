@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchstar.optimizers.run import CONVERGED, Run, joined
+from torchstar.search.run import FINISHED, Run, joined
 from torchstar.tensors import map_tensors
 
 
@@ -50,12 +50,12 @@ class Design:
         return self.patterns + (self.beams is None)
 
     @classmethod
-    def given(cls, surfaces: Tensor, **choices: Any) -> Self:
+    def given(cls, surfaces: Tensor, status: int = FINISHED, **choices: Any) -> Self:
         """Of `surfaces` [B, 2, N] that have no history."""
         trace = surfaces.new_zeros(len(surfaces), 1, 3, dtype=torch.float64)
         trace[..., 0] = 1
         zeros = surfaces.new_zeros(len(surfaces), dtype=torch.long)
-        return cls(Run(surfaces, zeros, zeros + CONVERGED, trace), noisy=True, **choices)
+        return cls(Run(surfaces.detach(), zeros, zeros + status, trace), noisy=True, **choices)
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
         parameters = self.parameters and {k: function(v) for k, v in self.parameters.items()}

@@ -4,13 +4,19 @@ Nothing here imports torch, so that `--help` is quick: a row names its code, whi
 first use.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
 from operator import attrgetter
 from typing import Any
 
 from torchstar.errors import InputError
+
+Need = tuple[str, ...] | Callable[[Any], bool]
+"""The values that a switch or a fact about the source must have, or a test of another part's row.
+
+A row never lists other parts by name, so that a new part is taken or refused for what it can do.
+"""
 
 
 def imported(code: str) -> Any:
@@ -25,13 +31,13 @@ class Part:
 
     Attributes:
         code: `module:name` of what makes the part.
-        needs: the parts of other kinds that this one works with; any, for a kind that is not here.
+        needs: what this part asks of other kinds. It works with any value of a kind not here.
         why: the reason for those needs, for the message that refuses the others.
     """
 
     summary: str
     code: str = ""
-    needs: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    needs: Mapping[str, Need] = field(default_factory=dict)
     why: str = ""
 
     def maker(self) -> Any:
@@ -43,10 +49,31 @@ class Part:
 
 @dataclass(frozen=True)
 class ProtocolPart(Part):
-    """`code` makes its feasible set, which is that of one time slot if it has several."""
+    """`code` makes its feasible set, as `FeasibleSet.of` does: that of one slot, if it has several.
 
-    slotted: bool = False  # Each side's users are served in a time slot of their own.
-    interpolates: bool = False  # A smaller surface's design, enlarged, is a start for it.
+    Attributes:
+        lossless: whether every element gives out all the energy that it receives.
+        quantises: whether its set keeps to `phase_bits`, as every `Lossless` set does.
+        couples: whether its set keeps to `coupled`.
+        any_element: whether it allows all that an element can do, so that a table of states may
+            take the place of its set.
+        shared_split: whether all elements have one split of their energy.
+        slotted: whether each side's users are served in a time slot of their own.
+        interpolates: whether a smaller surface's design, enlarged, is a start for it.
+    """
+
+    lossless: bool = False
+    quantises: bool = False
+    couples: bool = False
+    any_element: bool = False
+    shared_split: bool = False
+    slotted: bool = False
+    interpolates: bool = False
+
+
+@dataclass(frozen=True)
+class UtilityPart(Part):
+    predicted: bool = False  # The deterministic equivalents were derived for it.
 
 
 @dataclass(frozen=True)
@@ -58,6 +85,7 @@ class ObjectivePart(Part):
     stochastic: bool = False  # Its draws are new at every step.
     autograd: bool = True  # Without it a solve runs in inference mode, which is faster.
     batched: bool = False  # A sweep solves its points together.
+    bounded: bool = False  # The certificate gives an upper bound on it.
 
 
 @dataclass(frozen=True)
@@ -68,11 +96,13 @@ class OptimizerPart(Part):
     too_slow: bool = False  # Under a tight tolerance it is slow to finish, so it is stopped early.
     element_bytes: int = 1500  # its state, for each element and start
     tolerance_on_estimates: float | None = None  # if its own is too costly for each channel
+    stochastic: bool = False  # It has a form for draws that are new at every step.
 
 
 @dataclass(frozen=True)
 class StartPart(Part):
     from_statistics: bool = True  # Starts that are made from a known channel compete with it.
+    trained: bool = False  # It reads a checkpoint.
 
 
 @dataclass(frozen=True)
@@ -81,36 +111,51 @@ class PrecoderPart(Part):
 
     Attributes:
         metric: the code of the `Metric` that scores a design under it.
-        method: the code of the method that designs for it, unless the user names another.
         fixed_powers: whether its powers belong to the design, and are the same in every draw.
         full_rank: whether it exists only for channels that are linearly independent.
         interferes: whether it leaves interference at any power, which puts a ceiling on the rate.
+        predicted: whether the deterministic equivalents were derived for it.
     """
 
-    metric: str = "problem.rates:Rate"
-    method: str = "methods.statistical:optimise"
+    metric: str = "objectives.rates:Rate"
     fixed_powers: bool = False
     full_rank: bool = False
     interferes: bool = False
+    predicted: bool = False
+
+
+# A method that uses none of our optimisers and starts gets these, which go with every other option.
+NO_OPTIMIZER = {"optimizer": "pgam", "start": "random", "starts": 1}
 
 
 @dataclass(frozen=True)
 class MethodPart(Part):
     """A way to choose a surface. Its `summary` is what a legend calls it.
 
-    Without `code`, it is the default method under its `options`.
+    `code` is a function from a `Problem` to a `Design`. Without it, the method is the default one
+    under its `options`.
 
     Attributes:
         kind: the group that tables and charts show it in.
         options: those of `solve` that it sets. The others stay as the user gives them.
         compared: whether `compare` runs it by default.
         direct_only: whether the users are served by their direct links alone.
+        calls_optimizer: whether its `code` runs our optimisers, and so takes their options.
     """
 
     kind: str = "optimiser"
     options: Mapping[str, Any] = field(default_factory=dict)
     compared: bool = True
     direct_only: bool = False
+    calls_optimizer: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.uses_optimizer:
+            object.__setattr__(self, "options", NO_OPTIMIZER | dict(self.options))
+
+    @property
+    def uses_optimizer(self) -> bool:
+        return self.calls_optimizer or not self.code
 
 
 @dataclass(frozen=True)
@@ -131,15 +176,39 @@ class NetworkPart(Part):
 
 
 PROTOCOLS = {
-    "es": ProtocolPart("energy splitting", "surfaces.feasible:energy_splitting", interpolates=True),
-    "ms": ProtocolPart("mode switching", "surfaces.modes:mode_switching"),
-    "ts": ProtocolPart(
-        "time switching", "surfaces.modes:one_slot", slotted=True, interpolates=True
+    "es": ProtocolPart(
+        "energy splitting",
+        "surfaces.feasible:energy_splitting",
+        lossless=True,
+        quantises=True,
+        couples=True,
+        any_element=True,
+        interpolates=True,
     ),
-    "conventional": ProtocolPart("half transmits, half reflects", "surfaces.modes:two_halves"),
-    "ms_rounded": ProtocolPart("mode switching by rounding", "surfaces.modes:rounded_modes"),
+    "ms": ProtocolPart(
+        "mode switching", "surfaces.modes:mode_switching", lossless=True, quantises=True
+    ),
+    "ts": ProtocolPart(
+        "time switching",
+        "surfaces.modes:one_slot",
+        lossless=True,
+        quantises=True,
+        any_element=True,
+        slotted=True,
+        interpolates=True,
+    ),
+    "conventional": ProtocolPart(
+        "half transmits, half reflects", "surfaces.modes:two_halves", lossless=True, quantises=True
+    ),
+    "ms_rounded": ProtocolPart(
+        "mode switching by rounding", "surfaces.modes:rounded_modes", lossless=True, quantises=True
+    ),
     "uniform_split": ProtocolPart(
-        "one split for all elements", "surfaces.uniform_split:uniform_split"
+        "one split for all elements",
+        "surfaces.uniform_split:UniformSplit.of",
+        lossless=True,
+        quantises=True,
+        shared_split=True,
     ),
 }
 SOURCES = {
@@ -150,8 +219,8 @@ SOURCES = {
 _EQUIVALENT: dict[str, Any] = {
     "needs": {
         "source": ("rayleigh",),
-        "utility": ("max_min",),
-        "precoder": ("optimal",),
+        "utility": lambda row: row.predicted,
+        "precoder": lambda row: row.predicted,
         "amplifier": ("off",),
     },
     "why": "it was not derived for that",
@@ -165,6 +234,7 @@ OBJECTIVES = {
         tolerance=0,
         autograd=False,
         batched=True,
+        bounded=True,
         **_EQUIVALENT,
     ),
     "cascaded": ObjectivePart(
@@ -181,14 +251,13 @@ OBJECTIVES = {
     ),
     "sampled": ObjectivePart(
         "the mean rate of frozen draws",
-        "objectives.sampled:sample_average",
+        "objectives.frozen:sample_average",
         cited="the mean rate of frozen draws",
         drawn=True,
     ),
     "delivered": ObjectivePart(
         "the ergodic rate",
-        "objectives.delivered:Delivered.of",
-        needs={"optimizer": ("pgam",)},
+        needs={"optimizer": lambda row: row.stochastic},
         why="its draws change at every step",
         drawn=True,
         stochastic=True,
@@ -198,11 +267,13 @@ OBJECTIVES = {
     ),
 }
 UTILITIES = {
-    "max_min": Part("the worst user's rate", "precoders.maxmin:MaxMin"),
-    "sum_rate": Part("the sum of rates, weighted by priority", "precoders.sumrate:SumRate"),
+    "max_min": UtilityPart("the worst user's rate", "precoders.maxmin:MaxMin", predicted=True),
+    "sum_rate": UtilityPart("the sum of rates, weighted by priority", "precoders.sumrate:SumRate"),
 }
 PRECODERS = {
-    "optimal": PrecoderPart("the best linear one", "precoders.directions:Optimal.of"),
+    "optimal": PrecoderPart(
+        "the best linear one", "precoders.directions:Optimal.of", predicted=True
+    ),
     "rzf": PrecoderPart("regularised zero forcing", "precoders.directions:Fixed.rzf"),
     "zf": PrecoderPart(
         "zero forcing",
@@ -218,8 +289,7 @@ PRECODERS = {
         "precoders.directions:Optimal.of",
         needs={"instantaneous": ("off",)},
         why="it has no statistics there",
-        metric="problem.mmse:MmseRate",
-        method="methods.mmse:optimise",
+        metric="objectives.mmse:Mmse",
         fixed_powers=True,
     ),
 }
@@ -228,11 +298,13 @@ MAX_MIN = {
     "per_draw": Part("the mean of each draw's worst user, which is lower"),
 }
 OPTIMIZERS = {
-    "pgam": OptimizerPart("projected gradient ascent", "optimizers.pgam:Pgam.of", too_slow=True),
-    "lbfgs": OptimizerPart("L-BFGS", "optimizers.lbfgs:Lbfgs.of"),
+    "pgam": OptimizerPart(
+        "projected gradient ascent", "search.pgam:Pgam.of", too_slow=True, stochastic=True
+    ),
+    "lbfgs": OptimizerPart("L-BFGS", "search.lbfgs:Lbfgs.of"),
     "ga": OptimizerPart(
         "a genetic algorithm",
-        "optimizers.genetic:Genetic.of",
+        "search.genetic:Genetic.of",
         needs={"amplifier": ("off",)},
         why="its genes are angles, and hold no gain",
         iterations=20_000,
@@ -243,13 +315,13 @@ OPTIMIZERS = {
     ),
     "pgam_paper": OptimizerPart(
         "the paper's listing of PGAM",
-        "optimizers.pgam:ListedPgam.of",
+        "search.pgam:ListedPgam.of",
         iterations=200,
         tolerance=1e-5,
     ),
 }
 STARTS = {
-    "network": StartPart("a trained network's surface"),
+    "network": StartPart("a trained network's surface", trained=True),
     "spectral": StartPart("the users' beams, superposed"),
     "random": StartPart("a random surface", from_statistics=False),
 }
@@ -304,9 +376,7 @@ _AT_SITE = {
     "start": "network",
     "network_kind": "site",
 }
-# For a method that uses none of our optimisers and starts.
-NO_OPTIMIZER = {"optimizer": "pgam", "start": "random", "starts": 1, "compiled": False}
-_BASELINE = NO_OPTIMIZER | {"max_iterations": 0}
+_BASELINE = {"max_iterations": 0}
 METHODS = {
     "pgam": MethodPart("PGAM, random start", options=_PGAM | {"start": "random"}),
     "pgam_spectral": MethodPart(
@@ -394,20 +464,23 @@ METHODS = {
 }
 # Options that are on or off.
 SWITCHES = {
+    "phase_bits": Part(
+        "phases on a grid",
+        needs={"protocol": lambda row: row.quantises},
+        why="its set does not round phases",
+    ),
     "coupled": Part(
         "phases a quarter turn apart",
-        needs={"protocol": ("es",), "phase_bits": ("none", "2 or more")},
-        why="with one phase at a time, or only half turns, there is nothing to couple, and it is "
-        "not built for a uniform split",
+        needs={"protocol": lambda row: row.couples, "phase_bits": ("none", "2 or more")},
+        why="that set is not built for it, or has nothing to couple: one phase, or only half turns",
     ),
     "states": Part(
         "a table of an element's states",
         needs={
-            "protocol": ("es", "ts"),
+            "protocol": lambda row: row.any_element,
             "phase_bits": ("none",),
             "coupled": ("off",),
             "certify": ("off",),
-            "compiled": ("off",),
         },
         why="the table says all that an element can do, and that option is for ideal ones",
     ),
@@ -415,24 +488,15 @@ SWITCHES = {
         "an upper bound",
         needs={
             "source": ("rayleigh",),
-            "objective": ("gaussian",),
-            "protocol": ("es", "ms", "conventional", "ms_rounded", "uniform_split"),
+            "objective": lambda row: row.bounded,
+            "protocol": lambda row: not row.slotted,
         },
         why="the bound does not cover that",
     ),
-    "compiled": Part(
-        "machine code",
-        needs={
-            "objective": ("gaussian",),
-            "optimizer": ("lbfgs",),
-            "protocol": ("es",),
-            "coupled": ("off",),
-            "phase_bits": ("none",),
-        },
-        why="the kernels do not cover that",
-    ),
     "checkpoint": Part(
-        "a network's weights", needs={"start": ("network",)}, why="only the network start reads one"
+        "a network's weights",
+        needs={"start": lambda row: row.trained},
+        why="only the network start reads one",
     ),
     "holdout": Part(
         "snapshots kept from the design",
@@ -441,15 +505,13 @@ SWITCHES = {
     ),
     "instantaneous": Part(
         "a design for each snapshot",
-        "methods.instantaneous:optimise",
-        needs={"objective": ("delivered", "sampled")},
+        needs={"objective": lambda row: row.drawn},
         why="it designs for known channels, which need no prediction",
     ),
     "instantaneous with pilots": Part(
         "a design for each snapshot, from its pilots",
-        "methods.icsi:icsi",
         needs={
-            "protocol": ("es", "ms", "conventional", "ms_rounded", "uniform_split"),
+            "protocol": lambda row: not row.slotted,
             "own utility": ("off",),
             "target_rate": ("off",),
         },
@@ -472,21 +534,20 @@ SWITCHES = {
     ),
     "amplifier": Part(
         "an active surface",
-        needs={"precoder": ("optimal", "rzf", "zf", "mrt")},
-        why="powers that are fixed cannot keep the surface's budget in every draw",
+        needs={"precoder": lambda row: not row.fixed_powers, "protocol": lambda row: row.lossless},
+        why="it amplifies lossless elements, and powers that are fixed cannot keep its budget",
     ),
     "pilot_dbm": Part(
         "channels known only from pilots",
-        needs={"objective": ("delivered", "sampled"), "amplifier": ("off",)},
+        needs={"objective": lambda row: row.drawn, "amplifier": ("off",)},
         why="that does not model pilots",
     ),
     "own utility": Part(
         "a metric of the user's",
-        "methods.own_utility:optimise",
         needs={
-            "protocol": ("es", "ms", "conventional", "ms_rounded", "uniform_split"),
-            "objective": ("delivered",),
-            "optimizer": ("pgam",),
+            "protocol": lambda row: not row.slotted,
+            "objective": lambda row: row.stochastic,
+            "optimizer": lambda row: row.stochastic,
             "precoder": ("auto",),
             "max_min": ("auto",),
             "outage": ("off",),
@@ -508,7 +569,7 @@ SWITCHES = {
         needs={
             "random users": ("off",),
             "instantaneous": ("off",),
-            "protocol": ("es", "ms", "conventional", "ms_rounded"),
+            "protocol": lambda row: not (row.slotted or row.shared_split),
         },
         why="that needs the users of a scenario, which may have regions",
     ),
@@ -530,6 +591,12 @@ PARTS: dict[str, Mapping[str, Part]] = {
 _ROWS: dict[str, Mapping[str, Part]] = PARTS | {"method": METHODS, "network": NETWORKS}
 
 
+def uses_optimizer(method: object) -> bool:
+    """Whether a method runs our optimisers: the default one does, and a user's own does not."""
+    row = METHODS.get(method) if isinstance(method, str) else None
+    return method is None or (row is not None and row.uses_optimizer)
+
+
 def _either(names: Sequence[str]) -> str:
     return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
@@ -543,10 +610,19 @@ def load_name(antennas: int, users: int) -> str:
     )
 
 
+def _needed(part: Part) -> dict[str, Sequence[str]]:
+    """The names that `part` works with, for each kind that it asks something of."""
+    return {
+        kind: [name for name, row in PARTS[kind].items() if need(row)] if callable(need) else need
+        for kind, need in part.needs.items()
+    }
+
+
 def _conflict(part: Part, chosen: Mapping[str, str]) -> str | None:
     """The first kind whose choice `part` does not work with."""
+    needs = _needed(part).items()
     return next(
-        (k for k, names in part.needs.items() if chosen.get(k, names[0]) not in names), None
+        (kind for kind, names in needs if kind in chosen and chosen[kind] not in names), None
     )
 
 
@@ -560,7 +636,8 @@ def require_compatible(chosen: Mapping[str, str]) -> None:
     """Refuse parts that do not go together. `chosen` has a name by kind, and `on` for a switch."""
     # Switches come first: they are the narrower wish, so theirs is the more useful refusal.
     for kind, name in sorted(chosen.items(), key=lambda item: item[0] not in SWITCHES):
-        rows = _ROWS.get(kind, {"on": SWITCHES[kind]} if kind in SWITCHES else {})
+        on = kind in SWITCHES and name not in ("off", "none", "")
+        rows = {name: SWITCHES[kind]} if on else _ROWS.get(kind, {})
         if name not in rows or (other := _conflict(rows[name], chosen)) is None:
             continue
         alternatives = [each for each, row in rows.items() if _conflict(row, chosen) is None]
@@ -569,7 +646,7 @@ def require_compatible(chosen: Mapping[str, str]) -> None:
                 each for each in alternatives if METHODS[each].kind == METHODS[name].kind
             ]
         instead = _spoken(kind, alternatives) if alternatives else f"leave {kind} out"
-        needed = _spoken(other, rows[name].needs[other])
+        needed = _spoken(other, _needed(rows[name])[other])
         raise InputError(
             f"{kind}: {'it' if kind in SWITCHES else name} does not work with "
             f"{_spoken(other, [chosen[other]])} ({rows[name].why}); "
@@ -601,9 +678,10 @@ def combinations() -> str:
         f"{kind} `{name}`": part for kind, rows in _ROWS.items() for name, part in rows.items()
     }
     named |= {f"`{name}`": part for name, part in SWITCHES.items()}
-    rows = (
-        f"| {name} | {'; '.join(_spoken(kind, names) for kind, names in part.needs.items())} |"
-        for name, part in named.items()
-        if part.needs
-    )
-    return "\n".join(["| part | needs |", "|---|---|", *rows])
+    lines = ["| part | needs |", "|---|---|"]
+    for name, part in named.items():
+        needs = _needed(part).items()
+        # A need that every part meets is left out.
+        if some := [_spoken(k, names) for k, names in needs if names != list(PARTS.get(k, ()))]:
+            lines.append(f"| {name} | {'; '.join(some)} |")
+    return "\n".join(lines)

@@ -24,15 +24,14 @@ class Slots:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        source, known = problem.training, problem.known
+        source, instances = problem.training, problem.instances
         if not problem.options.slotted:
             return cls(problem, [problem], [torch.arange(source.users, device=source.device)], [])
         parts = {side: part for side in (0, 1) if (part := users_on(source, side)) is not None}
         sides = source.side.reshape(-1, source.users)[0]
         users = [(sides == side).nonzero()[:, 0] for side in parts]
-        turns = problem.takes_turns or len(parts) > 1
         problems = [
-            replace(problem, training=part, known=known and known.of_users(own), takes_turns=turns)
+            replace(problem, instances=instances.of_users(part, own))
             for part, own in zip(parts.values(), users, strict=True)
         ]
         return cls(problem, problems, users, [*parts])
@@ -41,7 +40,7 @@ class Slots:
         return zip(self.problems, self.users, strict=True)
 
     def channels(self, index: int, whole: Tensor) -> Tensor:
-        """One slot's effective channels, from those of all users that `for_slots` gives."""
+        """One slot's effective channels, from those of all users that `channels_of` gives."""
         if not self.sides:
             return whole
         return in_slot(whole, self.whole.training.users, self.users[index], self.sides[index])

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstar.optimizers.run import Status
 from torchstar.precoders.sinr import rate_of
+from torchstar.search.run import Status
 from torchstar.surfaces.table import StateTable
 
 _LISTED = 8  # numbers of a tensor that a summary shows

@@ -1,49 +1,23 @@
 """The arguments that `compare` and `sweep` share: options of `solve`, methods and a source."""
 
-import inspect
 import itertools
 import re
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import fields
 from typing import Any
 
-from torchstar.api.solve import solve
 from torchstar.errors import InputError, require_choice
 from torchstar.io.atomic import PathLike
-from torchstar.problem.options import AUTO, SIMULATION_SAMPLES, Options, is_own, recorded_name
-from torchstar.problem.parts import METHODS, OBJECTIVES
+from torchstar.problem.option_table import OPTIONS
+from torchstar.problem.options import recorded_name
+from torchstar.problem.parts import METHODS
 from torchstar.sources.source import Source
-
-_DEFAULTS = {
-    each.name: each.default
-    for each in fields(Options)
-    if each.name in inspect.signature(solve).parameters
-}
 
 
 def design_options(given: Mapping[str, Any]) -> dict[str, Any]:
     """All of `solve`'s options for the design: those `given`, over the defaults."""
     for name in given:
-        require_choice("option", name, _DEFAULTS)
-    return _DEFAULTS | dict(given)
-
-
-def for_comparison(options: Mapping[str, Any], source: Source) -> dict[str, Any]:
-    """Methods are compared by what they deliver, whatever they were designed for."""
-    usual = 0 if source.random_users else SIMULATION_SAMPLES  # Drops always have draws.
-    options = {**options, "samples": options["samples"] or usual}
-    if options["target_rate"] is None:
-        return options
-    method, objective = options["method"], options["objective"]
-    if method is not None and not is_own(method):
-        objective = METHODS[method].options.get("objective", objective)
-    if objective != AUTO and not OBJECTIVES[objective].drawn:
-        raise InputError(
-            f"{recorded_name(method)}: the power that {objective} predicts would not deliver the "
-            "target rate; use the objective delivered"
-        )
-    automatic = options["objective"] == AUTO and not options["instantaneous"]
-    return options | {"objective": "delivered"} if automatic else options
+        require_choice("option", name, OPTIONS)
+    return {name: given.get(name, option.default) for name, option in OPTIONS.items()}
 
 
 def unused_name(name: str, taken: Collection[str]) -> str:

@@ -3,14 +3,12 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 from torchstar.pictures.curves import LEGEND_ENTRIES, Curve, Panel
 from torchstar.pictures.style import literal
-from torchstar.studies.points import UNSOLVED
+from torchstar.studies.rows import UNSOLVED, Row
 from torchstar.studies.wording import axis_words, legend_words, rate_words, tick_words, value_words
 
-Row = Mapping[str, Any]
 RowReader = Callable[[Row], tuple[float | None, float | None]]
 """A row's y and its standard error."""
 
@@ -34,11 +32,11 @@ def _quantity(rows: Sequence[Row], utilities: Sequence[str]) -> tuple[str, dict[
     found = {key for row in rows for key, value in row.items() if value is not None}
     predicted = {row.get("rate_is") == "predicted" for row in rows if row["status"] != "failed"}
     rate = rate_words(utilities)
-    if "least_power" in found:
-        qualifier = ", predicted" * (predicted == {True}) + ", partly predicted" * (
-            len(predicted) > 1
-        )
-        return f"Least transmit power{qualifier} (dBm)", {"": _column("least_power")}
+    if "power_dbm" in found:
+        qualifier = ""
+        if True in predicted:
+            qualifier = ", partly predicted" if False in predicted else ", predicted"
+        return f"Least transmit power{qualifier} (dBm)", {"": _column("power_dbm")}
     if "outage" in found:
         return "Worst user's outage probability", {"": _worst_outage}
     if "value" in found:

@@ -19,7 +19,8 @@ from torchstar.io.atomic import scratch_folder
 from torchstar.io.fingerprint import users_file
 from torchstar.studies.grid import Point
 from torchstar.studies.job import Job
-from torchstar.studies.worker import Row, failure, run_task
+from torchstar.studies.rows import Row
+from torchstar.studies.worker import failure, run_task
 
 
 @contextmanager

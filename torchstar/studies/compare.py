@@ -10,7 +10,6 @@ from typing import Any
 
 import torch
 
-from torchstar.api.entrance import warn_of_unused
 from torchstar.api.networks import own_code, require_checkpoint, warn_of_unused_checkpoint
 from torchstar.api.sources import prepared
 from torchstar.errors import InputError, MethodError, require_choice, warn
@@ -23,16 +22,18 @@ from torchstar.io.atomic import (
 )
 from torchstar.problem.case import Case
 from torchstar.problem.channels import scoring_count
+from torchstar.problem.option_table import OPTIONS
 from torchstar.problem.options import Options, default_samples, is_own
 from torchstar.problem.parts import METHODS, OBJECTIVES, OWN_KIND
 from torchstar.progress import Callback, Monitor
 from torchstar.sources.source import Source
 from torchstar.studies.arguments import design_options, named_methods, require_single
+from torchstar.studies.conditions import Conditions, identity
 from torchstar.studies.convergence import Curve, fill
 from torchstar.studies.overhead import PilotSettings, crossing
-from torchstar.studies.points import UNSOLVED, Figures
 from torchstar.studies.ranking import Measure, goals, paired_error
-from torchstar.studies.runner import Result, Runner, identity
+from torchstar.studies.rows import UNSOLVED, Row, failed_row
+from torchstar.studies.runner import Result
 
 METHOD_NAMES = tuple(name for name, method in METHODS.items() if method.compared)
 _SAMPLES = 200
@@ -66,7 +67,7 @@ class Comparison:
     coherence: int | None  # None if no pilots are counted
     pilot_dbm: float | None  # None under perfect CSI too
     pilots_assumed: bool  # whether they are counted although the source states none
-    rows: dict[str, Figures] = field(default_factory=dict)
+    rows: dict[str, Row] = field(default_factory=dict)
     results: dict[str, Result] = field(default_factory=dict)  # of the methods that did not fail
     skipped: dict[str, str] = field(default_factory=dict)  # with the reasons
     crossing: dict[str, Any] | None = None
@@ -97,10 +98,7 @@ def _methods(given: Iterable[Any] | None, checkpoint: Any) -> dict[str, Any]:
     if not methods:
         raise InputError("methods: the list is empty; name some, or leave it out for all")
     for method in methods:
-        if isinstance(method, str) and ".py" in method and not is_own(method):
-            raise InputError(f"methods: got {method!r}; give your own as FILE.py:NAME")
-        if not is_own(method):
-            require_choice("methods", method, METHODS)
+        OPTIONS["method"].values.checked("methods", method)
     return {
         name: own_code("method", method, checkpoint) if is_own(method) else method
         for name, method in named_methods(methods).items()
@@ -115,16 +113,16 @@ def _samples(source: Source, options: Mapping[str, Any]) -> int:
     return _SAMPLES if default_samples(source.elements) or not source.is_classic else 0
 
 
-def _begun(runner: Runner, source: Source) -> Comparison:
+def _begun(conditions: Conditions, source: Source) -> Comparison:
     """One without rows. Bad options are an error here, and no reason to skip a method."""
-    require_checkpoint(source, runner.options.checkpoint)
-    case, pilots = runner.case("es", "es"), runner.pilots
+    require_checkpoint(source, conditions.options.checkpoint)
+    case, pilots = conditions.case("es", "es"), conditions.pilots
     options, assumed = case.problem.options, pilots is not None and source.pilots is None
     attribute = "simulated_rate" if options.samples else "rate"
     if options.own or options.target_rate is not None:
         attribute = "value" if options.target_rate is None else "power_dbm"
     key = "perfect_csi_rate" if assumed and options.samples else attribute
-    exact = pilots is None or runner.perfect_csi
+    exact = pilots is None or conditions.perfect_csi
     return Comparison(
         options,
         Measure(key, attribute, case.problem.scale[0].item()),
@@ -135,8 +133,8 @@ def _begun(runner: Runner, source: Source) -> Comparison:
     )
 
 
-def _case(runner: Runner, result: Comparison, name: str, method: Any, named: bool) -> Case:
-    if method == "instantaneous" and runner.pilots is not None:
+def _case(conditions: Conditions, result: Comparison, name: str, method: Any, named: bool) -> Case:
+    if method == "instantaneous" and conditions.pilots is not None:
         raise InputError(
             "methods: here instantaneous CSI is icsi; add --perfect-csi for known channels"
         )
@@ -144,30 +142,33 @@ def _case(runner: Runner, result: Comparison, name: str, method: Any, named: boo
     optional = objective in OBJECTIVES and OBJECTIVES[objective].drawn and not named
     if not result.samples and (optional or method in ("no_surface", "icsi")):
         raise InputError(f"{name}: it needs channel draws; give --samples")
-    return runner.case(name, method, records=True)
+    return conditions.case(name, method, records=True)
 
 
-def _run_all(runner: Runner, result: Comparison, methods: Mapping[str, Any], named: bool) -> None:
+def _run_all(
+    conditions: Conditions, result: Comparison, methods: Mapping[str, Any], named: bool
+) -> None:
     """A method that is `named` and does not apply is an error, before any other has run."""
     for name, method in methods.items() if named else ():
-        _case(runner, result, name, method, named)
+        _case(conditions, result, name, method, named)
     if any(map(is_own, methods.values())):
         # PyTorch's first optimiser imports for seconds, which is no part of a method's time.
-        torch.optim.SGD([torch.zeros((), device=runner.source.device)])
+        torch.optim.SGD([torch.zeros((), device=conditions.source.device)])
     first_names: dict[object, str] = {}
     for name, method in methods.items():
-        row: Figures = {"kind": OWN_KIND if is_own(method) else METHODS[name].kind}
+        kind = OWN_KIND if is_own(method) else METHODS[name].kind
         try:
             if result.interrupted:
                 raise InputError("the comparison was interrupted")
-            case = _case(runner, result, name, method, named)
-            warn_of_unused(runner.options, case.problem.options)
-            twin = first_names.get(identity(case))
-            result.results[name] = result.results[twin] if twin else runner.run(case)
-            result.rows[name] = row | result.results[name].figures | {"same_as": twin}
+            case = _case(conditions, result, name, method, named)
+            if twin := first_names.get(identity(case)):
+                result.results[name], row = result.results[twin], result.rows[twin]
+            else:
+                result.results[name], row = conditions.result_of(case)
+            result.rows[name] = row | {"kind": kind, "same_as": twin}
             first_names.setdefault(identity(case), name)
         except MethodError as error:
-            result.rows[name] = row | {"status": "failed", "error": str(error)}
+            result.rows[name] = failed_row(str(error)) | {"kind": kind}
         except InputError as error:
             if named and not result.interrupted:
                 raise
@@ -175,8 +176,9 @@ def _run_all(runner: Runner, result: Comparison, methods: Mapping[str, Any], nam
         except KeyboardInterrupt:
             if not result.results:
                 raise
-            runner.monitor.stopped, result.skipped[name] = True, "the comparison was interrupted"
-        result.interrupted = runner.monitor.stopped
+            conditions.monitor.stopped = True
+            result.skipped[name] = "the comparison was interrupted"
+        result.interrupted = conditions.monitor.stopped
     if not result.results:
         errors = [row["error"] for row in result.rows.values()] or list(result.skipped.values())
         raise InputError(errors[0])
@@ -192,28 +194,28 @@ def _add_differences(result: Comparison) -> None:
             result.rows[name]["difference_error"] = paired_error(own, reference)
 
 
-def _curve(runner: Runner, own: Result, measure: Measure, goal: float | None) -> Curve:
+def _curve(conditions: Conditions, own: Result, measure: Measure, goal: float | None) -> Curve:
     iterates = own.design.run.iterates
-    on_pilots = own.case.test.pilots is not None and runner.source.pilots is not None
+    on_pilots = own.case.test.pilots is not None and conditions.source.pilots is not None
     if iterates and on_pilots and own.design.beams is not None and iterates.beams is None:
         iterates = None  # Without their beams they would be designs that spend other pilots.
     end = measure.of(own.solution).value, own.evaluations, own.solution.seconds
-    score = functools.partial(runner.value_of, own, measure=measure)
+    score = functools.partial(conditions.value_of, own, measure=measure)
     return Curve(iterates, end, score, measure.sign, goal, own.scoring_seconds)
 
 
-def _add_curves(runner: Runner, result: Comparison, seconds: float) -> None:
+def _add_curves(conditions: Conditions, result: Comparison, seconds: float) -> None:
     """Each method's curve, and when it first came near to the best."""
     solved, measure = result.solved, result.measure
     estimates = {name: measure.of(each.solution) for name, each in solved.items()}
     near = goals(estimates, {k: v.case.problem.options for k, v in solved.items()}, measure)
     curves = {
-        name: _curve(runner, each, measure, near[name])
+        name: _curve(conditions, each, measure, near[name])
         for name, each in solved.items()
         if not result.rows[name]["same_as"]
     }
     with suppress(KeyboardInterrupt):  # The rows are done, and the curves keep what they have.
-        fill(curves.values(), seconds, runner.monitor)
+        fill(curves.values(), seconds, conditions.monitor)
     for name in solved:
         row = result.rows[name]
         curve = curves[row["same_as"] or name]
@@ -262,25 +264,29 @@ def compared(
     with prepared(source, None) as source:
         given = Options(**chosen, icsi_optimizer=icsi_optimizer)
         named = _methods(methods, given.checkpoint)
-        runner = Runner.of(source, given, pilots, Monitor(callback))
-        result = _begun(runner, source)
+        conditions = Conditions.of(source, given, pilots, Monitor(callback))
+        result = _begun(conditions, source)
         warn_of_unused_checkpoint(given, named.values())
         if source.random_users:  # `icsi` meets the same drops.
-            runner = replace(runner, options=replace(runner.options, drops=result.options.drops))
+            conditions = replace(
+                conditions, options=replace(conditions.options, drops=result.options.drops)
+            )
         if logdir is not None:
             writable_folder(logdir)
         began = time.perf_counter()
-        _run_all(runner, result, named, methods is not None)
+        _run_all(conditions, result, named, methods is not None)
         seconds = max(_CURVE_SECONDS, _CURVE_SHARE * (time.perf_counter() - began))
         _add_differences(result)
-        _add_curves(runner, result, curves * (_CURVE_SECONDS if result.interrupted else seconds))
+        _add_curves(
+            conditions, result, curves * (_CURVE_SECONDS if result.interrupted else seconds)
+        )
         result.crossing = _crossing(result)
         keys = dict.fromkeys([*_KEYS, *(key for row in result.rows.values() for key in row)])
         result.rows = {name: keys | row for name, row in result.rows.items()}
         if plot is not None or logdir is not None:
             from torchstar.studies.report import report  # slow to import
 
-            runner.monitor.tell("drawing", 0)
+            conditions.monitor.tell("drawing", 0)
             report(result, source, plot, logdir)
     return result
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from torchstar.optimizers.iterates import Iterates
 from torchstar.problem.design import Design
 from torchstar.progress import Monitor
+from torchstar.search.iterates import Iterates
 
 _FLAT = (
     0.05  # the share of a curve's range that is added to each gap, so that flat parts get points

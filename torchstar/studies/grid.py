@@ -9,24 +9,23 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
-from torchstar.errors import InputError, blaming, require_choice, require_integer
+from torchstar.errors import InputError, blaming, require_integer
 from torchstar.io.atomic import code_file
 from torchstar.io.overrides import key_path
 from torchstar.io.text import parse_text
 from torchstar.limits import MAX_ELEMENTS
-from torchstar.problem.options import AUTO, choices, default_objective
-from torchstar.problem.parts import METHODS, OBJECTIVES, PARTS
+from torchstar.problem.option_table import OPTIONS
+from torchstar.problem.option_values import NUMBER_PATTERN, File
+from torchstar.problem.options import AUTO, default_objective
+from torchstar.problem.parts import METHODS, OBJECTIVES
 
 MAX_POINTS = 1_000_000
 OBJECT = "own:"  # It begins the text that stands for a Python object in the options and on an axis.
 _TASK_POINTS = 16
 
-_COUNTED = ("starts", "max_iterations", "phase_bits", "seed", "drops")
-_SWITCHES = ("coupled", "instantaneous")
-_RATES = ("target_rate", "outage")
-OPTION_KEYS = (*PARTS, *_COUNTED, *_SWITCHES, *_RATES, "states", "method")
-_PATH_OPTIONS = ("states", "checkpoint")  # Any other option names a file only as FILE.py:NAME.
-_FILE_AXES = ("states", "utility", "method", "start")  # whose values may name files, or be objects
+OPTION_KEYS = tuple(name for name, option in OPTIONS.items() if option.axis)
+# The values of these axes may name files, or be objects.
+_FILE_AXES = tuple(name for name in OPTION_KEYS if OPTIONS[name].values.takes_objects)
 # A method cannot be swept along an option that it sets. These are the exceptions: a baseline stands
 # beside any curves, and release 0.3 took the pairs that are listed.
 _REFERENCE_KINDS = ("baseline", "channel knowledge")
@@ -53,7 +52,6 @@ _SHAPE_KEYS = (
     "users",
 )
 
-_NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?)\s*"
 Axes = Mapping[str, list[Any]]
 Point = tuple[int, dict[str, Any]]
 """A point's place in the grid, and its value on each axis."""
@@ -61,7 +59,7 @@ Point = tuple[int, dict[str, Any]]
 
 def _values(text: str) -> list[Any]:
     """`a,b,c`, or MATLAB's `first:last` and `first:step:last`."""
-    if match := re.fullmatch(f"{_NUMBER}:(?:{_NUMBER}:)?{_NUMBER}", text):
+    if match := re.fullmatch(f"{NUMBER_PATTERN}:(?:{NUMBER_PATTERN}:)?{NUMBER_PATTERN}", text):
         first, step, last = (Decimal(part or 1) for part in match.groups())
         if not step or not 0 <= (last - first) / step < MAX_POINTS:
             raise InputError(f"give first:step:last with 1 to {MAX_POINTS:,} values")
@@ -78,7 +76,9 @@ def is_object(value: Any) -> bool:
 
 def file_in(key: str, value: Any) -> str | None:
     """The file or folder that an option's value names, if any."""
-    return value if key in _PATH_OPTIONS and not is_object(value) else code_file(value)
+    if isinstance(OPTIONS[key].values, File) and not is_object(value):
+        return value
+    return code_file(value)
 
 
 def option_values(axes: Axes, options: Mapping[str, Any]) -> list[tuple[str, Any]]:
@@ -88,32 +88,13 @@ def option_values(axes: Axes, options: Mapping[str, Any]) -> list[tuple[str, Any
 
 
 def _axis_value(key: str, value: Any) -> Any:
-    word = str(value).lower()
-    if key in _FILE_AXES and value is not None and word != "none":
-        if is_object(value) or file_in(key, value):
-            return value
-        if ".py" in word:
-            raise InputError(f"{key}: got {value!r}; give your own as FILE.py:NAME")
-    if key in PARTS or key == "method":
-        require_choice(key, word, choices(key) if key in PARTS else METHODS)
-        return word
-    if key in _SWITCHES:
-        require_choice(key, word, ("true", "false"))
-        return word == "true"
     if key == "elements":
-        require_integer(key, int(word) if word.isdecimal() else value, 1, MAX_ELEMENTS)
-        return int(word)
-    if key not in OPTION_KEYS:
+        count = int(value) if str(value).isdecimal() else value
+        require_integer(key, count, 1, MAX_ELEMENTS)
+        return count
+    if key not in OPTION_KEYS or (key in _FILE_AXES and is_object(value)):
         return value
-    if word == "none":
-        return None
-    if key in _RATES:
-        if not re.fullmatch(_NUMBER, word):
-            raise InputError(f"{key}: got {value!r}; give rates in bit/s/Hz")
-        return float(word)
-    if not word.isdecimal():
-        raise InputError(f"{key}: got {value!r}; give whole numbers, or none")
-    return int(word)
+    return OPTIONS[key].values.from_text(key, value)
 
 
 def _axis_key(written: object) -> str:
@@ -221,7 +202,9 @@ def require_apart(axes: Axes, options: Mapping[str, Any], keys: Iterable[str]) -
 def batches(options: Mapping[str, Any], classic: bool) -> bool:
     """Whether points with these options are solved together."""
     objective = options["objective"]
-    if any(options.get(key) for key in ("method", "instantaneous", "states", *_RATES)):
+    if any(
+        options.get(key) for key in ("method", "instantaneous", "states", "target_rate", "outage")
+    ):
         return False
     if objective == AUTO:
         objective = default_objective(classic, options["utility"], options["precoder"])

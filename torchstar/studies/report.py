@@ -60,7 +60,7 @@ def _cards(result: "Comparison", entries: Mapping[str, Entry]) -> dict[str, np.n
         "by_evaluations": curves_card(every, label, "evaluations"),
     }
     # Methods that maximised the same objective also share a chart of that objective.
-    histories = {name: curve_of(result.results[name].history) for name in entries}
+    histories = {name: curve_of(result.results[name].solution) for name in entries}
     for objective in dict.fromkeys(result.rows[name]["objective"] for name in entries):
         own = {
             name: histories[name].numpy(force=True)
@@ -99,7 +99,7 @@ def _log_methods(result: "Comparison", source: Source, logdir: PathLike) -> None
             logdir,
             name,
             {"method": name} | about | figures,
-            curve_of(own.history),
+            curve_of(own.solution),
             image,
             scored=list(zip(*points, strict=True)),
         )

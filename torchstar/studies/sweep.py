@@ -1,5 +1,6 @@
 """`sweep`: `solve` at every point of a grid. It can be resumed."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, suppress
@@ -21,6 +22,7 @@ from torchstar.io.atomic import (
 )
 from torchstar.io.journal import append_to_journal, open_journal
 from torchstar.io.lock import locked
+from torchstar.limits import out_of_memory
 from torchstar.problem.options import Options
 from torchstar.progress import Callback, Monitor
 from torchstar.sources.source import Source
@@ -28,11 +30,14 @@ from torchstar.studies import sweep_outputs as outputs
 from torchstar.studies.cluster import run_on_ray
 from torchstar.studies.grid import Axes, Point, idle_axes, option_values, plan_tasks
 from torchstar.studies.job import Job, job_of, recorded_warnings, unpacked
-from torchstar.studies.points import NOT_DESIGNED, UNSOLVED
-from torchstar.studies.worker import Row, is_final, run_task
+from torchstar.studies.rows import NOT_DESIGNED, UNSOLVED, Row
+from torchstar.studies.worker import run_task
 from torchstar.tensors import resolve_device
 
 _WARNINGS_SHOWN = 5
+# A journal has other names for the least power, since `power_dbm` may be an axis.
+_TO_JOURNAL = {"power_dbm": "least_power", "power_dbm_error": "least_power_error"}
+_FROM_JOURNAL = {stored: name for name, stored in _TO_JOURNAL.items()}
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,7 @@ class Sweep:
 
     def counts(self) -> dict[str, int]:
         statuses = Counter(row["status"] for row in self.rows)
-        settled = sum(statuses[each] for each in ("converged", NOT_DESIGNED, *UNSOLVED))
+        settled = sum(statuses[each] for each in ("converged", "finished", NOT_DESIGNED, *UNSOLVED))
         counts = {"points": len(self.rows), "resumed": self.resumed, "failed": statuses["failed"]}
         counts["unconverged"] = len(self.rows) - settled
         return counts | {each: statuses[each] for each in UNSOLVED if statuses[each]}
@@ -77,6 +82,17 @@ def _starts_classic(job: Job, axes: Axes) -> bool:
     ):
         return files.source_at({key: values[0] for key, values in axes.items()}).is_classic
     return True
+
+
+def _renamed(rows: list[Row], names: Mapping[str, str]) -> list[Row]:
+    return [{names.get(key, key): value for key, value in row.items()} for row in rows]
+
+
+def _is_final(row: Row) -> bool:
+    """False for a row that resuming solves again: memory ended it, or it holds no number."""
+    if row["status"] == "failed":
+        return not out_of_memory(row["error"])
+    return math.isfinite(row["value" if "value" in row else "rate"])
 
 
 def _with_kind_of_rate(job: Job, point: dict[str, Any], row: Row) -> Row:
@@ -114,7 +130,9 @@ def _run(
             stack.enter_context(locked(journal, "sweep"))
             identity = stack.enter_context(job.identified(axes))
             recorded, inherited = open_journal(journal, identity, overwrite)
-        finished = {row["point"]: row for row in recorded if is_final(row)}
+        finished = {
+            row["point"]: row for row in _renamed(recorded, _FROM_JOURNAL) if _is_final(row)
+        }
         resumed = len(finished)
         left = [
             rest for task in tasks if (rest := [each for each in task if each[0] not in finished])
@@ -123,7 +141,7 @@ def _run(
             monitor.tell("sweeping", len(finished), len(points))
             for new, final in _solved(job, [] if monitor.stopped else left, ray):
                 if journal and final:
-                    append_to_journal(journal, new)
+                    append_to_journal(journal, _renamed(new, _TO_JOURNAL))
                 finished |= {row["point"]: row for row in new}
                 monitor.tell("sweeping", len(finished), len(points))
                 if monitor.stopped:

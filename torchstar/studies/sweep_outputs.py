@@ -10,12 +10,10 @@ from torchstar.io.atomic import PathLike
 from torchstar.io.tables import write_csv
 from torchstar.studies.arguments import named_methods
 from torchstar.studies.grid import OBJECT, Axes
-from torchstar.studies.points import FURTHER_FIGURES, POINT_KEYS, USUAL_FIGURES
-from torchstar.studies.worker import Row
+from torchstar.studies.rows import FURTHER_FIGURES, USUAL_FIGURES, Row
 
 _REMARKS = ("status", "seconds", "error", "rate_is", "user_rates", "warnings", "algorithm")
 _AXIS_COLUMNS = {"outage": "outage_rate"}  # since a result has that name
-_RESULT_COLUMNS = {key: name for name, key in POINT_KEYS.items()}
 
 Results = Sequence[tuple[dict[str, Any], Row]]
 """Each finished point's values on the axes, and its figures, in the grid's order."""
@@ -52,14 +50,11 @@ def named_points(axes: Axes, results: Results) -> Results:
 
 
 def _table(results: Results, cell: Any) -> list[Row]:
-    further = []
-    for name in (POINT_KEYS.get(each, each) for each in FURTHER_FIGURES):
-        further += [name, "net_rate_error"] if name == "net_rate" else [name]
-    further = [key for key in further if any(key in row for _, row in results)]
+    further = [key for key in FURTHER_FIGURES if any(key in row for _, row in results)]
     return [
         {"point": row["point"]}
         | {_AXIS_COLUMNS.get(key, key): cell(value) for key, value in point.items()}
-        | {_RESULT_COLUMNS.get(k, k): row.get(k) for k in (*USUAL_FIGURES, *further, *_REMARKS)}
+        | {key: row.get(key) for key in (*USUAL_FIGURES, *further, *_REMARKS)}
         for point, row in results
     ]
 
@@ -102,6 +97,6 @@ def log_points(logdir: PathLike, results: Results, options: Mapping[str, Any]) -
     for place, (_, row) in enumerate(results):
         predicted = row["rate"] if row.get("rate_is") == "predicted" else None
         rates = {"predicted_rate": predicted, "delivered_rate": row.get("simulated_rate")}
-        rates["power_dbm"] = row.get("least_power")
+        rates["power_dbm"] = row.get("power_dbm")  # the least power, and not an axis
         own = {key: column[place] for key, column in columns.items()}
         log_run(logdir, f"point-{row['point']}", given | own | row | rates, axes=own)

@@ -1,43 +1,62 @@
 """Solves one task of a sweep."""
 
-import math
 import time
 from collections.abc import Iterator
 from typing import Any
 
+from torchstar.api.entrance import case_of
+from torchstar.api.networks import require_checkpoint_taken
+from torchstar.api.sources import prepared
 from torchstar.errors import InputError
-from torchstar.limits import CHUNK_BYTES, out_of_memory
-from torchstar.optimizers.run import Status
+from torchstar.limits import CHUNK_BYTES
+from torchstar.precoders.sinr import sinr_of
+from torchstar.problem.options import Options
+from torchstar.problem.parts import OBJECTIVES
+from torchstar.progress import INTERRUPTION, Monitor
+from torchstar.search.run import Status
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 from torchstar.studies.grid import COHERENCE, Point, batches
 from torchstar.studies.job import Job, Unpacked, recorded_warnings, unpacked
 from torchstar.studies.overhead import net_rate
-from torchstar.studies.points import solved_points
+from torchstar.studies.rows import Row, failed_row, rows_of
+from torchstar.studies.runner import for_comparison, run
 from torchstar.threads import threads
-
-Row = dict[str, Any]
 
 
 def failure(index: int, reason: str) -> Row:
-    return {"point": index, "status": "failed", "error": reason}
-
-
-def is_final(row: Row) -> bool:
-    """False for a row that resuming solves again: memory ended it, or it holds no number."""
-    if row["status"] == "failed":
-        return not out_of_memory(row["error"])
-    return math.isfinite(row["value" if "value" in row else "rate"])
+    return {"point": index} | failed_row(reason)
 
 
 def _reason(error: Exception) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
-def _results(sources: list[Source], options: dict[str, Any]) -> list[Row]:
+def _unless_interrupted(stage: str, done: int, total: int | None) -> None:
+    """A user's method that catches Ctrl-C keeps its last iterate, but the point is not done."""
+    if stage == INTERRUPTION:
+        raise KeyboardInterrupt
+
+
+def _rows(sources: list[Source], given: dict[str, Any]) -> list[Row]:
     """One source's, or those of several that `_fits` has put together."""
-    stacks = sources[0].kind == "rayleigh" and batches(options, sources[0].is_classic)
-    return solved_points(Statistics.stack(sources) if stacks else sources[0], options)  # type: ignore[arg-type]
+    source, options = sources[0], Options(**given)
+    if source.kind == "rayleigh" and batches(given, source.is_classic):
+        source = Statistics.stack(sources)  # type: ignore[arg-type]
+    if options.method is None:
+        require_checkpoint_taken(options)
+    else:
+        options = for_comparison(options, source)
+    with prepared(source, None) as source:
+        case = case_of(source, options, Monitor(_unless_interrupted))
+        solution = run(case, options, source.origin).solution
+    delivered = options.method is not None or OBJECTIVES[case.problem.options.objective].drawn
+    rows = rows_of(solution)
+    if delivered and solution.simulated_rate is not None:
+        sinrs = sinr_of(solution.simulated_rate / solution.rate_scale)  # type: ignore[operator]
+        for row, sinr in zip(rows, sinrs.view(-1).tolist(), strict=True):
+            row |= {"rate": row["simulated_rate"], "sinr": sinr}
+    return [row | {"rate_is": "delivered" if delivered else "predicted"} for row in rows]
 
 
 def _net(row: Row, source: Source) -> Row:
@@ -53,7 +72,7 @@ def _solved(batch: dict[int, Source], options: dict[str, Any]) -> list[Row]:
     began = time.perf_counter()
     try:
         with recorded_warnings() as messages:
-            rows = _results(list(batch.values()), options)
+            rows = _rows(list(batch.values()), options)
     except Exception as error:  # Whatever fails, the other points go on.
         if len(batch) == 1:
             return [failure(index, _reason(error)) for index in batch]

@@ -6,24 +6,37 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchstar.surfaces.charts import Chart, Sphere
+from torchstar.surfaces.charts import Chart, Polar, Sphere
 from torchstar.surfaces.choices import Choices
-from torchstar.tensors import power_of
+from torchstar.tensors import autograd_vjp, power_of
 
 Family = Iterable[Tensor]
 """Feasible surfaces, in pieces [C, E, 2, N], so alike that only the best is worth a search."""
 
 
 class FeasibleSet(ABC):
-    """All that a search knows of a set. A smooth one needs only `project` and `chart`."""
+    """All that a search knows of a set. A smooth one needs only `project`."""
+
+    @classmethod
+    def of(cls, sides: Tensor, elements: int, bits: int | None, coupled: bool) -> "FeasibleSet":
+        """For users on `sides` [E, K] and N `elements`.
+
+        The phases have `bits`, or are `coupled`, only if the protocol's row says that they can.
+        """
+        return cls()
 
     @abstractmethod
     def project(self, surface: Tensor) -> Tensor:
-        """A feasible surface near `surface`."""
+        """A feasible surface near `surface`, and `surface` itself if that is feasible."""
 
-    @abstractmethod
     def chart(self, surface: Tensor, polar: bool) -> Chart | None:
-        """The continuous coordinates around a feasible surface [E, 2, N], or None."""
+        """The continuous coordinates around a feasible surface [E, 2, N], or None.
+
+        The entries of `polar` ones have modulus 1, so that their angles can be genes. These move
+        each element's phases and split, and differentiate `project`. A set needs a chart of its own
+        to be faster, or if an element's total energy is a choice too.
+        """
+        return Projected(Polar() if polar else Sphere(), self)
 
     def straight_through(self, values: Tensor) -> Tensor:
         """`project`, whose gradient passes through any rounding as if it were not there."""
@@ -78,7 +91,7 @@ class FeasibleSet(ABC):
 
     def genome(self, surface: Tensor) -> Chart:
         """A chart that reaches the whole set, for a search without gradients."""
-        return Snapped(self.relaxed().smooth_chart(surface, True), self)
+        return Projected(self.relaxed().smooth_chart(surface, True), self)
 
     def random(self, surface: Tensor) -> Tensor:
         """A start, from a `surface` that is uniform under energy splitting."""
@@ -102,18 +115,41 @@ class FeasibleSet(ABC):
         return surface
 
 
+class Unmoved(FeasibleSet):
+    """The set of a finished surface, for a search that fits only a metric's parameters."""
+
+    def project(self, surface: Tensor) -> Tensor:
+        return surface
+
+    def chart(self, surface: Tensor, polar: bool) -> None:
+        return None
+
+
 @dataclass(frozen=True)
-class Snapped(Chart):
-    """A chart whose surfaces are projected onto a discrete set. It has no gradient."""
+class Projected(Chart):
+    """A chart whose surfaces are projected onto a set. Any rounding there has no gradient."""
 
     chart: Chart
     feasible: FeasibleSet
 
+    @property
+    def phase_rows(self) -> int:  # type: ignore[override]
+        return self.chart.phase_rows
+
     def point(self, surface: Tensor) -> Tensor:
-        return self.chart.point(surface)
+        return self.chart.project(self.chart.point(surface))
 
     def surface(self, point: Tensor) -> Tensor:
         return self.feasible.project(self.chart.surface(point))
 
     def vjp(self, point: Tensor, gradient: Tensor) -> Tensor:
-        raise TypeError("a discrete set has no gradient")
+        by_surface = autograd_vjp(
+            type(self.feasible).project, self.feasible, self.chart.surface(point)
+        )[1]
+        return self.chart.vjp(point, by_surface(gradient))
+
+    def project(self, point: Tensor) -> Tensor:
+        return self.chart.project(point)
+
+    def tangent(self, point: Tensor, vector: Tensor) -> Tensor:
+        return self.chart.tangent(point, vector)

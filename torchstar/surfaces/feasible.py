@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchstar.propagation.scattering import phasor
-from torchstar.surfaces.base import Family, FeasibleSet
-from torchstar.surfaces.charts import Amplitudes, Chart, Coupled, Phases, Polar, Sphere
+from torchstar.surfaces.base import Family, FeasibleSet, Projected
+from torchstar.surfaces.charts import Amplitudes, Chart, Coupled, Polar, Sphere
 from torchstar.surfaces.choices import Choices
 from torchstar.tensors import power_of
 
@@ -21,9 +21,16 @@ _SPLITS = (math.pi / 8, math.pi / 4, 3 * math.pi / 8)  # listed between the side
 
 @dataclass(frozen=True)
 class Lossless(FeasibleSet):
-    """Ideal elements; with `bits`, their phases are multiples of 2π/2^bits."""
+    """Ideal elements; with `bits`, their phases are multiples of 2π/2^bits.
+
+    A set whose phases are free needs only `unquantised`, and gets all that concerns `bits` here.
+    """
 
     bits: int | None
+
+    @classmethod
+    def of(cls, sides: Tensor, elements: int, bits: int | None, coupled: bool) -> FeasibleSet:
+        return cls(bits)
 
     @abstractmethod
     def unquantised(self, surface: Tensor) -> Tensor:
@@ -33,7 +40,9 @@ class Lossless(FeasibleSet):
         return None if self.bits is None else replace(self, bits=None)
 
     def chart(self, surface: Tensor, polar: bool) -> Chart | None:
-        return Phases(surface.abs().round()) if self.bits is None else None
+        if self.bits is None:
+            return super().chart(surface, polar)
+        return Projected(Amplitudes(self.rounded_phases(surface)), self)
 
     def rounded_phases(self, values: Tensor) -> Tensor:
         """The nearest allowed phases, at modulus 1."""
@@ -137,5 +146,5 @@ class CoupledSplitting(Lossless):
 
 
 def energy_splitting(sides: Tensor, elements: int, bits: int | None, coupled: bool) -> FeasibleSet:
-    """For users on `sides` [E, K] and N `elements`; the phases may have `bits`, or be `coupled`."""
+    """With the arguments of `FeasibleSet.of`."""
     return CoupledSplitting(bits) if coupled else EnergySplitting(bits)

@@ -10,7 +10,7 @@ from torchstar.errors import InputError
 from torchstar.propagation.gain import side_mask
 from torchstar.propagation.scattering import phasor
 from torchstar.surfaces.base import Family, FeasibleSet
-from torchstar.surfaces.charts import Sphere
+from torchstar.surfaces.charts import Chart, Phases, Sphere
 from torchstar.surfaces.choices import Choices
 from torchstar.surfaces.feasible import EnergySplitting, Lossless
 from torchstar.tensors import power_of
@@ -22,7 +22,15 @@ def with_modes(surface: Tensor, transmits: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class FixedModes(Lossless):
+class _OneSided(Lossless):
+    """Only the phases move continuously."""
+
+    def chart(self, surface: Tensor, polar: bool) -> Chart | None:
+        return Phases(surface.abs().round()) if self.bits is None else None
+
+
+@dataclass(frozen=True)
+class FixedModes(_OneSided):
     """The first `transmitting` elements only transmit, and the rest only reflect."""
 
     transmitting: int
@@ -41,7 +49,7 @@ class FixedModes(Lossless):
 
 
 @dataclass(frozen=True)
-class ModeSwitching(Lossless):
+class ModeSwitching(_OneSided):
     """Each element either transmits or reflects."""
 
     occupied: Tensor  # [E, 2], whether each side has users
@@ -97,7 +105,7 @@ class ModeSwitching(Lossless):
 
 
 @dataclass(frozen=True)
-class RoundedModes(Lossless):
+class RoundedModes(_OneSided):
     """Mode switching by the paper's plain rounding, which may leave a side without elements."""
 
     attracts = False
@@ -110,7 +118,7 @@ class RoundedModes(Lossless):
         return with_modes(surface, energy[..., 0, :] >= energy[..., 1, :])
 
 
-# Each protocol's set, with the arguments of `energy_splitting`.
+# Each protocol's set, with the arguments of `FeasibleSet.of`.
 
 
 def one_slot(sides: Tensor, elements: int, bits: int | None, coupled: bool) -> FeasibleSet:

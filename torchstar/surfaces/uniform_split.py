@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchstar.propagation.scattering import phasor
-from torchstar.surfaces.base import FeasibleSet
 from torchstar.surfaces.charts import Amplitudes, Chart, Polar, Sphere
 from torchstar.surfaces.feasible import Lossless
 
@@ -59,8 +58,3 @@ class UniformSplit(Lossless):
         if self.bits is None:
             return SharedAmplitudes(Polar())
         return SharedAmplitudes(Amplitudes(self.rounded_phases(surface)))
-
-
-def uniform_split(sides: Tensor, elements: int, bits: int | None, coupled: bool) -> FeasibleSet:
-    """With the arguments of `energy_splitting`."""
-    return UniformSplit(bits)

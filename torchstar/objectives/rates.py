@@ -1,0 +1,162 @@
+"""The users' rates under a precoder that is computed for each draw."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from torch import Tensor
+
+from torchstar.draws.effective import user_channels
+from torchstar.objectives.metric import Gradient, Linearised, Metric
+from torchstar.objectives.outcome import Outcome
+from torchstar.objectives.setting import Estimation
+from torchstar.objectives.smoothing import Smoothing
+from torchstar.precoders.budgets import budget_use, limited
+from torchstar.precoders.sinr import rate_of, user_sinrs
+from torchstar.precoders.sumrate import HeldPowers
+from torchstar.tensors import power_of
+
+
+def user_terms(sinrs: Tensor, priority: Tensor, serves_all: bool) -> Tensor:
+    """Terms [..., J] in bit/s/Hz of linear `sinrs` [..., K]. Their least mean is the utility.
+
+    A user codes across draws, so under `max_min` each user has its own mean.
+    """
+    if serves_all:
+        return rate_of(sinrs / priority)
+    return (priority * rate_of(sinrs)).sum(-1, keepdim=True)
+
+
+@dataclass(frozen=True)
+class Rate(Metric):
+    """`max_min` or `sum_rate`. The search sees log₂(1 + δ), for the precoder's SINR δ in a draw.
+
+    There it precodes on the true channels, whose best surface is good on estimates too.
+    """
+
+    per_draw: bool = False  # whether `max_min` takes the worst user of each draw
+
+    def terms(self, channels: Tensor, parameters: Tensor, estimation: Estimation | None) -> Tensor:
+        params = self.setting.params
+        if self.inexact and not channels.requires_grad:
+            return self.scheme.value_and_gradient(channels, params)[0].unsqueeze(-1)
+        return rate_of(self.scheme.sinr(channels, params, self.inexact)[0]).unsqueeze(-1)
+
+    def linearised(
+        self,
+        channels: Tensor,
+        parameters: Tensor,
+        estimation: Estimation | None,
+        smoothing: Smoothing,
+        training: bool = False,
+    ) -> Linearised:
+        if not self.inexact:
+            return super().linearised(channels, parameters, estimation, smoothing)
+        rates, closed_form = self.scheme.value_and_gradient(channels, self.setting.params)
+
+        def gradient(weights: Tensor) -> Gradient:
+            weights = (weights / rates.shape[-1])[..., None, None]
+            return Gradient(closed_form() * weights.to(channels.real.dtype), parameters)
+
+        return Linearised(rates.mean(-1, keepdim=True), gradient, parameters)
+
+    def measure(
+        self,
+        channels: Tensor,
+        parameters: Tensor,
+        estimation: Estimation | None,
+        beams: Tensor | None,
+    ) -> Outcome:
+        if beams is not None:
+            return self._under(channels, beams)
+        if estimation is not None:
+            best = self.scheme.precode(estimation.of(channels), self.setting.params)
+            return self.delivered(channels, best.precoders, best.powers)
+        best = self.scheme.precode(channels, self.setting.params)
+        outcome = Outcome(best.rate.unsqueeze(-1), best.user_rates)
+        return self._with_beams(outcome, channels, best.precoders, best.powers)
+
+    def _under(self, channels: Tensor, beams: Tensor) -> Outcome:
+        root = self.setting.power.sqrt().view(-1, 1, 1, 1)
+        beams = limited(channels, beams * root, self.setting.params)
+        powers = power_of(beams).sum(-2)
+        precoders = beams * powers.where(powers > 0, 1).rsqrt().unsqueeze(-2)
+        return self.delivered(channels, precoders, powers)
+
+    def delivered(self, channels: Tensor, precoders: Tensor, powers: Tensor) -> Outcome:
+        """When `precoders` [B, S, M, K] of unit norm with `powers` [B, S, K] meet `channels`."""
+        setting = self.setting
+        sinrs = user_sinrs(
+            user_channels(channels, setting.users), precoders, powers, setting.params
+        )
+        sinrs = sinrs.to(setting.power.dtype)
+        terms = user_terms(sinrs, setting.priority.unsqueeze(1), self.scheme.utility.serves_all)
+        if self.per_draw:
+            terms = terms.amin(-1, keepdim=True)
+        return self._with_beams(Outcome(terms, rate_of(sinrs)), channels, precoders, powers)
+
+    def _with_beams(
+        self, outcome: Outcome, channels: Tensor, precoders: Tensor, powers: Tensor
+    ) -> Outcome:
+        setting, beams = self.setting, precoders * powers.sqrt().unsqueeze(-2)
+        return replace(
+            outcome,
+            power_shares=powers * setting.weight.unsqueeze(1) / setting.power.view(-1, 1, 1),
+            budget_use=budget_use(channels, beams, setting.params),
+            precoders=precoders,
+            powers=powers,
+        )
+
+    def each_draw(self, terms: Tensor, parameters: Tensor, smoothing: Smoothing) -> Tensor:
+        """The term whose mean is the least."""
+        return terms.take_along_dim(terms.mean(-2, keepdim=True).argmin(-1, keepdim=True), -1)
+
+
+@dataclass
+class Incumbent:
+    """The precoder's dual powers at each instance's best surface so far."""
+
+    duals: Tensor | None = None  # [B, F, K]
+    rate: Tensor | None = None  # [B]
+
+
+@dataclass(frozen=True)
+class KnownRate(Rate):
+    """The rate of known channels, whose precoder starts from the best dual powers so far.
+
+    So the surface and the precoder converge together, and each evaluation needs only a few of the
+    precoder's iterations.
+    """
+
+    best: Incumbent = field(default_factory=Incumbent)
+
+    def terms(self, channels: Tensor, parameters: Tensor, estimation: Estimation | None) -> Tensor:
+        best = self.best
+        sinrs, duals = self.scheme.sinr(channels, self.setting.params, True, best.duals)
+        rates = rate_of(sinrs)
+        rate, winner = rates.detach().mean(-1).view(-1, rates.shape[-2]).max(0)
+        duals = duals.view(-1, *duals.shape[-3:]).take_along_dim(winner.view(1, -1, 1, 1), 0)[0]
+        if best.duals is not None and best.rate is not None:
+            duals = duals.where((rate > best.rate).view(-1, 1, 1), best.duals)
+            rate = rate.fmax(best.rate)
+        best.duals, best.rate = duals, rate
+        return rates.unsqueeze(-1)
+
+    def select(self, index: Tensor) -> Self:
+        kept = (None if each is None else each[index] for each in vars(self.best).values())
+        return replace(super().select(index), best=Incumbent(*kept))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServedRate(Rate):
+    """The sum rate of known channels, for a set of users that does not change."""
+
+    duals: Tensor  # [B, 1, K], in any unit; 0 for a user who is not served
+
+    def terms(self, channels: Tensor, parameters: Tensor, estimation: Estimation | None) -> Tensor:
+        scheme = replace(self.scheme, utility=HeldPowers())
+        return rate_of(scheme.sinr(channels, self.setting.params, True, self.duals)[0]).unsqueeze(
+            -1
+        )
+
+    def select(self, index: Tensor) -> Self:
+        return replace(super().select(index), duals=self.duals[index])

@@ -1,1 +1,0 @@
-"""Optimisers, the certificate and their results."""

@@ -1,1 +1,0 @@
-"""Annealing and local search on discrete feasible sets."""

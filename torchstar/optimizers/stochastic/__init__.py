@@ -1,1 +1,0 @@
-"""Stochastic gradient ascent from several starts, on fresh draws."""

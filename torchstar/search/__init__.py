@@ -1,0 +1,1 @@
+"""Two loops: `computed` for objectives that can be computed, and `sampled` for those on draws."""

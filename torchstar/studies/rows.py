@@ -1,0 +1,66 @@
+"""A row: the result of one method in `compare`, or of one point in `sweep`, as JSON values."""
+
+from typing import Any
+
+from torchstar.problem.solution import Solution
+from torchstar.search.run import Status
+
+Row = dict[str, Any]
+
+# The attributes of a `Solution` that a row holds, if it has them. A sweep's table always has a
+# column for the first group, and for one of the second if some point has it.
+USUAL_FIGURES = (
+    "sinr",
+    "rate",
+    "simulated_rate",
+    "simulated_rate_error",
+    "simulated_rate_p5",
+    "iterations",
+)
+FURTHER_FIGURES = (
+    "value",
+    "value_error",
+    "power_dbm",
+    "power_dbm_error",
+    "unreachable",
+    "net_rate",
+    "net_rate_error",  # No `Solution` has this one: a sweep adds it.
+    "outage",
+    "outage_error",
+    "pilots",
+    "sinr_upper_bound",
+    "terms",
+    "terms_error",
+    "constraint_values",
+    "constraint_errors",
+    "infeasible",
+    "surface_power_dbm",
+    "gain_db",
+    "binding_shares",
+)
+NOT_DESIGNED = "not_designed"  # the status of a row whose surface was not optimised
+# A row with such a status did not solve the problem, so it is neither drawn nor the best.
+UNSOLVED = tuple(map(str, (Status.FAILED, Status.UNREACHABLE, Status.INFEASIBLE)))
+
+
+def rows_of(solution: Solution) -> list[Row]:
+    """A row for each scenario of a batch, or else one."""
+    names = (*USUAL_FIGURES, *FURTHER_FIGURES, "user_rates")
+    figures = {name: getattr(solution, name, None) for name in names}
+    batched = isinstance(solution.status, tuple)
+    idle = solution.settings["max_iterations"] == 0
+    rows = []
+    for place, status in enumerate(solution.status if batched else [solution.status]):
+        row = {
+            name: (value[place] if batched else value).tolist()
+            for name, value in figures.items()
+            if value is not None
+        }
+        undesigned = idle and status in (Status.FINISHED, Status.CONVERGED, Status.MAX_ITERATIONS)
+        row["status"] = NOT_DESIGNED if undesigned else str(status)
+        rows.append(row | {"seconds": solution.seconds, "algorithm": solution.algorithm})
+    return rows
+
+
+def failed_row(reason: str) -> Row:
+    return {"status": str(Status.FAILED), "error": reason}
