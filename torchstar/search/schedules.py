@@ -31,9 +31,9 @@ MEAN_OF_DROPS: Rounds = (
 # A function of several means needs more draws in a step, which fewer would bias. It has more local
 # optima too. Long steps on common draws would lead all starts into the same one, the widest.
 UTILITY: Rounds = (
-    Ascent(60, 16, 0.35, survivors=0.25, validation_draws=128),
-    Ascent(50, 32, 0.25, survivors=0.25, validation_draws=256),
-    Ascent(70, 64, 0.15, validation_draws=256, evidence=-1),
+    Ascent(70, 16, 0.35, survivors=0.25, validation_draws=128),
+    Ascent(60, 32, 0.25, survivors=0.25, validation_draws=256),
+    Ascent(110, 64, 0.17, validation_draws=256, evidence=-1),
 )
 # Until their constraints are nearly met, the starts cannot be ranked. On a bound the gradients of
 # the value and of the constraint nearly cancel, and leave mostly noise, so the last round is long.
