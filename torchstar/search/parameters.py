@@ -19,7 +19,7 @@ from torchstar.objectives.mean import Mean, Point, perturbed
 from torchstar.objectives.smoothing import distance
 from torchstar.tensors import white
 
-_LOGARITHM = 0.4  # the size of the library's own parameters, which begin near their best
+_LOGARITHM = 2.0  # the size of the library's own parameters, which are logarithms of powers
 _FAINT = 0.1  # A smaller effect lets a size grow.
 _MOST_DOUBLINGS = 40
 

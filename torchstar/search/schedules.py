@@ -43,9 +43,8 @@ CONSTRAINED: Rounds = (
     Ascent(80, 80, 0.15, validation_draws=512, evidence=-1),
 )
 UTILITY_OF_DROPS: Rounds = (
-    Ascent(40, 16, 0.75, validation_draws=64),
-    Ascent(40, 16, 0.3, validation_draws=64, evidence=-1),
-    Ascent(30, 32, 0.1, validation_draws=128, evidence=-1),
+    Ascent(50, 16, 0.4, validation_draws=128),
+    Ascent(70, 24, 0.25, validation_draws=64, evidence=-1),
 )
 # A known channel is cheap, and has many local optima, so it gets many starts.
 KNOWN: Rounds = (
@@ -105,9 +104,7 @@ def _finish(objective: Mean, feasible: FeasibleSet, starts: Tensor, averaged: bo
         return moves
     if objective.exact:
         return moves + KNOWN_FINISH
-    if averaged:
-        return (SETTLING_OF_DROPS,) if metric.constrained else ()
-    return (SETTLING,) if metric.combines else ()
+    return (SETTLING_OF_DROPS if averaged else SETTLING,) if metric.combines else ()
 
 
 def rounds_for(
@@ -168,7 +165,7 @@ def after_surrogate(rounds: Rounds, surrogate: Surrogate, starts: int, tolerance
     Beams that use or avoid a line of sight make the problem ill-conditioned, and L-BFGS learns both
     scales. It fits the draws that it is given, so later rounds, with fewer candidates, get more.
     """
-    table = ((16, 32, 0.4, 256), (24, 96, 0.7, 384), (40, 192, 0, 1024), (40, 512, 0, 768))
+    table = ((20, 32, 0.4, 256), (32, 96, 0.7, 384), (60, 192, 0, 1024), (60, 512, 0, 768))
     on_surrogate = (
         QuasiNewton(
             steps,
