@@ -64,9 +64,7 @@ def use_and_forget(h, shares):
 )
 def test_the_value_is_the_definitions_and_both_surface_and_parameters_gain(name, by_hand):
     links = torchstar.links_from_arrays(**ARRAYS)
-    solution = torchstar.solve(
-        links, utility=f"{ROOT}/examples/{name}", starts=1, max_iterations=68
-    )
+    solution = torchstar.solve(links, utility=f"{ROOT}/examples/{name}", starts=1)
     trained = {key: each.numpy() for key, each in solution.parameters.items()}
 
     def value(surface, parameters):
