@@ -5,7 +5,8 @@ import torch
 
 import torchstar
 from benchmarks import two_users
-from benchmarks.constrained_metrics import OneUser
+from benchmarks.constrained_metrics import OneUser, PowerUnderOutage
+from benchmarks.scenes import scene
 from examples.noma import Noma
 from tests.helpers import small
 
@@ -45,6 +46,12 @@ def test_the_least_power_for_an_outage_leaves_about_that_outage(seed):
     snrs = -result.value * channels[..., 0].abs().square().sum(-1)
     assert result.infeasible == 0
     assert 0.01 < (snrs < 100).double().mean() < 0.022  # The design's margin is 0.005.
+
+
+def test_an_outage_that_is_zero_at_the_start_does_not_stall_the_search():
+    """A long primal-dual Adam loop needs 0.51 W. A stalled search ends at 0.6 to 0.7."""
+    result = torchstar.solve(scene(3, (5, 8)), utility=PowerUnderOutage(2, 6.92), seed=2)
+    assert -result.value == pytest.approx(0.51, rel=0.06)
 
 
 class Balanced(torchstar.Utility):

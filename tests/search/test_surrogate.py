@@ -104,3 +104,9 @@ def test_the_surrogate_search_can_be_interrupted():
     solution = torchstar.solve(street(), samples=8, callback=lambda _, done, total: done > 30)
     assert solution.status == "interrupted"
     assert 0 < solution.iterations < 8
+
+
+def test_the_sum_rate_gets_the_best_assignment_of_users_to_modes():
+    """24 random starts reach 26.7, and the other assignments give 25.3 to 25.9."""
+    source = torchstar.load("street", overrides={"surface.rows": 32, "surface.columns": 32})
+    assert torchstar.solve(source, utility="sum_rate", seed=3).rate > 26.3

@@ -140,6 +140,12 @@ class GaussianChannel:
         spectrum = self.incident.squeeze(-2)
         return self.patterns.shape[-1] * spectrum.mean(-1).square() / spectrum.square().mean(-1)
 
+    @property
+    def lines_of_sight(self) -> tuple[Tensor, Tensor]:
+        """The users' mean links [..., K, N], and Ḡ's modes [..., R, N] from the strongest on."""
+        users, modes = self.mask.shape[-2], self.mode_vectors.shape[-1]
+        return self.patterns[..., :users, :], self.patterns.narrow(-2, users + 2, modes)
+
     def most_draws(self, surfaces: int) -> int:
         """The most draws that fit the memory. That is few only for arrays that need few."""
         each = precoder_bytes(self.bs_factor.shape[-2], self.amplitude.shape[-1])

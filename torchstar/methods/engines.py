@@ -15,6 +15,7 @@ from torchstar.objectives.samplers import Surrogate
 from torchstar.precoders.sinr import rate_of
 from torchstar.problem.parts import OBJECTIVES, OPTIMIZERS
 from torchstar.problem.problem import Problem
+from torchstar.search.beam_starts import with_beams
 from torchstar.search.coarse_to_fine import ELEMENTS
 from torchstar.search.discrete import Search
 from torchstar.search.early_stopping import EarlyStopping
@@ -118,5 +119,8 @@ def maximise_sampled(
         rounds = after_network(rounds)
     elif may_use_surrogate and (surrogate := Surrogate.of(source)):
         rounds = after_surrogate(rounds, surrogate, len(starts), problem.tolerance)
+        if len(starts) > 1 and surrogate.model.mode_vectors.shape[-1]:
+            problem.monitor.ran("beams along the lines of sight, added to most random starts")
+            point = with_beams(point, objective, surrogate, feasible)
     run = search(objective, feasible, point, rounds, limit, problem.tolerance, problem.monitor)
     return in_bits(problem, run)

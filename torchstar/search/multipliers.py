@@ -44,6 +44,8 @@ class Multipliers:
         least_margin: in scales. It puts the end of an exact search on the feasible side.
         near: a distance within which steps on few draws leave a bound.
         trusted: the largest multiplier that is taken for a price. Larger ones are still on the way.
+        farthest: the largest distance inside a bound. An outage is flat there, and with so small a
+            scale its gradient at the bound would stall the steps that follow.
     """
 
     values: Tensor
@@ -52,7 +54,7 @@ class Multipliers:
     memory = 0.7
     largest = 1e3
     least_margin = 3e-5
-    near, trusted = 0.08, 3.0
+    near, trusted, farthest = 0.08, 3.0, 2.0
 
     @classmethod
     def at(cls, local: Local, point: Point, sizes: Tensor) -> Self:
@@ -111,7 +113,8 @@ class Multipliers:
         if renewed:
             of_value, ratios = self._measured(local, point, sizes, renewed)
             ratios = pad(ratios.clamp(1 / 16, 16), (0, count - renewed), value=1)
-            state = replace(self, scales=self.scales * ratios ** (1 - self.memory))
+            least = pad(local.outputs[..., 1:].nan_to_num(0, 0, 0), (1, 0)) / self.farthest
+            state = replace(self, scales=(self.scales * ratios ** (1 - self.memory)).maximum(least))
             if count == 1:
                 return of_value, state
         weights = pad(state._after(local.outputs, penalty), (1, 0), value=1)

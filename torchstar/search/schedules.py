@@ -39,7 +39,7 @@ UTILITY: Rounds = (
 # the value and of the constraint nearly cancel, and leave mostly noise, so the last round is long.
 CONSTRAINED: Rounds = (
     Ascent(40, 16, 0.35, survivors=1, validation_draws=96, soft=2, longer=3),
-    Ascent(50, 24, 0.3, survivors=0.125, validation_draws=256, soft=6, longer=1.5),
+    Ascent(50, 24, 0.3, survivors=0.25, validation_draws=256, soft=6, longer=1.5),
     Ascent(80, 80, 0.15, validation_draws=512, evidence=-1),
 )
 UTILITY_OF_DROPS: Rounds = (
