@@ -21,7 +21,6 @@ from torchstar.surfaces.base import FeasibleSet
 
 _MODES, _ASSIGNMENTS, _DRAWS = 2, 64, 64
 _OVERLAPPING = 5  # The second mode lies in so many of the directions nearest to the first.
-_RANDOM_PART = 1.0  # its amplitude, beside that of one beam
 
 
 def _tilts(grid: list[int], count: int, device: torch.device) -> Tensor:
@@ -32,28 +31,31 @@ def _tilts(grid: list[int], count: int, device: torch.device) -> Tensor:
     return phasor(2 * math.pi * nearest @ places.mT)
 
 
-def _sums_of_beams(model: GaussianChannel) -> Tensor:
-    """[assignments, ..., 2, N], with one beam for each user that has a line of sight."""
+def _beams(model: GaussianChannel, served: Tensor) -> Tensor:
+    """[C, B, 2, N]: a beam for each user, through the modes for those in `served` [C, B, modes]."""
     links, modes = (each.sgn() for each in model.lines_of_sight)
-    users = links.shape[-2]
-    scattered, sums = modes[..., :1, :] * _tilts(model.grid, users, links.device), []
-    count = min(_MODES, modes.shape[-2], users)
-    for served in islice(permutations(range(users), count), _ASSIGNMENTS):
-        waves = scattered.clone()
-        waves[..., list(served), :] = modes[..., :count, :]
-        sums.append(model.mask.mT @ (links * waves).conj())
-    return torch.stack(sums)
+    scattered = modes[..., :1, :] * _tilts(model.grid, links.shape[-2], links.device)
+    index = served.unsqueeze(-1).expand(-1, -1, -1, links.shape[-1])
+    waves = scattered.expand(*served.shape[:2], -1, -1)
+    waves = waves.scatter(-2, index, modes[..., : served.shape[-1], :].expand(index.shape))
+    return model.mask.mT @ (links * waves).conj_physical()
 
 
 def with_beams(
     starts: Point, objective: Mean, surrogate: Surrogate, feasible: FeasibleSet
 ) -> Point:
     """Adds the most promising beams to the last three quarters of `starts` [C, B, ...]."""
-    surfaces = starts.surfaces.clone()
-    sums = _sums_of_beams(surrogate.model).view(-1, *surfaces.shape[1:])
-    tried = feasible.relaxed().project(sums + _RANDOM_PART * surfaces[-1])
-    point = Point(tried, starts.parameters[:1].expand(len(tried), -1, -1))
-    values = replace(objective, sampler=surrogate).values(point, _DRAWS)[..., 0].mean(-1)
-    best = best_of(sums, values, len(surfaces) - max(1, len(surfaces) // 4))
-    surfaces[-len(best) :] = best + _RANDOM_PART * surfaces[-len(best) :]
+    model, surfaces = surrogate.model, starts.surfaces.clone()
+    (count, instances), users = surfaces.shape[:2], model.mask.shape[-2]
+    modes = min(_MODES, model.mode_vectors.shape[-1], users)
+    assignments = list(islice(permutations(range(users), modes), _ASSIGNMENTS))
+    served = torch.tensor(assignments, device=surfaces.device)[:, None].expand(-1, instances, -1)
+    state, values = objective.rng.get_state(), []
+    for part in served.split(count):  # More candidates at once than starts may not fit the memory.
+        objective.rng.set_state(state)  # All are compared on the same draws.
+        tried = feasible.relaxed().project(surfaces[-1] + _beams(model, part))
+        point = Point(tried, starts.parameters[:1].expand(len(part), -1, -1))
+        values.append(replace(objective, sampler=surrogate).values(point, _DRAWS)[..., 0].mean(-1))
+    best = best_of(served, torch.cat(values), count - max(1, count // 4))
+    surfaces[-len(best) :] += _beams(model, best)
     return replace(starts, surfaces=surfaces)
