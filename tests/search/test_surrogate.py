@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchstar
-from benchmarks.metrics import Least
+from benchmarks.metrics import Least, LeastWithShares
 from benchmarks.scenes import scene
 from tests.helpers import assert_feasible, load, small_street
 from torchstar.objectives.samplers import Surrogate
@@ -110,3 +110,10 @@ def test_the_sum_rate_gets_the_best_assignment_of_users_to_modes():
     """24 random starts reach 26.7, and the other assignments give 25.3 to 25.9."""
     source = torchstar.load("street", overrides={"surface.rows": 32, "surface.columns": 32})
     assert torchstar.solve(source, utility="sum_rate", seed=3).rate > 26.3
+
+
+def test_a_minimum_of_means_is_finished_on_true_draws():
+    """The best known is 5.88, and the surrogate alone gives 5.70."""
+    source = torchstar.load("street", overrides={"surface.rows": 32, "surface.columns": 32})
+    result = torchstar.solve(source, utility=LeastWithShares(4))
+    assert torchstar.evaluate(source, result, samples=3000, seed=50).value > 5.75

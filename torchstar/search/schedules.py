@@ -179,6 +179,8 @@ def after_surrogate(rounds: Rounds, surrogate: Surrogate, starts: int, tolerance
         for steps, draws, survivors, validation in table
     )
     fits = rounds[0] is FIRST_FIT
+    if rounds[-1] is SETTLING:  # Only true draws balance a minimum, and a short ascent cannot.
+        return (*rounds[:fits], *on_surrogate, replace(rounds[-2], begins="incumbent"), SETTLING)
     short = Ascent(24, 16, 0.1, validation_draws=96, begins="incumbent", enough=tolerance)
     first = replace(rounds[fits], begins="other starts")
     return (*rounds[:fits], *on_surrogate, short, first, *rounds[fits + 1 :])
