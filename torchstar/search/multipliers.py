@@ -44,8 +44,8 @@ class Multipliers:
         least_margin: in scales. It puts the end of an exact search on the feasible side.
         near: a distance within which steps on few draws leave a bound.
         trusted: the largest multiplier that is taken for a price. Larger ones are still on the way.
-        farthest: the largest distance inside a bound. An outage is flat there, and with so small a
-            scale its gradient at the bound would stall the steps that follow.
+        farthest: the largest distance d inside a bound, which keeps s from vanishing. An outage is
+            flat far inside, and its gradient at the bound would then stall the following steps.
     """
 
     values: Tensor

@@ -164,6 +164,7 @@ def after_surrogate(rounds: Rounds, surrogate: Surrogate, starts: int, tolerance
 
     Beams that use or avoid a line of sight make the problem ill-conditioned, and L-BFGS learns both
     scales. It fits the draws that it is given, so later rounds, with fewer candidates, get more.
+    If the `rounds` end by settling, their last two always follow, in place of the short ascent.
     """
     table = ((20, 32, 0.4, 256), (32, 96, 0.7, 384), (60, 192, 0, 1024), (60, 512, 0, 768))
     on_surrogate = (
