@@ -43,7 +43,7 @@ def save_links(links: LinkSet, path: PathLike) -> None:
     """Write a link set to a .npz or .mat file, atomically. Keys at their default are left out."""
     values = _laid_out(links) | {"side": links.side}
     values |= {"noise_dbm": links.noise_dbm, "power_dbm": _dbm(links.power)}
-    values["carrier_ghz"] = links.carrier_ghz
+    values |= {"carrier_ghz": links.carrier_ghz, "frequencies_ghz": links.frequencies_ghz}
     values |= keys_of(links.amplifier)
     defaults = {"priority": 1, "weight": 1, "kappa_bs": 0, "kappa_ue": 0}
     for name, default in {**defaults, "phase_concentration": math.inf}.items():

@@ -19,6 +19,7 @@ from torchstar.sources.arrays import (
     per_user,
     scalar,
     sides,
+    vector,
     warn_of_cut_gradients,
 )
 from torchstar.sources.from_matrices import parse_impairments, parse_levels, parse_pilots
@@ -67,6 +68,23 @@ def parse_carrier(value: Any) -> float | None:
     return None if carrier is None else float(carrier)
 
 
+def _frequencies(value: Any, subcarriers: int) -> tuple[float, ...] | None:
+    if value is None:
+        return None
+    values = vector("frequencies_ghz", value)
+    if len(values) != subcarriers:
+        raise InputError(
+            f"frequencies_ghz: got {len(values)} values for {subcarriers} subcarriers; give one "
+            "each, and name the links' axis F, as in --set user_link_axes=SFKN"
+        )
+    if (wrong := values[(values < 1e-4) | (values > 1e6)]).size:
+        raise InputError(
+            f"frequencies_ghz: got {wrong[0]:g}; give each subcarrier's own frequency in GHz, such "
+            "as 3.5, and not its offset from the carrier"
+        )
+    return tuple(values.tolist())
+
+
 def _without_repeats(hop: Tensor) -> Tensor:
     """A first hop that never changes is one product for all draws."""
     if hop.requires_grad:  # Equal snapshots still have gradients of their own.
@@ -107,6 +125,7 @@ def links_from_arrays(
     user_link_axes: str | None = None,
     direct_link_axes: str | None = None,
     carrier_ghz: float | None = None,
+    frequencies_ghz: Any = None,
     priority: Any = None,
     weight: Any = None,
     pilot_dbm: float | None = None,
@@ -132,6 +151,7 @@ def links_from_arrays(
         bs_link_axes, user_link_axes, direct_link_axes: a letter for each axis, as in `NMS`; F
             stands for subcarriers. A link is the same along an S or F that it lacks.
         carrier_ghz: the carrier frequency, which picks the rows of a table of states.
+        frequencies_ghz: [F], the frequency of each subcarrier.
         amplifier_dbm, amplifier_gain_db, amplifier_noise_dbm: an active surface's output budget,
             an element's largest gain, and its noise. Each link then needs its true amplitude.
         priority, weight, the pilots' keys, impairments: as in `statistics_from_matrices`.
@@ -175,6 +195,7 @@ def links_from_arrays(
         extent=(snapshots, subcarriers),
         noise_dbm=levels.noise_dbm,
         carrier_ghz=parse_carrier(carrier_ghz),
+        frequencies_ghz=_frequencies(frequencies_ghz, subcarriers),
         other_layout=other,
         amplifier=amplifier,
         **shared_fields(sides(side, users), levels.power_dbm, *shares, hardware, pilots),

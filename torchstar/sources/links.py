@@ -19,6 +19,7 @@ class LinkSet(Source):
     Attributes:
         noise_dbm: the noise power.
         carrier_ghz: the carrier frequency, if it is known. It picks the rows of a table of states.
+        frequencies_ghz: that of each of the F subcarriers, if they are known.
         side, power, priority, weight, kappa_bs, kappa_ue, phase_concentration: as in `Statistics`.
     """
 
@@ -29,6 +30,7 @@ class LinkSet(Source):
     extent: tuple[int, int]  # S and F
     noise_dbm: float
     carrier_ghz: float | None = None
+    frequencies_ghz: tuple[float, ...] | None = None
     # If the axes were guessed and fit with the elements first too, the options that say so.
     other_layout: str = ""
 
