@@ -48,6 +48,7 @@ class Metric(ABC):
     setting: Setting
     # Whether a few of the precoder's iterations will do for `terms`.
     inexact: bool = field(default=False, kw_only=True)
+    beams: Tensor | None = field(default=None, kw_only=True)  # see `under`
 
     # Whether the value is log₂(1 + δ) for an SINR δ. If not, the search measures its scale.
     is_rate: ClassVar[bool] = True
@@ -59,16 +60,14 @@ class Metric(ABC):
 
     @abstractmethod
     def measure(
-        self,
-        channels: Tensor,
-        parameters: Tensor,
-        estimation: Estimation | None,
-        beams: Tensor | None,
+        self, channels: Tensor, parameters: Tensor, estimation: Estimation | None
     ) -> Outcome:
-        """What the true channels [B, S, M, ·] deliver, exactly.
+        """What the true channels [B, S, M, ·] deliver, exactly."""
 
-        `beams` [B, S, M, K] are a method's own, with their powers inside for a budget of 1 W.
-        """
+    def under(self, beams: Tensor | None) -> "Metric":
+        """The metric of a design's own `beams` [..., B, S, M, K], which have their powers inside
+        for a budget of 1 W. Its `terms` are differentiable in them."""
+        return self if beams is None else replace(self, beams=beams)
 
     def outputs(self, means: Tensor, parameters: Tensor) -> Tensor:
         """[..., B, T, 1 + C], at T values [..., B, T, J] of the means."""
@@ -89,7 +88,8 @@ class Metric(ABC):
         return self.scheme.utility.scale(self.setting.priority)
 
     def select(self, index: Tensor) -> Self:
-        return replace(self, setting=self.setting.select(index))
+        beams = None if self.beams is None else self.beams[..., index, :, :, :]
+        return replace(self, setting=self.setting.select(index), beams=beams)
 
     def seeded(self, seed: int, *stream: int) -> AbstractContextManager[None]:
         """The context in which it is called."""

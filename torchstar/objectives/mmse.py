@@ -167,11 +167,7 @@ class Mmse(Rate):
         return torch.cat([shares, parameters.chunk(2, -1)[1]], -1)
 
     def measure(
-        self,
-        channels: Tensor,
-        parameters: Tensor,
-        estimation: Estimation | None,
-        beams: Tensor | None,
+        self, channels: Tensor, parameters: Tensor, estimation: Estimation | None
     ) -> Outcome:
         powers = self.named(parameters)["powers"].unsqueeze(1).expand(-1, channels.shape[1], -1)
         return self.delivered(channels, self._beams(channels, parameters, estimation), powers)

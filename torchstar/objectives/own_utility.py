@@ -23,8 +23,9 @@ from torchstar.objectives.setting import Estimation, Setting
 from torchstar.objectives.smoothing import EXACT
 from torchstar.objectives.user_module import UserModule
 from torchstar.objectives.utility import System, UtilityFunction, limited_beams
-from torchstar.precoders.budgets import budget_use
+from torchstar.precoders.budgets import budget_use, limited
 from torchstar.precoders.scheme import Scheme
+from torchstar.precoders.sinr import split
 from torchstar.tensors import map_tensors, settled, surely, tensors_in
 
 _Forward = Callable[[Parameters, Tensor, System], Tensor]
@@ -94,6 +95,9 @@ class OwnUtility(Metric):
             module.checked = True
             require_independent_draws(module, module.unpacked(rows[0].detach()), inputs[0].detach())
         varying = _varying(setting, lead)
+        if self.beams is not None:  # Copies of a known channel's subcarriers share their beams.
+            beams = self.beams.tile(channels.shape[-3] // self.beams.shape[-3], 1, 1)
+            inputs.append(_entries(beams, lead, 3).to(inputs[0].dtype))
         if estimation is not None:
             moments = zip(vars(estimation.estimator).values(), (2, 3, 3), strict=True)
             inputs += [_entries(each, lead, axes) for each, axes in moments]
@@ -103,12 +107,13 @@ class OwnUtility(Metric):
             given = iter(tensors)
             here = _of_entry(setting, given)
             effective, pilots = next(given), None
+            beams = None if self.beams is None else next(given)
             if estimation is not None and here.sounding is not None:
                 estimator, noise = map_tensors(lambda _: next(given), estimation[::2])
                 pilots = Estimation(estimator, here.sounding, noise)
             users = user_channels(effective, setting.users)
             users = users if here.budget is None else users / here.budget.sqrt()
-            return forward(values, users, System(here, pilots, effective))
+            return forward(values, users, System(here, pilots, effective, beams))
 
         if rows.shape[-1] or varying:
             return module.each(one, rows, *varying, *inputs).unflatten(0, lead)
@@ -225,14 +230,14 @@ class OwnUtility(Metric):
         return super().guess(channels)
 
     def measure(
-        self,
-        channels: Tensor,
-        parameters: Tensor,
-        estimation: Estimation | None,
-        beams: Tensor | None,
+        self, channels: Tensor, parameters: Tensor, estimation: Estimation | None
     ) -> Outcome:
         terms = self.terms(channels, parameters, estimation)
         outcome = Outcome(terms, undefined=terms[..., 0].isnan().long())
+        if self.beams is not None:
+            beams = self.beams * self.setting.power.sqrt().view(-1, 1, 1, 1)
+            precoders, powers = split(limited(channels, beams, self.setting.params))
+            outcome = replace(outcome, precoders=precoders, powers=powers)
         if self.setting.amplifier is None:
             return outcome
         return replace(outcome, budget_use=self._for_each(self._use, channels, parameters, None))

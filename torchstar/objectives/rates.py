@@ -9,11 +9,10 @@ from torchstar.draws.effective import user_channels
 from torchstar.objectives.metric import Gradient, Linearised, Metric
 from torchstar.objectives.outcome import Outcome
 from torchstar.objectives.setting import Estimation
-from torchstar.objectives.smoothing import Smoothing
+from torchstar.objectives.smoothing import EXACT, Smoothing
 from torchstar.precoders.budgets import budget_use, limited
-from torchstar.precoders.sinr import rate_of, user_sinrs
+from torchstar.precoders.sinr import rate_of, split, user_sinrs
 from torchstar.precoders.sumrate import HeldPowers
-from torchstar.tensors import power_of
 
 
 def user_terms(sinrs: Tensor, priority: Tensor, serves_all: bool) -> Tensor:
@@ -35,8 +34,17 @@ class Rate(Metric):
 
     per_draw: bool = False  # whether `max_min` takes the worst user of each draw
 
+    def under(self, beams: Tensor | None) -> "Rate":
+        """No precoder runs, so a subclass has nothing to add."""
+        if beams is None:
+            return self
+        return Rate(self.scheme, self.setting, self.per_draw, beams=beams)
+
     def terms(self, channels: Tensor, parameters: Tensor, estimation: Estimation | None) -> Tensor:
         params = self.setting.params
+        if self.beams is not None:
+            terms = self.measure(channels, parameters, None).terms
+            return self.each_draw(terms, parameters, EXACT).double() / self.scale.view(-1, 1, 1)
         if self.inexact and not channels.requires_grad:
             return self.scheme.value_and_gradient(channels, params)[0].unsqueeze(-1)
         return rate_of(self.scheme.sinr(channels, params, self.inexact)[0]).unsqueeze(-1)
@@ -60,27 +68,17 @@ class Rate(Metric):
         return Linearised(rates.mean(-1, keepdim=True), gradient, parameters)
 
     def measure(
-        self,
-        channels: Tensor,
-        parameters: Tensor,
-        estimation: Estimation | None,
-        beams: Tensor | None,
+        self, channels: Tensor, parameters: Tensor, estimation: Estimation | None
     ) -> Outcome:
-        if beams is not None:
-            return self._under(channels, beams)
+        if self.beams is not None:
+            beams = self.beams * self.setting.power.sqrt().view(-1, 1, 1, 1)
+            return self.delivered(channels, *split(limited(channels, beams, self.setting.params)))
         if estimation is not None:
             best = self.scheme.precode(estimation.of(channels), self.setting.params)
             return self.delivered(channels, best.precoders, best.powers)
         best = self.scheme.precode(channels, self.setting.params)
         outcome = Outcome(best.rate.unsqueeze(-1), best.user_rates)
         return self._with_beams(outcome, channels, best.precoders, best.powers)
-
-    def _under(self, channels: Tensor, beams: Tensor) -> Outcome:
-        root = self.setting.power.sqrt().view(-1, 1, 1, 1)
-        beams = limited(channels, beams * root, self.setting.params)
-        powers = power_of(beams).sum(-2)
-        precoders = beams * powers.where(powers > 0, 1).rsqrt().unsqueeze(-2)
-        return self.delivered(channels, precoders, powers)
 
     def delivered(self, channels: Tensor, precoders: Tensor, powers: Tensor) -> Outcome:
         """When `precoders` [B, S, M, K] of unit norm with `powers` [B, S, K] meet `channels`."""

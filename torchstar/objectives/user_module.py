@@ -47,8 +47,8 @@ class _Calls(torch.nn.Module):
 class _TrialSystem(System):
     """A `System` for trial calls with any leading axes. Its estimates have no error."""
 
-    def __init__(self, setting: Setting, channels: Tensor) -> None:
-        super().__init__(setting, effective=channels)
+    def __init__(self, setting: Setting, channels: Tensor, beams: Tensor | None = None) -> None:
+        super().__init__(setting, effective=channels, beams=beams)
         *lead, antennas, _ = channels.shape
         shape = (*[1] * len(lead), setting.users, antennas, antennas)
         self._error = None if setting.sounding is None else channels.new_zeros(shape)
@@ -245,8 +245,14 @@ class UserModule:
         """One call of `method`, by default for the example, without pilots' noise or any check."""
         if method != "forward":
             return self.call(values, method, given.to(self.dtype))
-        system = _TrialSystem(setting or self.example, given)
-        return self.call(values, method, user_channels(given, self.example.users), system)
+        setting, channels = setting or self.example, user_channels(given, self.example.users)
+        try:
+            return self.call(values, method, channels, _TrialSystem(setting, given))
+        except InputError as error:  # It may be written for a design's own beams only.
+            matched = channels / torch.linalg.matrix_norm(channels, keepdim=True)
+            with suppress(InputError):
+                return self.call(values, method, channels, _TrialSystem(setting, given, matched))
+            raise error
 
     def each(self, function: Callable[..., Tensor], rows: Tensor, *batched: Tensor) -> Tensor:
         """`function(values, *tensors)` for each of the `rows` [E, P], at once if possible."""

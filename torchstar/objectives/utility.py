@@ -21,6 +21,7 @@ class System:
         power: the base station's budget in watts, a single number. The noise is 1.
         side: [K], 0 for transmission and 1 for reflection.
         priority, weight: [K], as the source has them.
+        beams: a method's or a network's own [..., M, K], with their powers inside; else None.
     """
 
     def __init__(
@@ -28,11 +29,13 @@ class System:
         setting: Setting,
         estimation: Estimation | None = None,
         effective: Tensor | None = None,
+        beams: Tensor | None = None,  # for a budget of 1 W
     ) -> None:
         # Copies, which a utility may change in place.
         self.power = (setting.power if setting.budget is None else setting.budget).clone()
         self.side = setting.side.clone()
         self.priority, self.weight = setting.priority.clone(), setting.weight.clone()
+        self.beams = None if beams is None else beams * self.power.sqrt()
         self._params, self._active = setting.params, setting.amplifier is not None
         self._estimation = estimation
         self._effective = effective  # the draws at hand, with an active surface's load
@@ -66,6 +69,11 @@ class System:
         `channels` and `beams` are complex [..., M, K]. A beam's squared norm is its power in watts.
         With an active surface the beams pass through `limit` first.
         """
+        if beams is None:
+            raise InputError(
+                "the beams are None; system.beams needs instantaneous, and a method or a network "
+                "that gives beams with its surfaces"
+            )
         if beams.shape[-2:] != channels.shape[-2:]:
             raise InputError(
                 f"sinrs: the beams have shape {tuple(beams.shape)} and the channels "

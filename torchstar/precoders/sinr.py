@@ -73,6 +73,12 @@ def sinr_of(rate: Tensor) -> Tensor:
     return (rate * math.log(2)).expm1()
 
 
+def split(beams: Tensor) -> tuple[Tensor, Tensor]:
+    """The directions [..., M, K] of `beams`, of unit norm or 0, and their powers [..., K]."""
+    powers = power_of(beams).sum(-2)
+    return beams * powers.where(powers > 0, 1).rsqrt().unsqueeze(-2), powers
+
+
 def interference_factors(received: Tensor, params: SinrParameters) -> Tensor:
     """The factors [..., K, K] by which the `received` powers enter γ_k's denominator."""
     others = 1 - torch.eye(received.shape[-1], dtype=received.dtype, device=received.device)

@@ -84,7 +84,8 @@ def measured(
     Without a share of time in the design, each instance gets the one that suits these channels.
     """
     slots, options = Slots.of(problem), problem.options
-    metrics, designs = [each.metric for each in slots.problems], slots.designs(design)
+    designs = slots.designs(design)
+    metrics = [each.metric.under(d.beams) for each, d in zip(slots.problems, designs, strict=True)]
     parameters = [
         m.packed(d.parameters, problem.count) for m, d in zip(metrics, designs, strict=True)
     ]
@@ -97,7 +98,7 @@ def measured(
             estimation = Estimation(
                 estimators[slot], sounding, _pilot_noise(channels, streams, slot)
             )
-        outcome = metric.measure(channels, parameters[slot], estimation, designs[slot].beams)
+        outcome = metric.measure(channels, parameters[slot], estimation)
         if estimation is not None:
             powers = [power_of(h).sum(-2) for h in (estimation.of(channels) - channels, channels)]
             outcome = replace(outcome, estimation=torch.stack(powers, -2))
