@@ -48,6 +48,7 @@ def settled(problem: Problem, design: Design, parameters: Tensor) -> Parameters:
 def fitted(problem: Problem, design: Design) -> Parameters:
     """The best parameters for one time slot's surfaces, from the design's own if it has any."""
     metric, source, seed = problem.metric, problem.training, problem.options.seed
+    metric = metric if metric.is_rate else metric.under(design.beams)
     known = None if design.redrawn else problem.known_to_search()
     channels = _channels(problem, design, _CONSTRAINED_DRAWS if metric.constrained else _DRAWS)
     rng = device_generator(source.device, seed, "utility")
