@@ -25,7 +25,8 @@ class Recorder:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._steps, self._next = problem, 0, 0.0
-        self._kept: list[tuple[Tensor, Tensor | None, int, float]] = []
+        self._kept: list[tuple[Tensor, Tensor | None, int, float, int]] = []
+        self._offers_start = False  # An optimiser's first iterate is its start, and no iteration.
 
     def is_due(self) -> bool:
         """Counts a step, and says whether its iterate is to be kept."""
@@ -36,11 +37,12 @@ class Recorder:
         return True
 
     def keep(self, surfaces: Tensor, beams: Tensor | None = None) -> None:
-        monitor = self._problem.monitor
-        self._kept.append((surfaces, beams, monitor.evaluations, monitor.seconds))
+        monitor, iteration = self._problem.monitor, self._steps - self._offers_start
+        self._kept.append((surfaces, beams, monitor.evaluations, monitor.seconds, iteration))
 
     def offer(self, candidates: Candidates) -> None:
         """An optimiser's iterate is the feasible surface nearest to that of its best start."""
+        self._offers_start = True
         if not self.is_due():
             return
         problem = self._problem
@@ -59,10 +61,10 @@ class Recorder:
         if not self._problem.monitor.records:
             return run
         self.keep(run.surface, beams)
-        surfaces, own, evaluations, seconds = zip(*self._kept, strict=True)
+        surfaces, own, *work = zip(*self._kept, strict=True)
         stacked = None if any(each is None for each in own) else torch.stack(own, 1)
-        work = np.column_stack([evaluations, seconds])
-        return replace(run, iterates=Iterates(torch.stack(surfaces, 1), work, stacked))
+        iterates = Iterates(torch.stack(surfaces, 1), np.column_stack(work), stacked)
+        return replace(run, iterates=iterates)
 
 
 def recorded(

@@ -15,7 +15,8 @@ class Iterates:
     """T iterates of each of B instances, in their order. All are feasible."""
 
     surfaces: Tensor  # [B, T, 2, N]
-    work: np.ndarray  # [T, 2]: the evaluations and the seconds that the whole solve had spent
+    # [T, 3]: the evaluations and the seconds that the whole solve had spent, and the iteration
+    work: np.ndarray
     beams: Tensor | None = None  # a method's own, [B, T, F, M, K]
 
 
@@ -35,7 +36,10 @@ def in_sequence(runs: Sequence[Iterates | None]) -> Iterates | None:
     def join(each: list[Tensor]) -> Tensor:
         return torch.cat(each, 1)
 
-    return _joined(parts, np.concatenate([part.work for part in parts]), join, join)
+    work = parts[0].work
+    for part in parts[1:]:
+        work = np.concatenate([work, part.work + (0, 0, work[-1, 2])])
+    return _joined(parts, work, join, join)
 
 
 def in_parallel(
@@ -49,11 +53,12 @@ def in_parallel(
     if len(parts) < len(runs):
         return None
     length = max(len(part.work) for part in parts)
-    work, begun, padded = np.zeros((length, 2)), np.zeros(2), []
+    work, begun, padded = np.zeros((length, 3)), np.zeros(2), []
     for part in parts:
         steps = np.arange(length).clip(max=len(part.work) - 1)
-        work += (part.work[steps] - begun).clip(0)
-        begun = np.maximum(begun, part.work[-1])
+        work[:, :2] += (part.work[steps, :2] - begun).clip(0)
+        work[:, 2] = np.maximum(work[:, 2], part.work[steps, 2])
+        begun = np.maximum(begun, part.work[-1, :2])
         index = torch.as_tensor(steps, device=part.surfaces.device)
         beams = None if part.beams is None else part.beams[:, index]
         padded.append(Iterates(part.surfaces[:, index], work, beams))
