@@ -57,9 +57,9 @@ def _as_beams(problem: Problem, given: Any) -> Tensor:
     source = problem.training
     if not problem.options.instantaneous:
         raise ValueError("gave beams, which belong to one channel; use instantaneous, or drop them")
-    shape = (problem.count, source.subcarriers, source.antennas, source.users)
-    shapes = [(shape[0], *shape[2:]), shape][source.subcarriers > 1 :]
-    return _as_tensor(problem, "beams", given, *shapes).reshape(shape) / source.power.sqrt()
+    shape = (problem.count, source.subcarriers, *problem.beam_shape[-2:])
+    beams = _as_tensor(problem, "beams", given, problem.beam_shape, shape)
+    return beams.reshape(shape) / source.power.sqrt()
 
 
 def checked(problem: Problem, given: Any) -> tuple[Tensor, Tensor | None]:

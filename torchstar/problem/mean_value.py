@@ -9,8 +9,10 @@ from torchstar.draws.pilots import Estimator, Moments
 from torchstar.objectives.mean import Mean, Point
 from torchstar.objectives.metric import Metric
 from torchstar.objectives.samplers import Stored
+from torchstar.objectives.smoothing import EXACT
 from torchstar.problem.instances import Instances
 from torchstar.search.candidates import Candidates
+from torchstar.search.multipliers import Lagrangian, Multipliers
 from torchstar.search.parameters import sizes_of
 from torchstar.search.schedules import FIRST_FIT
 from torchstar.surfaces.base import Unmoved
@@ -19,12 +21,13 @@ _MOMENT_DRAWS, _INEXACT_MOMENT_DRAWS = 128, 48  # for the estimator in one call
 _FIT_DRAWS = 4  # on which training fits a utility's parameters
 
 
-def _roughly_fitted(objective: Mean, point: Point) -> Tensor:
-    """The parameters after one short round of steps."""
-    sizes = sizes_of(objective, point, point.parameters)
-    return deque(FIRST_FIT.run(objective, Unmoved(), Candidates(point), sizes), 1)[
-        0
-    ].point.parameters
+def _roughly_fitted(objective: Mean, point: Point) -> Candidates:
+    """The parameters and any multipliers, after one short round of steps."""
+    sizes, multipliers = sizes_of(objective, point, point.parameters), None
+    if objective.metric.constrained:
+        local = objective.linearised(point, _FIT_DRAWS, objective.estimator(point.surfaces), EXACT)
+        multipliers = Multipliers.at(local, point, sizes)
+    return deque(FIRST_FIT.run(objective, Unmoved(), Candidates(point, multipliers), sizes), 1)[0]
 
 
 def mean_value(
@@ -35,11 +38,12 @@ def mean_value(
     rng: torch.Generator,
     fitted: bool = False,
 ) -> Tensor:
-    """The value [..., B] of `surfaces` [..., B, 2, N] over `samples` draws, at the metric's own
-    parameters.
+    """The value and the constraints [..., B, 1 + C] of `surfaces` [..., B, 2, N] over `samples`
+    draws, at the metric's own parameters.
 
     If those are to be `fitted`, they first take a few steps on other draws. At their optimum the
-    value's gradient need not pass through them (the envelope theorem).
+    value's gradient need not pass through them (the envelope theorem). Under constraints that holds
+    for the Lagrangian, which is then the only output.
     """
     flat, sounding = surfaces.reshape(-1, *surfaces.shape[-3:]), metric.setting.sounding
     parameters = metric.packed(None, instances.count).expand(len(flat), -1, -1)
@@ -56,9 +60,14 @@ def mean_value(
         estimator = Estimator.of(Moments.of(others), sounding)
     sampler = instances.sampler() if instances.exact else Stored(torch.cat(others, 2)[0].detach())
     objective = Mean(metric, sampler, rng)
+    multipliers = None
     if fitted:
         with torch.no_grad():
-            parameters = _roughly_fitted(objective, Point(flat.detach(), parameters))
+            fit = _roughly_fitted(objective, Point(flat.detach(), parameters))
+        parameters, multipliers = fit.point.parameters, fit.multipliers
     terms = [metric.terms(h, parameters, objective.estimation(h, estimator)) for h in pieces]
-    outputs = metric.outputs(torch.cat(terms, 2).mean(2, keepdim=True), parameters)
-    return (metric.scale * outputs[..., 0, 0]).view(surfaces.shape[:-2])
+    outputs = metric.outputs(torch.cat(terms, 2).mean(2, keepdim=True), parameters)[..., 0, :]
+    if multipliers is not None:
+        merit = Lagrangian(multipliers, FIRST_FIT.penalty)(outputs)[0]
+        outputs = merit.unsqueeze(-1) * multipliers.scales[..., :1]
+    return (metric.scale.unsqueeze(-1) * outputs).view(*surfaces.shape[:-2], -1)

@@ -564,6 +564,11 @@ SWITCHES = {
         needs={"target_rate": ("off",), "constraints": ("off",)},
         why="its loss is the objective alone, at the source's power",
     ),
+    "environment": Part(
+        "an agent learns on known channels",
+        needs={"pilot_dbm": ("off",), "target_rate": ("off",)},
+        why="it shows each channel exactly, and its reward is at the source's power",
+    ),
     "a recipe's users": Part(
         "a site's users, whose number and sides vary",
         needs={

@@ -44,7 +44,7 @@ class Problem:
 
     An instance is a scenario, a drop of random users, or under `instantaneous` one channel. Nothing
     in a problem holds a draw or a snapshot that scores the design. The public members are `random`,
-    `project`, `objective`, `links`, `received_pilots`, `system` and `source`.
+    `project`, `objective`, `constraints`, `links`, `received_pilots`, `system` and `source`.
     """
 
     instances: Instances
@@ -77,17 +77,25 @@ class Problem:
         one = replace(self, instances=Instances(self.training)).feasible_set
         return one.straight_through(surfaces[..., :1, :, :]).expand_as(surfaces).contiguous()
 
-    def objective(self, surfaces: Tensor, samples: int = OBJECTIVE_SAMPLES) -> Tensor:
+    def objective(
+        self, surfaces: Tensor, samples: int = OBJECTIVE_SAMPLES, beams: Tensor | None = None
+    ) -> Tensor:
         """What is to be maximised, [..., B], for `surfaces` [..., B, 2, N]. It is differentiable.
 
         It is in bit/s/Hz, or in an own utility's unit. Under `delivered` it is the mean of
-        `samples` draws, which are fresh at every call. Feasibility is not checked.
+        `samples` draws, which are fresh at every call. Feasibility is not checked. Under
+        `instantaneous`, your own `beams` [..., B, M, A] may take the place of the precoder.
         """
-        self.instances.require_open("objective")
-        require_integer("samples", samples, 1, MAX_SAMPLES)
-        values = self.value(self._surfaces("objective", surfaces), samples)
-        self.monitor.count(values.numel())
-        return values.to(self.training.dtype)
+        return self._checked_outputs("objective", surfaces, samples, beams)[..., 0]
+
+    def constraints(
+        self, surfaces: Tensor, samples: int = OBJECTIVE_SAMPLES, beams: Tensor | None = None
+    ) -> Tensor:
+        """An own utility's constraints [..., B, C], none of which may be negative.
+
+        They are computed as `objective` is, on draws of their own. Without any, C is 0.
+        """
+        return self._checked_outputs("constraints", surfaces, samples, beams)[..., 1:]
 
     def links(self, samples: int = 1) -> Links:
         """`samples` fresh draws of each instance, or at most so many of the training snapshots.
@@ -134,14 +142,47 @@ class Problem:
                 )
         return surfaces.expand(torch.broadcast_shapes(surfaces.shape, (self.count, 1, 1)))
 
-    def value(self, surfaces: Tensor, samples: int, fitted: bool = False) -> Tensor:
-        """`objective` without its checks. An own utility's parameters may be `fitted` first."""
-        metric, instances = self.metric, self.instances
+    def _checked_outputs(self, name: str, surfaces: Tensor, samples: int, beams: Any) -> Tensor:
+        self.instances.require_open(name)
+        require_integer("samples", samples, 1, MAX_SAMPLES)
+        surfaces, source = self._surfaces(name, surfaces), self.training
+        if beams is not None:
+            if not self.options.instantaneous:
+                raise InputError(f"{name}: beams belong to one channel; use instantaneous")
+            beams = torch.as_tensor(beams, dtype=source.dtype.to_complex(), device=source.device)
+            shape = (*surfaces.shape[:-3], *self.beam_shape)
+            if beams.shape not in (shape, self.beam_shape):
+                raise InputError(f"{name}: got beams of shape {tuple(beams.shape)}; give {shape}")
+        outputs = self.outputs(surfaces, samples, beams)
+        self.monitor.count(outputs[..., 0].numel())
+        return outputs.to(source.dtype)
+
+    @property
+    def beam_shape(self) -> tuple[int, ...]:
+        """Of a method's own beams: [B, M, A], or with subcarriers [B, F, M, A]."""
+        source = self.training
+        band = [source.subcarriers] if source.subcarriers > 1 else []
+        return (self.count, *band, source.antennas, source.users)
+
+    def outputs(
+        self, surfaces: Tensor, samples: int, beams: Tensor | None = None, fitted: bool = False
+    ) -> Tensor:
+        """`objective` and then `constraints`, [..., B, 1 + C], on common draws and without checks.
+
+        An own utility's parameters may be `fitted` first.
+        """
+        metric, instances, source = self.metric, self.instances, self.training
+        if beams is not None:
+            beams = beams.reshape(-1, self.count, source.subcarriers, *beams.shape[-2:])
+            metric = metric.under(beams / source.power.sqrt())
         if OBJECTIVES[self.options.objective].stochastic or instances.exact or metric.on_estimates:
             fitted &= not metric.is_rate
             return mean_value(instances, metric, surfaces, samples, self.rng, fitted)
         objective = self.objective_function
-        return self.scale * rate_of(objective.sinr(objective.score(surfaces)))
+        return (self.scale * rate_of(objective.sinr(objective.score(surfaces)))).unsqueeze(-1)
+
+    def value(self, surfaces: Tensor, samples: int, fitted: bool = False) -> Tensor:
+        return self.outputs(surfaces, samples, None, fitted)[..., 0]
 
     @property
     def training(self) -> Source:
