@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstar.errors import InputError
+from torchstar.sources.receivers import PLAIN, Receivers
 from torchstar.tensors import cast, holds_data, map_tensors, resolve_device, resolve_dtype, settled
 
 POSITIVE = ("power", "path_gain", "priority", "weight")
@@ -63,6 +64,9 @@ class Amplifier:
 class Source(ABC):
     """A system with M antennas, N elements and K users, whose channels can be drawn.
 
+    The channels have a column for each of the users' A antennas. Where a user has several, every
+    axis that is called K, here and in the links, runs over those, and `owner` says whose each is.
+
     Attributes:
         side: [..., K], 0 for transmission and 1 for reflection.
         power: [...], the budget in watts (P).
@@ -81,6 +85,8 @@ class Source(ABC):
     aggregate: Tensor  # [...], whether the distortion model is `aggregate`
     pilots: Pilots | None = None  # None if the channels are known
     amplifier: Amplifier | None = None  # None if the surface is passive
+    response: Any = None  # the surface's `Response`, which a solve sets; None for a diagonal one
+    receivers: Receivers = PLAIN
     # How to load this source again. Any change of value resets it.
     origin: Any = field(default=None, init=False)
 
@@ -133,7 +139,22 @@ class Source(ABC):
 
     @property
     def users(self) -> int:
+        return self.receivers.count(self.columns)
+
+    @property
+    def columns(self) -> int:
+        """A, the users' antennas in all."""
         return self.side.shape[-1]
+
+    @property
+    def owner(self) -> Tensor:
+        """[A], the user of each column."""
+        return self.receivers.owners(self.columns, self.device).clone()
+
+    @property
+    def served(self) -> Tensor:
+        """Boolean [K]. A user who is not served has no beam and no rate in a built-in utility."""
+        return self.receivers.is_served(self.columns, self.device)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -149,9 +170,11 @@ class Source(ABC):
         return self.power.dtype
 
     def __repr__(self) -> str:
+        receivers = self.receivers
+        users = "" if receivers.plain else f"owner={receivers.owner}, served={receivers.served}, "
         return (
             f"{type(self).__name__}(antennas={self.antennas}, elements={self.elements}, "
-            f"users={self.users}, "
+            f"users={self.users}, {users}"
             f"batch_shape={tuple(self.batch_shape)}, dtype={self.dtype}, device='{self.device}')"
         )
 

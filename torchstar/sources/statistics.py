@@ -140,7 +140,7 @@ class Statistics(Source):
         ]
         los = None
         if any(each.los for each in scenarios):
-            sizes = (scenarios[0].antennas, scenarios[0].elements, scenarios[0].users)
+            sizes = (scenarios[0].antennas, scenarios[0].elements, scenarios[0].columns)
             los_parts = [each.los or no_los(*sizes, factors[0]) for each in scenarios]
             los = stack_records([each.widened(sizes[0]) for each in los_parts])
         batch = stack_records(
@@ -150,6 +150,8 @@ class Statistics(Source):
             los=los,
             pilots=stack_records(pilots) if pilots else None,
             amplifier=scenarios[0].amplifier,
+            response=scenarios[0].response,
+            receivers=scenarios[0].receivers,
         )
         return with_origin(batch, [each.origin for each in scenarios])
 
@@ -172,7 +174,7 @@ def incident_eigenpairs(statistics: Statistics, incident: Tensor) -> tuple[Tenso
     if statistics.dtype == torch.float32:
         lost = torch.finfo(torch.float32).eps * values[..., -1]
         snr = statistics.power * statistics.path_gain.amax(-1) * statistics.antennas
-        needed = values[..., -min(statistics.users, statistics.elements)]
+        needed = values[..., -min(statistics.columns, statistics.elements)]
         if surely(((needed < 100 * lost) & (snr * statistics.elements * lost > 0.1)).any()):
             message = "float32 cannot resolve such narrow scattering at this power; use float64"
             warnings.warn(message, stacklevel=2)
