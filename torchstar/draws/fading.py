@@ -1,4 +1,4 @@
-"""Where draws come from: a scenario's distributions, or a link set's snapshots."""
+"""Where draws come from: a scenario's distributions, a link set's snapshots, or a function."""
 
 import math
 from abc import ABC, abstractmethod
@@ -26,8 +26,9 @@ from torchstar.propagation.correlation import GridCorrelation
 from torchstar.propagation.gain import side_mask
 from torchstar.propagation.line_of_sight import LineOfSight
 from torchstar.scenario.population import Population
-from torchstar.sources.drops import RandomUsers
+from torchstar.sources.drops import RandomUsers, example_of
 from torchstar.sources.from_scenario import Scene, UserLinks
+from torchstar.sources.function import ChannelFunction, FunctionSource, Hops
 from torchstar.sources.links import LinkSet, at_pairs
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
@@ -107,6 +108,10 @@ class Fading(ABC):
         """One scenario's `draws` with the whole G, for a design that may know it."""
         return draws
 
+    def known_channels(self, count: int, rng: Random) -> Draws:
+        """One scenario's draws as a batch [count] of channels, each with its subcarriers."""
+        return self.with_first_hop(self.draw(count, rng), rng).apart()
+
     @property
     def piece_size(self) -> int:
         scenarios = self.amplitude.shape[:-1].numel()
@@ -141,6 +146,11 @@ def direct_links(los: LineOfSight, count: int, rng: Random) -> Tensor:
     weights = normals(for_link(rng, "direct"), los.direct_factor.dtype, *shape, draws=-1, users=-3)
     spread = los.direct_factor @ weights[..., :paths, :]
     return (los.direct_mean.unsqueeze(-1) + spread).transpose(-1, -3)
+
+
+def seed_from(rng: Random) -> int:
+    """For numbers that NumPy draws."""
+    return int(torch.randint(2**62, (), generator=plain(rng), device=rng.device))
 
 
 def precoder_bytes(antennas: int, users: int) -> int:
@@ -276,9 +286,7 @@ class DropFading(RandomFading):
         return super().draw_bytes + self.factor_bytes
 
     def _key(self, rng: Random) -> int:
-        if self.key is not None:
-            return self.key
-        return int(torch.randint(2**62, (), generator=plain(rng), device=rng.device))
+        return seed_from(rng) if self.key is None else self.key
 
     def parts(self, count: int, size: int, rng: Random) -> Iterator[tuple[RandomFading, int]]:
         # With one key for all pieces, the drops do not depend on the pieces' size, and so on N.
@@ -380,14 +388,130 @@ class Snapshots(Fading):
         return self._split(count, rng, max(1, self.piece_size // surfaces))
 
 
+@dataclass(frozen=True)
+class FunctionFading(Fading):
+    """A user's function, which gives new snapshots at every call.
+
+    Draws that are `in_order` are whole snapshots, in the order s·F + f, from calls of a fixed size.
+    The others are for a search: random subcarriers, from a call of the size that is needed.
+    """
+
+    function: ChannelFunction
+    drop: Tensor | None  # [..., 2], as in `FunctionSource`
+    in_order: bool
+    key: int | None = None  # of random users' drops, as in `DropFading`
+
+    @property
+    def draw_bytes(self) -> int:
+        antennas, elements, _, band = self.function.sizes.values()
+        users, spread = self.mask.shape[-2], band if self.in_order else math.isqrt(band)
+        arrays = 64 * users * elements + 3 * self.function.snapshot_bytes // spread
+        arrays += load_bytes(antennas, elements) * bool(self.amplification)
+        return arrays + precoder_bytes(antennas, users)
+
+    @property
+    def _band(self) -> int:
+        return self.function.sizes["subcarriers"]
+
+    def _snapshots(self, count: int, size: int, rng: Random) -> Iterator[Draws]:
+        """Pieces of `size` snapshots. The links have the axes [..., S or 1, F or 1, ·, ·]."""
+        function, seed = self.function, seed_from(rng)
+        drops = [[0]] if self.drop is None else self.drop.reshape(-1, 2).tolist()
+        if function.takes_drop and self.drop is None:
+            key = seed if self.key is None else self.key
+        for first in range(0, count, size):
+            some = min(size, count - first)
+            if function.takes_drop and self.drop is None:
+                each = [function.of_new_drops([seed], key, first, some)]
+            elif self.in_order:
+                each = [function.of_drop([seed, *drop], drop, first, some) for drop in drops]
+            else:
+                each = [function(some, [seed, *drop, first], drop) for drop in drops]
+            yield self._on_device(each, some, rng)
+
+    def _on_device(self, each: Sequence[Hops], count: int, rng: Random) -> Draws:
+        batch = self.amplitude.shape[:-1]
+
+        def stacked(*links: Tensor) -> Tensor:
+            links = [cast(link, None, self.amplitude.dtype) for link in links]
+            whole = torch.stack(torch.broadcast_tensors(*links)) if batch else links[0]
+            return whole.to(self.mask.device)
+
+        hop, user_links, direct = map_tensors(stacked, *map(tuple, each))
+        user_links = user_links.expand(*batch, count, self._band, -1, -1)
+        if self.errors is not None:  # They are the elements', so subcarriers share them.
+            errors = self._disturbed(torch.ones_like(user_links.select(-3, 0)), rng)
+            user_links = user_links * errors.unsqueeze(-3)
+        if direct is not None:
+            direct = direct.mT * self.amplitude[..., None, None, None, :]
+            direct = direct.expand(*batch, count, self._band, -1, -1)
+        return Draws(user_links, self.mask, self.amplitude, hop, None, direct, self.amplification)
+
+    def _pairs(self, snapshots: Draws, count: int, rng: Random) -> Draws:
+        """`count` pairs of a snapshot and a subcarrier."""
+        extent = snapshots.user_links.shape[-4:-2]
+        index = torch.arange(count, device=rng.device)
+        if not self.in_order and self._band > 1:
+            picks = torch.randint(self._band, (count,), generator=plain(rng), device=rng.device)
+            index = index % extent[0] * self._band + picks
+
+        def pairs(link: Tensor) -> Tensor:
+            if link.shape[-4:-2] == (1, 1) or self._band == 1:
+                return link.squeeze(-3)
+            whole = link.expand(*link.shape[:-4], *extent, -1, -1)
+            return whole[..., index // self._band, index % self._band, :, :]
+
+        links = snapshots.user_links, snapshots.first_hop, snapshots.direct
+        user_links, hop, direct = map_tensors(pairs, links)
+        return replace(snapshots, user_links=user_links, first_hop=hop, direct=direct)
+
+    def _whole_blocks(self, snapshots: int) -> int:
+        block = self.function.block if self.in_order else 1
+        return max(1, snapshots // block) * block
+
+    def _split(self, count: int, rng: Random, size: int) -> Iterator[Draws]:
+        each = self._band if self.in_order else math.isqrt(self._band)  # pairs of a snapshot
+        size = self._whole_blocks(-(-size // each))
+        for number, snapshots in enumerate(self._snapshots(-(-count // each), size, rng)):
+            yield self._pairs(snapshots, min(size * each, count - number * size * each), rng)
+
+    def draw(self, count: int, rng: Random) -> Draws:
+        return next(replace(self, in_order=False)._split(count, rng, count))
+
+    def pieces(self, count: int, rng: Random, surfaces: int = 1) -> Iterator[Draws]:
+        size = max(1, self.piece_size // surfaces)
+        for draws in self._split(count, rng, size):  # A block may be larger than a piece.
+            yield from draws.split(size) if self.amplitude.dim() == 1 else [draws]
+
+    def channel_batches(self, count: int, size: int, rng: Random) -> Iterator[Draws]:
+        """`known_channels`, in batches of at most `size`."""
+        for draws in self._snapshots(count, self._whole_blocks(size), rng):
+            assert draws.first_hop is not None
+            snapshots = Snapshots(
+                self.mask,
+                self.amplitude,
+                None,
+                draws.first_hop,
+                draws.user_links,
+                draws.direct,
+                (len(draws.user_links), self._band),
+                noisy=False,
+                amplification=self.amplification,
+            )
+            for first in range(0, len(draws.user_links), size):
+                yield snapshots.known(slice(first, first + size))
+
+    def known_channels(self, count: int, rng: Random) -> Draws:
+        return next(replace(self, in_order=False).channel_batches(count, count, rng))
+
+
 def amplitude_of(source: Source) -> Tensor:
     """`Draws.amplitude` [..., K] for a source. It is differentiable in the path gains."""
     if isinstance(source, RandomUsers):
         return amplitude_of(source.example)
     if isinstance(source, Statistics):
         return source.path_gain.sqrt()
-    assert isinstance(source, LinkSet)
-    return torch.full_like(source.priority, source.noise_watts**-0.5)
+    return torch.full_like(source.priority, example_of(source).noise_watts ** -0.5)
 
 
 def _drop_fading(source: RandomUsers, coarse: bool) -> DropFading:
@@ -429,6 +553,9 @@ def fading_of(source: Source, coarse: bool = False, apart: bool = False) -> Fadi
             source.elements,
             amplification=amplification,
         )
+    if isinstance(source, FunctionSource):
+        function = source.function, source.drop
+        return FunctionFading(*shared, *function, in_order=apart, amplification=amplification)
     assert isinstance(source, LinkSet)
     direct = None if source.direct_hop is None else source.direct_hop.mT * source.noise_watts**-0.5
     noisy = shared[2] is not None or source.pilots is not None

@@ -4,11 +4,12 @@ import math
 
 import torch
 
-from torchstar.draws.fading import RandomFading, fading_of
+from torchstar.draws.fading import RandomFading, fading_of, seed_from
 from torchstar.draws.streams import Streams
 from torchstar.errors import InputError
 from torchstar.limits import require_memory
-from torchstar.sources.drops import RandomUsers
+from torchstar.sources.drops import example_of
+from torchstar.sources.function import FunctionSource
 from torchstar.sources.links import LinkSet, snapshots_of
 from torchstar.sources.source import Source, common_fields
 from torchstar.sources.statistics import Statistics
@@ -21,14 +22,16 @@ def draw_links(source: Source, samples: int, seed: int, carrier_ghz: float | Non
         if samples > source.snapshots:
             raise InputError(f"samples: these links have {source.snapshots} snapshots; ask no more")
         return snapshots_of(source, slice(samples))
-    example = source.example if isinstance(source, RandomUsers) else source
-    assert isinstance(example, Statistics)
     if source.batch_shape:
         raise InputError("source: a link set holds one scenario; pick one from the batch")
     values = source.elements * (source.antennas + source.users) + source.antennas * source.users
-    size = 48 * samples * values
+    size = 48 * samples * source.subcarriers * values
     require_memory(size, "samples: these snapshots", "draw fewer", source.device)
-    fading, rng = fading_of(source, apart=True), Streams.of(source.device, seed, "links")
+    rng = Streams.of(source.device, seed, "links")
+    if isinstance(source, FunctionSource):
+        return source.link_set(samples, seed_from(rng))
+    fading, example = fading_of(source, apart=True), example_of(source)
+    assert isinstance(example, Statistics)
     assert isinstance(fading, RandomFading)
     parts = fading.parts(samples, fading.piece_size, rng)
     pieces = [part.user_links(count, rng) for part, count in parts]

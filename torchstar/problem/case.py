@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.draws import Draws, load_bytes
-from torchstar.draws.fading import DropFading, Snapshots, fading_of
+from torchstar.draws.fading import DropFading, FunctionFading, Snapshots, fading_of
 from torchstar.draws.receiver import PilotReceiver
 from torchstar.draws.streams import Random, Streams
 from torchstar.limits import CHUNK_BYTES, require_memory
@@ -19,7 +19,7 @@ from torchstar.problem.instances import Instances, KnownChannels, SoundedChannel
 from torchstar.problem.options import is_own
 from torchstar.problem.parts import OPTIMIZERS
 from torchstar.problem.problem import Problem
-from torchstar.sources.drops import RandomUsers, drop_key
+from torchstar.sources.drops import WithExample, drop_key
 from torchstar.sources.links import LinkSet, held_out, snapshots_of
 from torchstar.sources.source import Pilots, Source, with_origin
 from torchstar.tensors import device_generator
@@ -149,7 +149,7 @@ class Case:
                         problem.training, pilots=PilotReceiver(truth, sounding, rng)
                     )
                 yield seen, known
-        elif isinstance(source, RandomUsers):
+        elif isinstance(source, WithExample) and source.random_users:
             each = source.users * (400 * source.elements + 64 * source.antennas**2)
             each += 32 * source.antennas * source.elements
             size = max(1, min(_MOST_DROPS, CHUNK_BYTES // each))
@@ -171,8 +171,12 @@ class Case:
             return
         if isinstance(fading, Snapshots):
             fading = replace(fading, noisy=True)
-        if isinstance(fading, DropFading):  # These are the drops of every other method too.
+        if isinstance(fading, DropFading | FunctionFading):  # Every other method has these drops.
             fading = replace(fading, key=drop_key(options.seed))
+        if isinstance(fading, FunctionFading):
+            streams = Streams.of(source.device, options.seed, "test")
+            yield from fading.channel_batches(self.count, size, streams)
+            return
         rng: Random = Streams.of(source.device, options.seed, "links", 1)  # not those of `draw`
         pieces = scoring_draws(fading, self.count, options.seed)
         if options.one_generator:

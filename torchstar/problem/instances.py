@@ -1,7 +1,7 @@
 """B instances, which differ only in how they draw their links.
 
-A scenario, a drop and a link set give new draws at every call. A known channel has one draw, or one
-for each subcarrier. A channel that is known only from pilots gives other channels, as a prior.
+A scenario, a drop, a link set and a function give new draws at every call. A known channel has one
+draw, or one for each subcarrier. A channel that is known only from pilots gives others, as a prior.
 """
 
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.draws import Draws
-from torchstar.draws.fading import Fading, Snapshots, fading_of
+from torchstar.draws.fading import Fading, FunctionFading, Snapshots, fading_of
 from torchstar.draws.receiver import PilotReceiver
 from torchstar.draws.streams import Streams
 from torchstar.errors import InputError
@@ -21,7 +21,6 @@ from torchstar.limits import require_memory
 from torchstar.objectives.samplers import Fresh, Known, Sampler
 from torchstar.objectives.setting import Setting
 from torchstar.sources.source import Source
-from torchstar.sources.statistics import Statistics
 from torchstar.sources.subsets import singles
 from torchstar.tensors import cast, map_tensors
 
@@ -90,6 +89,8 @@ class Instances:
         if isinstance(fading, Snapshots):
             fading = replace(fading, noisy=fading.noisy or varied)
         elif rounded:
+            if isinstance(fading, FunctionFading):  # They need not be whole snapshots.
+                fading = self.fading
             fading = map_tensors(lambda values: cast(values, None, torch.float32), fading)
         return fading.pieces(count, rng)
 
@@ -135,9 +136,9 @@ class Instances:
 
     def picked(self, index: Tensor | slice) -> Self:
         """The scenarios `index` of a batch. One scenario stands for itself."""
-        if not (isinstance(self.source, Statistics) and self.source.batch_shape):
+        if not self.source.batch_shape:
             return self
-        return replace(self, source=self.source[index])
+        return replace(self, source=self.source[index])  # type: ignore[index]
 
     @cached_property
     def singles(self) -> list[Self]:

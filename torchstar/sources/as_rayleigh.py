@@ -8,12 +8,13 @@ from torch import Tensor
 from torchstar.propagation.gain import Field, side_mask
 from torchstar.propagation.scattering import phasor
 from torchstar.sources.drops import RandomUsers
+from torchstar.sources.function import FunctionSource
 from torchstar.sources.links import LinkSet, at_pairs, spaced_pairs
 from torchstar.sources.source import Source, common_fields
 from torchstar.sources.statistics import Statistics
-from torchstar.tensors import power_of
+from torchstar.tensors import map_tensors, power_of
 
-_SAMPLES = 96  # of each link
+_SAMPLES, _DROP_SAMPLES = 96, 24  # of each link
 _BEAM_ITERATIONS = 8
 
 
@@ -24,9 +25,9 @@ class _Samples:
     It is both the correlation and the gain operator, as far as a start uses either.
     """
 
-    rows: Tensor  # of G, with R_in = rowsᴴ·rows, [I, N]
-    user_links: Tensor  # with R_k = Σ q·qᴴ, [K, S, N]
-    mask: Tensor  # complex [K, 2]
+    rows: Tensor  # of G, with R_in = rowsᴴ·rows, [..., I, N]
+    user_links: Tensor  # with R_k = Σ q·qᴴ, [..., K, S, N]
+    mask: Tensor  # complex [..., K, 2]
 
     @property
     def elements(self) -> int:
@@ -34,8 +35,9 @@ class _Samples:
 
     def _products(self, own: Tensor) -> Tensor:
         """B_k·φ [..., K, N]."""
-        projected = (own.unsqueeze(-2) * self.user_links) @ self.rows.mT
-        return (self.user_links.conj() * (projected @ self.rows.conj())).sum(-2)
+        rows = self.rows if self.rows.dim() == 2 else self.rows.unsqueeze(-3)
+        projected = (own.unsqueeze(-2) * self.user_links) @ rows.mT
+        return (self.user_links.conj() * (projected @ rows.conj())).sum(-2)
 
     def operator(self, side: Tensor, coherent: Tensor) -> "_Samples":
         return self
@@ -47,7 +49,7 @@ class _Samples:
         return gains, lambda weights: (self.mask * weights[..., None]).mT @ products
 
     def beams(self) -> Tensor:
-        beams = phasor(-(self.user_links[:, 0] * self.rows[0]).angle())
+        beams = phasor(-(self.user_links[..., 0, :] * self.rows[..., :1, :]).angle())
         for _ in range(_BEAM_ITERATIONS):
             beams = phasor(self._products(beams).angle())
         return beams
@@ -82,10 +84,19 @@ def _from_links(links: LinkSet) -> Statistics:
     )
 
 
+def _from_function(source: FunctionSource) -> Statistics:
+    if not source.batch_shape:
+        return _from_links(source.link_set(_SAMPLES, 0))
+    each = (source[drop].link_set(_DROP_SAMPLES, 0) for drop in range(len(source.power)))
+    return map_tensors(lambda *values: torch.stack(values), *map(_from_links, each))
+
+
 def as_rayleigh(source: Source) -> Statistics:
     """The source itself, if it has the paper's form."""
     if isinstance(source, LinkSet):
         return _from_links(source)
+    if isinstance(source, FunctionSource):
+        return _from_function(source)
     if isinstance(source, RandomUsers):
         source = replace(source.example, **common_fields(source))
     assert isinstance(source, Statistics)

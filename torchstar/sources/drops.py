@@ -1,6 +1,8 @@
 """Random users: a scenario with regions or ranges, as a source of drops."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,12 +26,10 @@ def drop_seed(seed: int, drop: int) -> int:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RandomUsers(Source):
-    """A system whose K users are placed anew in every drop. Each keeps its side."""
+class WithExample(Source):
+    """A source that makes its links on demand, and knows their sizes from an example."""
 
-    scene: Scene
-    population: Population
-    example: Statistics  # the links of one drop; the power, hardware and pilots are this source's
+    example: Source  # The power, hardware and pilots are this source's, and not the example's.
 
     @property
     def antennas(self) -> int:
@@ -40,12 +40,38 @@ class RandomUsers(Source):
         return self.example.elements
 
     @property
-    def kind(self) -> str:
-        return self.example.kind
-
-    @property
     def has_direct_links(self) -> bool:
         return self.example.has_direct_links
+
+    @abstractmethod
+    def drops(
+        self, count: int, seed: int, first: int = 0, training: bool = False
+    ) -> tuple[Source, Tensor | None]:
+        """Drops `first` to `first + count` as one batch [D], and any positions [D, K, 3]."""
+
+    def _for_drops(self, count: int) -> dict[str, Any]:
+        return {
+            name: map_tensors(lambda values: values.expand(count, *values.shape), value)
+            for name, value in common_fields(self).items()
+        }
+
+
+def example_of(source: Source) -> Any:
+    """One drop of random users, or some of a function's snapshots. Others stand for themselves."""
+    return source.example if isinstance(source, WithExample) else source
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RandomUsers(WithExample):
+    """A scenario whose K users are placed anew in every drop. Each keeps its side."""
+
+    scene: Scene
+    population: Population
+    example: Statistics  # the links of one drop
+
+    @property
+    def kind(self) -> str:
+        return self.example.kind
 
     @property
     def is_classic(self) -> bool:
@@ -70,14 +96,9 @@ class RandomUsers(Source):
     def drops(
         self, count: int, seed: int, first: int = 0, training: bool = False
     ) -> tuple[Statistics, Tensor]:
-        """Drops `first` to `first + count` as one batch [D], and their positions [D, K, 3]."""
         drops = self.population.drops(drop_key(seed, training), first, count)
-        common = {
-            name: map_tensors(lambda values: values.expand(count, *values.shape), value)
-            for name, value in common_fields(self).items()
-        }
         batch = self.scene.statistics(drops, deferred=training).to(self.device, self.dtype)
-        return replace(batch, **common), self._tensor(drops.position)
+        return replace(batch, **self._for_drops(count)), self._tensor(drops.position)
 
     def _tensor(self, values: object) -> Tensor:
         return torch.as_tensor(values, dtype=self.dtype, device=self.device)
