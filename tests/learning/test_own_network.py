@@ -340,14 +340,6 @@ class InPlace(Free):
         return problem.project(self.raw + sizes)
 
 
-class Floor(torchstar.Utility):
-    def forward(self, channels, system):
-        return watts(channels, system)
-
-    def constraints(self, means):
-        return means
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -358,7 +350,6 @@ class Floor(torchstar.Utility):
         ({"network": Free}, "is a class"),
         ({"network": watts}, "torch.nn.Module"),
         ({"target_rate": 1}, "training: .*target_rate"),
-        ({"utility": Floor()}, "training: .*constraints"),
         ({"width": 4}, "width: it is for"),
         ({"stepz": 4}, "did you mean 'steps'"),
         ({"network": None}, "not placed"),

@@ -1,9 +1,9 @@
-"""What is learned. A task has a network, a loss and a validation; the training loop is shared."""
+"""What is learned: a network, its objective and its validation. The training loop is shared."""
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -38,10 +38,11 @@ from torchstar.scenario.schema import PilotKeys, Scenario
 from torchstar.sources.links import LinkSet
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
-from torchstar.tensors import CPU, digest_of, generator
+from torchstar.tensors import CPU, digest_of, generator, white
 from torchstar.user_code import name_of, place_of, text_digest
 
 _TRAINING, _VALIDATION = 0, 1
+_CONSTRAINED_DRAWS = 64  # of each drop; with fewer, their noise would pass for violations
 _VALIDATION_KEYS = {"samples", "optimizer", "starts", "max_iterations", "tolerance"}
 
 Example = tuple[Source, Tensor]
@@ -71,8 +72,9 @@ class Task(ABC):
         """Its batches are on that `device` from now on."""
 
     @abstractmethod
-    def loss(self, network: nn.Module, step: int, rank: int) -> Tensor:
-        """On the instances that process `rank` trains on at `step`."""
+    def outputs(self, network: nn.Module, step: int, rank: int) -> Tensor:
+        """The value and the constraints [B, 1 + C], each of about unit size, of the instances that
+        process `rank` trains on at `step`."""
 
     def try_validation(self, network: nn.Module) -> None:  # noqa: B027
         """Refuse now a network that only the first validation would refuse."""
@@ -111,11 +113,11 @@ class AnyScenario(Task):
         self.device = device
 
     def _surfaces(self, network: nn.Module, batch: Statistics) -> Tensor:
-        return _called(network, case_of(batch, Options(), Monitor()).problem)
+        return _called(network, case_of(batch, Options(), Monitor()).problem)[0]
 
-    def loss(self, network: nn.Module, step: int, rank: int) -> Tensor:
+    def outputs(self, network: nn.Module, step: int, rank: int) -> Tensor:
         batch = training_batch(self.recipe, step, rank).to(self.device, torch.float32)
-        return -DeterministicEquivalent(batch).level(self._surfaces(network, batch)).mean()
+        return DeterministicEquivalent(batch).level(self._surfaces(network, batch)).unsqueeze(-1)
 
     def hold_out(self) -> None:
         recipe, rng = self.recipe, generator(self.recipe.seed, "scenarios", _VALIDATION)
@@ -134,29 +136,46 @@ class AnyScenario(Task):
         return {name: value.item() for name, value in figures.items()}, (batch[0], surfaces[0])
 
 
-def _called(network: nn.Module, problem: Problem) -> Tensor:
-    """The network's surfaces [B, 2, N], checked as a method's are, and with their gradient."""
+def _called(network: Callable[[Problem], Any], problem: Problem) -> tuple[Tensor, Tensor | None]:
+    """The network's surfaces and any beams, checked as a method's are, and with their gradient."""
     name = name_of(network)
     try:
-        surfaces = network(problem)
+        given = network(problem)
     except Exception as error:
         message = f"network: {name} raised {type(error).__name__}{place_of(error)}: {error}"
         raise MethodError(message) from error
     try:
-        if not isinstance(surfaces, Tensor):
-            raise ValueError(f"gave {type(surfaces).__name__}; to train it, give only the surfaces")
-        checked(problem, surfaces)
+        surfaces, beams = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
+        for each in (surfaces, beams):
+            if not isinstance(each, Tensor | None):
+                raise ValueError(f"gave {type(each).__name__}; to train it, give tensors")
+        checked(problem, given)
     except ValueError as error:
         raise MethodError(f"network: {name} {error}") from None
-    return surfaces
+    return surfaces, None if beams is None else beams.to(problem.training.dtype.to_complex())
 
 
-def _scored(case: Case, method: Method) -> tuple[Tensor, Tensor]:
-    """The mean rate or value of a method on these instances, and its surfaces."""
+def _with_random_beams(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Random surfaces, and beams at half the budget."""
+    beams = white(problem.rng, problem.training.dtype.to_complex(), *problem.beam_shape)
+    return problem.random(), problem.system.limit(beams * problem.system.power.sqrt()) / 2**0.5
+
+
+def _scored(cases: list[Case], method: Method) -> tuple[float, float | None, Tensor]:
+    """A method's mean rate or value, the share of instances that fail any constraints, and the last
+    case's surfaces."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        design, result = score(case, designed(case, method))
-    return (result.simulated_rate if result.value is None else result.value).mean(), design.surfaces  # type: ignore[union-attr]
+        designs, results = zip(
+            *(score(case, designed(case, method)) for case in cases), strict=True
+        )
+    values = [
+        (each.simulated_rate if each.value is None else each.value).mean() for each in results
+    ]
+    share = None
+    if results[0].infeasible is not None:
+        share = sum(int(each.infeasible.sum()) for each in results) / sum(c.count for c in cases)
+    return torch.stack(values).mean().item(), share, designs[-1].surfaces
 
 
 def _placed(source: Source, name: Any) -> Scenario:
@@ -170,7 +189,7 @@ def _placed(source: Source, name: Any) -> Scenario:
 
 
 class OneSource(Task):
-    """Maximises the objective of `solve`'s problem at the network's surfaces."""
+    """Maximises the objective of `solve`'s problem at the network's surfaces and any beams."""
 
     recipe: SiteRecipe
     source: Source
@@ -185,8 +204,11 @@ class OneSource(Task):
         with prepared(site, None) as self.source:
             self.instances = self._instances(recipe.options())
         self.options = self.instances.problem.options
-        if has_constraints(getattr(self.instances.problem.metric_of, "utility", None)):
-            require_compatible({"training": "on", "constraints": "on"})
+        constrained = has_constraints(getattr(self.instances.problem.metric_of, "utility", None))
+        if constrained and not self.instances.fixed and "draws" not in recipe.model_fields_set:
+            self.recipe = recipe.model_copy(update={"draws": _CONSTRAINED_DRAWS})
+        self.units: Tensor | None = None
+        self.needs_beams = False  # whether the utility has a value only for a design's own beams
         self.summary = "validation_value" if self.options.own else "validation_rate"
         self.own = None if recipe.network is None else user_object("network", recipe.network)
 
@@ -266,27 +288,33 @@ class OneSource(Task):
     def to(self, device: torch.device) -> None:
         self.instances.to(device)
 
-    def _values(self, network: Any, step: int, rank: int) -> Tensor:
-        recipe, instances = self.recipe, self.instances
+    def _outputs(self, network: Callable[[Problem], Any], step: int, rank: int) -> Tensor:
+        recipe, instances, each = self.recipe, self.instances, []
         rng = generator(recipe.seed, "scenarios", _TRAINING, step, rank)
         given, true = map(Slots.of, instances.batch(recipe.batch_size, rng))
         draws = recipe.draws * (recipe.batch_size if instances.fixed else 1)
-        pairs = zip(given.problems, true.problems, strict=True)
-        values = [
-            slot.value(_called(network, known), draws, fitted=True).float() for known, slot in pairs
-        ]
-        return true.rate(torch.stack(values)) if true.sides else values[0]
+        for known, slot in zip(given.problems, true.problems, strict=True):
+            surfaces, beams = _called(network, known)
+            each.append(slot.outputs(surfaces, draws, beams, fitted=True).float())
+        return true.rate(torch.stack(each)[..., 0]).unsqueeze(-1) if true.sides else each[0]
 
-    @cached_property
-    def _unit(self) -> Tensor | float:
-        """The size of an own utility's values. Adam's ε and the clipping assume about 1."""
+    def _units(self) -> Tensor:
+        """The sizes of an own utility's outputs. Adam's ε and the clipping assume about 1."""
+        try:
+            outputs = self._outputs(Problem.random, 0, 0)
+        except InputError:
+            if not self.options.instantaneous:
+                raise
+            outputs, self.needs_beams = self._outputs(_with_random_beams, 0, 0), True
+        sizes = outputs.detach().abs().nanmean(0)
+        return sizes.where(sizes > 0, 1)
+
+    def outputs(self, network: nn.Module, step: int, rank: int) -> Tensor:
+        outputs = self._outputs(network, step, rank)
         if not self.options.own:
-            return 1.0
-        size = self._values(Problem.random, 0, 0).detach().abs().nanmean()
-        return size.where(size > 0, 1)
-
-    def loss(self, network: nn.Module, step: int, rank: int) -> Tensor:
-        return -self._values(network, step, rank).mean() / self._unit
+            return outputs
+        self.units = (self._units() if self.units is None else self.units).to(outputs.device)
+        return outputs / self.units
 
     def try_validation(self, network: nn.Module) -> None:
         """It runs a copy of the network, in the source's precision."""
@@ -298,16 +326,18 @@ class OneSource(Task):
         rng = generator(self.recipe.seed, "scenarios", _VALIDATION)
         self.cases = self.instances.validation(self.recipe.validation_batches, rng)
         check_rank(self.cases[-1].problem)
-        solved = [_scored(case, method_of(case.problem.options))[0] for case in self.cases]
-        self.solved = torch.stack(solved).mean().item()
+        self.solved: dict[str, float | None] = {}
+        if not self.needs_beams:  # Our search gives none.
+            value, share, _ = _scored(self.cases, method_of(self.cases[0].problem.options))
+            self.solved = {"full_solve": value, "full_solve_infeasible_share": share}
 
     def validate(self, network: nn.Module) -> tuple[dict[str, float], Example]:
-        method = own_method(network)
-        values, surfaces = zip(*(_scored(case, method) for case in self.cases), strict=True)
-        one_pass = torch.stack(values).mean().item()
-        figures = {"one_pass": one_pass, "full_solve": self.solved}
+        one_pass, share, surfaces = _scored(self.cases, own_method(network))
+        figures = {"one_pass": one_pass, "infeasible_share": share} | self.solved
+        if (solved := figures.get("full_solve")) is not None:
+            figures["shortfall"] = solved - one_pass
         example = example_of(next(self.cases[-1].groups()).problem.singles()[0].training)
-        return figures | {"shortfall": self.solved - one_pass}, (example, surfaces[-1][0])
+        return {name: x for name, x in figures.items() if x is not None}, (example, surfaces[0])
 
 
 def task_of(recipe: Recipe | SiteRecipe) -> Task:

@@ -71,8 +71,9 @@ def train(
 
     Args:
         source: a recipe, or anything that `solve` takes. By default the shipped model's recipe.
-        network: your own: a module whose `forward(problem)` gives feasible surfaces [B, 2, N], or
-            `FILE.py:NAME`. By default one of ours, which `observes` chooses.
+        network: your own: a module whose `forward(problem)` gives what a method does: feasible
+            surfaces, or under `instantaneous` also `(surfaces, beams)`. Or `FILE.py:NAME`. By
+            default one of ours, which `observes` chooses.
         out: a folder for the weights, the logs and the state that the same call resumes from.
             Without one, nothing is kept.
         checkpoint: weights to fine-tune.

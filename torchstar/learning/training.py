@@ -22,6 +22,7 @@ from torchstar.io.events import Events, new_run
 from torchstar.io.figures import pixels
 from torchstar.io.lock import locked
 from torchstar.learning.launch import Termination, trainer_for
+from torchstar.learning.multipliers import Multipliers
 from torchstar.learning.provenance import changes, warn_unless_resumable
 from torchstar.learning.recipe import Schedule
 from torchstar.learning.tasks import Task
@@ -34,10 +35,11 @@ from torchstar.objectives.seeding import seeded_globally
 from torchstar.pictures.surface import surface_figure
 from torchstar.problem.parts import NETWORKS
 from torchstar.progress import Monitor
-from torchstar.tensors import own_precision
+from torchstar.tensors import CPU, own_precision
 from torchstar.user_code import name_of
 
 _INITIAL_DIGEST = "fine_tuned_from_sha256"  # Release 0.3 did not record it.
+_MULTIPLIERS = "multipliers"  # their name beside the optimiser's saved state
 _WARM_UP = 0.03
 _LOG_EVERY, _LOG_POINTS = 20, 100  # steps; a short run logs more often, to have so many points
 _IDLE_STEPS = 20  # in a row without any gradient, which end a run
@@ -83,6 +85,7 @@ class Training(lightning.LightningModule):
             with blaming(out):
                 self.network = stored.network or stored.loaded_into(self.network)
             self.first_step, self.moments = stored.about["steps_done"], stored.training
+        self.multipliers = Multipliers(self.moments.pop(_MULTIPLIERS, torch.ones((), device=CPU)))
         self.done = self.saved = self.first_step
         self.figures: dict[str, float] = stored.about[task.summary] if stored else {}
         self.idle = 0
@@ -165,22 +168,23 @@ class Training(lightning.LightningModule):
         stands = f"training ended after step {self.done}{kept * bool(self.saved)}"
         raise InputError(f"{fault} ({stands})") from fault
 
-    def _loss(self, step: int, rank: int, device: torch.device) -> Tensor:
+    def _loss(self, step: int, rank: int, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The loss, and whether each instance fails each constraint, [B, C]."""
         with own_precision(), seeded_globally(device, self.recipe.seed, _STREAM, step, rank):
-            loss = self.task.loss(self.network, step, rank)
-            if not loss.isfinite():
+            outputs = self.task.outputs(self.network, step, rank)
+            if not (loss := self.multipliers.loss(outputs)).isfinite():
                 raise InputError(
                     "the loss is NaN or infinite; lower learning_rate, or mend the utility, with "
                     "a new --out"
                 )
-        return loss
+        return loss, self.multipliers.failing(outputs)
 
     def _trial(self, rank: int, device: torch.device) -> Tensor:
         """The next step's loss in evaluation mode, which changes no buffer."""
         modes = {each: each.training for each in self.network.modules()}
         self.network.eval()
         try:
-            return self._loss(self.done, rank, device)
+            return self._loss(self.done, rank, device)[0]
         finally:
             for module, training in modes.items():
                 module.training = training
@@ -268,15 +272,15 @@ class Training(lightning.LightningModule):
                 events.write()
                 self.events = events
 
-    def training_step(self, step: int) -> Tensor:
+    def training_step(self, step: int) -> dict[str, Tensor]:
         rate = learning_rate(self.recipe, step)
         for group, factor in zip(self.adam.param_groups, self.factors, strict=True):
             group["lr"] = factor * rate
         with self._ending_the_run():
-            loss = self._loss(step, self.global_rank, self.device)
+            loss, failing = self._loss(step, self.global_rank, self.device)
             if not loss.requires_grad:
                 raise self._no_gradient()
-        return loss
+        return {"loss": loss, "failing": failing}
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         # Under DDP an error here may also be one of the connection.
@@ -300,6 +304,9 @@ class Training(lightning.LightningModule):
         recipe, last = self.recipe, done == self.recipe.steps
         logged = done % max(1, min(_LOG_EVERY, recipe.steps // _LOG_POINTS)) == 0 or last
         losses = self.all_gather(outputs["loss"]) if logged else None
+        if constraints := (failing := outputs["failing"]).shape[1]:
+            failing = self.trainer.strategy.all_gather(failing.float()).view(-1, constraints)
+            self.multipliers = self.multipliers.stepped(failing)
         if self.trainer.is_global_zero:
             self.monitor.tell("training", done, recipe.steps)
         if stopped := self._in_any_process(self.monitor.stopped or self.termination.received):
@@ -309,6 +316,10 @@ class Training(lightning.LightningModule):
             self.events.scalar("training/learning_rate", learning_rate(recipe, batch), done)
             for rank, loss in enumerate(losses.view(-1).tolist()):
                 self.events.scalar(f"training/loss_of_process_{rank}", loss, done)
+            if constraints:
+                self.events.scalar("training/infeasible_share", failing.amax(1).mean().item(), done)
+                for index, value in enumerate(self.multipliers.values.tolist()):
+                    self.events.scalar(f"training/multiplier_{index}", value, done)
             self._write_log()
         validates = done % recipe.validate_every == 0 or last
         if self.events and done == 1 and recipe.validate_every >= recipe.steps:
@@ -351,6 +362,8 @@ class Training(lightning.LightningModule):
         moments = {
             f"{index}.{key}": value for index in state for key, value in state[index].items()
         }
+        if self.multipliers.values.dim():
+            moments[_MULTIPLIERS] = self.multipliers.values
         if last:  # First, so that a finished state always has its weights.
             save_checkpoint(self.out / WEIGHTS, self.network, self.record)
         save_checkpoint(self.out / STATE, self.network, self.record | {"run": self.run}, moments)
