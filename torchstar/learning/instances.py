@@ -5,24 +5,30 @@ Each batch has a seed of its own, so it shares no drop and no draw with a solve 
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchstar.api.entrance import case_of
+from torchstar.api.networks import first_snapshot
 from torchstar.draws.draws import Draws
 from torchstar.draws.fading import Fading, Snapshots, fading_of
 from torchstar.draws.receiver import PilotReceiver
 from torchstar.limits import MAX_SEED
 from torchstar.networks.site import UserRanges
+from torchstar.objectives.setting import Setting
+from torchstar.precoders.budgets import limited
 from torchstar.problem import instances
 from torchstar.problem.case import Case, split
 from torchstar.problem.options import HOLDOUT, Options
 from torchstar.problem.problem import Problem
 from torchstar.progress import Monitor
 from torchstar.scenario.schema import Scenario
-from torchstar.sources.drops import RandomUsers
+from torchstar.sources.drops import WithExample
 from torchstar.sources.from_scenario import Scene
+from torchstar.sources.links import LinkSet
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 from torchstar.tensors import cast, device_generator, map_tensors
@@ -35,6 +41,12 @@ _VALIDATION_SHARE = 0.1  # of the snapshots that a design may see
 
 def _seed(rng: np.random.Generator) -> int:
     return int(rng.integers(MAX_SEED, endpoint=True))
+
+
+def within_budget(problem: Problem, beams: Tensor) -> Tensor:
+    """`beams` in roots of the base station's budget, in roots of watts and scaled down to it."""
+    source = problem.training
+    return limited(None, beams * source.power.sqrt(), Setting.of(source).params)
 
 
 class Instances:
@@ -57,6 +69,12 @@ class Instances:
         self.problem = self.problem.on(self._exact.to(torch.float32))
         vars(self).pop("_fading", None)
 
+    def record(self) -> dict[str, Any]:
+        """Which snapshots are trained on, so that a solve can warn if it scores them."""
+        if not isinstance(links := self._exact, LinkSet):
+            return {}
+        return {"snapshots": {"first": first_snapshot(links), "count": links.snapshots}}
+
     @property
     def fixed(self) -> bool:
         """Whether every batch is the same one instance."""
@@ -71,7 +89,7 @@ class Instances:
     def _channels(self, size: int, rng: torch.Generator) -> Draws:
         fading = self._fading
         if not isinstance(fading, Snapshots):
-            return fading.with_first_hop(fading.draw(size, rng), rng).apart()
+            return fading.known_channels(size, rng)
         # As when they are scored, phase noise is drawn only for a single carrier under pilots.
         if self.problem.options.from_pilots and fading.extent[1] == 1:
             return replace(fading, noisy=True).draw(size, rng).apart()
@@ -80,7 +98,7 @@ class Instances:
 
     def _scenarios(self, size: int, rng: np.random.Generator) -> Source:
         source = self.problem.training
-        if isinstance(source, RandomUsers):
+        if isinstance(source, WithExample) and source.random_users:
             return source.drops(size, _seed(rng), training=True)[0]
         if isinstance(source, Statistics) and source.batch_shape:
             index = rng.permutation(source.batch_shape[0])[:size]

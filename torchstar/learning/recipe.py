@@ -127,7 +127,10 @@ def _is_of_a_user(key: str) -> bool:
 
 def _site_recipe(data: dict[str, Any], of_users: Mapping[str, Any]) -> SiteRecipe:
     changes: dict[str, Any] = {}
-    for key in [key for key in data if lowered(key) in _SOURCE_KEYS]:
+    source_keys = _SOURCE_KEYS
+    if is_own(data.get("site")):  # A channel function names its keys itself.
+        source_keys = _keys(data) - (SiteRecipe.model_fields.keys() - {"users"})
+    for key in [key for key in data if lowered(key) in source_keys]:
         changes |= _dotted(key, data.pop(key))
     recipe = SiteRecipe.parse(data)
     require_choice("observes", recipe.observes, _OBSERVES)
@@ -164,7 +167,7 @@ def _keys(data: Any) -> set[Any]:
 
 def recipe_file(source: Any) -> Path | None:
     """The file, if `source` is a recipe, and not something that `solve` takes."""
-    if source is None or isinstance(source, Source):
+    if source is None or isinstance(source, Source) or is_own(source):
         return None
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"source: got {type(source).__name__}; give a recipe, or a source")

@@ -10,11 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from torchstar.api.entrance import case_of, method_of
-from torchstar.api.networks import first_snapshot
 from torchstar.api.sources import load, prepared
 from torchstar.errors import ConvergenceWarning, InputError, MethodError, blaming, warn
 from torchstar.io.code import user_object
-from torchstar.learning.instances import VALIDATION_INSTANCES, Instances, SiteInstances
+from torchstar.learning.instances import (
+    VALIDATION_INSTANCES,
+    Instances,
+    SiteInstances,
+    within_budget,
+)
 from torchstar.learning.provenance import code_record, source_record
 from torchstar.learning.recipe import Recipe, Schedule, SiteRecipe
 from torchstar.learning.stream import draw_batch
@@ -35,7 +39,6 @@ from torchstar.problem.scorer import score
 from torchstar.problem.slots import Slots
 from torchstar.progress import Monitor
 from torchstar.scenario.schema import PilotKeys, Scenario
-from torchstar.sources.links import LinkSet
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 from torchstar.tensors import CPU, digest_of, generator, white
@@ -158,7 +161,7 @@ def _called(network: Callable[[Problem], Any], problem: Problem) -> tuple[Tensor
 def _with_random_beams(problem: Problem) -> tuple[Tensor, Tensor]:
     """Random surfaces, and beams at half the budget."""
     beams = white(problem.rng, problem.training.dtype.to_complex(), *problem.beam_shape)
-    return problem.random(), problem.system.limit(beams * problem.system.power.sqrt()) / 2**0.5
+    return problem.random(), within_budget(problem, beams) / 2**0.5
 
 
 def _scored(cases: list[Case], method: Method) -> tuple[float, float | None, Tensor]:
@@ -260,8 +263,7 @@ class OneSource(Task):
         if options.own or options.from_pilots or options.fixed_powers:
             problem |= pilots
         about = {"recipe": keys, "site": {k: v for k, v in site.items() if k not in pilots}}
-        if isinstance(links := self.instances.problem.training, LinkSet):
-            about["snapshots"] = {"first": first_snapshot(links), "count": links.snapshots}
+        about |= self.instances.record()
         network = None
         if self.own is not None:
             network = code_record(self.own, saved=True) | {"text": text_digest(self.own)}

@@ -51,8 +51,8 @@ class Network(nn.Module, ABC):
         """Warn of a problem that differs from those that it was trained on."""
 
 
-def keep_record(network: nn.Module, about: Mapping[str, Any]) -> None:
-    """Let any network remember how it was trained."""
+def keep_record(network: object, about: Mapping[str, Any]) -> None:
+    """Let any network, or an agent's method, remember how it was trained."""
     setattr(network, "about" if isinstance(network, Network) else _OWN_RECORD, about)
 
 
