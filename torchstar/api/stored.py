@@ -89,7 +89,7 @@ def options_of(stored: Stored, source: Source, given: Mapping[str, Any]) -> dict
 
 def _with_its_drops(stored: Stored, source: Source, options: Options) -> Options:
     count, seed = len(stored.coefficients), stored.settings.get("seed", options.seed)
-    if not isinstance(source, RandomUsers):
+    if not source.random_users:
         raise InputError(
             "coefficients: each belongs to one drop of random users, and this source has none; "
             "give that scenario, or one surface [2, N]"
@@ -99,17 +99,34 @@ def _with_its_drops(stored: Stored, source: Source, options: Options) -> Options
     if options.seed not in (0, seed):
         raise InputError(f"seed: the surfaces belong to the drops of seed {seed}; use it")
     made_for = None if stored.result is None else stored.result.positions
-    here = source.positions(count, seed)
-    if made_for is not None and not (
-        made_for.shape == here.shape and here.allclose(made_for.to(here), atol=1e-3)
-    ):
-        warn("the surfaces were designed for users at other positions than these drops have")
+    if made_for is not None and isinstance(source, RandomUsers):
+        here = source.positions(count, seed)
+        if not (made_for.shape == here.shape and here.allclose(made_for.to(here), atol=1e-3)):
+            warn("the surfaces were designed for users at other positions than these drops have")
     return replace(options, drops=count, seed=seed)
+
+
+def _check_function(made_on: Any, source: Source) -> None:
+    """For surfaces that belong to single channels or drops, of which a function makes its own."""
+    before, now = (each if isinstance(each, dict) else {} for each in (made_on, source.origin))
+    if before and ("function" in before) != (source.kind == "function"):
+        made = f"the function {before['function']}" if "function" in before else "no function"
+        raise InputError(
+            f"coefficients: each belongs to one channel or drop, made by {made}, and this source "
+            "has others; give the source that they were designed for, or one surface [2, N]"
+        )
+    if "function" in before and now and any(before[k] != now[k] for k in ("sha256", "keys")):
+        warn(
+            f"the surfaces were designed on {before['function']} with other code or keys, so its "
+            "channels may not be these"
+        )
 
 
 def paired(stored: Stored, source: Source, options: Options) -> Options:
     """Under `instantaneous`, if there is a surface for each channel: with those very channels."""
     settings, shape = stored.settings, tuple(getattr(stored.coefficients, "shape", ()))
+    if len(shape) == 3:
+        _check_function(settings.get("source"), source)
     if len(shape) == 3 and (source.random_users or settings.get("drops")):
         options = _with_its_drops(stored, source, options)
     if not settings.get("instantaneous"):

@@ -8,6 +8,7 @@ import numpy as np
 from torchstar.errors import InputError
 from torchstar.io.tables import TableRow
 from torchstar.scenario.schema import LIGHT_SPEED, Scenario
+from torchstar.sources.drops import example_of
 from torchstar.sources.links import LinkSet
 from torchstar.sources.source import Source
 
@@ -61,8 +62,8 @@ def frequencies_in(rows: Sequence[TableRow]) -> np.ndarray | None:
 
 def carriers_of(source: Source | None) -> list[float]:
     """In GHz, one for each scenario of a batch. Empty if any is unknown."""
-    if isinstance(source, LinkSet):
-        return [] if source.carrier_ghz is None else [source.carrier_ghz]
+    if source is not None and isinstance(links := example_of(source), LinkSet):
+        return [] if links.carrier_ghz is None else [links.carrier_ghz]
     origin = None if source is None else source.origin
     carriers = []
     for each in origin if isinstance(origin, list) else [origin]:

@@ -215,6 +215,7 @@ SOURCES = {
     "rayleigh": Part("Rayleigh fading without direct links"),
     "rician": Part("a line of sight or a direct link"),
     "links": Part("a link set"),
+    "function": Part("a channel function"),
 }
 _EQUIVALENT: dict[str, Any] = {
     "needs": {
