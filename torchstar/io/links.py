@@ -39,14 +39,19 @@ def _laid_out(links: LinkSet) -> dict[str, Any]:
     return hops | axes | {"direct_link_axes": "SFKM" if links.has_direct_links else None}
 
 
-def save_links(links: LinkSet, path: PathLike) -> None:
-    """Write a link set to a .npz or .mat file, atomically. Keys at their default are left out."""
-    values = _laid_out(links) | {"side": links.side}
+def keys_of_links(links: LinkSet) -> dict[str, Any]:
+    """What `links_from_arrays` makes these links from. Keys at their default are left out."""
+    receivers = links.receivers
+    values = _laid_out(links) | {"side": receivers.of_users(links.side)}
+    values["owner"] = links.owner if receivers.several else None
+    values["served"] = None if receivers.all_served else links.served
     values |= {"noise_dbm": links.noise_dbm, "power_dbm": _dbm(links.power)}
     values |= {"carrier_ghz": links.carrier_ghz, "frequencies_ghz": links.frequencies_ghz}
     values |= keys_of(links.amplifier)
-    defaults = {"priority": 1, "weight": 1, "kappa_bs": 0, "kappa_ue": 0}
-    for name, default in {**defaults, "phase_concentration": math.inf}.items():
+    for name in ("priority", "weight"):
+        if (getattr(links, name) != 1).any():
+            values[name] = receivers.of_users(getattr(links, name))
+    for name, default in {"kappa_bs": 0, "kappa_ue": 0, "phase_concentration": math.inf}.items():
         if (getattr(links, name) != default).any():
             values[name] = getattr(links, name)
     if links.aggregate:
@@ -54,9 +59,13 @@ def save_links(links: LinkSet, path: PathLike) -> None:
     if (pilots := links.pilots) is not None:
         values |= {"pilot_dbm": _dbm(pilots.power), "pilot_symbols": pilots.symbols}
         values["coherence_symbols"] = pilots.coherence if pilots.coherence.isfinite() else None
-    arrays = {
+    return {
         name: value.numpy(force=True) if isinstance(value, Tensor) else value
         for name, value in values.items()
         if value is not None
     }
-    write_arrays(path, arrays)
+
+
+def save_links(links: LinkSet, path: PathLike) -> None:
+    """Write a link set to a .npz or .mat file, atomically."""
+    write_arrays(path, keys_of_links(links))

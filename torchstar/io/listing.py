@@ -120,7 +120,7 @@ def warn_of_unused_links(
     source: object, unused: Variables, links: LinkSet, settled: Collection[str]
 ) -> None:
     """Of arrays that could be one of the links, unless `--set` has `settled` that link."""
-    sizes = {"M": links.antennas, "N": links.elements, "K": links.users}
+    sizes = {"M": links.antennas, "N": links.elements, "K": links.columns}
     for name, variable in unused.items():
         fitting = [
             link

@@ -18,16 +18,24 @@ from torchstar.io.variables import shape_of
 from torchstar.scenario.schema import AmplifierKeys
 from torchstar.sources.arrays import vector
 
-_DEFAULTS = {"priority": 1, "weight": 1, "kappa_bs": 0, "kappa_ue": 0, "distortion": "per_antenna"}
+_DEFAULTS = {
+    "priority": 1,
+    "weight": 1,
+    "served": "true",
+    "kappa_bs": 0,
+    "kappa_ue": 0,
+    "distortion": "per_antenna",
+}
 _NAME = re.compile(r"[^\W\d][\w./]*")
 # Keys that take words. These words are values, even if a variable has such a name.
 _WORDS = {
     "side": "[tr012]+|transmission|reflection",
+    "served": "true|false",
     "distortion": "per_antenna|aggregate",
     "phase_concentration": "none",
     **dict.fromkeys(("pilot_dbm", *AmplifierKeys.model_fields), "none"),
     "snapshot_axis": "first|last",
-    **dict.fromkeys(("bs_link_axes", "user_link_axes", "direct_link_axes"), "[sfmnk]+"),
+    **dict.fromkeys(("bs_link_axes", "user_link_axes", "direct_link_axes"), "[sfmnkr]+"),
 }
 
 

@@ -38,6 +38,7 @@ _PLACEHOLDERS = {
     "coherence_symbols": "no coherence block",
     "spacing": str(PAPER_SPACING),
     "departure": "paper",
+    "antennas": "one antenna",
     "z": "0",
     "side": "the side of the position",
     "azimuth_deg": "the node's direction",
@@ -81,6 +82,8 @@ class Layout:
             for name in ("rician_db", "direct", "facing_deg"):
                 if getattr(link, name, None) is not None:
                     raise InputError(f"{key}.{name}: it needs the geometry; {_PLACE}")
+            if isinstance(link, User) and (link.antennas or 1) > 1:
+                raise InputError(f"{key}.antennas: they need the geometry; {_PLACE}")
             for name in ("scattering", "departure"):
                 if getattr(getattr(link, name, None), "azimuth_deg", 0) is None:
                     missing = f"{key}.{name}.azimuth_deg: this key is missing"
@@ -179,6 +182,13 @@ class Layout:
             return (self.surface.local(places)[..., 2] > 0).astype(np.int64)
         return np.full(places.shape[:-1], SIDES.index(user.side))
 
+    def antenna_at(self, places: np.ndarray, user: User, offset: float) -> np.ndarray:
+        """Where [..., 3] the antenna is that lies `offset` wavelengths from a user's centre."""
+        x, y, _ = np.moveaxis(self.surface.centre - places, -1, 0)
+        facing = np.arctan2(y, x) if user.facing_deg is None else math.radians(user.facing_deg)
+        axis = np.stack([-np.sin(facing), np.cos(facing), np.zeros_like(facing)], -1)
+        return places + offset * self.scenario.wavelength * axis
+
     def direction(self, kind: Direction | str, places: np.ndarray) -> np.ndarray:
         """Azimuth and elevation [..., 2] in radians of the scattering of nodes at `places`."""
         angles = self.surface.direction(places) if self.placed else np.zeros_like(places[..., :2])
@@ -209,6 +219,9 @@ def warn_of_unused_keys(scenario: Scenario) -> None:
     }
     if scenario.noise_dbm is not None and "bandwidth_hz" in scenario.model_fields_set:
         unused["bandwidth_hz"] = "noise_dbm is given"
+    for index, user in enumerate(scenario.users):
+        if user.facing_deg is not None and user.antennas is None:
+            unused[f"users.{index}.facing_deg"] = "that user has one antenna"
     station = scenario.base_station
     if station.spacing not in (None, PAPER_SPACING) and not any(
         link.rician_db is not None or isinstance(getattr(link, "departure", None), Departure)

@@ -20,13 +20,14 @@ _NUMBERS = 10
 
 @dataclass(frozen=True)
 class Drops:
-    """D drops of K users."""
+    """D drops of K users. A user with several antennas is there once for each."""
 
     entries: Sequence[User]
     entry: np.ndarray  # [D, K]: which of the `entries` describes each user
     side: np.ndarray  # [D, K]
     position: np.ndarray  # [D, K, 3]
     quantiles: np.ndarray  # [D, K, 2, 3], in the ranges of the user's link and of its direct link
+    antenna: np.ndarray  # [D, K, 3], where the antenna is; `position` is the user's centre
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,17 @@ class Population:
     layout: Layout
     entries: Sequence[User]
     shares: np.ndarray  # [K, E]: the probability of each entry. A scenario's are 0 or 1.
-    streams: np.ndarray  # [K]: each user has random numbers of its own
+    streams: np.ndarray  # [K]: each user has random numbers of its own, which its antennas share
+    offsets: np.ndarray | None = None  # [K], of each antenna from its user's centre, in wavelengths
 
     @classmethod
     def of(cls, layout: Layout) -> Self:
         """The scenario's own users."""
-        entries = layout.scenario.users
+        entries, antennas = layout.scenario.users, layout.scenario.user_antennas
         shares = np.eye(len(entries)).repeat([each.count for each in entries], 0)
-        return cls(layout, entries, shares, np.arange(len(shares)))
+        offsets = np.concatenate([np.arange(each) - (each - 1) / 2 for each in antennas]) / 2
+        streams = np.arange(len(shares)).repeat(antennas)
+        return cls(layout, entries, shares[streams], streams, offsets)
 
     @property
     def widest_spread(self) -> float:
@@ -54,13 +58,22 @@ class Population:
 
     def pick_users(self, index: Sequence[int]) -> Self:
         """Some of the users, whose drops stay as they were."""
-        return replace(self, shares=self.shares[index], streams=self.streams[index])
+        offsets = None if self.offsets is None else self.offsets[index]
+        return replace(
+            self, shares=self.shares[index], streams=self.streams[index], offsets=offsets
+        )
 
     def drops(self, key: int, first: int, count: int) -> Drops:
         """Drops `first` to `first + count` of the endless sequence that `key` seeds."""
         users = zip(self.shares, self.streams.tolist(), strict=True)
         columns = zip(*(self._user(*each, key, first, count) for each in users), strict=True)
-        return Drops(self.entries, *(np.stack(each, 1) for each in columns))
+        entry, side, position, quantiles = (np.stack(each, 1) for each in columns)
+        antenna = position.copy()
+        for column, offset in enumerate(() if self.offsets is None else self.offsets):
+            if offset:
+                user = self.entries[entry[0, column]]
+                antenna[:, column] = self.layout.antenna_at(position[:, column], user, offset)
+        return Drops(self.entries, entry, side, position, quantiles, antenna)
 
     def _user(
         self, shares: np.ndarray, stream: int, key: int, first: int, count: int

@@ -156,6 +156,9 @@ class User(Link):
     count: int = Field(default=1, ge=1, le=MAX_USERS)
     priority: Share = 1
     weight: Share = 1
+    served: bool = True
+    antennas: int | None = Field(default=None, ge=1, le=MAX_USERS)
+    facing_deg: Facing | None = None
     direct: Direct | None = None
 
 
@@ -256,9 +259,15 @@ class Scenario(AmplifierKeys, PilotKeys):
             raise ValueError("wavelength_m and carrier_ghz say the same thing; keep one")
         if self.noise_dbm is not None and self.noise_figure_db is not None:
             raise ValueError("noise_dbm already includes noise_figure_db; keep one")
-        if (users := sum(user.count for user in self.users)) > MAX_USERS:
-            raise ValueError(f"users: their counts add up to {users}; use at most {MAX_USERS}")
+        if (total := sum(self.user_antennas)) > MAX_USERS:
+            what = "antennas" if total > len(self.user_antennas) else "counts"
+            raise ValueError(f"users: their {what} add up to {total}; use at most {MAX_USERS}")
         return self
+
+    @property
+    def user_antennas(self) -> list[int]:
+        """Of each of the K users."""
+        return [user.antennas or 1 for user in self.users for _ in range(user.count)]
 
     @property
     def random(self) -> bool:
@@ -308,7 +317,8 @@ class Scenario(AmplifierKeys, PilotKeys):
 
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
-        unsaid = dict.fromkeys((*_BEYOND_THE_PAPER, *_PILOT_LENGTHS, "z")) | {"count": 1}
+        unsaid = dict.fromkeys((*_BEYOND_THE_PAPER, *_PILOT_LENGTHS, "z", "antennas"))
+        unsaid |= {"count": 1, "served": True}
         used = (key for key, each in value.items() if key not in unsaid or each != unsaid[key])
         return {key: _plain(value[key]) for key in used}
     if isinstance(value, list | tuple):

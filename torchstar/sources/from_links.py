@@ -22,9 +22,10 @@ from torchstar.sources.arrays import (
     vector,
     warn_of_cut_gradients,
 )
+from torchstar.sources.asked import ASKED
 from torchstar.sources.from_matrices import parse_impairments, parse_levels, parse_pilots
 from torchstar.sources.from_scenario import shared_fields
-from torchstar.sources.layouts import AXES, SNAPSHOT_AXES, Axes, parse_letters, reading_of
+from torchstar.sources.layouts import AXES, OWN_AXES, SNAPSHOT_AXES, Axes, parse_letters, reading_of
 from torchstar.sources.links import LinkSet
 from torchstar.sources.plausibility import (
     check_amplitudes,
@@ -33,6 +34,7 @@ from torchstar.sources.plausibility import (
     warn_of_one_user,
     warn_of_squeezed,
 )
+from torchstar.sources.receivers import Receivers, antennas_of, receivers_of
 from torchstar.sources.source import user_name
 from torchstar.sources.units import check_snr, watts
 from torchstar.tensors import CPU, power_of
@@ -53,11 +55,11 @@ def _arranged(name: str, value: Any, array: np.ndarray, axes: Axes) -> Tensor:
         link = value.to(CPU).to(torch.complex128).resolve_conj()
     else:
         link = torch.from_numpy(np.require(array, np.complex128, ["C", "W"]))
-    wanted = "SF" + AXES[name]
+    wanted = "SF" + OWN_AXES[name]
     order = [*axes, *(letter for letter in wanted if letter not in axes)]
     whole = link.reshape([axes.get(letter, 1) for letter in order])
     moved = whole.permute([order.index(letter) for letter in wanted])
-    return moved.clone(memory_format=torch.contiguous_format)
+    return moved.flatten(2, -2).clone(memory_format=torch.contiguous_format)
 
 
 def parse_carrier(value: Any) -> float | None:
@@ -95,7 +97,7 @@ def _without_repeats(hop: Tensor) -> Tensor:
     return hop
 
 
-def _check_levels(links: Mapping[str, Tensor], levels: Levels) -> None:
+def _check_levels(links: Mapping[str, Tensor], levels: Levels, receivers: Receivers) -> None:
     noise, power = levels.noise_dbm, levels.power_dbm
     means = {name: power_of(link).mean((0, 1)) for name, link in links.items()}
     antennas, elements = means["bs_link"].shape
@@ -104,7 +106,7 @@ def _check_levels(links: Mapping[str, Tensor], levels: Levels) -> None:
     for name, link in links.items():
         gain = direct if name == "direct_link" else through
         check_amplitudes(name, link, noise, float(gain.max()) * watts(power))
-    if not (total_gain := through + direct / elements).all():
+    if not (total_gain := receivers.summed(through + direct / elements)).all():
         raise InputError(
             f"{user_name(int(total_gain.argmin()))} has no path at all: its links are zero in "
             "every snapshot; check bs_link and user_link, or remove that user"
@@ -128,6 +130,8 @@ def links_from_arrays(
     frequencies_ghz: Any = None,
     priority: Any = None,
     weight: Any = None,
+    served: Any = None,
+    owner: Any = None,
     pilot_dbm: float | None = None,
     pilot_symbols: int | None = None,
     coherence_symbols: int | None = None,
@@ -149,7 +153,11 @@ def links_from_arrays(
         direct_link: [S, K, M], d_k.
         snapshot_axis: `first` or `last`, for shapes that fit both ways.
         bs_link_axes, user_link_axes, direct_link_axes: a letter for each axis, as in `NMS`; F
-            stands for subcarriers. A link is the same along an S or F that it lacks.
+            stands for subcarriers, and R for a user's antennas. A link is the same along an S or F
+            that it lacks.
+        served: [K], False for a sensing target, an eavesdropper or a harvester.
+        owner: in place of the axis R, for users with different numbers of antennas: the axis K then
+            runs over all antennas, and this gives the user of each, as in [0, 0, 1].
         carrier_ghz: the carrier frequency, which picks the rows of a table of states.
         frequencies_ghz: [F], the frequency of each subcarrier.
         amplifier_dbm, amplifier_gain_db, amplifier_noise_dbm: an active surface's output budget,
@@ -171,21 +179,34 @@ def links_from_arrays(
     keys = bs_link_axes, user_link_axes, direct_link_axes
     named = _named(dict(zip(AXES, keys, strict=True)), arrays)
     shapes = {name: array.shape for name, array in arrays.items()}
-    reading = reading_of(shapes, named, side, snapshot_axis)
-    snapshots, subcarriers, antennas, elements, users = map(reading.size, "SFMNK")
-    require_sizes(elements, antennas, users)
-    size = 48 * sum(each.size for each in arrays.values())
+    if owner is not None:  # The shapes are matched with a side for each antenna.
+        counts = antennas_of(owner)
+        user_sides = sides(side, len(counts))
+        side = np.repeat(user_sides, counts).tolist()
+    asked = ASKED.get()
+    reading = reading_of(shapes, named, side, snapshot_axis, asked and asked.snapshots)
+    snapshots, subcarriers, antennas, elements, rows, each = map(reading.size, "SFMNKR")
+    if owner is None:
+        counts, user_sides = [each] * rows, sides(side, rows)
+    elif each > 1:
+        raise InputError("owner: the links' axis R says whose each antenna is; keep one of them")
+    require_sizes(elements, antennas, sum(counts))
+    receivers, users = receivers_of(counts, served), len(counts)
+    size = 48 * sum(array.size for array in arrays.values())
     require_memory(size, "these links", "give fewer snapshots")
     hops = {name: _arranged(name, given[name], arrays[name], reading.axes[name]) for name in given}
     links = {name: hop.detach() for name, hop in hops.items()}
 
-    warn_of_squeezed(reading, shapes, named, side)
-    warn_of_one_user(reading, shapes, named, side)
-    warn_of_one_element(reading, shapes, named)
-    other = "" if named or snapshot_axis else other_layout(reading, list(links.values()))
-    _check_levels(links, levels)
+    other, again = "", asked is not None and asked.again
+    if asked is None:
+        warn_of_squeezed(reading, shapes, named, side)
+        warn_of_one_user(reading, shapes, named, side)
+        warn_of_one_element(reading, shapes, named)
+        other = "" if named or snapshot_axis else other_layout(reading, list(links.values()))
+    if not again:  # In a few of a function's snapshots, a user may well be blocked.
+        _check_levels(links, levels, receivers)
     active = AmplifierKeys.parse({k: scalar(k, arguments[k]) for k in AmplifierKeys.model_fields})
-    if (amplifier := amplifier_of(active, levels.noise_dbm, elements)) is not None:
+    if (amplifier := amplifier_of(active, levels.noise_dbm, elements)) and not again:
         warn_of_lossless_link(links["bs_link"], links["user_link"])
     shares = per_user("priority", priority, users), per_user("weight", weight, users)
     return LinkSet(
@@ -198,5 +219,5 @@ def links_from_arrays(
         frequencies_ghz=_frequencies(frequencies_ghz, subcarriers),
         other_layout=other,
         amplifier=amplifier,
-        **shared_fields(sides(side, users), levels.power_dbm, *shares, hardware, pilots),
+        **shared_fields(user_sides, levels.power_dbm, *shares, hardware, pilots, receivers),
     ).to(device)

@@ -33,6 +33,7 @@ from torchstar.scenario.schema import (
     User,
 )
 from torchstar.sources.amplifier import amplifier_of
+from torchstar.sources.receivers import PLAIN, Receivers
 from torchstar.sources.source import Pilots, require_valid, user_name, with_origin
 from torchstar.sources.statistics import Statistics
 from torchstar.sources.units import check_snr, watts
@@ -74,21 +75,24 @@ def shared_fields(
     weight: Tensor,
     hardware: Impairments,
     pilots: PilotKeys,
+    receivers: Receivers = PLAIN,
 ) -> dict[str, Any]:
-    """The checked fields of any `Source`."""
+    """The checked fields of any `Source`, from a side, a priority and a weight for each user."""
     for name, values in (("priority", priority), ("weight", weight)):
         require_valid(name, values)
     concentration = hardware.phase_concentration
+    sides = receivers.repeated(torch.tensor(side, dtype=torch.long, device=CPU))
     return {
-        "side": torch.tensor(side, dtype=torch.long, device=CPU),
+        "side": sides,
         "power": real(watts(power_dbm)),
-        "priority": priority,
-        "weight": weight,
+        "priority": receivers.repeated(priority),
+        "weight": receivers.repeated(weight),
         "kappa_bs": real(hardware.kappa_bs),
         "kappa_ue": real(hardware.kappa_ue),
         "phase_concentration": real(math.inf if concentration is None else concentration),
         "aggregate": torch.tensor(hardware.distortion == "aggregate", device=CPU),
-        "pilots": _pilots(pilots, len(side)),
+        "pilots": _pilots(pilots, len(sides)),
+        "receivers": receivers,
     }
 
 
@@ -140,15 +144,17 @@ class Scene:
         self.grid, self.elements = (surface.rows, surface.columns), surface.rows * surface.columns
         counts = [user.count for user in scenario.users]
         require_memory(
-            400 * (sum(counts) + 1) * self.elements,
+            400 * (sum(scenario.user_antennas) + 1) * self.elements,
             "surface: this grid",
             "use fewer elements or users",
         )
         shares = np.repeat([[user.priority, user.weight] for user in scenario.users], counts, 0)
         sides = np.repeat(self.layout.sides, counts).tolist()
         priority, weight = real(shares).T.contiguous()
+        served = np.repeat([user.served for user in scenario.users], counts).tolist()
+        receivers = Receivers(scenario.user_antennas, served)
         self.common = shared_fields(
-            sides, scenario.power_dbm, priority, weight, scenario.impairments, scenario
+            sides, scenario.power_dbm, priority, weight, scenario.impairments, scenario, receivers
         )
         place, fixed = self.layout.station.centre, np.zeros(())
         self.first_gain = float(self._gain(station, place, np.array(1), fixed))
@@ -218,7 +224,12 @@ class Scene:
         return steady * line_of_sight(*ends, self.scenario.wavelength), scattered
 
     def _direct(
-        self, link: Direct, places: np.ndarray, quantiles: np.ndarray, square: bool
+        self,
+        link: Direct,
+        places: np.ndarray,
+        antennas: np.ndarray,
+        quantiles: np.ndarray,
+        square: bool,
     ) -> tuple[Tensor, Tensor]:
         """The mean [n, M] and a factor [n, M, paths] of direct links, over the noise."""
         station, wavelength = self.layout.station, self.scenario.wavelength
@@ -230,7 +241,7 @@ class Scene:
         factor = self._departure(link.departure, places, quantiles[:, _SPREAD])
         if square and isinstance(link.departure, Departure):
             factor = _hermitian(factor)[0]
-        mean = steady[:, None] * line_of_sight(places, station, wavelength)
+        mean = steady[:, None] * line_of_sight(antennas, station, wavelength)
         return mean, scattered[:, None, None] * factor
 
     def _los(self, drops: Drops, square: bool) -> LineOfSight | None:
@@ -246,9 +257,9 @@ class Scene:
         for user, own in _by_entry(drops):
             steady[own], scattered[own] = _amplitudes(user, drops.quantiles[own][:, 0, _RICIAN])
             if user.direct is not None:
-                where = drops.position[own], drops.quantiles[own][:, 1]
+                where = drops.position[own], drops.antenna[own], drops.quantiles[own][:, 1]
                 directs.append((own, *self._direct(user.direct, *where, square)))
-        user_links = line_of_sight(drops.position, self.layout.surface, self.scenario.wavelength)
+        user_links = line_of_sight(drops.antenna, self.layout.surface, self.scenario.wavelength)
         paths = max((factor.shape[-1] for *_, factor in directs), default=1)
         paths = antennas if square and direct else paths
         means, factors = (
@@ -310,6 +321,7 @@ class Scene:
         total_gain = links.path_gain[0]
         if links.los is not None:
             total_gain = total_gain + links.los.direct_power()[0] / self.elements
+        total_gain = self.common["receivers"].of_users(total_gain)
         if not total_gain.all():
             raise InputError(
                 f"{user_name(int(total_gain.argmin()))} has no path at all; give it a finite "

@@ -1,6 +1,7 @@
 """How the axes of users' links lie: as they are named, or else as their shapes tell.
 
-The letters are S for snapshots, F for subcarriers, M for antennas, N for elements and K for users.
+The letters are S for snapshots, F for subcarriers, M for antennas, N for elements, K for users
+and R for a user's antennas.
 """
 
 import itertools
@@ -14,7 +15,16 @@ from torchstar.sources.arrays import scalar, sides
 
 AXES = {"bs_link": "MN", "user_link": "KN", "direct_link": "KM"}
 SNAPSHOT_AXES = ("first", "last")
-MEANINGS = {"S": "snapshots", "F": "subcarriers", "M": "antennas", "N": "elements", "K": "users"}
+MEANINGS = {
+    "S": "snapshots",
+    "F": "subcarriers",
+    "M": "antennas",
+    "N": "elements",
+    "K": "users",
+    "R": "user antennas",
+}
+# The axes that a link cannot be the same along.
+OWN_AXES = {name: axes.replace("K", "KR") for name, axes in AXES.items()}
 
 Shapes = Mapping[str, tuple[int, ...]]
 Axes = dict[str, int]
@@ -37,7 +47,7 @@ class Reading:
             lengths = {
                 own.get(letter, 1)
                 for name, own in self.axes.items()
-                if letter in own or letter in AXES[name]
+                if letter in own or letter in OWN_AXES[name]
             }
             if len(lengths) > 1:
                 return letter
@@ -47,7 +57,7 @@ class Reading:
         return repr(self.axes)
 
     def sizes(self) -> str:
-        shown = (letter for letter in MEANINGS if letter != "F" or self.size("F") > 1)
+        shown = (letter for letter in MEANINGS if letter not in "FR" or self.size(letter) > 1)
         return ", ".join(f"{letter} = {self.size(letter)}" for letter in shown)
 
     def settings(self) -> str:
@@ -57,7 +67,7 @@ class Reading:
 
 def parse_letters(name: str, value: Any) -> str:
     """The letters of the key `name`_axes, such as `NMS`, `n,m,s` or `N×M×S`."""
-    key, allowed = f"{name}_axes", "SF" + AXES[name]
+    key, allowed = f"{name}_axes", "SF" + OWN_AXES[name]
     parts = value if isinstance(value, list | tuple) else [value]
     text = "".join(str(scalar(key, each)) for each in parts)
     letters = re.sub(r"[\s,;X×*()\[\]]", "", text.upper())
@@ -173,7 +183,7 @@ def _misfit(shapes: Shapes, named: Mapping[str, str]) -> str:
         given = " and ".join(
             f"{own.get(letter, 1)} in {name} ({named[name]})"
             for name, own in part.axes.items()
-            if letter in own or letter in AXES[name]
+            if letter in own or letter in OWN_AXES[name]
         )
         keys = " and ".join(f"{name}_axes" for name in named)
         counted = f"the {MEANINGS[letter]} ({letter}) number {given}"
@@ -197,12 +207,20 @@ def _require_named_band(reading: Reading, named: Mapping[str, str], shown: str) 
 
 
 def reading_of(
-    shapes: Shapes, named: Mapping[str, str], side: Any, snapshot_axis: str | None
+    shapes: Shapes,
+    named: Mapping[str, str],
+    side: Any,
+    snapshot_axis: str | None,
+    snapshots: int | None = None,
 ) -> Reading:
-    """The one reading that obeys the `named` axes, and has the other links in a usual order."""
+    """The one reading that obeys the `named` axes, and has the other links in a usual order.
+
+    One with the number of `snapshots` that is expected goes before any other.
+    """
     shown = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
     if not (candidates := _usual_readings(shapes, named, snapshot_axis)):
         raise InputError(f"{shown}: {_misfit(shapes, named)}")
+    candidates = [each for each in candidates if each.size("S") == snapshots] or candidates
     if not (fitting := _with_sides(side, candidates)):
         advice = f"; if they lie otherwise, {how_to_name(shapes)}" * (len(named) < len(shapes))
         raise InputError(f"{_side_fault(side, candidates[0])} ({shown}){advice}")

@@ -130,7 +130,8 @@ def _without_path(links: LinkSet) -> Tensor:
     reached = (lit & (links.second_hop != 0)).any(-1)
     if links.direct_hop is not None:
         reached = reached | (links.direct_hop != 0).any(-1)
-    return ~reached.any(1).expand(links.snapshots, -1)
+    reached = links.receivers.summed(reached.any(1)) > 0
+    return (~reached & links.served).expand(links.snapshots, -1)
 
 
 def warn_of_zero_snapshots(scored: Source, training: Source | None = None) -> bool:

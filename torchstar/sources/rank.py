@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchstar.errors import warn
 from torchstar.propagation.correlation import eigenpairs
-from torchstar.sources.drops import RandomUsers
+from torchstar.sources.drops import WithExample
 from torchstar.sources.links import LinkSet, at_pairs, spaced_pairs
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
@@ -70,7 +70,7 @@ def _normal(source: Source, stream: int, *shape: int) -> Tensor:
 
 def _probe(source: Statistics) -> dict[str, Tensor]:
     """A channel [..., M, K] of the highest rank, and the factors that it passes through."""
-    users, los, factor = source.users, source.los, source.bs_factor
+    users, los, factor = source.columns, source.los, source.bs_factor
     user_links = _normal(source, 0, users, source.elements)
     if los is not None:
         user_links = los.user_mean + los.user_scatter.unsqueeze(-1) * user_links
@@ -93,8 +93,8 @@ def _probe(source: Statistics) -> dict[str, Tensor]:
 def _of_statistics(source: Statistics) -> Dimensions:
     stages, users = _probe(source), source.users
     ranks = _ranks(stages["channel"])
-    if (rank := int(ranks.min())) == users:
-        return Dimensions(rank)
+    if (rank := int(ranks.min())) >= users:
+        return Dimensions(users)
     if source.batch_shape:
         return _of_statistics(singles(source)[int(ranks.argmin())])
     through = int(_ranks(stages.get("surface", stages["channel"])))
@@ -118,7 +118,8 @@ def _of_links(links: LinkSet) -> Dimensions:
         channel = hop @ (surface * at_pairs(links.second_hop, *pair)).mT
         if links.direct_hop is not None:
             channel = channel + at_pairs(links.direct_hop, *pair).mT
-        if (rank := max(rank, int(_ranks(channel)))) == min(links.users, links.antennas):
+        if (rank := max(rank, int(_ranks(channel)))) >= min(links.users, links.antennas):
+            rank = min(rank, links.users)
             return Dimensions(rank, *("bs_link", "add antennas") * (rank < links.users))
         hop_rank = max(hop_rank, int(_ranks(hop @ _normal(links, 2, links.elements, links.users))))
     if hop_rank < links.users:
@@ -128,12 +129,12 @@ def _of_links(links: LinkSet) -> Dimensions:
 
 @torch.no_grad()
 def dimensions(source: Source) -> Dimensions:
-    """The rank, at most K, that the users' channels can have; of a batch, the least."""
+    """The rank that the users' channels can have, or K if it is more; of a batch, the least."""
     if source.users == 1 or not holds_data(source.power):
         return Dimensions(source.users)
     if isinstance(source, LinkSet):
         return _of_links(source)
-    if isinstance(source, RandomUsers):
+    if isinstance(source, WithExample):
         return dimensions(source.example)
     assert isinstance(source, Statistics)
     return _of_statistics(source)
