@@ -1,6 +1,6 @@
 """`load`, `draw` and `draw_channels`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -20,6 +20,7 @@ from torchstar.io.atomic import (
     require_writable,
 )
 from torchstar.io.frequencies import carriers_of
+from torchstar.io.functions import with_more_keys
 from torchstar.io.links import save_links
 from torchstar.io.overrides import apply_overrides
 from torchstar.io.sources import load_source
@@ -27,6 +28,7 @@ from torchstar.limits import MAX_SAMPLES, MAX_SEED, require_memory
 from torchstar.scenario.schema import Scenario
 from torchstar.sources.drops import source_from_scenario
 from torchstar.sources.from_matrices import parse_levels
+from torchstar.sources.function import FunctionSource
 from torchstar.sources.links import LinkSet, snapshots_of
 from torchstar.sources.source import Source, conform, with_origin
 from torchstar.sources.units import watts
@@ -37,6 +39,9 @@ from torchstar.tensors import (
     resolve_dtype,
     tensors_in,
 )
+
+SourceLike = Source | PathLike | Callable[..., LinkSet]
+"""A loaded source, or anything that `load` takes."""
 
 
 def _by_name(overrides: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -50,7 +55,7 @@ def _by_name(overrides: Mapping[str, Any] | None) -> Mapping[str, Any]:
 
 
 def load(
-    source: PathLike,
+    source: PathLike | Callable[..., LinkSet],
     *,
     overrides: Mapping[str, Any] | None = None,
     dtype: torch.dtype = torch.float64,
@@ -59,7 +64,8 @@ def load(
     """The `Statistics` of a preset, a scenario file or a statistics file; a link file's `LinkSet`.
 
     The presets are `paper`, `storefront`, `street`, `half_circles` and `three_users`. The last two
-    have random users. Such a scenario gives a source of drops, which every function takes.
+    have random users. Such a scenario gives a source of drops, which every function takes. So
+    does a channel function `f(rng, samples, **keys)`, given itself or as `FILE.py:NAME`.
 
     Args:
         overrides: values by dotted key, as with `--set`: `{"surface.rows": 16}`.
@@ -74,7 +80,7 @@ def scenario_of(source: Source) -> dict[str, Any] | None:
     return (source.origin or {}).get("scenario")
 
 
-def with_keys(source: Source | PathLike, keys: Mapping[str, Any] | None) -> Source:
+def with_keys(source: SourceLike, keys: Mapping[str, Any] | None) -> Source:
     """The source under keys as `--set` takes them. Loaded arrays can only change their power."""
     if not isinstance(source, Source):
         return load(source, overrides=keys)
@@ -83,6 +89,8 @@ def with_keys(source: Source | PathLike, keys: Mapping[str, Any] | None) -> Sour
     if (scenario := scenario_of(source)) is not None:
         changed = Scenario.parse(apply_overrides(scenario, keys))
         return source_from_scenario(changed).to(source.device, source.dtype)
+    if isinstance(source, FunctionSource) and source.origin is not None:
+        return with_more_keys(source, keys).to(source.device, source.dtype)
     if others := set(keys) - {"power_dbm"}:
         raise InputError(
             f"{min(others)}: of arrays that are already loaded, only power_dbm can change; give "
@@ -94,7 +102,7 @@ def with_keys(source: Source | PathLike, keys: Mapping[str, Any] | None) -> Sour
 
 @contextmanager
 def prepared(
-    given: Source | PathLike,
+    given: SourceLike,
     device: str | torch.device | None,
     overrides: Mapping[str, Any] | None = None,
 ) -> Iterator[Source]:
@@ -109,7 +117,7 @@ def prepared(
 
 
 def draw(
-    source: Source | PathLike,
+    source: SourceLike,
     samples: int = 1000,
     *,
     overrides: Mapping[str, Any] | None = None,
@@ -134,7 +142,7 @@ def draw(
 
 
 def draw_channels(
-    source: Source | PathLike, coefficients: Tensor, samples: int = 1000, seed: int = 0
+    source: SourceLike, coefficients: Tensor, samples: int = 1000, seed: int = 0
 ) -> Tensor:
     """The users' channels [..., S, M, K] at unit noise through `coefficients` [..., 2, N].
 
@@ -152,11 +160,11 @@ def draw_channels(
     with own_precision():
         fading = replace(fading_of(loaded, apart=True), amplitude=amplitude_of(loaded))
         # Autograd keeps what each draw has passed through.
-        each = fading.draw_bytes if surface.requires_grad else 32 * loaded.antennas * loaded.users
+        each = fading.draw_bytes if surface.requires_grad else 32 * loaded.antennas * loaded.columns
         size = samples * band * each * max(surface.shape[:-2].numel(), loaded.batch_shape.numel())
         require_memory(size, "samples: these channels", "draw fewer", loaded.device)
         pieces = fading.pieces(samples * band, Streams.of(loaded.device, seed, "module"))
         channels = torch.cat(
-            [user_channels(draws.channels(surface), loaded.users) for draws in pieces], -3
+            [user_channels(draws.channels(surface), loaded.columns) for draws in pieces], -3
         )
     return channels.unflatten(-3, (samples, band)) if band > 1 else channels

@@ -24,7 +24,7 @@ def draw_links(source: Source, samples: int, seed: int, carrier_ghz: float | Non
         return snapshots_of(source, slice(samples))
     if source.batch_shape:
         raise InputError("source: a link set holds one scenario; pick one from the batch")
-    values = source.elements * (source.antennas + source.users) + source.antennas * source.users
+    values = source.elements * (source.antennas + source.columns) + source.antennas * source.columns
     size = 48 * samples * source.subcarriers * values
     require_memory(size, "samples: these snapshots", "draw fewer", source.device)
     rng = Streams.of(source.device, seed, "links")

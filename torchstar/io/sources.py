@@ -1,4 +1,4 @@
-"""Presets, scenario files, statistics files, link files and channel files."""
+"""Presets, scenario files, statistics files, link files, channel functions and channel files."""
 
 import hashlib
 import os
@@ -15,12 +15,14 @@ from torchstar.errors import InputError, blaming, suggestion
 from torchstar.io.arrays import ARRAY_SUFFIXES, flattened
 from torchstar.io.atomic import PathLike
 from torchstar.io.containers import open_tree
+from torchstar.io.functions import load_function
 from torchstar.io.gathering import expanded
 from torchstar.io.listing import Variables, contents, link_form, warn_of_unused_links
 from torchstar.io.overrides import apply_overrides
 from torchstar.io.text import null_keys, read_text, without_empties
 from torchstar.io.values import Values, changes_of, read_values, renamings
 from torchstar.limits import require_memory
+from torchstar.problem.option_values import is_own
 from torchstar.problem.parts import require_compatible
 from torchstar.scenario.layout import value_in_use, warn_of_unused_keys
 from torchstar.scenario.schema import AmplifierKeys, Impairments, PilotKeys, Scenario
@@ -48,7 +50,8 @@ _MATRICES = ("bs_correlation", "incident_correlation", "user_correlation", "path
 _LINKS = ("bs_link", "user_link", "side")
 _OPTIONAL = ("priority", "weight", *Impairments.model_fields)
 _OF_ANY_SOURCE = (*_OPTIONAL, *PilotKeys.model_fields, *AmplifierKeys.model_fields, "carrier_ghz")
-_OF_LINKS = ("direct_link", "snapshot_axis", "frequencies_ghz", *(f"{link}_axes" for link in AXES))
+_AXIS_KEYS = ("snapshot_axis", *(f"{link}_axes" for link in AXES))
+_OF_LINKS = ("direct_link", "frequencies_ghz", "served", "owner", *_AXIS_KEYS)
 ARRAY_KEYS = {*_LEVELS, *_MATRICES, *_LINKS, *_OF_ANY_SOURCE, *_OF_LINKS}
 _CARRIER = ("wavelength_m", "carrier_ghz")
 _CASCADED = re.compile("cascad|product")
@@ -199,12 +202,18 @@ def _from_arrays(
     return with_origin(loaded, origin | {"variables": values.listing()})
 
 
-def load_source(source: PathLike, overrides: Mapping[str, Any]) -> Source:
+def load_source(source: PathLike | Callable[..., Any], overrides: Mapping[str, Any]) -> Source:
     """Any SOURCE, float64 on the CPU."""
+    if is_own(given := os.fspath(source) if isinstance(source, os.PathLike) else source):
+        return load_function(given, overrides)
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"source: got {type(source).__name__}; give a preset's name or a path")
+        raise InputError(
+            f"source: got {type(source).__name__}; give a preset's name, a path or a function"
+        )
     with blaming(source):
         path = _locate(source)
+        if path.suffix.lower() == ".py":
+            raise InputError(f"name the channel function in it, as in {path.name}:NAME")
         overrides = {key: _plain(value) for key, value in overrides.items()}
         if path.suffix.lower() not in ARRAY_SUFFIXES:
             return _from_scenario(source, path, overrides)

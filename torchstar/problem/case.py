@@ -38,9 +38,9 @@ def split(source: Source, share: float) -> tuple[Source, Source]:
 def channels_at_once(problem: Problem) -> int:
     """How many channels' designs fit the memory, under `instantaneous`."""
     source, options = problem.training, problem.options
-    links = (32 * source.antennas + 200 * source.users) * source.subcarriers
+    links = (32 * source.antennas + 200 * source.columns) * source.subcarriers
     each = options.start_count * (OPTIMIZERS[options.optimizer].element_bytes + links)
-    each *= source.elements * (source.users if options.from_pilots else 1)
+    each *= source.elements * (source.columns if options.from_pilots else 1)
     if source.amplifier is not None:
         load = load_bytes(source.antennas, source.elements) * source.subcarriers
         each += options.start_count * load
@@ -150,7 +150,7 @@ class Case:
                     )
                 yield seen, known
         elif isinstance(source, WithExample) and source.random_users:
-            each = source.users * (400 * source.elements + 64 * source.antennas**2)
+            each = source.columns * (400 * source.elements + 64 * source.antennas**2)
             each += 32 * source.antennas * source.elements
             size = max(1, min(_MOST_DROPS, CHUNK_BYTES // each))
             for first in range(0, self.count, size):

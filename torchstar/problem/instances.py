@@ -100,7 +100,7 @@ class Instances:
 
     def links(self, samples: int, rng: torch.Generator) -> Links:
         source = self.source
-        size = 48 * self.count * samples * source.elements * (source.antennas + source.users)
+        size = 48 * self.count * samples * source.elements * (source.antennas + source.columns)
         require_memory(size, "samples: these links", "draw fewer", source.device)
 
         def drawn() -> Links:

@@ -19,7 +19,7 @@ from torchstar.user_code import place_of
 
 FIRST_SNAPSHOTS = 17  # Few arrays have another axis of this length.
 _BLOCK, _BLOCK_BYTES = 100, 2**24  # the most that a call makes of the snapshots that are scored
-_SIZES = ("antennas", "elements", "users", "subcarriers")
+_SIZES = ("antennas", "elements", "columns", "subcarriers")
 _DRAWN = ("first_hop", "second_hop", "direct_hop", "extent", "other_layout", "origin")
 
 Seed = Sequence[int]
@@ -93,7 +93,7 @@ class ChannelFunction:
         return links if links.device == CPU else links.to(CPU)
 
     def _require_like_first(self, links: LinkSet) -> None:
-        for name in (*_SIZES, "has_direct_links"):
+        for name in ("users", *_SIZES, "has_direct_links"):
             if (now := getattr(links, name)) != (before := getattr(self.first, name)):
                 raise InputError(
                     f"{self.name} changed {name} from {before} to {now} between calls; only the "
@@ -109,7 +109,8 @@ class ChannelFunction:
     def __call__(self, count: int, seed: Seed, drop: Seed) -> Hops:
         """`count` snapshots of one `drop` from one call, on the CPU."""
         asked = count
-        while asked in self.sizes.values() and asked not in (1, FIRST_SNAPSHOTS):
+        lengths = {*self.sizes.values(), self.first.users, *self.first.receivers.antennas}
+        while asked in lengths and asked not in (1, FIRST_SNAPSHOTS):
             asked += 1  # The snapshots could be taken for another axis of that length.
         links = self._called(Asked(asked, again=True), seed, drop)
         self._require_like_first(links)
@@ -120,8 +121,8 @@ class ChannelFunction:
 
     @property
     def snapshot_bytes(self) -> int:
-        antennas, elements, users, band = self.sizes.values()
-        return 16 * band * (elements * (antennas + users) + antennas * users)
+        antennas, elements, columns, band = self.sizes.values()
+        return 16 * band * (elements * (antennas + columns) + antennas * columns)
 
     @property
     def block(self) -> int:
