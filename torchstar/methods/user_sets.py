@@ -60,7 +60,7 @@ def for_sets_of_users(problem: Problem, draws: Draws, starts: Tensor) -> Tensor:
     if smooth.discrete:  # A table of states has no continuous relaxation of its own.
         smooth = EnergySplitting(None)
     total = count * min(_SETS_PER_USER * source.users, _MOST_SETS)
-    others = random_starts(source, total - 1, options.seed).unsqueeze(1)
+    others = smooth.random(random_starts(source, total - 1, options.seed)).unsqueeze(1)
     others = smooth.at_usual_gain(others.expand(-1, entries, -1, -1))
     surfaces = smooth.project(torch.cat([starts[:1], others]))
     # At high SNR the best powers follow the priorities.

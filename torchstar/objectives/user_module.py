@@ -11,7 +11,15 @@ from torch import Tensor
 
 from torchstar.draws.effective import user_channels
 from torchstar.errors import InputError
-from torchstar.objectives.copies import copied, duplicate, lazy_names, trained_buffers
+from torchstar.objectives.copies import (
+    copied,
+    counts_of,
+    flat,
+    lazy_names,
+    trained_buffers,
+    unpacked,
+    with_values,
+)
 from torchstar.objectives.inspection import isolated
 from torchstar.objectives.metric import Parameters
 from torchstar.objectives.setting import Setting
@@ -21,16 +29,6 @@ from torchstar.user_code import name_of, place_of, uncompiled
 
 TRIAL_DRAWS = 6
 _MANY_COPIES = 64
-
-
-def _counts(values: Parameters) -> list[int]:
-    return [each.numel() * (1 + each.is_complex()) for each in values.values()]
-
-
-def _flat(values: Tensor, lead: int = 0) -> Tensor:
-    """The real numbers of each entry of the first `lead` axes, in float64."""
-    real = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
-    return real.reshape(*values.shape[:lead], -1).double()
 
 
 class _Calls(torch.nn.Module):
@@ -144,7 +142,7 @@ class UserModule:
     @property
     def counts(self) -> list[int]:
         """How many real numbers each parameter has."""
-        return _counts(self._parameters)
+        return counts_of(self._parameters)
 
     def rows(self, given: Mapping[str, Tensor] | None, count: int) -> Tensor:
         """[count, P] in float64, from values [count, ...] `given` by name, or the utility's own."""
@@ -152,7 +150,7 @@ class UserModule:
         if given and values:
             values |= self._matching(given)
         empty = self.example.params.power.new_zeros(count, 0)
-        return torch.cat([empty, *(_flat(each, 1) for each in values.values())], -1)
+        return torch.cat([empty, *(flat(each, 1) for each in values.values())], -1)
 
     def _matching(self, given: Mapping[str, Tensor]) -> Parameters:
         values = self._values
@@ -177,28 +175,20 @@ class UserModule:
 
     def unpacked(self, rows: Tensor) -> Parameters:
         """The parameters and trained buffers by name, with the leading axes of `rows` [..., P]."""
-        values, parts = {}, rows.to(self.dtype).split(_counts(self._values), -1)
-        for (name, like), part in zip(self._values.items(), parts, strict=False):
-            if like.is_complex():
-                part = torch.complex(part[..., ::2], part[..., 1::2])
-            if name in self.buffers:  # A copy, since a call may change it in place.
-                part = part.detach().to(like.dtype, copy=True)
-            values[name] = part.reshape((*rows.shape[:-1], *like.shape))
+        values = unpacked(self._values, rows.to(self.dtype))
+        for name, like in self.buffers.items():  # Copies, since a call may change them in place.
+            values[name] = values[name].detach().to(like.dtype, copy=True)
         return values
 
     def flat_buffers(self, values: Parameters) -> Tensor:
         """The end of one row, from its `values` by name."""
-        return torch.cat([_flat(values[name]) for name in self.buffers])
+        return torch.cat([flat(values[name]) for name in self.buffers])
 
     def trained(self, values: Mapping[str, Tensor]) -> UtilityFunction:
         """A copy of the utility with these values, in evaluation mode."""
         if not isinstance(self.code, torch.nn.Module):
             return self.code
-        module = duplicate(self.code)
-        tensors = dict(module.named_buffers()) | dict(module.named_parameters())
-        for name, each in values.items():  # A state dict would omit some buffers.
-            tensors[name].detach().copy_(each.detach())
-        return module
+        return with_values(self.code, values)
 
     # The calls.
 
