@@ -126,6 +126,7 @@ def test_placed_scenes_and_links_ignore_the_default_device():
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
 @pytest.mark.parametrize("options", SOLVES, ids=str)
 def test_a_real_gpu_agrees_with_the_cpu(options):
     on_gpu = torchstar.solve(small().to("cuda"), **options)

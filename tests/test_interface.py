@@ -25,6 +25,7 @@ LAYERS += ["api", "learning", "studies", "cli"]
 INTERNAL_FIELDS = ("correlation", "bs_factor", "bs_eigenvalues", "aggregate", "origin")
 INTERNAL_FIELDS += ("classic", "levels_db", "los", "first_hop", "noise_watts", "rate_scale")
 INTERNAL_FIELDS += ("second_hop", "direct_hop", "extent", "pilots", "kind", "is_classic", "grid")
+INTERNAL_FIELDS += ("response", "receivers", "columns")
 INTERNAL_FIELDS += ("has_direct_links", "random_users", "first_hop_amplitude", "other_layout")
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from torchstar.api.networks import check_networks, own_code, start_of, with_network
-from torchstar.draws.fading import has_diagonal_response, require_diagonal_response
+from torchstar.api.responses import response_for, with_group_size
 from torchstar.errors import InputError, warn
 from torchstar.io.code import user_object
 from torchstar.io.states import load_states
@@ -22,8 +22,8 @@ from torchstar.problem.instances import Instances
 from torchstar.problem.options import Options, is_own
 from torchstar.problem.parts import (
     METHODS,
-    OBJECTIVES,
     PRECODERS,
+    PROTOCOLS,
     UTILITIES,
     imported,
     load_name,
@@ -32,6 +32,7 @@ from torchstar.problem.parts import (
 from torchstar.problem.problem import Method, Problem
 from torchstar.progress import Monitor
 from torchstar.sources.source import Source
+from torchstar.surfaces.response import Response, through
 
 
 def _metric(source: Source, options: Options) -> Callable[[Setting], Metric]:
@@ -49,28 +50,34 @@ def _metric(source: Source, options: Options) -> Callable[[Setting], Metric]:
     return partial(imported(row.metric), scheme, per_draw=options.max_min == "per_draw")
 
 
-def case_of(source: Source, options: Options, monitor: Monitor) -> Case:
-    """Refuses parts that do not work with each other, or with this source."""
+def case_of(
+    source: Source, options: Options, monitor: Monitor, response: Response | None = None
+) -> Case:
+    """Refuses parts that do not work with each other, or with this source.
+
+    The `response` is that of a stored surface, in place of the one that the options give.
+    """
     if options.ports is not None and options.states is None:
         raise InputError("ports: they belong to a table of states; give states, or leave them out")
-    options = with_network(source, options)
+    options = with_network(source, with_group_size(source, options))
     options = options.on(
         source.kind,
-        source.is_classic and has_diagonal_response(),
+        source.is_classic,
         source.pilots is not None,
         source.random_users,
         source.amplifier is not None,
     )
-    if not OBJECTIVES[options.objective].drawn:
-        require_diagonal_response(f"objective: {options.objective}", "use objective delivered")
     if options.states is not None:
-        options = replace(options, states=load_states(options.states, source, options.ports))
+        table = load_states(options.states, source, options.ports)
+        transmits = PROTOCOLS[options.protocol].transmits
+        options = replace(options, states=table if transmits else table.reflecting())
     else:  # A method may have dropped the table.
         options = replace(options, ports=None)
     if options.instantaneous and source.batch_shape:
         raise InputError("instantaneous: it draws for one scenario; pick one from the batch")
     check_networks(source, options)
     metric = _metric(source, options)
+    source = through(source, response or response_for(source, options))
     return Case.of(Problem(Instances(source), options, metric, monitor, start=start_of(options)))
 
 

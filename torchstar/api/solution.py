@@ -17,6 +17,7 @@ from torchstar.problem import checks
 from torchstar.problem.case import Case, split
 from torchstar.problem.design import Design
 from torchstar.problem.options import OWN_BEAMS
+from torchstar.problem.own_surface import OwnSurface
 from torchstar.problem.parts import uses_optimizer
 from torchstar.problem.problem import Method, Problem
 from torchstar.problem.scorer import score
@@ -38,8 +39,29 @@ from torchstar.version import __version__
 Fields = dict[str, Any]
 
 
+def _responses(problem: Problem, surfaces: Tensor) -> Fields:
+    """Θ without the axes that it does not need, and an own surface's controls."""
+    response, many = problem.response, surfaces.dim() > 2
+    matrices = response.matrices(surfaces)
+    checks.warn_of_gain(problem, matrices)
+    axes = "F" * (response.band > 1) + "N" + "L" * (response.group > 1)
+    matrices = matrices if "F" in axes else matrices.squeeze(-3)
+    fields = {
+        "coefficients": (matrices if "L" in axes else matrices.squeeze(-1)).contiguous(),
+        "surface_axes": None if axes == "N" else "S" * many + axes,
+    }
+    if isinstance(response, OwnSurface):
+        fields["controls"] = response.named(surfaces)
+        if surfaces.shape[:-2].numel() == 1:
+            fields["surface_model"] = response.module(surfaces.view(1, -1))
+    return fields
+
+
+@torch.no_grad()
 def _surfaces(problem: Problem, surfaces: Tensor) -> Fields:
     """With a table, each element's row too. Even a time slot without users gets one."""
+    if not problem.options.diagonal:
+        return _responses(problem, surfaces)
     if (states := problem.states_of(surfaces)) is None:
         return {"coefficients": surfaces}
     state, table = states

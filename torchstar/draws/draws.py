@@ -3,28 +3,25 @@
 G [M, N] is the link from the surface to the base station, q_k [N] the user link, d_k [M] the direct
 link, and ε the phase noise in radians. Channels are scaled to unit noise power.
 
-`Draws.response` alone says what Θ is: diag(φ). The search and the scorer follow any change to it or
-to `Draws.channels`. Code that rests on the diagonal form asks `Draws.is_diagonal` first, and then
-gives way to autograd or to true draws, or is refused.
+A `Response` says what Θ is. Without one it is diag(φ).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchstar.draws.effective import Amplification
-from torchstar.draws.factors import Factor, Uncorrelated, shared_product
+from torchstar.draws.factors import Factor, shared_product
 from torchstar.propagation.scattering import phasor
-from torchstar.tensors import CPU, autograd_vjp, entries, map_tensors, power_of, settled
+from torchstar.surfaces.response import DIAGONAL, Response, Vjp
+from torchstar.tensors import entries, map_tensors, power_of, settled
 
 _ROUNDING = 1e-14
 _RESOLVED = 1e-3  # the least share of a vector's power outside the others' span, for float32
-
-Vjp = Callable[[Tensor], Tensor]
-"""A vector-Jacobian product: from the gradient in a function's value to that in its argument."""
 
 
 @dataclass(frozen=True)
@@ -103,6 +100,8 @@ class Draws:
     direct: Tensor | None  # d_k at unit noise, [..., S, M, K]
     amplification: Amplification | None = None  # of an active surface, which needs the whole G
     slotted: bool = False  # whether each side has a time slot, and so a load, of its own
+    response: Response | None = None
+    subcarrier: Tensor | None = None  # each draw's, [..., S], where there are several
 
     @property
     def count(self) -> int:
@@ -116,23 +115,20 @@ class Draws:
         (users, elements), antennas = self.user_links.shape[-2:], hop.shape[-2]
         projected = 0 if self.scatter is None else self.scatter.incidence.inputs
         each = 64 * users * (elements + projected + (antennas + users) * (users + 2))
-        return self.count * (each + load_bytes(antennas, elements) * bool(self.amplification))
+        each += load_bytes(antennas, elements) * bool(self.amplification)
+        return self.count * each + (self.response or DIAGONAL).entry_bytes(elements)
 
-    def response(self, surface: Tensor) -> Tensor:
-        """What one `surface` [..., 2, N] does to the user links: the rows Θ·q_k [..., S, K, N]."""
-        return self.user_links * (self.mask @ surface).unsqueeze(-3)
+    @staticmethod
+    def is_diagonal() -> bool:
+        return True
 
-    @classmethod
-    def is_diagonal(cls, active: bool = False) -> bool:
-        """Whether the channels of a passive or an `active` surface are those of Θ = diag(φ).
-
-        A subclass or a replaced method is never taken to be. An edit is found on a small example.
-        """
-        return (cls, cls.response, cls.channels) == _CHECKED and _CLOSED_FORM_AGREES[active]
+    def leaving(self, surface: Tensor) -> Tensor:
+        """What one `surface` does to the user links: the rows Θ·q_k [..., S, K, N]."""
+        return (self.response or DIAGONAL).leaving(self, surface)
 
     def channels(self, surface: Tensor) -> Tensor:
         """The effective channels [..., S, M, ·] through one `surface` [..., 2, N]."""
-        leaving = self.response(surface)
+        leaving = self.leaving(surface)
         parts = [] if self.scatter is None else [self.scatter.channels(leaving)]
         channels = self._received(leaving, parts)
         if (amplification := self.amplification) is None:
@@ -152,6 +148,7 @@ class Draws:
             first_hop=single(self.first_hop),
             scatter=self.scatter and replace(self.scatter, mixing=single(self.scatter.mixing)),
             direct=single(self.direct),
+            subcarrier=single(self.subcarrier),
         )
         return batch.channels(surfaces).squeeze(1)
 
@@ -164,14 +161,8 @@ class Draws:
         return torch.cat([channels, *(each.expand(*channels.shape[:-1], -1) for each in loads)], -1)
 
     def channels_and_vjp(self, surface: Tensor) -> tuple[Tensor, Vjp]:
-        """`channels` without a graph, and their vector-Jacobian product, in any autograd mode."""
-        if self.is_diagonal(self.amplification is not None):
-            return self._closed_form(surface)
-        return autograd_vjp(type(self).channels, self, surface)
-
-    def _closed_form(self, surface: Tensor) -> tuple[Tensor, Vjp]:
-        """`channels_and_vjp` for Θ = diag(φ). Autograd takes twice as long."""
-        leaving = self.user_links * (self.mask @ surface).unsqueeze(-3)
+        """`channels` and their vector-Jacobian product, in any mode. Autograd is half as fast."""
+        leaving, by_surface = (self.response or DIAGONAL).leaving_and_vjp(self, surface)
         scattered = None if self.scatter is None else self.scatter.channels_and_vjp(leaving)
 
         def vjp(gradient: Tensor) -> Tensor:
@@ -183,8 +174,7 @@ class Draws:
                 parts.append(rows.unflatten(-2, leaving.shape[-3:-1]))
             elif self.first_hop is not None:
                 parts.append(torch.einsum("...mn,...mk->...kn", self.first_hop, gradient.conj()))
-            total = parts[0] if len(parts) == 1 else parts[0].add_(parts[1])
-            return (self.mask.mT @ total.mul_(self.user_links).sum(-3)).conj_physical_()
+            return by_surface(parts[0] if len(parts) == 1 else parts[0].add_(parts[1]))
 
         channels = self._received(leaving, [] if scattered is None else [scattered[0]])
         if self.amplification is None:
@@ -194,7 +184,7 @@ class Draws:
     def _amplified(
         self, surface: Tensor, leaving: Tensor, channels: Tensor, passive: Vjp
     ) -> tuple[Tensor, Vjp]:
-        """`_closed_form` of an active surface, from those without its noise and load."""
+        """`channels_and_vjp` of an active surface, from those without its noise and load."""
         amplification, hop, users = self.amplification, self.first_hop, channels.shape[-1]
         assert amplification is not None
         assert hop is not None
@@ -229,11 +219,10 @@ class Draws:
         """
         if self.scatter is None:
             return self.channels(surface)
-        index = torch.arange(surface.shape[-1], dtype=torch.float64, device=surface.device)
-        turns = phasor(
-            ((self.mask @ surface) * phasor(index.square()).to(surface.dtype)).sum(-1).angle()
-        )
-        scatter = replace(self.scatter, mixing=self.scatter.mixing * turns[..., None, None, :])
+        index = torch.arange(self.user_links.shape[-1], dtype=torch.float64, device=surface.device)
+        probe = phasor(index.square()).to(surface.dtype).expand(1, self.mask.shape[-2], -1)
+        turns = phasor(replace(self, user_links=probe).leaving(surface).sum(-1).angle())
+        scatter = replace(self.scatter, mixing=self.scatter.mixing * turns.unsqueeze(-2))
         return replace(self, scatter=scatter).channels(surface)
 
     def split(self, size: int) -> Iterator["Draws"]:
@@ -241,8 +230,12 @@ class Draws:
         assert self.first_hop is not None
         for part in (slice(first, first + size) for first in range(0, self.count, size)):
             hop = self.first_hop if len(self.first_hop) == 1 else self.first_hop[part]
-            direct = None if self.direct is None else self.direct[part]
-            yield replace(self, user_links=self.user_links[part], first_hop=hop, direct=direct)
+            links, direct, subcarrier = map_tensors(
+                itemgetter(part), (self.user_links, self.direct, self.subcarrier)
+            )
+            yield replace(
+                self, user_links=links, first_hop=hop, direct=direct, subcarrier=subcarrier
+            )
 
     def apart(self) -> "Draws":
         """One scenario's draws of the whole G, as a batch [S] of single draws."""
@@ -255,6 +248,7 @@ class Draws:
             amplitude=self.amplitude.expand(self.count, -1),
             first_hop=hop.unsqueeze(1),
             direct=None if direct is None else direct.unsqueeze(1),
+            subcarrier=None if self.subcarrier is None else self.subcarrier.unsqueeze(1),
             amplification=map_tensors(lambda each: each.expand(self.count), self.amplification),
         )
 
@@ -280,32 +274,3 @@ class Draws:
         return (
             self if self.user_links.dim() == 3 else map_tensors(lambda t: entries(t, index), self)
         )
-
-
-def _closed_form_agrees(active: bool) -> bool:
-    """Whether it gives `channels` and their central difference on a small, fixed example."""
-
-    def values(*shape: int) -> Tensor:
-        index = torch.arange(1, torch.Size(shape).numel() + 1, dtype=torch.float64, device=CPU)
-        return (phasor(index.square() * sum(shape)) * (1 + index.sin() / 2)).view(shape)
-
-    mask, levels = torch.eye(2, dtype=torch.complex128, device=CPU), values(2).abs()
-    draws = Draws(values(3, 2, 6), mask, levels, values(3, 4, 6), None, values(3, 4, 2))
-    if active:
-        draws = replace(draws, amplification=Amplification(*levels))
-    else:
-        draws = replace(draws, scatter=Scatter(values(3, 4, 2).flip(0), Uncorrelated(mask[:1], 6)))
-    surface, step = values(2, 6), 1e-6 * values(2, 6).flip(-1)
-    try:
-        channels, vjp = draws._closed_form(surface)
-        here, above, below = (draws.channels(surface + each) for each in (0, step, -step))
-        weights = values(*channels.shape)
-        change = (weights.conj() * (above - below)).real.sum() / 2
-        predicted = (vjp(weights).conj() * step).real.sum()
-        return channels.allclose(here, 1e-9) and predicted.allclose(change, 1e-5, 0)
-    except Exception:  # An edit may be for one size of surface alone.
-        return False
-
-
-_CHECKED = Draws, Draws.response, Draws.channels
-_CLOSED_FORM_AGREES = {active: _closed_form_agrees(active) for active in (False, True)}

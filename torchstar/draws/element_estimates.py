@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstar.draws.draws import Draws
-from torchstar.draws.fading import fading_of, require_diagonal_response
+from torchstar.draws.draws import Draws, Vjp
+from torchstar.draws.fading import fading_of
 from torchstar.draws.pilots import Sounding
 from torchstar.propagation.gain import side_mask
 from torchstar.propagation.scattering import phasor
 from torchstar.sources.source import Source, coherent_share
 from torchstar.sources.statistics import Statistics
-from torchstar.tensors import device_generator, power_of
+from torchstar.tensors import autograd_vjp, device_generator, power_of
 
 _PRIOR_DRAWS = 512
 _AMPLITUDE = 0.5**0.5  # Both sides are sounded at once.
@@ -53,8 +53,11 @@ class _Estimates(Draws):
     """A batch [B] of known channels whose `first_hop` [B, F, K, M, N] is each user's own."""
 
     def channels(self, surface: Tensor) -> Tensor:
-        received = torch.einsum("bfkmn,...bfkn->...bfmk", self.first_hop, self.response(surface))
+        received = torch.einsum("bfkmn,...bfkn->...bfmk", self.first_hop, self.leaving(surface))
         return received if self.direct is None else received + self.direct
+
+    def channels_and_vjp(self, surface: Tensor) -> tuple[Tensor, Vjp]:
+        return autograd_vjp(type(self).channels, self, surface)
 
 
 @dataclass(frozen=True)
@@ -102,8 +105,6 @@ class ElementEstimator:
     """
 
     def __init__(self, source: Source, sounding: Sounding, seed: int) -> None:
-        fix = "use perfect CSI, or a method of your own on problem.received_pilots"
-        require_diagonal_response("icsi: a channel for each element", fix)
         self._source, self._seed, self._sounding = source, seed, sounding
         self._exact = source if isinstance(source, Statistics) and source.los is None else None
 

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchstar.draws.draws import Vjp, gram_root, root_vjp
 from torchstar.draws.factors import shared_product
-from torchstar.draws.fading import direct_links, has_diagonal_response, precoder_bytes
+from torchstar.draws.fading import direct_links, precoder_bytes
 from torchstar.draws.periodic import wrapped_spectrum
 from torchstar.propagation.correlation import GridCorrelation
 from torchstar.propagation.gain import side_mask
@@ -94,7 +94,7 @@ class GaussianChannel:
     def of(cls, statistics: Statistics) -> Self | None:
         """None without a grid or a diagonal response, or if a near base station has many modes."""
         correlation, users = statistics.correlation, statistics.users
-        if not (isinstance(correlation, GridCorrelation) and has_diagonal_response()):
+        if not isinstance(correlation, GridCorrelation) or statistics.response is not None:
             return None
         los = statistics.los or map_tensors(
             lambda values: values.expand(statistics.batch_shape + values.shape),

@@ -77,6 +77,14 @@ def carriers_of(source: Source | None) -> list[float]:
     return carriers
 
 
+def band_of(source: Source) -> list[float]:
+    """Each subcarrier's frequency in GHz, which for only one is the carrier. Empty if unknown."""
+    if frequencies := getattr(example_of(source), "frequencies_ghz", None):
+        return list(frequencies)
+    carriers = list(set(carriers_of(source)))
+    return carriers if len(carriers) == source.subcarriers == 1 else []
+
+
 def _span(frequencies: np.ndarray) -> str:
     known = np.unique(frequencies)
     if len(known) > 4:

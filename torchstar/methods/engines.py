@@ -42,6 +42,7 @@ def require_room(problem: Problem, entry_bytes: int = 0) -> None:
     """Refuse starts that would not fit the memory, at `entry_bytes` for an evaluation of each."""
     source, options = problem.training, problem.options
     size = entry_bytes + OPTIMIZERS[options.optimizer].element_bytes * source.elements
+    size += 8 * problem.response.entry_bytes(source.elements)
     if source.batch_shape and source.grid is None:
         size += 32 * source.users * source.elements**2
     size *= options.start_count * source.batch_shape.numel()

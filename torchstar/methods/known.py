@@ -36,6 +36,8 @@ def _objective(problem: Problem) -> Frozen:
 
 def _focused(problem: Problem, start: Tensor) -> Tensor:
     """Surfaces [C, S, 2, N] that gather power for all users, and for each of a few alone."""
+    if problem.options.surface_model is not None:  # Its controls have no such closed form.
+        return start[None][:0]
     draws, users = replace(_draws(problem), amplification=None), problem.training.users
     start = start * power_of(start).sum(-2, True).mean(-1, True).clamp_min(1).rsqrt()
     alone = torch.eye(users, device=start.device)[: users * (1 < users <= _FOCUSED_USERS)]
@@ -77,9 +79,11 @@ def starts_for_utility(problem: Problem) -> Tensor:
 def maximise_rates(problem: Problem) -> Run:
     """A start that is made from statistics competes with some that know the channel."""
     options, starts, objective = problem.options, _starts_for_each(problem), _objective(problem)
-    if options.start_from_statistics and problem.warm is None and not options.start_only:
-        problem.monitor.ran("further starts that maximise each channel's gains")
+    automatic = options.start_from_statistics or options.automatic_start
+    if automatic and problem.warm is None and not options.start_only:
         count, gathering = len(starts), _focused(problem, starts[0])
+        if len(gathering):
+            problem.monitor.ran("further starts that maximise each channel's gains")
         if problem.training.users > 1 and not problem.metric.scheme.utility.serves_all:
             starts = for_sets_of_users(problem, _draws(problem), starts)
         pool = torch.cat([starts, gathering])

@@ -65,7 +65,7 @@ def _noise_floor(problem: Problem) -> Tensor:
     """
     source, slots = problem.training, len(Slots.of(problem).problems)
     sinr = _needed_sinr(problem, slots)
-    random = Design.given(replace(problem).random(), redrawn=not problem.instances.exact)
+    random = Design.given(replace(problem).random_surfaces(), redrawn=not problem.instances.exact)
     channels = user_channels(torch.cat(list(channels_of(problem, random, 16)), 1), source.users)
     gains = power_of(channels).sum(-2).mean(1).double()
     costs = (source.weight * source.priority / gains).nan_to_num(0, 0).sum(-1)

@@ -65,8 +65,8 @@ def _as_beams(problem: Problem, given: Any) -> Tensor:
 def checked(problem: Problem, given: Any) -> tuple[Tensor, Tensor | None]:
     """The surfaces and any beams. Raises a ValueError that says what is wrong with them."""
     surfaces, beams = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
-    shape = (problem.count, 2, problem.training.elements)
-    surfaces = _as_tensor(problem, "surfaces", surfaces, shape)
+    surfaces = _as_tensor(problem, "surfaces", surfaces, problem.surface_shape)
+    surfaces = problem.response.taken(problem.training, surfaces)
     beams = None if beams is None else _as_beams(problem, beams)
     require_feasible(problem, surfaces, beams)
     return surfaces, beams
@@ -128,7 +128,9 @@ def _values(problem: Problem, iterates: list[_Iterate]) -> Tensor:
         surfaces = torch.stack([each.surfaces for each in iterates])
         # A group of known channels fills the memory by itself.
         pieces = surfaces.split(1) if problem.instances.exact else [surfaces]
-        return torch.cat([quiet.objective(each) for each in pieces]).double().mT
+        return (
+            torch.cat([quiet.objective(quiet.response.shown(each)) for each in pieces]).double().mT
+        )
     designs = [Design.given(each.surfaces, beams=each.beams) for each in iterates]
     outcomes = [measured(quiet, each, channels_of(quiet, each, 1), None) for each in designs]
     return torch.stack([each.values.mean(-1) for each in outcomes], -1).double()  # type: ignore[union-attr]

@@ -16,6 +16,7 @@ from torchstar.problem.options import recorded_name
 from torchstar.problem.problem import Method, Problem
 from torchstar.search.run import INTERRUPTED
 from torchstar.surfaces.feasible import energy_splitting
+from torchstar.surfaces.response import shape_of
 from torchstar.tensors import power_of
 
 _TOLERANCE = 1e-4  # of a coefficient, and of the budget; rounding and convex solvers stay within it
@@ -29,7 +30,7 @@ def _violations(problem: Problem, surfaces: Tensor) -> dict[str, Tensor]:
     source, options = problem.training, problem.options
     nearest = "the nearest feasible coefficients; pass it through problem.project"
     found = {nearest: problem.feasible_set.violation(surfaces)}
-    if options.states is not None:
+    if options.states is not None or not options.diagonal:
         return found
     amplitudes = power_of(surfaces).sum(-2).sqrt()
     fix = f"correct the set of protocol {options.protocol}, or its row"
@@ -48,7 +49,7 @@ def require_feasible(problem: Problem, surfaces: Tensor, beams: Tensor | None = 
     An instance with NaN or infinity passes: its run has failed, and the scorer says so.
     """
     source = problem.training
-    if surfaces.shape != (shape := (problem.count, 2, source.elements)):
+    if surfaces.shape != (shape := (problem.count, *shape_of(source))):
         raise ValueError(f"gave surfaces of shape {tuple(surfaces.shape)}; give {shape}")
     finite = surfaces.isfinite().all(-2).all(-1, keepdim=True)
     for words, distances in _violations(problem, surfaces).items():

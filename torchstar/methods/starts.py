@@ -27,9 +27,14 @@ def _given(problem: Problem, start: Any) -> Tensor:
     source = problem.training
     with blaming("start"):
         start = start.to(source.device) if isinstance(start, Tensor) else start
-        start = conform(source, start).detach()
+        if problem.options.group_size and getattr(start, "shape", ())[-2:] == (2, source.elements):
+            start = problem.response.of_diagonal(conform(source, start)).detach()
+        else:
+            start = problem.response.taken(source, start).detach()
         if start.shape[:-2] not in ((), (problem.count,)):
             raise InputError("give one surface, or one for each scenario or channel")
+        if not problem.options.diagonal:
+            return start
         # No gradient leads away from either fault.
         needs_all = source.kind == "rayleigh" and problem.metric.scheme.utility.serves_all
         no_signal = needs_all and (as_rayleigh(source).gains(start) <= NO_GAIN).any()
@@ -44,7 +49,7 @@ def _named(problem: Problem) -> Tensor:
     if problem.start is not None:
         return problem.start(problem).surfaces
     if isinstance(start, str):
-        return spectral_start(*rayleigh_model(problem))
+        return problem.response.of_diagonal(spectral_start(*rayleigh_model(problem)))
     return _given(problem, start)
 
 
@@ -55,6 +60,8 @@ def has_trained_start(problem: Problem) -> bool:
     same utility. On a discrete set a small gain does not show a good surface either.
     """
     options, checkpoint = problem.options, problem.options.checkpoint
+    if not options.diagonal:
+        return False
     if options.own or options.instantaneous or not OBJECTIVES[options.objective].stochastic:
         return False
     if any(
@@ -102,7 +109,7 @@ def starting_surfaces(problem: Problem, count: int | None = None) -> Tensor:
     first = "that method's surface" if is_own(options.start) else first
     others = f" and {more} more at random" * (more > 0)
     problem.monitor.ran(f"{'starts' if others else 'one start'}: {first}{others}")
-    return amplified(problem, torch.stack([each.expand(problem.count, 2, -1) for each in starts]))
+    return amplified(problem, torch.stack([each.expand(problem.count, -1, -1) for each in starts]))
 
 
 def amplified(problem: Problem, starts: Tensor) -> Tensor:

@@ -8,7 +8,6 @@ from typing import Any, Generic, Self
 import torch
 from torch import Tensor
 
-from torchstar.draws.fading import require_diagonal_response
 from torchstar.errors import InputError
 from torchstar.limits import CHUNK_BYTES
 from torchstar.sources.source import S, Source, conform, with_origin
@@ -122,7 +121,6 @@ class Equivalent(ObjectiveModule[Statistics]):
 
     def __init__(self, statistics: Statistics) -> None:
         super().__init__(statistics)
-        require_diagonal_response(type(self).__name__, "use DeliveredRate or SampledObjective")
         if (
             not isinstance(statistics, Statistics)
             or statistics.los is not None

@@ -1,7 +1,7 @@
-"""The private copy of a user's module, and which of its buffers training changes."""
+"""The private copy of a user's module, and its tensors as one vector."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import chain
 from typing import Any
 
@@ -46,6 +46,35 @@ def copied(module: Module, device: torch.device, dtype: torch.dtype) -> Module:
         if is_lazy(each)
     }
     return duplicate(module, fresh)._apply(moved)
+
+
+def counts_of(values: Mapping[str, Tensor]) -> list[int]:
+    """How many real numbers each has."""
+    return [each.numel() * (1 + each.is_complex()) for each in values.values()]
+
+
+def flat(values: Tensor, lead: int = 0) -> Tensor:
+    """The real numbers of each entry of the first `lead` axes, in float64."""
+    real = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+    return real.reshape(*values.shape[:lead], -1).double()
+
+
+def unpacked(like: Mapping[str, Tensor], rows: Tensor) -> dict[str, Tensor]:
+    """Tensors `like` these, from the real `rows` [..., P] and with their leading axes."""
+    values = {}
+    for (name, each), part in zip(like.items(), rows.split(counts_of(like), -1), strict=False):
+        part = torch.complex(part[..., ::2], part[..., 1::2]) if each.is_complex() else part
+        values[name] = part.reshape((*rows.shape[:-1], *each.shape))
+    return values
+
+
+def with_values(module: Module, values: Mapping[str, Tensor]) -> Module:
+    """A copy with these parameters and buffers."""
+    module = duplicate(module)
+    tensors = dict(module.named_buffers()) | dict(module.named_parameters())
+    for name, each in values.items():  # A state dict would omit some buffers.
+        tensors[name].detach().copy_(each.detach())
+    return module
 
 
 def lazy_names(module: Module) -> list[str]:

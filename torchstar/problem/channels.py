@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.draws import Draws
-from torchstar.draws.fading import Fading, has_diagonal_response
+from torchstar.draws.fading import Fading
 from torchstar.draws.pilots import Moments
 from torchstar.draws.streams import Streams, normals
 from torchstar.problem.design import Design
@@ -19,6 +19,7 @@ from torchstar.problem.slots import Slots
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 from torchstar.surfaces.charts import Sphere
+from torchstar.surfaces.response import shape_of
 
 MOMENT_DRAWS = 1024
 _LEAST_LOOKS = 16  # at a lone snapshot, however wide its band, for a standard error
@@ -55,7 +56,7 @@ def _through_random(
     for draws in pieces:
         begun, done = done % band, done + draws.count
         count = (begun + draws.count - 1) // band + 1
-        values = normals(rng, draws.user_links.dtype, count, 2, source.elements, draws=-3, users=-2)
+        values = normals(rng, draws.user_links.dtype, count, *shape_of(source), draws=-3, users=-2)
         random = at_random(problem, Sphere().project(values))[:, 0]
         if begun and last is not None:
             random[0] = last
@@ -97,7 +98,7 @@ def channels_of(
 def moments_of(problem: Problem, design: Design) -> Moments:
     """Those [B, ...] of the channels, from training draws. The paper's channel has them exactly."""
     source = problem.training
-    sampled = design.redrawn or not has_diagonal_response()
+    sampled = design.redrawn or source.response is not None
     if sampled or not isinstance(source, Statistics) or source.los is not None:
         return Moments.of(channels_of(problem, design, MOMENT_DRAWS))
     factor, gains = source.bs_factor.to(torch.complex128), source.gains(design.surfaces)

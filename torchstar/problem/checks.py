@@ -22,10 +22,12 @@ from torchstar.sources.amplifier import require_headroom
 from torchstar.sources.plausibility import warn_of_zero_snapshots
 from torchstar.sources.rank import shortfall, warn_of_low_rank
 from torchstar.sources.source import Source, user_name
+from torchstar.surfaces.response import largest_gain
 from torchstar.surfaces.table import most_gain
 from torchstar.tensors import device_generator, power_of
 
 _SNAPSHOTS_PER_ELEMENT = 2
+_ROUNDING = 1e-3  # of a passive response's gain
 _MISSED_ERRORS = 5  # The power was found on other draws, whose error adds to that of the score.
 
 
@@ -90,6 +92,18 @@ def check_gains(problem: Problem, surfaces: Tensor) -> None:
         require_headroom(amplifier, total, "at this surface's gains", "use lower gains")
 
 
+def warn_of_gain(problem: Problem, matrices: Tensor) -> None:
+    """Of a response Θ [..., 2, F, N, L] that is not passive. Connected elements always are."""
+    options = problem.options
+    if options.surface_model is None and not options.stored_response:
+        return
+    if (most := largest_gain(matrices.nan_to_num(0))) > 1 + _ROUNDING:
+        warn(
+            f"the surface's response gives out up to {most:.4g} times the energy that it receives, "
+            "which no passive surface can; the rate counts that gain, and no amplifier's noise"
+        )
+
+
 def warn_of_few_snapshots(case: Case, count: int | None) -> None:
     """`count` snapshots, or for None any number of draws, are left for the surface's design."""
     options, source = case.problem.options, case.problem.training
@@ -121,7 +135,7 @@ def warn_of_idle_half(problem: Problem) -> None:
     if problem.options.protocol == "conventional" and not problem.occupied.all():
         warn(
             "all users are on one side, so under conventional half of the elements serve nobody; "
-            "for an ordinary RIS of all the elements, use protocol es"
+            "for an ordinary RIS of all the elements, use protocol reflect or es"
         )
 
 

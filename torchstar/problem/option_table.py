@@ -10,11 +10,12 @@ from dataclasses import dataclass, field, fields, replace
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
-from torchstar.limits import MAX_SAMPLES, MAX_SEED
+from torchstar.limits import MAX_ELEMENTS, MAX_SAMPLES, MAX_SEED
 from torchstar.problem import parts
 from torchstar.problem.option_values import (
     AUTO,
     RATE,
+    Code,
     Draws,
     File,
     Name,
@@ -24,6 +25,7 @@ from torchstar.problem.option_values import (
     Switch,
     Values,
     Whole,
+    WholeOrAll,
 )
 from torchstar.problem.parts import described
 
@@ -214,6 +216,31 @@ class UserOptions:
         group=Group.ELEMENTS,
         metavar="FRONT[,BACK]",
         axis=False,
+    )
+    surface_model: str | Callable[..., Any] | None = option(
+        None,
+        Code(),
+        help="Your own surface, as FILE.py:NAME: a module whose parameters are its controls.",
+        details="Give the class. It is built with N, and its `forward` gives both sides' response.",
+        group=Group.ELEMENTS,
+        commands=_WITH_EVALUATE,
+        metavar="FILE.py:NAME",
+    )
+    # A problem's options have `group_size` as a number.
+    group_size: int | str | None = option(
+        None,
+        WholeOrAll(1, MAX_ELEMENTS),
+        help="Connect the elements in groups of L, or all of them (beyond-diagonal RIS).",
+        group=Group.ELEMENTS,
+        commands=_WITH_EVALUATE,
+        metavar="L|all",
+    )
+    reciprocal: bool = option(
+        False,
+        Switch(),
+        help="Keep the reflection of connected elements symmetric.",
+        group=Group.ELEMENTS,
+        commands=_WITH_EVALUATE,
     )
     objective: str = option(
         AUTO,

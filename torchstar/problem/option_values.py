@@ -6,12 +6,12 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from torchstar.errors import InputError, require_choice, require_integer
 from torchstar.limits import MAX_SAMPLES
 
-AUTO = "auto"
+AUTO, ALL = "auto", "all"
 NUMBER_PATTERN = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?)\s*"
 _MOST_BITS = 200  # bit/s/Hz; far more is no rate that float64 could show
 
@@ -26,7 +26,7 @@ def is_own(value: object) -> bool:
 class Values:
     """What an option takes. In both methods, `name` is the option's, for the message."""
 
-    flag_type: type = str  # what the command line reads it as
+    flag_type: ClassVar[type] = str  # what the command line reads it as
     takes_objects = False  # whether a file, or an object in Python, may be given
 
     def checked(self, name: str, value: Any) -> Any:
@@ -59,7 +59,7 @@ class Whole(Values):
     low: int
     high: int
     or_array: bool = False  # whether each instance may have its own
-    flag_type = int
+    flag_type: ClassVar[type] = int
 
     def checked(self, name: str, value: Any) -> Any:
         if self.or_array and getattr(value, "shape", ()) != ():
@@ -74,6 +74,20 @@ class Whole(Values):
         if not word.isdecimal():
             raise InputError(f"{name}: got {text!r}; give whole numbers, or none")
         return int(word)
+
+
+@dataclass
+class WholeOrAll(Whole):
+    flag_type = str
+
+    def checked(self, name: str, value: Any) -> Any:
+        value = self.from_text(name, value) if isinstance(value, str) else value
+        return value if value in (None, ALL) else super().checked(name, value)
+
+    def from_text(self, name: str, text: Any) -> Any:
+        if str(text).lower() not in (ALL, "none") and not str(text).isdecimal():
+            raise InputError(f"{name}: got {text!r}; give a whole number, or {ALL}")
+        return ALL if str(text).lower() == ALL else super().from_text(name, text)
 
 
 @dataclass
@@ -152,6 +166,17 @@ class NameOrOwn(Name):
         if ".py" in str(text).lower():
             return self.checked(name, text)
         return super().from_text(name, text)
+
+
+class Code(Values):
+    """The user's own, and none of ours."""
+
+    takes_objects = True
+
+    def checked(self, name: str, value: Any) -> Any:
+        if not is_own(value):
+            raise InputError(f"{name}: got {value!r}; give a class, or FILE.py:NAME")
+        return value
 
 
 class File(Values):

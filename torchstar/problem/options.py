@@ -82,6 +82,8 @@ class Options(UserOptions):
     ideal_pilots: bool = False  # whether pilots are free of the hardware's distortion
     test_share: float | None = None  # of a link set's snapshots, which are held out
     icsi_optimizer: str = "lbfgs"
+    stored_response: bool = False  # whether `evaluate` was given Θ itself
+    automatic_start: bool = False  # whether `start` is random because no other can be made
     one_generator: bool = False  # whether known channels are drawn as release 0.4 drew them
 
     @classmethod
@@ -112,6 +114,8 @@ class Options(UserOptions):
                 chosen[name] = on_or_off(value is not None)
         chosen["start"] = self.start_name
         chosen["phase_bits"] = {None: "none", 1: "1"}.get(self.phase_bits, "2 or more")
+        chosen["group_size"] = on_or_off(self.group_size not in (None, 1))
+        chosen["stored response"] = on_or_off(self.stored_response)
         chosen["own utility"] = on_or_off(self.own)
         if is_own(self.method) or is_own(self.start):  # The weights are for the user's network.
             chosen["checkpoint"] = "off"
@@ -133,6 +137,7 @@ class Options(UserOptions):
     def _objective(self, classic: bool) -> str:
         objective = self.objective
         if objective == AUTO:
+            classic &= self.diagonal
             objective = default_objective(classic, self.utility_name, self.precoder)
             objective = "sampled" if self.instantaneous and not self.own else objective
         # A method that is named for its optimiser takes frozen draws if it cannot take fresh ones.
@@ -157,6 +162,14 @@ class Options(UserOptions):
             objective = AUTO if self.objective == "delivered" else self.objective
             return replace(self, optimizer="lbfgs", objective=objective)
         return self
+
+    def _with_start(self) -> "Options":
+        """The default start is of ideal elements, so an own surface has a random one instead."""
+        row = METHODS.get(self.method) if isinstance(self.method, str) else None
+        chosen = self.checkpoint is not None or (row is not None and "start" in row.options)
+        if self.surface_model is None or chosen or self.start_name != "network":
+            return self
+        return replace(self, start="random", automatic_start=True)
 
     def _with_precoder(self, pilots: bool) -> "Options":
         """With `precoder` and `max_min` settled. An own utility has neither."""
@@ -211,7 +224,7 @@ class Options(UserOptions):
             from_pilots=options.instantaneous and pilots,
             test_share=self._held_out_share(pilots),
         )
-        options = options._with_faster_optimizer(active)
+        options = options._with_faster_optimizer(active)._with_start()
 
         # What the user chose is checked first, so that a refusal names what they wrote.
         objective = options._objective(classic)
@@ -257,6 +270,12 @@ class Options(UserOptions):
     @property
     def own(self) -> bool:
         return is_own(self.utility)
+
+    @property
+    def diagonal(self) -> bool:
+        """Whether the surface is of single elements, whose coefficients are chosen directly."""
+        single = self.group_size in (None, 1)
+        return single and self.surface_model is None and not self.stored_response
 
     @property
     def slotted(self) -> bool:
@@ -341,11 +360,14 @@ class Options(UserOptions):
         start = recorded_name(self.start) if is_own(self.start) else self.start_name
         values |= {"start": start, "checkpoint": checkpoint}
         values["method"] = None if self.method is None else recorded_name(self.method)
+        values["surface_model"] = self.surface_model and recorded_name(self.surface_model)
         values |= {"utility": self.utility_name, "states": self.states_name}
         values |= {"starts": self.start_count, "max_iterations": self.limit}
         # To repeat the run, leave these out: a number that is given is followed to the letter.
         automatic = [name for name in ("starts", "tolerance") if getattr(self, name) is None]
         if self.automatic_precoder:
             automatic.append("precoder")
+        if self.automatic_start:
+            automatic.append("start")
         values |= {"tolerance": self.least_gain, "automatic": automatic}
         return {k: v.tolist() if hasattr(v, "tolist") else v for k, v in values.items()}

@@ -60,6 +60,8 @@ class ProtocolPart(Part):
         shared_split: whether all elements have one split of their energy.
         slotted: whether each side's users are served in a time slot of their own.
         interpolates: whether a smaller surface's design, enlarged, is a start for it.
+        connects: whether its elements may be connected in groups.
+        transmits: whether anything can pass through the surface.
     """
 
     lossless: bool = False
@@ -69,6 +71,8 @@ class ProtocolPart(Part):
     shared_split: bool = False
     slotted: bool = False
     interpolates: bool = False
+    connects: bool = False
+    transmits: bool = True
 
 
 @dataclass(frozen=True)
@@ -97,6 +101,7 @@ class OptimizerPart(Part):
     element_bytes: int = 1500  # its state, for each element and start
     tolerance_on_estimates: float | None = None  # if its own is too costly for each channel
     stochastic: bool = False  # It has a form for draws that are new at every step.
+    angles_only: bool = False  # Its variables are the angles of single, ideal elements.
 
 
 @dataclass(frozen=True)
@@ -184,6 +189,7 @@ PROTOCOLS = {
         couples=True,
         any_element=True,
         interpolates=True,
+        connects=True,
     ),
     "ms": ProtocolPart(
         "mode switching", "surfaces.modes:mode_switching", lossless=True, quantises=True
@@ -196,6 +202,16 @@ PROTOCOLS = {
         any_element=True,
         slotted=True,
         interpolates=True,
+    ),
+    "reflect": ProtocolPart(
+        "an ordinary RIS, which only reflects",
+        "surfaces.modes:reflecting",
+        lossless=True,
+        quantises=True,
+        any_element=True,
+        interpolates=True,
+        connects=True,
+        transmits=False,
     ),
     "conventional": ProtocolPart(
         "half transmits, half reflects", "surfaces.modes:two_halves", lossless=True, quantises=True
@@ -313,6 +329,7 @@ OPTIMIZERS = {
         starts=1,
         element_bytes=15_000,
         tolerance_on_estimates=1e-2,
+        angles_only=True,
     ),
     "pgam_paper": OptimizerPart(
         "the paper's listing of PGAM",
@@ -326,25 +343,26 @@ STARTS = {
     "spectral": StartPart("the users' beams, superposed"),
     "random": StartPart("a random surface", from_statistics=False),
 }
+_DIAGONAL = {"surface_model": ("off",), "group_size": ("off",)}
 NETWORKS = {
     "general": NetworkPart(
         "the network for all scenarios",
         "networks.network:WarmStartNetwork",
-        needs={"site": ("none",)},
+        needs={"site": ("none",)} | _DIAGONAL,
         format_version="1",
     ),
     "site": NetworkPart(
         "a site's network",
         "networks.site_network:SiteNetwork",
-        needs={"instantaneous": ("off",), "amplifier": ("off",)},
-        why="it gives a passive surface for the users' statistics",
+        needs={"instantaneous": ("off",), "amplifier": ("off",)} | _DIAGONAL,
+        why="it gives a passive, diagonal surface for the users' statistics",
         format_version="2",
         observes="statistics",
     ),
     "pilots": NetworkPart(
         "the network for a few pilots",
         "networks.pilot_network:PilotNetwork",
-        needs={"pilot_dbm": ("on",), "instantaneous": ("on",)},
+        needs={"pilot_dbm": ("on",), "instantaneous": ("on",)} | _DIAGONAL,
         why="it chooses a surface for each channel from that channel's pilots",
         observes="pilots",
         defaults={
@@ -416,6 +434,9 @@ METHODS = {
     "conventional": MethodPart(
         "Conventional RIS", kind="protocol", options={"protocol": "conventional"}
     ),
+    "reflect": MethodPart(
+        "Reflecting RIS", kind="protocol", options={"protocol": "reflect"}, compared=False
+    ),
     "uniform_split": MethodPart(
         "Uniform split", kind="baseline", options={"protocol": "uniform_split"}, compared=False
     ),
@@ -426,7 +447,9 @@ METHODS = {
         "No surface",
         "methods.baselines:no_surface",
         kind="baseline",
-        options=_BASELINE | {"objective": "delivered", "protocol": "es", "states": None},
+        options=_BASELINE
+        | {"objective": "delivered", "protocol": "es"}
+        | dict.fromkeys(("states", "surface_model", "group_size")),
         direct_only=True,
     ),
     "pilot_network": MethodPart(
@@ -463,8 +486,38 @@ METHODS = {
         compared=False,
     ),
 }
+_ANY_RESPONSE: dict[str, Need] = {
+    "objective": lambda row: row.drawn,
+    "optimizer": lambda row: not row.angles_only,
+    "phase_bits": ("none",),
+    "coupled": ("off",),
+    "states": ("off",),
+    "amplifier": ("off",),
+    "instantaneous with pilots": ("off",),
+}
 # Options that are on or off.
 SWITCHES = {
+    "surface_model": Part(
+        "a surface of the user's",
+        needs={
+            "protocol": lambda row: row.connects and row.transmits,
+            "group_size": ("off",),
+            "reciprocal": ("off",),
+            "start": ("random", "given"),
+            **_ANY_RESPONSE,
+        },
+        why="the model says all that the surface can do, and that is for ideal elements",
+    ),
+    "group_size": Part(
+        "connected elements",
+        needs={"protocol": lambda row: row.connects, **_ANY_RESPONSE},
+        why="that is for a diagonal surface",
+    ),
+    "stored response": Part(
+        "a matrix, or an own surface's response, in evaluate",
+        needs={"protocol": lambda row: not row.slotted, **_ANY_RESPONSE},
+        why="that is for ideal, single elements",
+    ),
     "phase_bits": Part(
         "phases on a grid",
         needs={"protocol": lambda row: row.quantises},

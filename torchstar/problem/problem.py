@@ -21,6 +21,7 @@ from torchstar.problem.design import Design
 from torchstar.problem.instances import Instances, Links
 from torchstar.problem.mean_value import mean_value
 from torchstar.problem.options import Options
+from torchstar.problem.own_surface import Controls, OwnSurface
 from torchstar.problem.parts import OBJECTIVES, PROTOCOLS
 from torchstar.progress import Monitor
 from torchstar.propagation.gain import side_mask
@@ -29,6 +30,8 @@ from torchstar.sources.source import Source, conform
 from torchstar.surfaces.amplified import Amplified
 from torchstar.surfaces.base import FeasibleSet
 from torchstar.surfaces.charts import Sphere
+from torchstar.surfaces.connected import Connected
+from torchstar.surfaces.response import Response, response_of, shape_of, through
 from torchstar.surfaces.states import on_table
 from torchstar.surfaces.table import StateTable
 from torchstar.tensors import device_generator, power_of, white
@@ -43,8 +46,11 @@ class Problem:
     """B instances for a method to choose surfaces [B, 2, N] for.
 
     An instance is a scenario, a drop of random users, or under `instantaneous` one channel. Nothing
-    in a problem holds a draw or a snapshot that scores the design. The public members are `random`,
-    `project`, `objective`, `constraints`, `links`, `received_pilots`, `system` and `source`.
+    in a problem holds a draw or a snapshot that scores the design. Connected elements have surfaces
+    [B, 2, N, L], and a `surface_model` has real controls [B, P].
+
+    The public members are `random`, `project`, `objective`, `constraints`, `links`,
+    `received_pilots`, `system` and `source`.
     """
 
     instances: Instances
@@ -61,9 +67,7 @@ class Problem:
 
         Where all users are on one side, the energy goes to that side.
         """
-        shape = (self.count, 2, self.training.elements)
-        uniform = Sphere().project(white(self.rng, self.training.dtype.to_complex(), *shape))
-        return self.feasible_set.random_surface(uniform, self.occupied)
+        return self.response.shown(self.random_surfaces())
 
     def project(self, values: Tensor) -> Tensor:
         """The nearest feasible surfaces to complex `values` [..., B, 2, N].
@@ -72,10 +76,11 @@ class Problem:
         """
         surfaces = self._surfaces("project", values)
         if surfaces.stride(-3) or self.training.batch_shape:
-            return self.feasible_set.straight_through(surfaces)
+            return self.response.shown(self.feasible_set.straight_through(surfaces))
         # Values that all channels share, such as pilot patterns, are projected only once.
         one = replace(self, instances=Instances(self.training)).feasible_set
-        return one.straight_through(surfaces[..., :1, :, :]).expand_as(surfaces).contiguous()
+        projected = one.straight_through(surfaces[..., :1, :, :]).expand_as(surfaces)
+        return self.response.shown(projected.contiguous())
 
     def objective(
         self, surfaces: Tensor, samples: int = OBJECTIVE_SAMPLES, beams: Tensor | None = None
@@ -126,7 +131,7 @@ class Problem:
     def source(self) -> Source:
         """The `Statistics`, or a `LinkSet` of the snapshots that a design may see."""
         self.instances.require_open("source")
-        return self.training
+        return through(self.training, None)  # Another solve of it has its own kind of surface.
 
     def __repr__(self) -> str:
         source = self.training
@@ -135,11 +140,10 @@ class Problem:
 
     def _surfaces(self, name: str, values: Tensor) -> Tensor:
         with blaming(name):
-            surfaces = conform(self.training, values)
+            surfaces = self.response.taken(self.training, values)
             if surfaces.shape[-3:-2].numel() not in (1, self.count) and self.count > 1:
-                raise InputError(
-                    f"got shape {tuple(surfaces.shape)}; give [..., {self.count}, 2, N]"
-                )
+                wanted = ", ".join(map(str, self.surface_shape))
+                raise InputError(f"got shape {tuple(values.shape)}; give [..., {wanted}]")
         return surfaces.expand(torch.broadcast_shapes(surfaces.shape, (self.count, 1, 1)))
 
     def _checked_outputs(self, name: str, surfaces: Tensor, samples: int, beams: Any) -> Tensor:
@@ -156,6 +160,21 @@ class Problem:
         outputs = self.outputs(surfaces, samples, beams)
         self.monitor.count(outputs[..., 0].numel())
         return outputs.to(source.dtype)
+
+    @property
+    def response(self) -> Response:
+        return response_of(self.training)
+
+    @property
+    def surface_shape(self) -> tuple[int, ...]:
+        """Of a method's surfaces."""
+        return self.count, *self.response.shown_shape(self.training.elements)
+
+    def random_surfaces(self) -> Tensor:
+        """`random`, as the search holds them."""
+        source = self.training
+        uniform = white(self.rng, source.dtype.to_complex(), self.count, *shape_of(source))
+        return self.feasible_set.random_surface(Sphere().project(uniform), self.occupied)
 
     @property
     def beam_shape(self) -> tuple[int, ...]:
@@ -247,11 +266,14 @@ class Problem:
         """The protocol's set, for so many `copies` of the instances."""
         source, options = self.training, self.options
         sides = source.side.expand(self.count, -1).repeat(copies, 1)
+        protocol = PROTOCOLS[options.protocol]
+        if isinstance(source.response, OwnSurface):
+            return Controls(source.response)
+        if self.response.group > 1:
+            return Connected(self.response.group, protocol.transmits, options.reciprocal)
         if options.states is not None:
-            return on_table(options.states, sides, options.slotted)
-        passive = PROTOCOLS[options.protocol].make(
-            sides, source.elements, options.phase_bits, options.coupled
-        )
+            return on_table(options.states, sides, options.slotted, protocol.transmits)
+        passive = protocol.make(sides, source.elements, options.phase_bits, options.coupled)
         if (amplifier := source.amplifier) is None:
             return passive
         most = amplifier.limit / (amplifier.noise * source.elements)

@@ -153,7 +153,11 @@ class Solution(Evaluation):
     """An optimised surface, with the run of the start that won.
 
     Attributes:
-        coefficients: complex [..., 2, N], transmission first.
+        coefficients: complex [..., 2, N], transmission first. A matrix is [..., 2, N, L], and a
+            response that differs between subcarriers has the axis F before N.
+        surface_axes: then those of one side, such as `SNL`; S counts the surfaces.
+        surface_model, controls: of an own surface: its module, if there is one surface, and its
+            controls by name, with the leading axes of `coefficients`. Files hold only the controls.
         state, states: with a table of states: each element's row [..., N], from 0, and the table,
             with its `coefficients` and `labels`. Under `ts` it is [..., 2, N], a row for each slot.
         iterations: [...].
@@ -184,6 +188,9 @@ class Solution(Evaluation):
     history_evaluations: Tensor
     history_seconds: Tensor
     seconds: float
+    surface_axes: str | None = None
+    surface_model: Any = None
+    controls: dict[str, Tensor] | None = None
     state: Tensor | None = None
     states: StateTable | None = None
     sinr_upper_bound: Tensor | None = None

@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstar.objectives.mean import Local, Point
+from torchstar.surfaces.response import energy_of
 from torchstar.tensors import power_of
 
 Penalty = float | Tensor
@@ -27,7 +28,8 @@ Penalty = float | Tensor
 def _size(gradient: Point, point: Point, sizes: Tensor) -> Tensor:
     """The change [...] of an output with this `gradient`, in a step along it of one radian for each
     element and of their `sizes` for the parameters."""
-    slope, energy = (power_of(each.surfaces).sum((-2, -1)).double() for each in (gradient, point))
+    slope = power_of(gradient.surfaces).sum((-2, -1)).double()
+    energy = energy_of(point.surfaces).double()
     return (slope * energy + (gradient.parameters * sizes).square().sum(-1)).sqrt()
 
 

@@ -153,7 +153,7 @@ class Ascent(Round):
                 if self.moves == "relaxed" and feasible.attracts:
                     towards = (feasible.project(surfaces) - surfaces) / _mean(power_of(surfaces))
                     move = move + self.attraction * done**2 * chart.vjp(point, towards)
-                point = chart.project(point + chart.tangent(point, move))
+                point = chart.moved(point, move)
                 surfaces = chart.surface(point)
             yield others.beside(surfaces)
 

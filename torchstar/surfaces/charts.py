@@ -58,6 +58,10 @@ class Chart(ABC):
         """The part of `vector` that runs along the set."""
         return vector - point * (point.conj() * vector).real
 
+    def moved(self, point: Tensor, move: Tensor) -> Tensor:
+        """The point after a stochastic step, whose `move` is about a radian for each element."""
+        return self.project(point + self.tangent(point, move))
+
 
 class Sphere(Chart):
     """Energy splitting in the coefficients themselves, which stay regular where β is 0."""

@@ -126,6 +126,10 @@ def one_slot(sides: Tensor, elements: int, bits: int | None, coupled: bool) -> F
     return FixedModes(bits, 0 if sides.any() else elements)
 
 
+def reflecting(sides: Tensor, elements: int, bits: int | None, coupled: bool) -> FeasibleSet:
+    return FixedModes(bits, 0)
+
+
 def two_halves(sides: Tensor, elements: int, bits: int | None, coupled: bool) -> FeasibleSet:
     _require_enough(elements, (sides == 0).any(-1))
     return FixedModes(bits, elements // 2)

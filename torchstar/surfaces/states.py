@@ -99,10 +99,13 @@ class States(FeasibleSet):
         return moved
 
 
-def on_table(table: StateTable, sides: Tensor, slotted: bool) -> States:
-    """For users on `sides` [E, K]. A time slot has one side's users, and sees only that side."""
+def on_table(table: StateTable, sides: Tensor, slotted: bool, transmits: bool) -> States:
+    """For users on `sides` [E, K]. A time slot has one side's users, and sees only that side.
+
+    If the protocol `transmits` nothing, the table need not serve the users behind the surface.
+    """
     values = table.coefficients.to(sides.device)
-    used = torch.stack([(sides == side).any() for side in (0, 1)])
+    used = torch.stack([(sides == 0).any() & transmits, (sides == 1).any()])
     for side in (used & ~values.any(0)).nonzero()[:1, 0].tolist():
         raise InputError(
             f"{table.name or 'states'}: there are users on the {SIDES[side]} side, and every row's "

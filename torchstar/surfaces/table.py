@@ -1,11 +1,12 @@
 """A real element's states, and the numbers by which a controller knows a surface."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchstar.errors import InputError, warn
 from torchstar.limits import CHUNK_BYTES
 from torchstar.sources.source import Source
 from torchstar.tensors import cast, power_of
@@ -32,6 +33,15 @@ class StateTable:
     coefficients: Tensor
     labels: tuple[str, ...]
     name: str = ""
+
+    def reflecting(self) -> "StateTable":
+        """Without its transmission, for a surface that only reflects."""
+        name, (transmission, reflection) = self.name or "states", self.coefficients.unbind(-1)
+        if not reflection.any():
+            raise InputError(f"{name}: every row's reflection is 0; use protocol es")
+        if transmission.any():
+            warn(f"{name}: under protocol reflect its transmission is taken to be absorbed")
+        return replace(self, coefficients=torch.stack([0 * reflection, reflection], -1))
 
     def nearest(self, surface: Tensor, slotted: bool = False) -> Tensor:
         """Each element's nearest row [..., N] for a `surface` [..., 2, N]; the first among equals.
