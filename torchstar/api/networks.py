@@ -169,6 +169,6 @@ def start_of(options: Options) -> Method | None:
     def ours(problem: Problem) -> Design:
         source, stored = problem.training, open_checkpoint(options.checkpoint)
         network: Any = frozen_network(stored, source.device, source.dtype)
-        return Design.given(network.unprojected(problem))
+        return Design.given(problem.response.of_diagonal(network.unprojected(problem)))
 
     return ours

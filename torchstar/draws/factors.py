@@ -8,6 +8,7 @@ then one along the rows. That costs O(N^1.5).
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from scipy.special import roots_legendre
@@ -26,7 +27,7 @@ from torchstar.propagation.correlation import (
 from torchstar.propagation.deferred import DeferredCorrelation
 from torchstar.propagation.scattering import DIRECTIONAL, ISOTROPIC, UNCORRELATED, phasor
 from torchstar.sources.statistics import Statistics, incident_eigenpairs
-from torchstar.tensors import all_equal, is_shared, map_tensors, surely
+from torchstar.tensors import all_equal, constant, is_shared, map_tensors, surely
 
 _TAIL = 4.3  # standard deviations; the Gaussian's mass beyond is 2e-5
 _COARSE_TAIL = 3.0  # 3e-3 beyond
@@ -344,8 +345,21 @@ def first_hop_factor(statistics: Statistics, coarse: bool) -> Factor:
         link = correlation.scattering[..., :1, :], correlation.incident.conj().unsqueeze(-3)
         if statistics.elements > most or surely(link[0][..., 0] == UNCORRELATED):
             return _grid_factor(*link, correlation.grid, coarse, drawn=False)
+        if coarse and not batch:
+            kernel = correlation.incident
+            return _kernel_modes(tuple(map(tuple, kernel.tolist())), kernel.dtype, kernel.device)
     matrix = correlation.dense().incident
-    values, vectors = incident_eigenpairs(statistics, matrix)
+    return _modes(*incident_eigenpairs(statistics, matrix), matrix.dtype)
+
+
+def _modes(values: Tensor, vectors: Tensor, dtype: torch.dtype) -> Roots:
     rank = int((values > 0).sum(-1).max())
     factor = (vectors * values.sqrt().unsqueeze(-2))[..., -rank:].conj().resolve_conj()
-    return Roots(factor.to(matrix.dtype).contiguous().unsqueeze(-3))
+    return Roots(factor.to(dtype).contiguous().unsqueeze(-3))
+
+
+@constant
+def _kernel_modes(kernel: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Roots:
+    """Every batch of a site's training has the same first hop, so its factor is kept."""
+    matrix = matrices_of(torch.tensor(kernel, dtype=dtype, device=device))
+    return _modes(*eigenpairs(matrix), dtype)

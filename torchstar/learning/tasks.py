@@ -27,7 +27,6 @@ from torchstar.methods.own_method import checked, own_method
 from torchstar.methods.running import designed
 from torchstar.networks.checkpoint import writable_copy
 from torchstar.networks.network import WarmStartNetwork
-from torchstar.networks.site import example_of
 from torchstar.objectives.gaussian import DeterministicEquivalent
 from torchstar.objectives.utility import has_constraints
 from torchstar.problem.case import Case
@@ -39,6 +38,7 @@ from torchstar.problem.scorer import score
 from torchstar.problem.slots import Slots
 from torchstar.progress import Monitor
 from torchstar.scenario.schema import PilotKeys, Scenario
+from torchstar.sources.drops import example_of
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 from torchstar.tensors import CPU, digest_of, generator, white

@@ -22,7 +22,7 @@ from torchstar.scenario.quantities import within
 from torchstar.scenario.regions import Region
 from torchstar.scenario.schema import Departure, Direct, Direction, Scenario, User
 from torchstar.scenario.section import Intervals
-from torchstar.sources.drops import RandomUsers
+from torchstar.sources.drops import RandomUsers, example_of
 from torchstar.sources.from_scenario import Scene
 from torchstar.sources.source import Source, user_name
 from torchstar.sources.statistics import Statistics
@@ -137,11 +137,6 @@ def fingerprint(statistics: Statistics) -> Tensor:
     scattering = statistics.correlation.scattering[..., 0, :5]  # type: ignore[union-attr]
     waves = torch.view_as_real(torch.cat([steady, departure], -1)).flatten(-2)
     return torch.cat([waves, scattering, statistics.levels_db[..., :1]], -1).float()
-
-
-def example_of(source: Source) -> Any:
-    """One drop of random users. Any other source stands for itself."""
-    return source.example if isinstance(source, RandomUsers) else source
 
 
 def _differences(ours: Any, theirs: Any, key: str) -> Iterator[str]:

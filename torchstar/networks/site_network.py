@@ -18,12 +18,13 @@ from torch.nn.functional import layer_norm, relu
 
 from torchstar.errors import InputError
 from torchstar.networks.base import Network
-from torchstar.networks.site import Site, example_of, fingerprint
+from torchstar.networks.site import Site, fingerprint
 from torchstar.problem.options import Options
 from torchstar.problem.problem import Problem
 from torchstar.propagation.gain import side_mask
 from torchstar.propagation.line_of_sight import no_los
 from torchstar.propagation.scattering import phasor
+from torchstar.sources.drops import example_of
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 from torchstar.tensors import map_tensors, power_of
