@@ -26,6 +26,8 @@ def precode(
     as_json: common.AsJson = False,
 ) -> None:
     """Compute the precoder and the powers for given channels."""
+    import numpy as np
+
     import torchstar
     from torchstar.io.arrays import ARRAY_SUFFIXES
     from torchstar.io.atomic import require_inputs_kept, require_writable, writable_folder
@@ -48,14 +50,18 @@ def precode(
     if out is not None:
         save_precoding(result, out)
     record = results.numbers(result, "sinr", "rate", "powers", "user_rates") | names
-    record |= {"antennas": matrix.shape[0], "users": matrix.shape[1], "variables": variables}
+    users = len(record["user_rates"])
+    record |= {"antennas": matrix.shape[0], "users": users, "variables": variables}
+    if "owner" in arguments:
+        record["owner"] = arguments["owner"].tolist()
     results.log_record(logdir, "precode", record | {"channels": str(channels)})
     if as_json:
         print_json(record)
     else:
         print_table(None, results.source_rows(channels, record) + results.rate_rows(record))
         say("")
-        pairs = enumerate(zip(record["user_rates"], record["powers"], strict=True))
+        powers = np.bincount(record.get("owner", range(users)), record["powers"])
+        pairs = enumerate(zip(record["user_rates"], powers, strict=True))
         rows = (
             (user_name(k), f"{rate:.3f}" if power else "unserved", f"{power:.4g}")
             for k, (rate, power) in pairs

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,7 +22,6 @@ from torchstar.draws.factors import (
     user_factors,
 )
 from torchstar.draws.streams import Random, Streams, for_link, normals, plain, sampled
-from torchstar.errors import InputError
 from torchstar.propagation.correlation import GridCorrelation
 from torchstar.propagation.gain import side_mask
 from torchstar.propagation.line_of_sight import LineOfSight
@@ -32,6 +32,7 @@ from torchstar.sources.function import ChannelFunction, FunctionSource, Hops
 from torchstar.sources.links import LinkSet, at_pairs
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
+from torchstar.surfaces.response import Response
 from torchstar.tensors import CPU, cast, constant, entries, map_tensors, surely
 
 _PHASES = 4096
@@ -39,19 +40,6 @@ _SLIDING_ELEMENTS = 256  # From here on, the mean of a draw's phase errors hardl
 _PIECE_BYTES = 2**27
 _PIECE_DRAWS = 512
 _SHUFFLED = 4096  # Up to so many snapshots, shuffling them all costs next to nothing.
-
-
-def has_diagonal_response() -> bool:
-    """Whether the draws that are made here have Θ = diag(φ), as every model of them assumes."""
-    return Draws.is_diagonal()
-
-
-def require_diagonal_response(what: str, fix: str) -> None:
-    if not has_diagonal_response():
-        raise InputError(
-            f"{what} holds only for a diagonal response, and Draws.response or Draws.channels "
-            f"has been changed; {fix}"
-        )
 
 
 @constant
@@ -86,6 +74,7 @@ class Fading(ABC):
     amplitude: Tensor  # [..., K]
     errors: Tensor | None  # from `phase_errors`
     amplification: Amplification | None = field(default=None, kw_only=True)
+    response: Response | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod
@@ -120,6 +109,10 @@ class Fading(ABC):
     def select(self, index: Tensor) -> "Fading":
         """The scenarios `index` of a batch. One scenario stands for all its entries."""
         return self if self.amplitude.dim() == 1 else map_tensors(lambda t: entries(t, index), self)
+
+    def _on(self, draws: Draws, subcarrier: Tensor, band: int) -> Draws:
+        """With the surface's response, and each draw's `subcarrier` [..., S] of so many."""
+        return replace(draws, response=self.response, subcarrier=subcarrier if band > 1 else None)
 
     def _disturbed(self, user_links: Tensor, rng: Random, sliding: bool = False) -> Tensor:
         """`user_links` [..., S, K, N] under phase noise, which the users of a side share.
@@ -215,7 +208,9 @@ class RandomFading(Fading):
         mixing = factor @ weights.flatten(-2)
         scatter = Scatter(mixing.unflatten(-1, (count, users)).movedim(-2, -3), self.incidence)
         user_links = self._disturbed(user_links, rng, sliding)
-        return Draws(user_links, self.mask, self.amplitude, mean, scatter, direct)
+        return Draws(
+            user_links, self.mask, self.amplitude, mean, scatter, direct, response=self.response
+        )
 
     def parts(self, count: int, size: int, rng: Random) -> Iterator[tuple["RandomFading", int]]:
         """`count` draws in pieces of `size`: what each piece is drawn from, and its count."""
@@ -240,6 +235,7 @@ class RandomFading(Fading):
             amplification=map_tensors(
                 lambda each: each.expand(len(links.side)), self.amplification
             ),
+            response=self.response,
         )
 
     def first_hops(self, count: int, rng: Random) -> Tensor:
@@ -336,7 +332,9 @@ class Snapshots(Fading):
             self.amplitude.expand(len(user_links), -1),
         )
         amplification = map_tensors(lambda each: each.expand(len(mask)), self.amplification)
-        return Draws(user_links, mask, amplitude, hop, None, direct, amplification)
+        draws = Draws(user_links, mask, amplitude, hop, None, direct, amplification)
+        band = torch.arange(self.extent[1], device=mask.device).expand(len(mask), -1)
+        return self._on(draws, band, self.extent[1])
 
     def _picked(self, index: Tensor) -> Draws:
         """The pairs at s·F + f, without phase noise."""
@@ -348,7 +346,8 @@ class Snapshots(Fading):
         if direct is not None:
             direct = at_pairs(direct, *pairs).expand(len(index), -1, -1)
         hop = at_pairs(self.first_hop, *pairs)
-        return Draws(user_links, self.mask, self.amplitude, hop, None, direct, self.amplification)
+        draws = Draws(user_links, self.mask, self.amplitude, hop, None, direct, self.amplification)
+        return self._on(draws, pairs[1], self.extent[1])
 
     def _at_random(self, count: int, rng: Random, size: int) -> Iterator[Draws]:
         total = math.prod(self.extent)
@@ -463,7 +462,8 @@ class FunctionFading(Fading):
 
         links = snapshots.user_links, snapshots.first_hop, snapshots.direct
         user_links, hop, direct = map_tensors(pairs, links)
-        return replace(snapshots, user_links=user_links, first_hop=hop, direct=direct)
+        draws = replace(snapshots, user_links=user_links, first_hop=hop, direct=direct)
+        return self._on(draws, (index % self._band).expand(user_links.shape[:-2]), self._band)
 
     def _whole_blocks(self, snapshots: int) -> int:
         block = self.function.block if self.in_order else 1
@@ -497,6 +497,7 @@ class FunctionFading(Fading):
                 (len(draws.user_links), self._band),
                 noisy=False,
                 amplification=self.amplification,
+                response=self.response,
             )
             for first in range(0, len(draws.user_links), size):
                 yield snapshots.known(slice(first, first + size))
@@ -520,7 +521,7 @@ def _drop_fading(source: RandomUsers, coarse: bool) -> DropFading:
     widest = source.example.correlation.scattering[1:].clone()
     widest[:, 3] = source.population.widest_spread
     return DropFading(
-        **vars(replace(example, errors=phase_errors(source))),
+        **vars(replace(example, errors=phase_errors(source), response=source.response)),
         scene=source.scene,
         population=source.population,
         example_amplitude=example.amplitude,
@@ -538,9 +539,10 @@ def fading_of(source: Source, coarse: bool = False, apart: bool = False) -> Fadi
         return _drop_fading(source, coarse)
     mask = side_mask(source.side).to(source.dtype.to_complex())
     shared = mask, amplitude_of(source).detach(), phase_errors(source)
-    if (amplification := Amplification.of(source)) is not None:
-        what = "amplifier: the model of an active surface's output power"
-        require_diagonal_response(what, "use a passive surface")
+    surface: dict[str, Any] = {
+        "amplification": Amplification.of(source),
+        "response": source.response,
+    }
     if isinstance(source, Statistics):
         users = user_factors(source.correlation, coarse, apart)
         incidence = first_hop_factor(source, coarse)
@@ -551,13 +553,13 @@ def fading_of(source: Source, coarse: bool = False, apart: bool = False) -> Fadi
             incidence,
             source.los,
             source.elements,
-            amplification=amplification,
+            **surface,
         )
     if isinstance(source, FunctionSource):
         function = source.function, source.drop
-        return FunctionFading(*shared, *function, in_order=apart, amplification=amplification)
+        return FunctionFading(*shared, *function, in_order=apart, **surface)
     assert isinstance(source, LinkSet)
     direct = None if source.direct_hop is None else source.direct_hop.mT * source.noise_watts**-0.5
     noisy = shared[2] is not None or source.pilots is not None
     hops = source.first_hop, source.second_hop, direct
-    return Snapshots(*shared, *hops, source.extent, noisy, amplification=amplification)
+    return Snapshots(*shared, *hops, source.extent, noisy, **surface)

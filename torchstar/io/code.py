@@ -39,8 +39,8 @@ def _run(path: Path) -> ModuleType:
     return module
 
 
-def load_code(option: str, reference: str) -> Any:
-    """What NAME is in the file: a function, a module, or a class that takes no arguments.
+def load_code(option: str, reference: str, made: bool = True) -> Any:
+    """NAME in the file: a function, a module, or a class, which is `made` with no arguments.
 
     Whatever it draws at random while it is made is the same every time.
     """
@@ -56,7 +56,7 @@ def load_code(option: str, reference: str) -> Any:
             fix = suggestion(name, own) if own else "define it there"
             raise InputError(f"it has no function or class '{name}'; {fix}")
         try:
-            return found() if isinstance(found, type) else found
+            return found() if made and isinstance(found, type) else found
         except Exception as error:
             raise InputError(
                 f"{name}() raised {type(error).__name__}{_line(error, Path(file))}: {error}; give "

@@ -39,6 +39,8 @@ _EMPTY = (
     GetSetDescriptorType,
     UnionType,
 )
+# Release 0.4 lacked these fields. At their defaults they are left out, so that its journals resume.
+_NEWER = ("frequencies_ghz", "receivers", "response")
 _UNKNOWN = "unknown:"  # begins the fingerprint of what cannot be read in full
 
 
@@ -164,7 +166,8 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, set | frozenset):
         return sorted(map(_digest, value))
     if is_dataclass(value) and not _is_users(type(value)):  # Its cached properties do not count.
-        return [getattr(value, each.name) for each in fields(value)]
+        values = {each: getattr(value, each.name) for each in fields(value)}
+        return [x for each, x in values.items() if each.name not in _NEWER or x != each.default]
     return _pickled_parts(value)
 
 

@@ -26,7 +26,7 @@ from torchstar.problem.option_values import is_own
 from torchstar.problem.parts import require_compatible
 from torchstar.scenario.layout import value_in_use, warn_of_unused_keys
 from torchstar.scenario.schema import AmplifierKeys, Impairments, PilotKeys, Scenario
-from torchstar.sources.arrays import numeric, per_user, scalar
+from torchstar.sources.arrays import numeric, per_user, scalar, vector
 from torchstar.sources.drops import source_from_scenario
 from torchstar.sources.from_links import links_from_arrays, parse_carrier
 from torchstar.sources.from_matrices import (
@@ -36,6 +36,7 @@ from torchstar.sources.from_matrices import (
 )
 from torchstar.sources.layouts import AXES
 from torchstar.sources.links import LinkSet
+from torchstar.sources.receivers import antennas_of
 from torchstar.sources.source import Source, with_origin
 from torchstar.sources.units import warn_of_unreal_snr, watts
 from torchstar.tensors import power_of
@@ -232,7 +233,7 @@ def load_channels(
     """
     with blaming(source):
         variables, changes = _listed(path := Path(source)), changes_of(overrides)
-        read = read_values(path, ("channels", *_LEVELS), _OPTIONAL, changes, variables)
+        read = read_values(path, ("channels", *_LEVELS), (*_OPTIONAL, "owner"), changes, variables)
         values = read.by_key
         if "pilot_dbm" in map(_leaf, variables):
             warnings.warn(
@@ -250,9 +251,11 @@ def load_channels(
             raise InputError(f"channels: got shape {channels.shape}; give (M, K), a column a user")
         channels = channels.reshape(-1, 1) if channels.ndim < 2 else channels
         levels = parse_levels(*(values.pop(key) for key in _LEVELS))
-        shares = {
-            key: per_user(key, values.pop(key, None), channels.shape[1]) for key in _OPTIONAL[:2]
-        }
+        owner = values.pop("owner", None)
+        users = channels.shape[1] if owner is None else len(antennas_of(owner))
+        shares = {key: per_user(key, values.pop(key, None), users) for key in _OPTIONAL[:2]}
+        if owner is not None:
+            shares["owner"] = torch.from_numpy(vector("owner", owner)).long()
         hardware = parse_impairments(values).model_dump(exclude={"phase_concentration"})
         scaled = torch.from_numpy(channels / watts(levels.noise_dbm) ** 0.5)
         if (gain := power_of(scaled).mean(0)).any():

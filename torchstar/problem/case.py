@@ -22,6 +22,7 @@ from torchstar.problem.problem import Problem
 from torchstar.sources.drops import WithExample, drop_key
 from torchstar.sources.links import LinkSet, held_out, snapshots_of
 from torchstar.sources.source import Pilots, Source, with_origin
+from torchstar.surfaces.response import response_of
 from torchstar.tensors import device_generator
 from torchstar.threads import threads_for
 
@@ -41,6 +42,7 @@ def channels_at_once(problem: Problem) -> int:
     links = (32 * source.antennas + 200 * source.columns) * source.subcarriers
     each = options.start_count * (OPTIMIZERS[options.optimizer].element_bytes + links)
     each *= source.elements * (source.columns if options.from_pilots else 1)
+    each += 8 * options.start_count * response_of(source).entry_bytes(source.elements)
     if source.amplifier is not None:
         load = load_bytes(source.antennas, source.elements) * source.subcarriers
         each += options.start_count * load
