@@ -37,12 +37,13 @@ def load_of(effective: Tensor, users: int) -> tuple[Tensor, Tensor] | None:
     return effective[..., users:-1], effective[..., 0, -1].real
 
 
-def in_slot(effective: Tensor, users: int, own: Tensor, side: int) -> Tensor:
-    """Of a time slot's `own` users [K'], from effective channels with a load for each side."""
+def in_slot(effective: Tensor, users: int, own: Tensor, side: int | None) -> Tensor:
+    """Of the `own` users [K']. In a `side`'s time slot, `effective` has a load for each side."""
     channels = effective[..., own]
     if effective.shape[-1] == users:
         return channels
-    return torch.cat([channels, effective[..., users:].chunk(2, -1)[side]], -1)
+    load = effective[..., users:]
+    return torch.cat([channels, load if side is None else load.chunk(2, -1)[side]], -1)
 
 
 @dataclass(frozen=True)

@@ -119,7 +119,7 @@ class Estimator:
     def least_squares(cls, source: Source) -> Self:
         """It takes y_k for the channel, and knows nothing of its error."""
         eye = torch.eye(source.antennas, dtype=torch.complex128, device=source.device)
-        gain = eye.expand(source.users, -1, -1)
+        gain = eye.expand(source.columns, -1, -1)
         return cls(torch.zeros_like(gain[..., 0]), gain, torch.zeros_like(gain))
 
     def estimate(self, channels: Tensor, sounding: Sounding, noise: PilotNoise) -> Tensor:

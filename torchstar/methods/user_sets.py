@@ -29,7 +29,7 @@ def _likely_sets(draws: Draws, params: SinrParameters, surfaces: Tensor) -> Tens
 
     The sets take every size in turn, from the most users that the antennas can separate down to 1.
     """
-    channels = user_channels(draws.channels(surfaces), params.users)
+    channels = user_channels(draws.channels(surfaces), params.columns)
     gains = power_of(channels).sum(-2).mean(-2)
     alone = params.priority * (gains * params.power / params.weight).log1p()
     largest = min(channels.shape[-2:])

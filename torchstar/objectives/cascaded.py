@@ -258,7 +258,7 @@ class CascadedEquivalent(Equivalent):
     def __init__(self, statistics: Statistics, *, corrected: bool = False) -> None:
         super().__init__(statistics)
         self.corrected = corrected
-        self._factors = _factors(statistics, corrected)
+        self._factors = _factors(self.statistics, corrected)
 
     def _value(self, coefficients: Tensor) -> Tensor:
         return _objective(self.statistics, self._factors, self.corrected).equivalent(coefficients)

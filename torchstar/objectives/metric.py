@@ -85,7 +85,12 @@ class Metric(ABC):
     @property
     def scale(self) -> Tensor:
         """The reported value [B or 1] over the one that the search sees."""
-        return self.scheme.utility.scale(self.setting.priority)
+        priority, receivers = self.setting.priority, self.setting.params.receivers
+        if not receivers.all_served:
+            priority = priority * receivers.repeated(
+                receivers.is_served(self.setting.columns, priority.device)
+            )
+        return self.scheme.utility.scale(priority)
 
     def select(self, index: Tensor) -> Self:
         beams = None if self.beams is None else self.beams[..., index, :, :, :]

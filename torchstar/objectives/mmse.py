@@ -94,7 +94,7 @@ class Mmse(Rate):
 
     @property
     def counts(self) -> list[int]:
-        return [self.setting.users] * 2
+        return [self.setting.columns] * 2
 
     def packed(self, given: Mapping[str, Tensor] | None, count: int) -> Tensor:
         """Powers that are `given` for another budget are scaled to this one. By default all are

@@ -111,7 +111,7 @@ class OwnUtility(Metric):
             if estimation is not None and here.sounding is not None:
                 estimator, noise = map_tensors(lambda _: next(given), estimation[::2])
                 pilots = Estimation(estimator, here.sounding, noise)
-            users = user_channels(effective, setting.users)
+            users = user_channels(effective, setting.columns)
             users = users if here.budget is None else users / here.budget.sqrt()
             return forward(values, users, System(here, pilots, effective, beams))
 
@@ -268,7 +268,12 @@ class OwnUtilities:
     def __call__(self, setting: Setting) -> OwnUtility:
         # What all instances share stays outside vmap, where the utility may branch on it.
         setting = map_tensors(lambda each: each[:1] if surely(each == each[:1]) else each, setting)
-        key = setting.power.device, setting.power.dtype, setting.users, setting.sounding is None
+        key: tuple[object, ...] = (
+            setting.power.device,
+            setting.power.dtype,
+            setting.sounding is None,
+        )
+        key += setting.columns, setting.params.receivers
         if key not in self._modules:
             example = replace(map_tensors(lambda each: each[0], setting), budget=None)
             self._modules[key] = UserModule(self.utility, example)

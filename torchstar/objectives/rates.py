@@ -11,7 +11,7 @@ from torchstar.objectives.outcome import Outcome
 from torchstar.objectives.setting import Estimation
 from torchstar.objectives.smoothing import EXACT, Smoothing
 from torchstar.precoders.budgets import budget_use, limited
-from torchstar.precoders.sinr import rate_of, split, user_sinrs
+from torchstar.precoders.sinr import rate_of, sinr_of, split, user_rates, user_sinrs
 from torchstar.precoders.sumrate import HeldPowers
 
 
@@ -82,12 +82,18 @@ class Rate(Metric):
 
     def delivered(self, channels: Tensor, precoders: Tensor, powers: Tensor) -> Outcome:
         """When `precoders` [B, S, M, K] of unit norm with `powers` [B, S, K] meet `channels`."""
-        setting = self.setting
-        sinrs = user_sinrs(
-            user_channels(channels, setting.users), precoders, powers, setting.params
-        )
-        sinrs = sinrs.to(setting.power.dtype)
-        terms = user_terms(sinrs, setting.priority.unsqueeze(1), self.scheme.utility.serves_all)
+        setting, receivers = self.setting, self.setting.params.receivers
+        heard = user_channels(channels, setting.columns)
+        if receivers.several:  # A power of 0 must keep a finite gradient.
+            beams = precoders * powers.where(powers > 0, 1).sqrt().mul(powers > 0).unsqueeze(-2)
+            sinrs = sinr_of(user_rates(heard, beams, setting.params))
+        else:
+            sinrs = user_sinrs(heard, precoders, powers, setting.params)
+        sinrs, priority = sinrs.to(setting.power.dtype), receivers.of_users(setting.priority)
+        served = map(receivers.of_served, (sinrs, priority.unsqueeze(1)))
+        terms = user_terms(*served, self.scheme.utility.serves_all)  # type: ignore[call-arg]
+        if not receivers.all_served:  # A design's own beam for such a node only interferes.
+            sinrs = sinrs * receivers.is_served(setting.columns, sinrs.device)
         if self.per_draw:
             terms = terms.amin(-1, keepdim=True)
         return self._with_beams(Outcome(terms, rate_of(sinrs)), channels, precoders, powers)
@@ -96,9 +102,10 @@ class Rate(Metric):
         self, outcome: Outcome, channels: Tensor, precoders: Tensor, powers: Tensor
     ) -> Outcome:
         setting, beams = self.setting, precoders * powers.sqrt().unsqueeze(-2)
+        shares = powers * setting.weight.unsqueeze(1) / setting.power.view(-1, 1, 1)
         return replace(
             outcome,
-            power_shares=powers * setting.weight.unsqueeze(1) / setting.power.view(-1, 1, 1),
+            power_shares=setting.params.receivers.summed(shares),
             budget_use=budget_use(channels, beams, setting.params),
             precoders=precoders,
             powers=powers,

@@ -35,6 +35,10 @@ class Setting:
 
     @property
     def users(self) -> int:
+        return self.params.receivers.count(self.columns)
+
+    @property
+    def columns(self) -> int:
         return self.side.shape[-1]
 
     def batched(self) -> Self:

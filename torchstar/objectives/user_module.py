@@ -48,7 +48,7 @@ class _TrialSystem(System):
     def __init__(self, setting: Setting, channels: Tensor, beams: Tensor | None = None) -> None:
         super().__init__(setting, effective=channels, beams=beams)
         *lead, antennas, _ = channels.shape
-        shape = (*[1] * len(lead), setting.users, antennas, antennas)
+        shape = (*[1] * len(lead), setting.columns, antennas, antennas)
         self._error = None if setting.sounding is None else channels.new_zeros(shape)
 
     @property
@@ -81,7 +81,10 @@ class UserModule:
         self._plain: dict[str, bool] = {}
         self._at_home = torch.get_default_device() == self.device
         self._frozen = [each for each in self._calls.modules() if not each.training]
-        rng, shape = device_generator(self.device, 0, "utility"), (example.antennas, example.users)
+        rng, shape = (
+            device_generator(self.device, 0, "utility"),
+            (example.antennas, example.columns),
+        )
         self.trial_channels = white(rng, self.dtype.to_complex(), TRIAL_DRAWS, *shape)
         self.buffers = self._prepared()
         named = code.named_parameters() if isinstance(code, torch.nn.Module) else ()
@@ -235,7 +238,7 @@ class UserModule:
         """One call of `method`, by default for the example, without pilots' noise or any check."""
         if method != "forward":
             return self.call(values, method, given.to(self.dtype))
-        setting, channels = setting or self.example, user_channels(given, self.example.users)
+        setting, channels = setting or self.example, user_channels(given, self.example.columns)
         try:
             return self.call(values, method, channels, _TrialSystem(setting, given))
         except InputError as error:  # It may be written for a design's own beams only.

@@ -9,7 +9,7 @@ from torchstar.draws.effective import load_of
 from torchstar.errors import InputError
 from torchstar.objectives.setting import Estimation, Setting
 from torchstar.precoders.budgets import limited
-from torchstar.precoders.sinr import SinrParameters, couplings
+from torchstar.precoders.sinr import SinrParameters, couplings, user_rates
 from torchstar.tensors import power_of
 from torchstar.user_code import uncompiled
 
@@ -21,7 +21,9 @@ class System:
         power: the base station's budget in watts, a single number. The noise is 1.
         side: [K], 0 for transmission and 1 for reflection.
         priority, weight: [K], as the source has them.
-        beams: a method's or a network's own [..., M, K], with their powers inside; else None.
+        served: [K], False for a sensing target, an eavesdropper or a harvester.
+        owner: [A], the user of each column of the channels. A is K if all have one antenna.
+        beams: a method's or a network's own [..., M, A], with their powers inside; else None.
     """
 
     def __init__(
@@ -33,8 +35,13 @@ class System:
     ) -> None:
         # Copies, which a utility may change in place.
         self.power = (setting.power if setting.budget is None else setting.budget).clone()
-        self.side = setting.side.clone()
-        self.priority, self.weight = setting.priority.clone(), setting.weight.clone()
+        receivers, device = setting.params.receivers, setting.side.device
+        self.side, self.priority, self.weight = (
+            receivers.of_users(each).clone()
+            for each in (setting.side, setting.priority, setting.weight)
+        )
+        self.owner = receivers.owners(setting.columns, device).clone()
+        self.served = receivers.is_served(setting.columns, device)
         self.beams = None if beams is None else beams * self.power.sqrt()
         self._params, self._active = setting.params, setting.amplifier is not None
         self._estimation = estimation
@@ -47,7 +54,7 @@ class System:
         """The `beams` [..., M, J], scaled down as far as the budgets require.
 
         Those are the base station's and any active surface's. Give all beams that are sent at the
-        same time. Unless J is K, their weights are 1.
+        same time. Unless J is A, their weights are 1.
         """
         effective = self._effective
         if effective is None and self._active:
@@ -56,7 +63,7 @@ class System:
                 "problem.system does not know; use problem.objective, or compute them from "
                 "problem.links and problem.source.amplifier"
             )
-        if effective is None or load_of(effective, len(self.side)) is None:
+        if effective is None or load_of(effective, len(self.owner)) is None:
             return limited(None, beams / self._unit, self._params) * self._unit
         if beams.shape[-2:-1] != effective.shape[-2:-1]:
             raise InputError(f"limit: got shape {tuple(beams.shape)}; give beams [..., M, J]")
@@ -67,22 +74,41 @@ class System:
         """Each user's linear SINR [..., K], under the hardware's distortion.
 
         `channels` and `beams` are complex [..., M, K]. A beam's squared norm is its power in watts.
-        With an active surface the beams pass through `limit` first.
+        With an active surface the beams pass through `limit` first. Each column counts as a user,
+        so for users with several antennas take `rates`.
         """
-        if beams is None:
-            raise InputError(
-                "the beams are None; system.beams needs instantaneous, and a method or a network "
-                "that gives beams with its surfaces"
-            )
-        if beams.shape[-2:] != channels.shape[-2:]:
-            raise InputError(
-                f"sinrs: the beams have shape {tuple(beams.shape)} and the channels "
-                f"{tuple(channels.shape)}; give a column for each user, [..., M, K]"
-            )
-        beams = self.limit(beams) if self._active else beams
+        beams = self._sent("sinrs", channels, beams)
         energy = power_of(channels) if self._params.distorts else None
         signal, interference = couplings(channels, beams.to(channels.dtype), self._params, energy)
         return (signal / (interference.sum(-1) + 1)).to(signal.dtype).view(signal.shape)
+
+    def rates(self, channels: Tensor, beams: Tensor) -> Tensor:
+        """Each user's rate [..., K] in bit/s/Hz, from all its antennas and streams.
+
+        `channels` and `beams` are [..., M, A], as for `sinrs`. Column a of the beams is a stream
+        for the user `owner[a]`.
+        """
+        beams = self._sent("rates", channels, beams)
+        if channels.shape[-1] != len(self.owner):
+            raise InputError(
+                f"rates: got shape {tuple(channels.shape)}; give it the channels whole, with beams "
+                "of 0 where you send none"
+            )
+        lead = torch.broadcast_shapes(channels.shape[:-2], beams.shape[:-2])
+        return user_rates(channels, beams, self._params).to(channels.real.dtype).view(*lead, -1)
+
+    def _sent(self, name: str, channels: Tensor, beams: Tensor | None) -> Tensor:
+        if beams is None:
+            raise InputError(
+                f"{name}: the beams are None; system.beams needs instantaneous, and a method or a "
+                "network that gives beams with its surfaces"
+            )
+        if beams.shape[-2:] != channels.shape[-2:]:
+            raise InputError(
+                f"{name}: the beams have shape {tuple(beams.shape)} and the channels "
+                f"{tuple(channels.shape)}; give a column for each user, [..., M, K]"
+            )
+        return self.limit(beams) if self._active else beams
 
     def estimate(self, channels: Tensor) -> Tensor:
         """What the base station knows of `channels` [..., M, K], as `forward` was given them.

@@ -26,7 +26,7 @@ def _headroom(noise: Tensor) -> Tensor:
 
 def surface_matrix(channels: Tensor, params: SinrParameters) -> Tensor | None:
     """B̃ [..., M, M] in complex128, of effective `channels`; None if the surface is passive."""
-    if (load := load_of(channels, params.users)) is None:
+    if (load := load_of(channels, params.columns)) is None:
         return None
     matrix, noise = load[0].to(torch.complex128), load[1].double()
     if params.distorts:
@@ -42,7 +42,7 @@ def quadratic(matrix: Tensor, columns: Tensor) -> Tensor:
 def spent(channels: Tensor | None, beams: Tensor, params: SinrParameters) -> Tensor:
     """s₁ and s₂ [..., 2] of `beams` [..., M, J]. Unless J is K, their weights are 1."""
     beams = beams.to(torch.complex128)
-    weight = params.weight if beams.shape[-1] == params.users else 1
+    weight = params.weight if beams.shape[-1] == params.columns else 1
     station = (power_of(beams).sum(-2) * weight / params.power).sum(-1).view(beams.shape[:-2])
     if channels is None or (matrix := surface_matrix(channels, params)) is None:
         return torch.stack([station, torch.zeros_like(station)], -1)
@@ -60,7 +60,7 @@ def budget_use(channels: Tensor, beams: Tensor, params: SinrParameters) -> Tenso
 
     It is None if the surface is passive.
     """
-    if (load := load_of(channels, params.users)) is None:
+    if (load := load_of(channels, params.columns)) is None:
         return None
     station, surface = spent(channels, beams, params).unbind(-1)
     noise = load[1].double()

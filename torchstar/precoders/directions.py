@@ -45,7 +45,8 @@ def _scaled(values: Tensor, factors: Tensor) -> Tensor:
     return values * factors.to(values.dtype)
 
 
-def _unit(columns: Tensor) -> Tensor:
+def unit(columns: Tensor) -> Tensor:
+    """The `columns` at unit norm; those that are 0 stay so."""
     return _scaled(columns, power_of(columns).sum(-2, keepdim=True).clamp_min(_TINY).rsqrt())
 
 
@@ -77,7 +78,7 @@ class Directions(ABC):
     @property
     def usual_price(self) -> Tensor:
         """Of a watt [E, K] along each user's own channel, for guesses."""
-        return self._price(_unit(self.channels)) if self.mixed else self.params.weight
+        return self._price(unit(self.channels)) if self.mixed else self.params.weight
 
     @property
     def interferes(self) -> bool:
@@ -130,7 +131,7 @@ class Optimal(Directions):
         else:
             own = inverse.diagonal(dim1=-3, dim2=-1).mT.unsqueeze(-1)
             directions = (whitened @ own).squeeze(-1).mT
-        precoders = _unit(directions)
+        precoders = unit(directions)
         signal, interference = couplings(channels, precoders, params, self.energy)
         return Beams(precoders, signal, interference, self._price(precoders))
 
@@ -151,7 +152,7 @@ class Fixed(Directions):
         dependent: Tensor | None = None,
     ) -> Self:
         """Beams along `columns` [E, M, K] of any length, which are differentiable in `channels`."""
-        shared, precoders = cls._shared(channels, params), _unit(columns.to(torch.complex128))
+        shared, precoders = cls._shared(channels, params), unit(columns.to(torch.complex128))
         beams = Beams(precoders, *couplings(shared[0], precoders, params, shared[2]), params.weight)
         return cls(*shared, fixed=beams, dependent=dependent)  # type: ignore[misc]
 

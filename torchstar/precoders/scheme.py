@@ -9,13 +9,21 @@ from torch import Tensor
 
 from torchstar.draws.effective import user_channels
 from torchstar.errors import ConvergenceWarning
+from torchstar.precoders.antennas import Combining, guess_of
 from torchstar.precoders.budgets import surface_matrix
 from torchstar.precoders.criterion import Criterion, Uplink
 from torchstar.precoders.derivatives import differentiated, first_order
 from torchstar.precoders.directions import Beams, Directions, Optimal
 from torchstar.precoders.inexact import inexact_max_min
 from torchstar.precoders.maxmin import MaxMin
-from torchstar.precoders.sinr import SinrParameters, couplings, rate_of, user_sinrs
+from torchstar.precoders.sinr import (
+    SinrParameters,
+    couplings,
+    rate_of,
+    sinr_of,
+    user_rates,
+    user_sinrs,
+)
 from torchstar.precoders.two_budgets import mixed, under_both
 from torchstar.tensors import holds_data, map_tensors, power_of, settled, tensors_in
 
@@ -41,6 +49,17 @@ def _held(beams: Beams, channels: Tensor, params: SinrParameters, energy: Tensor
     return Beams(beams.precoders, signal, interference, params.weight)
 
 
+def _flattened(
+    channels: Tensor, params: SinrParameters, guess: Tensor | None
+) -> tuple[Tensor, SinrParameters, Tensor | None]:
+    """As one batch [E]."""
+    batch = channels.shape[:-2]
+    channels = channels.resolve_conj().reshape(-1, *channels.shape[-2:])
+    params = map_tensors(lambda t: t.expand(*batch, -1).reshape(-1, t.shape[-1]), params)
+    guess = None if guess is None else guess.expand(*batch, -1).reshape(len(channels), -1)
+    return channels, params, guess
+
+
 @dataclass(frozen=True)
 class Precoding:
     """The best powers, and with the `optimal` precoder the best beams, for a utility.
@@ -52,6 +71,8 @@ class Precoding:
             it. Differentiable once in the channels, the power and the distortion, as `rate` is;
             the other attributes are not.
         user_rates: [..., K], each user's log₂(1 + γ_k).
+        owner: [A], if a user has several antennas. `precoders` and `powers` then have a stream for
+            each of the A antennas, and this is its user.
     """
 
     precoders: Tensor
@@ -59,6 +80,7 @@ class Precoding:
     sinr: Tensor
     user_rates: Tensor | None = None
     rate_scale: Tensor | float = 1.0
+    owner: Tensor | None = None
 
     @property
     def rate(self) -> Tensor:
@@ -85,7 +107,10 @@ class Scheme:
         That begins with the K uplink powers in watts. If `inexact`, it never synchronises with an
         accelerator, and so gives no warnings.
         """
-        sinr, _, _, guess = self._solved(channels, params, inexact, guess)
+        if params.receivers.several:
+            sinr, _, guess = self._combined(channels, params, inexact, guess)
+        else:
+            sinr, _, _, guess = self._solved(channels, params, inexact, guess)
         return sinr, guess.view(*sinr.shape, -1)
 
     def value_and_gradient(
@@ -93,7 +118,8 @@ class Scheme:
     ) -> tuple[Tensor, Callable[[], Tensor]]:
         """Inexact rates log₂(1 + δ) [...], and a function for their gradient in the channels."""
         usual = isinstance(self.utility, MaxMin) and self.directions == Optimal.of
-        if usual and params.one_weight and channels.shape[-1] == params.users:
+        usual &= not params.receivers.several
+        if usual and params.one_weight and channels.shape[-1] == params.columns:
             return inexact_max_min(channels, params)
         with torch.inference_mode(False), torch.enable_grad():
             point = channels.clone().requires_grad_()
@@ -105,30 +131,63 @@ class Scheme:
         self, channels: Tensor, params: SinrParameters, guess: Tensor | None = None
     ) -> Precoding:
         """The beams, powers and rates, in the channels' precision."""
-        sinr, uplink, flat, _ = self._solved(channels, params, False, guess)
-        channels, dtype = user_channels(channels, params.users), channels.dtype
+        if params.receivers.several:
+            sinr, beams, _ = self._combined(channels, params, False, guess)
+        else:
+            sinr, uplink, flat, _ = self._solved(channels, params, False, guess)
+            with torch.no_grad():
+                beams = uplink.beams.precoders, self.utility.powers(uplink, flat)
+        assert beams is not None
+        channels, dtype, owner = user_channels(channels, params.columns), channels.dtype, None
         with torch.no_grad():
-            precoders = uplink.beams.precoders.detach().reshape(channels.shape)
-            powers = self.utility.powers(uplink, flat).view(*sinr.shape, -1)
+            precoders = beams[0].detach().reshape(channels.shape)
+            powers = beams[1].view(*sinr.shape, -1)
             powers = torch.where(sinr.unsqueeze(-1) == 0, 0, powers)  # They would be of no use.
-            if not self.utility.serves_all:
+            if params.receivers.several:
+                rates = user_rates(channels, precoders * powers.sqrt().unsqueeze(-2), params)
+                owner = params.receivers.owners(params.columns, channels.device).clone()
+            elif not self.utility.serves_all:
                 rates = rate_of(user_sinrs(channels, precoders, powers, params))
             else:
                 rates = rate_of(sinr.unsqueeze(-1) * params.priority)
         scale = self.utility.scale(params.priority).expand_as(sinr)
-        return Precoding(
-            precoders.to(dtype),
-            *(each.to(dtype.to_real()) for each in (powers, sinr, rates, scale)),
-        )
+        real = (each.to(dtype.to_real()) for each in (powers, sinr, rates, scale))
+        return Precoding(precoders.to(dtype), *real, owner=owner)  # type: ignore[misc]
+
+    def _combined(
+        self, channels: Tensor, params: SinrParameters, inexact: bool, guess: Tensor | None
+    ) -> tuple[Tensor, tuple[Tensor, Tensor] | None, Tensor]:
+        """For several antennas: δ, unless `inexact` the precoders and powers, and a `guess`."""
+        batch = channels.shape[:-2]
+        channels, params, guess = _flattened(channels, params, guess)
+        silent = params.receivers.summed((channels != 0).any(-2)) == 0
+        blank = silent.any(-1) if self.utility.serves_all else silent.all(-1)
+        channels = torch.where(blank.view(-1, 1, 1), 1, channels)
+        search = Combining.of(self.utility, channels, params)
+        point, beams = search.solve(inexact, guess), None
+        sinr = search.sinr(point.combiners, point.uplink)
+        if self.utility.serves_all and not search.one_stream:  # The streams are one user's.
+            sinr = sinr_of(params.columns * rate_of(sinr)) / params.priority[:, 0]
+        if not inexact:
+            with torch.no_grad():  # The rates that count are those of the best receivers.
+                beams = search.beams(point.uplink)
+                rates = user_rates(channels, beams[0] * beams[1].sqrt().unsqueeze(-2), params)
+                priority = params.receivers.of_users(params.priority)
+                if self.utility.serves_all:
+                    achieved = self.utility.of_sinrs(sinr_of(rates), priority)
+                else:
+                    achieved = sinr_of((priority * rates).sum(-1) / params.priority.sum(-1))
+            sinr = sinr + (achieved - sinr).detach()
+            if holds_data(sinr):
+                _warn(~point.uplink.converged, blank, _UNSETTLED, ConvergenceWarning)
+        return first_order(sinr.masked_fill(blank, 0).view(batch)), beams, guess_of(point)
 
     def _solved(
         self, channels: Tensor, params: SinrParameters, inexact: bool, guess: Tensor | None
     ) -> tuple[Tensor, Uplink, SinrParameters, Tensor]:
         batch = channels.shape[:-2]
-        channels = channels.resolve_conj().reshape(-1, *channels.shape[-2:])
-        params = map_tensors(lambda t: t.expand(*batch, -1).reshape(-1, t.shape[-1]), params)
-        guess = None if guess is None else guess.expand(*batch, -1).reshape(len(channels), -1)
-        matrix, channels = surface_matrix(channels, params), user_channels(channels, params.users)
+        channels, params, guess = _flattened(channels, params, guess)
+        matrix, channels = surface_matrix(channels, params), user_channels(channels, params.columns)
         blank = undefined = None  # [E]: the rate is 0 for want of a channel, or of a precoder
         # The first antenna's row nearly always shows that no column is zero.
         if not settled(channels[:, 0] != 0):

@@ -6,6 +6,11 @@ For channels h_k at unit noise, beams f_i of unit norm, powers p_i in watts and 
     Z_ki = (1 − [i = k] + κ_r)·C_ki + κ_t·Σ_m |h_km|²·|f_im|²
 
 Z is the interference plus distortion. The power budget is Σ_k w_k·p_k ≤ P.
+
+A user with several antennas has the columns H_k, and the beams V_k among all beams V:
+
+    T_k = I + H_kᴴ·V·Vᴴ·H_k + κ_r·diag(H_kᴴ·V·Vᴴ·H_k) + κ_t·H_kᴴ·diag(V·Vᴴ)·H_k
+    C_k = T_k − H_kᴴ·V_k·V_kᴴ·H_k,    rate_k = log₂ det T_k − log₂ det C_k
 """
 
 import math
@@ -15,6 +20,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchstar.sources.receivers import PLAIN, Receivers
 from torchstar.sources.source import Source, distortion_levels
 from torchstar.tensors import all_equal, finished, map_tensors, power_of, surely
 
@@ -38,6 +44,7 @@ class SinrParameters:
     receive: Tensor  # κ_r, [..., 1]
     distorts: bool | None = None  # whether κ_t counts, by its value or by its gradient
     one_weight: bool | None = None  # whether one user's weight may stand for all
+    receivers: Receivers = PLAIN
 
     def __post_init__(self) -> None:
         if self.distorts is None:
@@ -51,11 +58,13 @@ class SinrParameters:
         """The source's parameters, shaped for channels [..., draws, M, K]."""
         levels = distortion_levels(source.kappa_bs, source.kappa_ue, source.aggregate)
         power, transmit, receive = (each.unsqueeze(-1) for each in (source.power, *levels))
-        params = cls(power, source.priority, source.weight, transmit, receive)
+        params = cls(
+            power, source.priority, source.weight, transmit, receive, receivers=source.receivers
+        )
         return map_tensors(lambda values: values.double().unsqueeze(-2), params)
 
     @property
-    def users(self) -> int:
+    def columns(self) -> int:
         return self.priority.shape[-1]
 
     def select(self, index: Tensor) -> Self:
@@ -113,6 +122,35 @@ def user_sinrs(
     signal, interference = couplings(channels, precoders, params, power_of(channels))
     powers = powers.double()
     return powers * signal / ((interference * powers.unsqueeze(-2)).sum(-1) + 1)
+
+
+def covariances(channels: Tensor, beams: Tensor, params: SinrParameters) -> tuple[Tensor, Tensor]:
+    """C and T [..., A, A], with a block for each user, for `beams` that hold their powers."""
+    owner = params.receivers.owners(params.columns, channels.device)
+    own, arriving = owner.unsqueeze(-1) == owner, channels.mH @ beams
+    # The least share keeps the noise from being lost in the rounding.
+    noise = 1 + params.receive.clamp_min(1e-14) * power_of(arriving).sum(-1)
+    foreign, signal = arriving * ~own, arriving * own
+    disturbance = foreign @ foreign.mH + torch.diag_embed(noise)
+    if params.distorts:
+        radiated = params.transmit * power_of(beams).sum(-1)
+        disturbance = disturbance + channels.mH @ (radiated.unsqueeze(-1) * channels)
+    disturbance = disturbance * own
+    return disturbance, disturbance + signal @ signal.mH
+
+
+def user_rates(channels: Tensor, beams: Tensor, params: SinrParameters) -> Tensor:
+    """The rates [..., K] in bit/s/Hz and float64, of `beams` [..., M, A] that hold their powers."""
+    channels, beams = channels.to(torch.complex128), beams.to(torch.complex128)
+    if not params.receivers.several:
+        energy = power_of(channels) if params.distorts else None
+        signal, interference = couplings(channels, beams, params, energy)
+        return rate_of(signal / (interference.sum(-1) + 1))
+    disturbance, total = (
+        torch.linalg.cholesky_ex(each)[0].diagonal(dim1=-2, dim2=-1).real
+        for each in covariances(channels, beams, params)
+    )
+    return params.receivers.summed(2 * (total / disturbance).log2()).clamp_min(0)
 
 
 def _perron(matrix: Tensor, inexact: bool) -> tuple[Tensor, Tensor]:

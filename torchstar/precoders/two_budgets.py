@@ -114,7 +114,7 @@ def _picked(record: T, index: Tensor) -> T:
 
 def _inexact(search: _Search, guess: Tensor | None, rounds: int) -> Solved:
     params = search.directions.params
-    if guess is not None and guess.shape[-1] > params.users:
+    if guess is not None and guess.shape[-1] > params.columns:
         point = search.at(guess[:, -2:-1], guess[:, -1:], guess[:, :-2], True)
     else:
         # No beam spends more than B̃'s trace. If that is affordable, the second budget is idle.
@@ -178,7 +178,7 @@ def under_both(
     utility: Criterion, directions: Directions, matrix: Tensor, inexact: bool, guess: Tensor | None
 ) -> Solved:
     """`matrix` is B̃ [E, M, M]. `guess` is an earlier result's, or uplink powers [E, K]."""
-    fresh = guess is None or guess.shape[-1] == directions.params.users
+    fresh = guess is None or guess.shape[-1] == directions.params.columns
     rounds = (_FRESH_ROUNDS if fresh else _INEXACT.rounds) if inexact else _FIRST_ROUNDS
     near = _inexact(_Search(utility, directions, matrix, True), guess, rounds)
     return near if inexact else _exact(_Search(utility, directions, matrix, False), near)

@@ -37,9 +37,9 @@ def estimators_of(problem: Problem, design: Design) -> list[Estimator] | None:
     if sounding is None or design.beams is not None:
         return None
     if problem.options.from_pilots:  # It has no statistics of a surface that is new each time.
-        return [Estimator.least_squares(problem.training)]
+        return [Estimator.least_squares(slots.problems[0].training)]
     moments = moments_of(problem, design)
-    parts = (map_tensors(lambda each: each[:, users], moments) for users in slots.users)  # noqa: B023
+    parts = (map_tensors(lambda each: each[:, users], moments) for users in slots.columns)  # noqa: B023
     return [Estimator.of(each, sounding) for each in parts]
 
 
@@ -83,7 +83,8 @@ def measured(
 
     Without a share of time in the design, each instance gets the one that suits these channels.
     """
-    slots, options = Slots.of(problem), problem.options
+    # A design's own beam interferes even if it is for a node that is not served.
+    slots, options = Slots.of(problem, every_node=design.beams is not None), problem.options
     designs = slots.designs(design)
     metrics = [each.metric.under(d.beams) for each, d in zip(slots.problems, designs, strict=True)]
     parameters = [
@@ -101,7 +102,9 @@ def measured(
         outcome = metric.measure(channels, parameters[slot], estimation)
         if estimation is not None:
             powers = [power_of(h).sum(-2) for h in (estimation.of(channels) - channels, channels)]
-            outcome = replace(outcome, estimation=torch.stack(powers, -2))
+            outcome = replace(
+                outcome, estimation=metric.setting.params.receivers.summed(torch.stack(powers, -2))
+            )
         return outcome if options.instantaneous else replace(outcome, precoders=None, powers=None)
 
     with problem.metric.seeded(options.seed, 1, problem.first):
@@ -110,7 +113,20 @@ def measured(
             Outcome.joined(x, 1).over_subcarriers(subcarriers) for x in zip(*parts, strict=True)
         )
         outcomes = list(map(_with_values, metrics, parameters, joined))
-    return _in_turn(slots, outcomes, design.time_share) if slots.sides else outcomes[0]
+    if slots.sides:
+        return _in_turn(slots, outcomes, design.time_share)
+    return replace(outcomes[0], **_of_all_users(slots, outcomes))
+
+
+def _of_all_users(slots: Slots, outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    """The fields that have a value for each user or for each column."""
+    ways = dict.fromkeys(("user_rates", "power_shares", "estimation"), slots.each_user)
+    ways |= dict.fromkeys(("precoders", "powers"), slots.each_column)
+    return {
+        name: joined([getattr(each, name) for each in outcomes])
+        for name, joined in ways.items()
+        if getattr(outcomes[0], name) is not None
+    }
 
 
 def _in_turn(slots: Slots, outcomes: Sequence[Outcome], time_share: Tensor | None) -> Outcome:
@@ -121,12 +137,10 @@ def _in_turn(slots: Slots, outcomes: Sequence[Outcome], time_share: Tensor | Non
     if slots.whole.metric.scheme.utility.serves_all:  # The worse slot's mean is the rate.
         worse = (shares * values).mean(-1, keepdim=True).argmin(0, keepdim=True)
         total = (shares * values).take_along_dim(worse, 0)[0]
-    fields: dict[str, Any] = {}
-    for name in ("user_rates", "power_shares", "estimation", "precoders", "powers"):
-        parts = [getattr(outcome, name) for outcome in outcomes]
-        if name in ("user_rates", "power_shares"):
-            parts = [share.unsqueeze(-1) * part for share, part in zip(shares, parts, strict=True)]
-        fields[name] = None if parts[0] is None else slots.each_user(parts)
+    fields = _of_all_users(slots, outcomes)
+    for name in ("user_rates", "power_shares"):
+        pairs = zip(shares.unsqueeze(-1), outcomes, strict=True)
+        fields[name] = slots.each_user([share * getattr(each, name) for share, each in pairs])
     if uses := [each.budget_use for each in outcomes if each.budget_use is not None]:
         fields["budget_use"] = (shares.unsqueeze(-1) * torch.stack(uses)).sum(0)
     share = slots.time_share(shares[..., 0])
