@@ -14,7 +14,7 @@ import torchstar
 from tests.helpers import FIXTURES, small
 from torchstar.cli.main import app
 from torchstar.cli.output import tensorboard_command
-from torchstar.io.results import load_surface
+from torchstar.io.given_surfaces import load_surface
 from torchstar.progress import Monitor
 
 

@@ -10,7 +10,7 @@ import torch
 
 import torchstar
 from tests.helpers import FIXTURES, link_arrays, small
-from torchstar.io.results import load_surface
+from torchstar.io.given_surfaces import load_surface
 from torchstar.io.states import load_states
 
 DIODE = FIXTURES / "states/diode.csv"

@@ -11,7 +11,7 @@ from torchstar.api.entrance import case_of
 from torchstar.api.keywords import with_keywords
 from torchstar.api.outputs import require_plottable, save_plot
 from torchstar.api.sources import prepared
-from torchstar.api.stored import Stored, design_of, options_of, paired
+from torchstar.api.stored import Stored, as_held, design_of, options_of, paired
 from torchstar.io.atomic import PathLike, require_inputs_kept
 from torchstar.io.overrides import key_path
 from torchstar.problem import checks
@@ -39,6 +39,9 @@ def evaluate(
 
     The keywords are those of `solve`. Among protocols only `ts` scores differently. A link set is
     scored on all its snapshots, or with `holdout` on the same last ones as in `solve`.
+
+    A matrix [2, N, N], or [2, N, L] for groups, is scored as it is. With `surface_model`, give its
+    real controls [P], or a result that has them.
 
     Surfaces [S, 2, N] for a link set of S snapshots are paired with them, as under `instantaneous`.
     Random users take one surface for all `drops`, or surfaces [D, 2, N] for the drops of `seed`.
@@ -70,8 +73,8 @@ def evaluated(
     """`evaluate` under the options `given`, with the options and the design that it scored."""
     require_plottable(source, plot)
     chosen = options_of(stored, source, given)
-    options = paired(stored, source, Options(**chosen))
-    case = case_of(source, options, Monitor(callback))
+    stored, options, response = as_held(stored, source, Options(**chosen))
+    case = case_of(source, paired(stored, source, options), Monitor(callback), response)
     design = design_of(stored, case, chosen, keep_beams="precoder" not in given)
     checks.check_rank(case.problem)
     if design.redrawn:

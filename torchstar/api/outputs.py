@@ -10,6 +10,7 @@ from torchstar.problem.scorer import score
 from torchstar.problem.solution import Evaluation, Solution, amplifier_rows
 from torchstar.sources.drops import RandomUsers
 from torchstar.sources.source import Source
+from torchstar.surfaces.response import through
 
 
 def log_solution(solution: Solution, logdir: PathLike) -> None:
@@ -59,12 +60,19 @@ def save_plot(
     powers = getattr(result, "snapshot_power_dbm", None)  # Each channel's rate is then the target.
     assert values is not None
     states = case.problem.states_of(surface)
-    drops = None
+    drops, response = None, case.problem.training.response
     if isinstance(source, RandomUsers) and result.positions is not None:
-        drops = result.positions, source.drops(1, options.seed)[0][0]
+        drops = result.positions, through(source.drops(1, options.seed)[0][0], response)
     note = "; ".join(map(": ".join, amplifier_rows(vars(result))))
     figure = result_figure(
-        source, surface, values, utility=label, states=states, powers=powers, drops=drops, note=note
+        through(source, response),
+        surface,
+        values,
+        utility=label,
+        states=states,
+        powers=powers,
+        drops=drops,
+        note=note,
     )
     with dispensable("the plot"):
         save_figure(figure, path, dpi=300)

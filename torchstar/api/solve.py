@@ -12,7 +12,7 @@ from torchstar.api.outputs import log_solution, require_plottable, save_plot
 from torchstar.api.solution import solved
 from torchstar.api.sources import prepared
 from torchstar.io.atomic import PathLike, require_inputs_kept, require_writable, writable_folder
-from torchstar.io.results import RESULT_SUFFIXES, save_result
+from torchstar.io.results import RESULT_SUFFIXES, require_diagonal, save_result
 from torchstar.problem.option_table import OPTIONS
 from torchstar.problem.options import Options
 from torchstar.problem.solution import Solution
@@ -59,6 +59,8 @@ def solve(
         require_plottable(loaded, plot)
         require_checkpoint_taken(options)
         case = case_of(loaded, options, Monitor(callback))
+        response = case.problem.response
+        require_diagonal(out, response.group == response.band == 1)
         warn_of_unused(options, case.problem.options)
         design, solution = solved(case, loaded.origin)
         if out is not None:

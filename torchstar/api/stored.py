@@ -7,18 +7,21 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchstar.errors import InputError, warn
+from torchstar.api.responses import response_for, with_group_size
+from torchstar.errors import InputError, blaming, warn
 from torchstar.io.atomic import PathLike
-from torchstar.io.results import load_result, load_surface
+from torchstar.io.given_surfaces import load_controls, load_surface
+from torchstar.io.results import AXES, is_result, load_result
 from torchstar.objectives.mmse import POWERS
 from torchstar.problem.case import Case
-from torchstar.problem.checks import check_gains
+from torchstar.problem.checks import check_gains, warn_of_gain
 from torchstar.problem.design import Design
 from torchstar.problem.options import AUTO, Options, is_own, recorded_name
 from torchstar.problem.parts import UTILITIES
 from torchstar.problem.solution import Solution
 from torchstar.sources.drops import RandomUsers
 from torchstar.sources.source import Source, conform
+from torchstar.surfaces.response import Blocks, Response, as_surface
 
 
 @dataclass(frozen=True)
@@ -28,20 +31,26 @@ class Stored:
     time_share: Tensor | None = None
     result: Solution | None = None
     own_power: bool = True  # whether a least power is scored at that power
+    controls: Mapping[str, Tensor] | None = None  # of an own surface
 
     @classmethod
     def of(cls, given: Tensor | Solution) -> Self:
         if isinstance(given, Solution):
-            return cls(given.coefficients, given.settings, given.time_share, given)
+            settings = {**given.settings, AXES: given.surface_axes}
+            return cls(given.coefficients, settings, given.time_share, given, True, given.controls)
         return cls(given)
 
     @classmethod
-    def load(cls, path: PathLike, source: Source) -> Self:
-        coefficients, settings, share = load_surface(path, source)
-        whole = "shapes" in settings or settings.get("instantaneous")
-        return cls(
-            coefficients.to(source.device), settings, share, load_result(path) if whole else None
+    def load(cls, path: PathLike, source: Source, given: Mapping[str, Any]) -> Self:
+        """For an evaluation under the options `given`."""
+        if given.get("surface_model") and not is_result(path):
+            return cls(torch.empty(0, device=source.device), controls=load_controls(path))
+        coefficients, settings, share = load_surface(path, source, bool(given.get("group_size")))
+        result = (
+            load_result(path) if "shapes" in settings or settings.get("instantaneous") else None
         )
+        controls = result and result.controls
+        return cls(coefficients.to(source.device), settings, share, result, controls=controls)
 
 
 def _is_redrawn(settings: Mapping[str, Any]) -> bool:
@@ -66,8 +75,16 @@ def options_of(stored: Stored, source: Source, given: Mapping[str, Any]) -> dict
     if settings.get("target_rate") and not {"utility", "precoder"} & given.keys():
         options["objective"] = settings["objective"]  # Another would not give the target again.
     if _is_redrawn(settings):  # The new random surfaces must come from the same feasible set.
-        options |= {name: settings[name] for name in ("phase_bits", "coupled") if name in settings}
-        options["states"] = stored.result and stored.result.states
+        names = ("phase_bits", "coupled", "group_size", "reciprocal")
+        options |= {name: settings[name] for name in names if name in settings}
+        if settings.get("surface_model") and "surface_model" not in given:
+            raise InputError(
+                f"surface_model: each draw needs a new {settings['surface_model']}, and opening a "
+                "result runs no code; name it again as FILE.py:NAME"
+            )
+    table = stored.result and stored.result.states
+    if table and (_is_redrawn(settings) or (table.band is not None and source.subcarriers > 1)):
+        options["states"] = table
     made_on, here = settings.get("source"), source.origin
     # A precoder that nobody chose follows the source, which may have gained or lost its pilots.
     if is_own(given.get("utility")) or "precoder" in settings.get("automatic", ()):
@@ -85,6 +102,64 @@ def options_of(stored: Stored, source: Source, given: Mapping[str, Any]) -> dict
             f"high on most of them, so give holdout={settings['holdout']:g}"
         )
     return options | dict(given)
+
+
+def _axes_of(stored: Stored, source: Source, options: Options) -> str:
+    """Those of one surface's side: N, with F before it or L after it."""
+    shape, elements = tuple(getattr(stored.coefficients, "shape", ())), source.elements
+    if stored.settings.get(AXES) or stored.result:
+        return (stored.settings.get(AXES) or "N").removeprefix("S")
+    diagonal = shape[-2:] == (2, elements)
+    if shape[-3:-1] == (2, elements) and (options.group_size or not diagonal):
+        return "NL"
+    return "FN" if shape[-3:] == (2, source.subcarriers, elements) and not diagonal else "N"
+
+
+def _matrices(stored: Stored, source: Source, options: Options, axes: str) -> Tensor:
+    """Θ [..., 2, F, N, L]."""
+    with blaming("coefficients"):
+        values = as_surface(source, stored.coefficients, stored.coefficients.shape[-1:])
+    matrices = values.to(source.dtype.to_complex())
+    matrices = matrices if "L" in axes else matrices.unsqueeze(-1)
+    matrices = matrices if "F" in axes else matrices.unsqueeze(-3)
+    *_, band, elements, group = matrices.shape
+    if elements != source.elements or elements % group or band not in (1, source.subcarriers):
+        raise InputError(
+            f"coefficients: their axes {axes} are {tuple(values.shape[-len(axes) :])}; give N = "
+            f"{source.elements}, an L that divides it, and any F = {source.subcarriers}"
+        )
+    if options.group_size not in (None, group):
+        raise InputError(f"group_size: the surface has groups of {group}; leave group_size out")
+    reflection = matrices.select(-4, 1).unflatten(-2, (-1, group))
+    if options.reciprocal and not reflection.allclose(reflection.mT, atol=1e-4):
+        raise InputError("reciprocal: the surface's reflection is not symmetric; leave it out")
+    return matrices
+
+
+def as_held(
+    stored: Stored, source: Source, options: Options
+) -> tuple[Stored, Options, Response | None]:
+    """With its surfaces as the search holds them, and their response if that is not diagonal."""
+    options = with_group_size(source, options)
+    if options.surface_model is not None:
+        model: Any = response_for(source, options)
+        if stored.controls is None and stored.result is None:
+            with blaming("coefficients"):
+                surfaces = model.taken(source, stored.coefficients)
+        else:
+            surfaces = model.of_named(stored.controls or {})
+            pooled = stored.settings.get("instantaneous") or stored.settings.get("drops")
+            surfaces = surfaces if pooled or source.batch_shape else surfaces.squeeze(0)
+        return replace(stored, coefficients=surfaces), options, model
+    axes = _axes_of(stored, source, options)
+    if axes == "N" and options.diagonal and not stored.settings.get("surface_model"):
+        return stored, options, None
+    if axes == "N":
+        stored = replace(stored, coefficients=conform(source, stored.coefficients))
+    matrices = _matrices(stored, source, options, axes)
+    stored = replace(stored, coefficients=Blocks.of_matrices(matrices))
+    response = Blocks(matrices.shape[-1], matrices.shape[-3])
+    return stored, replace(options, stored_response=True), response
 
 
 def _with_its_drops(stored: Stored, source: Source, options: Options) -> Options:
@@ -150,8 +225,9 @@ def paired(stored: Stored, source: Source, options: Options) -> Options:
 
 
 def _surfaces(case: Case, coefficients: Tensor) -> Tensor:
-    """[B, 2, N]."""
-    surfaces, options = conform(case.test, coefficients).detach(), case.problem.options
+    """[B, ·, ·], as the search holds them."""
+    surfaces, options = coefficients, case.problem.options
+    surfaces = (conform(case.test, surfaces) if options.diagonal else surfaces).detach()
     if options.instantaneous and surfaces.shape[:-2].numel() != case.count:
         raise InputError(
             f"coefficients: got {surfaces.shape[:-2].numel()} surfaces for {case.count} snapshots; "
@@ -160,8 +236,11 @@ def _surfaces(case: Case, coefficients: Tensor) -> Tensor:
     batch = (case.count,) if options.per_drop else case.test.batch_shape
     if not options.instantaneous and surfaces.shape[:-2] not in ((), batch):
         raise InputError("coefficients: give one surface, or one for each scenario")
-    check_gains(case.problem, surfaces)
-    return surfaces.expand(case.count, 2, -1)
+    if options.diagonal:
+        check_gains(case.problem, surfaces)
+    else:
+        warn_of_gain(case.problem, case.problem.response.matrices(surfaces))
+    return surfaces.expand(case.count, -1, -1)
 
 
 def _power(stored: Stored) -> Tensor | None:
@@ -235,7 +314,7 @@ def design_of(stored: Stored, case: Case, options: Mapping[str, Any], keep_beams
         # Stored beams needed every round of pilots. A new precoder adds its own to the patterns.
         rounds = round(float(result.pilots / source.pilots.symbols))
         choices["patterns"] = rounds if "beams" in choices else settings.get("patterns", rounds)
-    if result is not None and result.coefficients.dim() == 2:
+    if result is not None and stored.coefficients.ndim == 2:
         parameters = {k: v.expand(case.count, *v.shape) for k, v in parameters.items()}
     parameters = {name: each.to(source.device) for name, each in parameters.items()}
     return Design.given(

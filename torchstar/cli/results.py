@@ -90,6 +90,13 @@ def precoder_words(name: str) -> str:
     return "method's own beams" if name == OWN_BEAMS else f"{name} precoder"
 
 
+def surface_words(settings: dict[str, Any]) -> str:
+    if (settings["group_size"] or 1) > 1:
+        reciprocal = "reciprocal " * settings["reciprocal"]
+        return f"{settings['protocol']}, {reciprocal}groups of {settings['group_size']}"
+    return settings["surface_model"] or settings["protocol"]
+
+
 def scheme_words(record: dict[str, Any]) -> str:
     own = record["utility"] not in UTILITIES
     rule = f" ({record['max_min']})" * (record["utility"] == "max_min" and "pilot_dbm" in record)

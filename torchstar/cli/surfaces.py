@@ -69,6 +69,9 @@ def solve(
     )
     record |= {"target_rate": options["target_rate"], "ceiling_cause": solution.ceiling_cause}
     record |= {"parameters": results.plain_parameters(solution.parameters)}
+    controls = results.plain_parameters(solution.controls) or {}
+    record |= {f"control_{name}": values for name, values in controls.items()}
+    record |= {name: settings[name] for name in ("surface_model", "group_size", "reciprocal")}
     record |= {"status": str(solution.status), "seconds": solution.seconds}
     record |= {"method": options["method"], "algorithm": solution.algorithm}
     if as_json:
@@ -78,7 +81,7 @@ def solve(
         goal += " for each drop" * bool(settings["drops"] and not settings["instantaneous"])
         rows = results.source_rows(source, record)
         parts = [
-            settings["protocol"],
+            results.surface_words(settings),
             goal,
             results.scheme_words(record),
             options["method"] or settings["optimizer"],
@@ -137,7 +140,7 @@ def evaluate(
     from torchstar.io.overrides import key_path, parse_assignments
     from torchstar.problem.solution import amplifier_rows
 
-    require_inputs_kept([plot], [source, surface, options["utility"]])
+    require_inputs_kept([plot], [source, surface, options["utility"], options["surface_model"]])
     if logdir is not None:
         writable_folder(logdir)
     loaded = common.load_source(source, assignments, device)
@@ -147,7 +150,7 @@ def evaluate(
     if given["objective"] == AUTO:
         del given["objective"]
     own_power = ["power_dbm"] not in map(key_path, parse_assignments(assignments or ()))
-    stored = replace(Stored.load(surface, loaded), own_power=own_power)
+    stored = replace(Stored.load(surface, loaded, given), own_power=own_power)
     with progress_bar() as callback:
         try:
             settled, design, result = evaluated(loaded, stored, given, plot, callback)

@@ -156,6 +156,10 @@ class Draws:
         assert self.amplification is not None
         assert self.first_hop is not None
         energy = power_of(surface.unsqueeze(-3))
+        if self.response is not None:  # A table's gains differ between the subcarriers.
+            sides = torch.eye(2, dtype=surface.dtype, device=surface.device)
+            unit = replace(self, user_links=torch.ones_like(surface[..., None, :, :]), mask=sides)
+            energy = power_of(unit.leaving(surface))
         gains = energy.unbind(-2) if self.slotted else [energy.sum(-2)]
         loads = [self.amplification.load(self.first_hop, each) for each in gains]
         return torch.cat([channels, *(each.expand(*channels.shape[:-1], -1) for each in loads)], -1)

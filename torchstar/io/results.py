@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import fields
@@ -13,23 +12,24 @@ import torch
 from torch import Tensor
 
 from torchstar.errors import InputError, blaming
-from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, write_arrays
+from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, variable_names, write_arrays
 from torchstar.io.atomic import PathLike, as_path, require_inputs_kept, require_writable
-from torchstar.io.elements import load_elements, save_elements
-from torchstar.io.states import STORED, stored_table
+from torchstar.io.elements import save_elements
+from torchstar.io.states import STORED, stored_arrays, stored_table
 from torchstar.precoders.scheme import Precoding
 from torchstar.problem.solution import Solution
 from torchstar.scenario.schema import SIDES
 from torchstar.search.run import Status
-from torchstar.sources.arrays import flattened, numeric, scalar
-from torchstar.sources.source import Source
+from torchstar.sources.arrays import scalar
 
 FORMAT_VERSION = 1
+_WITH_AXES = 2  # the version of a result whose surface is not N numbers a side
+AXES, CONTROL = "surface_axes", "control_"
 RESULT_SUFFIXES = (*ARRAY_SUFFIXES, ".csv")
 
 _HISTORIES = ("history", "history_evaluations", "history_seconds")
 _REQUIRED = ("iterations", *_HISTORIES)
-_TEXTS = ("ceiling_cause", "algorithm")
+_TEXTS = ("ceiling_cause", "algorithm", AXES)
 _OTHERS = (
     "coefficients",
     "status",
@@ -37,20 +37,35 @@ _OTHERS = (
     "settings",
     "utility",
     "parameters",
+    "surface_model",
+    "controls",
     *_TEXTS,
     "states",
 )
 _OPTIONAL = tuple(each.name for each in fields(Solution) if each.name not in (*_REQUIRED, *_OTHERS))
+_BY_NAME = {"parameters": "parameter_", "controls": CONTROL}
 _PER_USER = ("user_rates", "user_rates_p5", "power_shares")
 
 
-def _variables(names: Iterable[str]) -> dict[str, str]:
+def _variables(prefix: str, names: Iterable[str]) -> dict[str, str]:
     """For each parameter's name, one that MATLAB takes and that differs in more than its case."""
     variables: dict[str, str] = {}
     for index, name in enumerate(names):
-        plain = "parameter_" + re.sub(r"\W", "_", name.lower(), flags=re.ASCII)[:45]
+        plain = prefix + re.sub(r"\W", "_", name.lower(), flags=re.ASCII)[:45]
         variables[name] = f"{plain}_{index}" if plain in variables.values() else plain
     return variables
+
+
+def _side_axis(axes: str | None) -> int:
+    """Of a `Solution`'s coefficients."""
+    return -1 - len((axes or "N").removeprefix("S"))
+
+
+def require_diagonal(path: PathLike | None, diagonal: bool) -> None:
+    if path is not None and not diagonal and as_path(path).suffix.lower() == ".csv":
+        raise InputError(
+            f"{path}: a row for each element cannot hold it; use .mat or .npz"
+        )
 
 
 def save_result(solution: Solution, path: PathLike) -> None:
@@ -62,24 +77,28 @@ def save_result(solution: Solution, path: PathLike) -> None:
     files = [each.get("file") for each in np.ravel([origins]) if isinstance(each, dict)]
     require_inputs_kept([path], [*files, solution.settings.get("states")])
     if suffix == ".csv":
-        save_elements(solution, path, _grid_in(solution.settings))
+        require_diagonal(path, solution.surface_axes is None)
+        save_elements(solution, path, grid_in(solution.settings))
         return
-    tensors = dict(zip(SIDES, solution.coefficients.unbind(-2), strict=True))
+    tensors = dict(
+        zip(SIDES, solution.coefficients.unbind(_side_axis(solution.surface_axes)), strict=True)
+    )
     tensors |= {name: getattr(solution, name) for name in (*_REQUIRED, "rate", *_OPTIONAL)}
     settings = {**solution.settings, "batch_shape": list(solution.iterations.shape)}
-    if solution.parameters is not None:
-        settings["parameters"] = variables = _variables(solution.parameters)
-        tensors |= {variables[name]: each for name, each in solution.parameters.items()}
+    for field, prefix in _BY_NAME.items():
+        if (values := getattr(solution, field)) is not None:
+            settings[field] = variables = _variables(prefix, values)
+            tensors |= {variables[name]: each for name, each in values.items()}
     arrays = {name: each.numpy(force=True) for name, each in tensors.items() if each is not None}
     # MATLAB has no 0-D or 1-D arrays, and drops trailing axes.
     settings["shapes"] = {name: each.shape for name, each in arrays.items()}
     if (table := solution.states) is not None:
-        arrays |= zip(STORED, (table.coefficients.numpy(), np.array(table.labels)), strict=True)
+        arrays |= stored_arrays(table)
     texts = {name: text for name in _TEXTS if (text := getattr(solution, name))}
     write_arrays(
         path,
         {
-            "format_version": FORMAT_VERSION,
+            "format_version": _WITH_AXES if solution.surface_axes else FORMAT_VERSION,
             **arrays,
             **texts,
             "status": np.array(solution.status, dtype=str),
@@ -96,11 +115,11 @@ def save_precoding(precoding: Precoding, path: PathLike) -> None:
     write_arrays(path, {"format_version": FORMAT_VERSION, **arrays})
 
 
-def _settings(values: dict[str, Any]) -> dict[str, Any]:
+def settings_in(values: dict[str, Any]) -> dict[str, Any]:
     version = scalar("format_version", values.get("format_version", FORMAT_VERSION))
-    if version != FORMAT_VERSION:
+    if version not in (FORMAT_VERSION, _WITH_AXES):
         raise InputError(
-            f"format_version: this release reads version {FORMAT_VERSION}, not {version}; "
+            f"format_version: this release reads versions up to {_WITH_AXES}, not {version}; "
             "upgrade torchstar"
         )
     if not {"format_version", "settings"} <= values.keys():
@@ -123,16 +142,22 @@ def _shapes(settings: dict[str, Any], values: dict[str, Any], batch: tuple[int, 
     return shapes
 
 
+def is_result(path: PathLike) -> bool:
+    with blaming(path):
+        return {"format_version", "settings"} <= variable_names(as_path(path))
+
+
 def load_result(path: PathLike) -> Solution:
     """A solution from a result file, on the CPU and in the precision that it was saved in.
 
     No code is run, so an own utility comes back as its `parameters` alone.
     """
     with blaming(path):
-        settings = _settings(read_arrays(as_path(path), ("format_version",), ("settings",)))
+        settings = settings_in(read_arrays(as_path(path), ("format_version",), ("settings",)))
         try:
-            variables = settings.pop("parameters", None)
-            result = "sinr" if variables is None else "value"
+            named = {field: settings.pop(field, None) for field in _BY_NAME}
+            variables = [name for each in named.values() for name in dict(each or {}).values()]
+            result = "sinr" if named["parameters"] is None else "value"
             required = (
                 "format_version",
                 *SIDES,
@@ -143,9 +168,7 @@ def load_result(path: PathLike) -> Solution:
                 "settings",
             )
             optional = [name for name in (*_OPTIONAL, *STORED, *_TEXTS, "rate") if name != result]
-            values = read_arrays(
-                as_path(path), (*required, *dict(variables or {}).values()), optional
-            )
+            values = read_arrays(as_path(path), (*required, *variables), optional)
             batch = tuple(settings.pop("batch_shape"))
             shapes = _shapes(settings, values, batch)
 
@@ -156,14 +179,17 @@ def load_result(path: PathLike) -> Solution:
 
             statuses = tuple(Status(word.strip()) for word in np.ravel(values["status"]))
             tensors = {k: tensor(k) if k in values else None for k in (*_REQUIRED, *_OPTIONAL)}
+            texts = {name: scalar(name, values.get(name, [])) for name in _TEXTS}
             return Solution(
-                coefficients=torch.stack([tensor(side) for side in SIDES], -2),
+                coefficients=torch.stack(list(map(tensor, SIDES)), _side_axis(texts[AXES])),
                 status=statuses if batch else statuses[0],
                 seconds=float(scalar("seconds", values["seconds"])),
                 settings=settings,
-                parameters=variables and {name: tensor(each) for name, each in variables.items()},
                 states=stored_table(values, settings["states"]) if "state" in values else None,
-                **{name: scalar(name, values.get(name, [])) for name in _TEXTS},
+                **{
+                    k: each and {n: tensor(v) for n, v in each.items()} for k, each in named.items()
+                },
+                **texts,
                 **tensors,  # type: ignore[arg-type]
             )
         except InputError:
@@ -172,7 +198,7 @@ def load_result(path: PathLike) -> Solution:
             raise InputError(f"the result is damaged ({error}); save it again") from None
 
 
-def _grid_in(settings: dict[str, Any]) -> tuple[int, int] | None:
+def grid_in(settings: dict[str, Any]) -> tuple[int, int] | None:
     with suppress(KeyError, TypeError, ValueError):
         if "grid" in settings:
             rows, columns = settings["grid"]
@@ -181,44 +207,3 @@ def _grid_in(settings: dict[str, Any]) -> tuple[int, int] | None:
         surface = settings["source"]["scenario"]["surface"]
         return surface["rows"], surface["columns"]
     return None
-
-
-def _side(name: str, values: Any, source: Source, count: int | None) -> np.ndarray:
-    """[N], or [S, N] for `count` channels."""
-    array = numeric(name, values)
-    if count and array.shape == (count, source.elements) and (count > 1 or array.ndim > 1):
-        return array
-    row = flattened(name, array)
-    if len(row) != source.elements:
-        raise InputError(
-            f"{name}: got {len(row)} coefficients for {source.elements} elements; "
-            "use the source and the settings that the surface was made for"
-        )
-    return row
-
-
-def load_surface(path: PathLike, source: Source) -> tuple[Tensor, dict[str, Any], Tensor | None]:
-    """The coefficients [2, N] or [S, 2, N] in a result file or a user's own, a result's settings,
-    and transmission's share of time [1] or [S] if the file has one."""
-    with blaming(path):
-        if as_path(path).suffix.lower() in (".csv", ".tsv", ".txt"):
-            return load_elements(as_path(path), source)
-        values = read_arrays(as_path(path), SIDES, ("format_version", "settings", "time_share"))
-        settings, share = _settings(values), None
-        count = source.snapshots if source.snapshots != 1 else None
-        several = source.random_users and np.size(values[SIDES[0]]) > source.elements
-        if settings.get("instantaneous") or settings.get("drops") or several:
-            count = np.size(values[SIDES[0]]) // source.elements
-        rows = [_side(side, values[side], source, count) for side in SIDES]
-        if rows[0].shape != rows[1].shape:
-            raise InputError("reflection: give it the shape of transmission")
-        made_for = _grid_in(settings)
-        if made_for and source.grid not in (None, made_for):
-            message = f"{path} was made for a grid of {made_for}, not {source.grid}"
-            warnings.warn(message, stacklevel=2)
-        if "time_share" in values:
-            share = torch.from_numpy(
-                numeric("time_share", values["time_share"]).real.ravel().copy()
-            )
-            settings.setdefault("protocol", "ts")
-        return torch.from_numpy(np.stack(rows, -2).astype(np.complex128)), settings, share

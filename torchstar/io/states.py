@@ -5,7 +5,9 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ import torch
 from torchstar.errors import InputError, blaming, warn
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, variable_names
 from torchstar.io.atomic import TOUCHSTONE
+from torchstar.io.bands import Series, over_band, series_of
 from torchstar.io.coefficients import (
     ACTIVE_ADVICE,
     CARTESIAN,
@@ -24,7 +27,14 @@ from torchstar.io.coefficients import (
     with_sides,
 )
 from torchstar.io.cst import export_rows
-from torchstar.io.frequencies import at_carrier, carriers_of, frequencies_in, frequency_name, in_ghz
+from torchstar.io.frequencies import (
+    at_carrier,
+    band_of,
+    carriers_of,
+    frequencies_in,
+    frequency_name,
+    in_ghz,
+)
 from torchstar.io.tables import read_csv
 from torchstar.io.touchstone import read_touchstone, require_one_reference
 from torchstar.scenario.schema import SIDES
@@ -32,7 +42,12 @@ from torchstar.sources.arrays import flattened, numeric, vector
 from torchstar.sources.source import Source
 from torchstar.surfaces.table import MAX_STATES, MOST_POWER, StateTable, most_gain
 
-STORED = ("states", "state_labels")  # a result's variables for its table
+STORED = (
+    "states",
+    "state_labels",
+    "states_over_band",
+    "states_ghz",
+)  # a result's variables
 _MAX_ROWS = 200_000  # at all frequencies together
 # Columns that describe the measurement, and not the state.
 _CONDITION = re.compile(
@@ -42,6 +57,8 @@ _CONDITION = re.compile(
 
 Carriers = Sequence[float] | None
 """A source's carriers in GHz, or None if the table is only being checked."""
+Read = tuple[StateTable, Callable[[], list[Series]] | None]
+"""The table at the carrier, and if it has several frequencies, what gives its states at all."""
 
 
 def _table(
@@ -98,7 +115,25 @@ def _labels(given: Any) -> list[str] | None:
 def stored_table(values: dict[str, Any], name: str, most: float = math.inf) -> StateTable:
     """The table among a result's variables."""
     labels = _labels(values.get(STORED[1]))  # MATLAB drops a column of empty ones.
-    return _table(values[STORED[0]], labels if labels and any(labels) else None, most, name)
+    table = _table(values[STORED[0]], labels if labels and any(labels) else None, most, name)
+    if STORED[2] not in values:
+        return table
+    band, ghz = (numeric(key, values[key]) for key in STORED[2:])
+    band = torch.from_numpy(band.astype(np.complex128, order="C"))
+    return replace(table, band=band, band_ghz=tuple(ghz.real.ravel().tolist()))
+
+
+def stored_arrays(table: StateTable) -> dict[str, np.ndarray]:
+    """The inverse of `stored_table`."""
+    band = () if table.band is None else (table.band.numpy(), np.array(table.band_ghz))
+    arrays = table.coefficients.numpy(), np.array(table.labels), *band
+    return dict(zip(STORED, arrays, strict=False))
+
+
+def _with_series(table: StateTable) -> Read:
+    if (band := table.band) is None:
+        return table, None
+    return table, lambda: [(np.array(table.band_ghz), each) for each in band.numpy().swapaxes(0, 1)]
 
 
 def _chosen(
@@ -122,12 +157,13 @@ def _chosen(
     return rows
 
 
-def _from_arrays(path: Path, carriers: Carriers, most: float) -> StateTable:
+def _from_arrays(path: Path, carriers: Carriers, most: float) -> Read:
     names = variable_names(path)
     if {"format_version", "sinr"} <= names:  # Its `transmission` is a surface, not a table.
         if STORED[0] not in names:
             raise InputError("this result was designed without states; give a table of them")
-        return stored_table(read_arrays(path, STORED[:1], STORED[1:]), str(path), most)
+        stored = read_arrays(path, STORED[:1], [each for each in STORED[1:] if each in names])
+        return _with_series(stored_table(stored, str(path), most))
     given = [side for side in SIDES if side in names] or list(SIDES)
     frequency = frequency_name(names)
     others = [*(side for side in SIDES if side not in given), "label", frequency or "label"]
@@ -143,11 +179,12 @@ def _from_arrays(path: Path, carriers: Carriers, most: float) -> StateTable:
     if frequency in values and np.size(values[frequency]) in (1, len(both)):
         ghz = in_ghz(frequency, np.resize(vector(frequency, values[frequency]), len(both)))
     rows = _chosen(path, len(both), ghz, carriers)
-    if labels is not None and len(labels) == len(both):
-        labels = [labels[row] for row in rows]
-    return _table(
-        both[rows], labels, most, str(path), [f"row {row} (counted from 0)" for row in rows]
-    )
+    series = None if ghz is None or len(rows) == len(both) else partial(series_of, both, ghz)
+    every = labels if labels is not None and len(labels) == len(both) else None
+    labels = labels if every is None else [every[row] for row in rows]
+    places = [f"row {row} (counted from 0)" for row in rows]
+    table = _table(both[rows], labels, most, str(path), places)
+    return table, series and partial(series, every, rows)
 
 
 def _varying(rows: Sequence[Mapping[str, str]]) -> list[str]:
@@ -179,10 +216,11 @@ def _warn_of_ports(given: object, ports: str | None) -> None:
         warn(f"{given}: it states the two sides itself, so the ports {ports} are not used")
 
 
-def _from_csv(path: Path, carriers: Carriers, most: float, ports: str | None) -> StateTable:
+def _from_csv(path: Path, carriers: Carriers, most: float, ports: str | None) -> Read:
     known = (*COLUMNS, *CARTESIAN, "label")
     every = read_csv(path, known, _MAX_ROWS, "keep fewer frequencies", export_rows)
-    rows = [every[row] for row in _chosen(path, len(every), frequencies_in(every), carriers)]
+    chosen = _chosen(path, len(every), ghz := frequencies_in(every), carriers)
+    rows = [every[row] for row in chosen]
     if (renamed := with_sides(path, rows, ports)) is None:
         _warn_of_ports(path, ports)
     rows = renamed or rows
@@ -194,12 +232,19 @@ def _from_csv(path: Path, carriers: Carriers, most: float, ports: str | None) ->
         for row in rows
     ]
     _warn_of_mixtures(path, cells)
-    return _table(values, labels, most, str(path), [f"row {row.line}" for row in rows])
+
+    def series() -> list[Series]:
+        assert ghz is not None
+        with warnings.catch_warnings(action="ignore"):  # The carrier's rows have given them.
+            sides = with_sides(path, every, ports) or every
+            values = coefficients_in(sides, trusted=True, active=True)
+        return series_of(values, ghz, [row.cells.get("label", "") for row in every], chosen)
+
+    table = _table(values, labels, most, str(path), [f"row {row.line}" for row in rows])
+    return table, series if len(rows) < len(every) else None
 
 
-def _from_touchstone(
-    folder: Path, carriers: Carriers, most: float, ports: str | None
-) -> StateTable:
+def _from_touchstone(folder: Path, carriers: Carriers, most: float, ports: str | None) -> Read:
     files, states, used, ohms = read_touchstone(folder, ports), [], set(), {}
     for path, file in files.items():
         if carriers is None:  # At a frequency that is not used, noise may look like a gain.
@@ -219,19 +264,22 @@ def _from_touchstone(
         where = f"{min(used):g}" + f" to {max(used):g}" * (len(used) > 1)
         message = f"{folder}: the values at {where} GHz are used, for the source's carrier"
         warnings.warn(message, stacklevel=2)
-    return _table(
-        states, [path.stem for path in files], most, str(folder), [path.name for path in files]
-    )
+    labels, places = [path.stem for path in files], [path.name for path in files]
+    series = [(each.ghz, each.values) for each in files.values()]
+    several = any(len(ghz) > 1 for ghz, _ in series)
+    return _table(states, labels, most, str(folder), places), series.copy if several else None
 
 
-def _read(given: Any, carriers: Carriers, most: float, ports: str | None) -> StateTable:
+def _read(given: Any, carriers: Carriers, most: float, ports: str | None) -> Read:
     if isinstance(given, StateTable):
         with blaming(given.name or "states"):
-            return _table(given.coefficients, given.labels, most, given.name)
+            return _table(given.coefficients, given.labels, most, given.name), _with_series(given)[
+                1
+            ]
     if not isinstance(given, str | os.PathLike):
         _warn_of_ports("states", ports)
         with blaming("states"):
-            return _table(given, None, most)
+            return _table(given, None, most), None
     path = Path(given)
     with blaming(path):
         if os.path.isdir(path):
@@ -247,18 +295,27 @@ def _read(given: Any, carriers: Carriers, most: float, ports: str | None) -> Sta
 def load_states(given: Any, source: Source | None = None, ports: str | None = None) -> StateTable:
     """The checked table of states, at the carrier of `source` if it states frequencies.
 
+    If the subcarriers' frequencies are known, it has its `band` too.
+
     `given` is a CSV, .npz or .mat file, a folder of Touchstone files, or complex [states, 2].
     `ports` is FRONT[,BACK], for S-parameters.
     """
     most = MOST_POWER if source is None else most_gain(source)
-    table = _read(given, carriers_of(source), most, ports)
-    if source is not None and source.subcarriers > 1:
-        warnings.warn(
-            f"{table.name or 'states'}: the table is taken to be flat, with the same coefficients "
-            f"on all {source.subcarriers} subcarriers",
-            stacklevel=2,
+    table, series = _read(given, carriers_of(source), most, ports)
+    if source is None or source.subcarriers == 1:
+        return table
+    name, band = table.name or "states", band_of(source)
+    if not (series and band):
+        warn(
+            f"{name}: the table is taken to be flat, with the same coefficients on all "
+            f"{source.subcarriers} subcarriers" + "; give the links frequencies_ghz" * bool(series)
         )
-    return table
+        return table
+    with blaming(name):
+        values = over_band(name, series(), band)
+        for ghz, each in zip(band, values, strict=True):
+            _table(each, None, most, places=[f"state {n} at {ghz:g} GHz" for n in range(len(each))])
+    return replace(table, band=torch.from_numpy(values), band_ghz=tuple(band))
 
 
 def check_states(given: Any, ports: str | None = None) -> None:

@@ -19,10 +19,12 @@ from torchstar.propagation.scattering import DIRECTIONAL
 from torchstar.scenario.schema import SIDES
 from torchstar.sources.source import Source, user_name
 from torchstar.sources.statistics import Statistics
+from torchstar.surfaces.response import response_of
 from torchstar.surfaces.table import StateTable, phase_levels
 
 _MARKERS = "os^DvPX"
 _RANGE_DB = 25
+_MATRIX_ROWS = 64
 _NAMED_BITS, _NAMED = 4, 16  # More levels or states than these get a colour bar.
 _SHADES, _LABEL_LETTERS = 5, 24
 _OFF: Any = {"facecolor": "white", "edgecolor": "0.6", "hatch": "/////"}
@@ -204,10 +206,40 @@ def draw_beams(figure: FigureBase, source: Source, surface: Tensor) -> None:
     axes[0].figure.colorbar(image, ax=axes, label="gain (dB)", location="bottom", aspect=18)
 
 
+def draw_matrices(figure: FigureBase, matrices: Tensor) -> None:
+    """The amplitudes and phases of Θ [2, N, L], for as many whole groups as can be seen."""
+    elements, group = matrices.shape[1:]
+    shown = min(elements, max(1, _MATRIX_ROWS // group) * group)
+    whole = [torch.block_diag(*each[:shown].split(group)).numpy(force=True) for each in matrices]
+    amplitudes = np.ma.masked_equal(np.abs(whole), 0)
+    phases = np.ma.array(np.degrees(np.angle(whole)), mask=np.ma.getmaskarray(amplitudes))
+    panels = [
+        (amplitudes, "amplitude", {"cmap": "viridis", "vmin": 0, "vmax": np.abs(whole).max()}),
+        (phases, "phase (°)", {"cmap": "twilight_shifted", "vmin": -180, "vmax": 180}),
+    ]
+    part = f", the first {shown} of {elements}" * (shown < elements)
+    columns = figure.subfigures(1, 2, squeeze=False)[0]
+    for column, (values, label, look) in zip(columns, panels, strict=True):
+        for axis, side in zip(axes := _sides(column), values, strict=True):
+            image = axis.imshow(side, interpolation="nearest", **look)
+            axis.set(xlabel="element of the user's link", ylabel=f"element{part}")
+        column.colorbar(image, ax=axes, label=label, aspect=30)
+
+
 def draw_surface(
     figure: FigureBase, source: Source, surface: Tensor, states: tuple[Tensor, StateTable] | None
 ) -> None:
-    """Side by side. With a table, each element's row in it takes the place of the phases."""
+    """Side by side. With a table, each element's row in it takes the place of the phases.
+
+    The `surface` is held as the source's response defines. Of a band, the middle is shown.
+    """
+    matrices = response_of(source).matrices(surface).detach()
+    if (band := matrices.shape[1]) > 1:
+        figure.suptitle(f"on subcarrier {band // 2} of {band}, from 0", fontsize="medium")
+    if matrices.shape[-1] > 1:
+        draw_matrices(figure, matrices[:, band // 2])
+        return
+    surface = matrices[:, band // 2, :, 0]
     columns = figure.subfigures(1, 2 + (source.grid is not None), squeeze=False)[0]
     draw_amplitudes(columns[0], source, surface)
     if states is None:

@@ -20,6 +20,7 @@ from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
 from torchstar.surfaces.charts import Sphere
 from torchstar.surfaces.response import shape_of
+from torchstar.surfaces.table import OverBand
 
 MOMENT_DRAWS = 1024
 _LEAST_LOOKS = 16  # at a lone snapshot, however wide its band, for a standard error
@@ -71,7 +72,10 @@ def _of_scenario(
     source, options, redrawn = problem.training, problem.options, surfaces is None
     rng = Streams.of(source.device, options.seed, "test" if test else "training")
     drawn = problem.instances.repeatable_draws(count, rng, redrawn, not (test or redrawn))
-    pieces = (replace(each, slotted=options.slotted) for each in drawn)
+    response = source.response
+    if options.states is not None and options.states.band is not None:
+        response = OverBand(options.states, options.slotted)
+    pieces = (replace(each, slotted=options.slotted, response=response) for each in drawn)
     if surfaces is None:
         return _through_random(problem, pieces, source.subcarriers if test else 1, int(not test))
     return (each.scored(surfaces.to(each.mask.dtype)).to(surfaces.dtype) for each in pieces)

@@ -243,7 +243,10 @@ class OwnSurface(MatrixResponse):
 
     def of_named(self, given: Mapping[str, Tensor]) -> Tensor:
         """The surfaces [S, 1, P] of the controls `given` by name, which may have an axis S."""
-        rows = []
+        rows, given = (
+            [],
+            {**given, **{k: given[k.lower()] for k in self._values if k.lower() in given}},
+        )
         for name, like in self._values.items():
             if name not in given or not like.numel() or given[name].numel() % like.numel():
                 shapes = {name: tuple(each.shape) for name, each in given.items()}

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchstar.errors import InputError, warn
 from torchstar.limits import CHUNK_BYTES
 from torchstar.sources.source import Source
+from torchstar.surfaces.response import MatrixResponse
 from torchstar.tensors import cast, power_of
 
 MAX_STATES = 4096
@@ -28,11 +29,14 @@ class StateTable:
         coefficients: complex128 [states, 2] on the CPU, transmission first.
         labels: a name for each state; empty where the table gave none.
         name: the file that it was read from, if any.
+        band, band_ghz: the coefficients [F, states, 2] on the subcarriers, and their frequencies.
     """
 
     coefficients: Tensor
     labels: tuple[str, ...]
     name: str = ""
+    band: Tensor | None = None
+    band_ghz: tuple[float, ...] = ()
 
     def reflecting(self) -> "StateTable":
         """Without its transmission, for a surface that only reflects."""
@@ -41,7 +45,9 @@ class StateTable:
             raise InputError(f"{name}: every row's reflection is 0; use protocol es")
         if transmission.any():
             warn(f"{name}: under protocol reflect its transmission is taken to be absorbed")
-        return replace(self, coefficients=torch.stack([0 * reflection, reflection], -1))
+        kept = self.coefficients.new_tensor([0, 1])
+        band = None if self.band is None else self.band * kept
+        return replace(self, coefficients=self.coefficients * kept, band=band)
 
     def nearest(self, surface: Tensor, slotted: bool = False) -> Tensor:
         """Each element's nearest row [..., N] for a `surface` [..., 2, N]; the first among equals.
@@ -62,6 +68,23 @@ class StateTable:
         if not slotted:
             return table[state].mT.contiguous()
         return torch.stack([table[state[..., side, :], side] for side in (0, 1)], -2)
+
+
+class OverBand(MatrixResponse):
+    """A table's elements on each subcarrier, for surfaces of its rows at the carrier.
+
+    It has no gradient, so it only scores a design.
+    """
+
+    def __init__(self, table: StateTable, slotted: bool) -> None:
+        assert table.band is not None
+        self.band, self._table, self._slotted = len(table.band), table, slotted
+        self._rows = [replace(table, coefficients=each) for each in table.band]
+
+    def matrices(self, surface: Tensor) -> Tensor:
+        state = self._table.nearest(surface, self._slotted)
+        each = [table.surface(state, self._slotted) for table in self._rows]
+        return torch.stack(each, -2).unsqueeze(-1).to(surface.dtype)
 
 
 def phase_levels(surface: Tensor, bits: int) -> Tensor:
