@@ -12,6 +12,7 @@ from torchstar.io.states import load_states
 from torchstar.methods import default
 from torchstar.methods.icsi import icsi
 from torchstar.methods.own_method import own_method
+from torchstar.methods.time_switching import for_served
 from torchstar.objectives.metric import Metric
 from torchstar.objectives.own_utility import OwnUtilities
 from torchstar.objectives.setting import Setting
@@ -19,7 +20,7 @@ from torchstar.objectives.utility import has_constraints
 from torchstar.precoders.scheme import Scheme
 from torchstar.problem.case import Case
 from torchstar.problem.instances import Instances
-from torchstar.problem.options import Options, is_own
+from torchstar.problem.options import Options, is_own, on_or_off
 from torchstar.problem.parts import (
     METHODS,
     PRECODERS,
@@ -32,16 +33,31 @@ from torchstar.problem.parts import (
 from torchstar.problem.problem import Method, Problem
 from torchstar.progress import Monitor
 from torchstar.sources.source import Source
+from torchstar.sources.subsets import served_only
 from torchstar.surfaces.response import Response, through
 
 
+def _require_antennas_taken(source: Source, options: Options) -> None:
+    own_beams = options.own or (options.from_pilots and is_own(options.method))
+    chosen = {
+        "several antennas": "on",
+        "amplifier": on_or_off(source.amplifier),
+        "a precoder on pilots": on_or_off(source.pilots and not own_beams),
+        "objective": options.objective,
+    }
+    require_compatible(chosen if options.own else chosen | {"precoder": options.precoder})
+
+
 def _metric(source: Source, options: Options) -> Callable[[Setting], Metric]:
+    if source.receivers.several:
+        _require_antennas_taken(source, options)
     if options.own:
         guide = Scheme(UTILITIES["sum_rate"].make(), PRECODERS["optimal"].maker())
         utility = user_object("utility", options.utility)
         if has_constraints(utility):
             require_compatible(options.chosen() | {"constraints": "on", "holdout": "off"})
         return OwnUtilities(guide, utility)
+    source = served_only(source)
     users, row = source.users, PRECODERS[options.precoder]
     if options.slotted:  # Only one side's users are served at a time.
         users = int(max((source.side == side).sum(-1).max() for side in (0, 1)))
@@ -100,5 +116,5 @@ def method_of(options: Options) -> Method:
     if is_own(options.method):
         return own_method(own_code("method", options.method, options.checkpoint))
     if isinstance(options.method, str) and METHODS[options.method].code:
-        return METHODS[options.method].maker()
-    return icsi if options.from_pilots else default.optimise
+        return for_served(METHODS[options.method].maker())
+    return for_served(icsi if options.from_pilots else default.optimise)

@@ -15,6 +15,8 @@ from torchstar.limits import MAX_SAMPLES, MAX_SEED
 from torchstar.objectives.base import ObjectiveModule
 from torchstar.objectives.frozen import FROZEN_SAMPLES, frozen_draws
 from torchstar.precoders.sinr import SinrParameters, rate_of
+from torchstar.problem.options import on_or_off
+from torchstar.problem.parts import require_compatible
 from torchstar.sources.source import Source
 from torchstar.tensors import device_generator, map_tensors, own_precision
 
@@ -24,6 +26,7 @@ class _OnDraws(ObjectiveModule[Source]):
         self, source: Source, samples: int, seed: int, utility: str, precoder: str
     ) -> None:
         super().__init__(source)
+        source = self.statistics
         if source.pilots is not None:
             raise InputError(
                 f"pilot_dbm: {type(self).__name__} precodes on the true channels, so it would "
@@ -31,7 +34,11 @@ class _OnDraws(ObjectiveModule[Source]):
             )
         require_integer("samples", samples, 1, MAX_SAMPLES)
         require_integer("seed", seed, 0, MAX_SEED)
-        self._scheme = scheme_of(utility, precoder, source.antennas, source.users)
+        several = source.receivers.several
+        require_compatible(
+            {"several antennas": on_or_off(several), "amplifier": on_or_off(source.amplifier)}
+        )
+        self._scheme = scheme_of(utility, precoder, source.antennas, source.users, several)
 
 
 class SampledObjective(_OnDraws):
@@ -53,7 +60,7 @@ class SampledObjective(_OnDraws):
     ) -> None:
         super().__init__(statistics, samples, seed, utility, precoder)
         with own_precision():
-            self._draws = frozen_draws(statistics, samples, seed)
+            self._draws = frozen_draws(self.statistics, samples, seed)
 
     def _value(self, coefficients: Tensor) -> Tensor:
         draws = replace(self._draws, amplitude=amplitude_of(self.statistics))
@@ -95,7 +102,7 @@ class DeliveredRate(_OnDraws):
         super().__init__(loaded, samples, seed, utility, precoder)
         self._samples, self._seed, self._calls = samples, seed, 0
         with own_precision():
-            self._fading = fading_of(loaded)
+            self._fading = fading_of(self.statistics)
 
     def _value(self, coefficients: Tensor) -> Tensor:
         source = self.statistics

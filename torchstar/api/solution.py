@@ -161,7 +161,7 @@ def _least_power(problem: Problem, design: Design, evaluation: Evaluation) -> Fi
 
 
 def _certified(problem: Problem, surfaces: Tensor) -> Tensor | None:
-    source, monitor = problem.training, problem.monitor
+    source, monitor = problem.served.training, problem.monitor
     if not problem.options.certify or monitor.stopped:
         return None
     assert isinstance(source, Statistics)
@@ -216,6 +216,11 @@ def solved(case: Case, origin: Any, method: Method | None = None) -> tuple[Desig
     design = designed(case, method)
     seconds, algorithm = monitor.seconds, "; ".join(monitor.stages)
     algorithm += "; its own beams, in place of a precoder" * _has_own_beams(problem, design)
+    served = problem.served.training
+    if options.utility == "max_min" and served.receivers.several and served.users > 1:
+        algorithm += "; one stream for each user who is served beside others" * (
+            design.beams is None
+        )
     checks.warn_of_no_pilots(problem, design)
     if options.states is not None:  # A search among states may fail to leave room for the signal.
         checks.check_gains(problem, design.surfaces)

@@ -259,7 +259,7 @@ def _beams(case: Case, result: Solution) -> Tensor:
     source = case.test
     assert result.precoders is not None
     assert result.powers is not None
-    shape = (case.count, source.subcarriers, source.antennas, source.users)
+    shape = (case.count, source.subcarriers, source.antennas, source.columns)
     if result.precoders.numel() != torch.Size(shape).numel():
         raise InputError(
             f"precoders: the result has them for other sizes than {shape}; use the source that it "

@@ -48,6 +48,7 @@ _EVALUATION = (
     "surface_power_dbm",
     "gain_db",
     "binding_shares",
+    "owner",
 )
 
 
@@ -259,7 +260,8 @@ def print_users(source: "Source", record: dict[str, Any]) -> None:
     if record["estimation_error_db"] is not None:
         columns["estimation error"] = [f"{each:.1f} dB" for each in record["estimation_error_db"]]
     if columns:
-        names = ([user_name(index), SIDES[side]] for index, side in enumerate(source.side.tolist()))
+        sides = source.receivers.of_users(source.side).tolist()
+        names = ([user_name(index), SIDES[side]] for index, side in enumerate(sides))
         rows = (name + cells for name, *cells in zip(names, *columns.values(), strict=True))
         say("")
         print_table(["", "side", *columns], rows)

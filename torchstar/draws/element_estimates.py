@@ -146,7 +146,7 @@ class ElementEstimator:
         if phases > source.elements:
             direct = self._direct.estimate(parts[..., :1], variance)[..., 0].mT.unflatten(0, lead)
         mask = side_mask(source.side).to(parts.dtype).expand(lead[0], -1, -1)
-        user_links = parts.new_ones(()).expand(*lead, source.users, source.elements)
+        user_links = parts.new_ones(()).expand(*lead, source.columns, source.elements)
         return _Estimates(
             user_links, mask, torch.ones_like(mask[..., 0].real), elements, None, direct
         )

@@ -93,7 +93,7 @@ class GaussianChannel:
     @classmethod
     def of(cls, statistics: Statistics) -> Self | None:
         """None without a grid or a diagonal response, or if a near base station has many modes."""
-        correlation, users = statistics.correlation, statistics.users
+        correlation, users = statistics.correlation, statistics.columns
         if not isinstance(correlation, GridCorrelation) or statistics.response is not None:
             return None
         los = statistics.los or map_tensors(

@@ -51,3 +51,17 @@ class PilotReceiver:
         self._patterns += patterns.shape[-3]
         flat = channels.flatten(0, 2)
         return self._sounding.received(flat, PilotNoise.like(flat, rng)).view_as(channels)
+
+
+class SomePilots(PilotReceiver):
+    """Those of the `users` [K'] alone. The patterns count for the `whole` receiver."""
+
+    def __init__(self, whole: PilotReceiver, users: Tensor) -> None:
+        self.count, self._whole, self._users = whole.count, whole, users
+
+    @property
+    def patterns(self) -> int:
+        return self._whole.patterns
+
+    def receive(self, patterns: Tensor) -> Tensor:
+        return self._whole.receive(patterns)[..., self._users]

@@ -110,7 +110,8 @@ def save_result(solution: Solution, path: PathLike) -> None:
 
 def save_precoding(precoding: Precoding, path: PathLike) -> None:
     """Write a precoder to a .npz or .mat file, atomically."""
-    names = ("precoders", "powers", "sinr", "rate", "user_rates")
+    names: tuple[str, ...] = ("precoders", "powers", "sinr", "rate", "user_rates")
+    names += ("owner",) if precoding.owner is not None else ()
     arrays = {name: getattr(precoding, name).numpy(force=True) for name in names}
     write_arrays(path, {"format_version": FORMAT_VERSION, **arrays})
 

@@ -34,7 +34,7 @@ def _sampled(
         return maximise_sampled(problem, metric, starts, int(limits), warm, trained)
     limits = torch.as_tensor(limits, device=source.device).expand(problem.count)
     draws = max(len(starts) * (8 if metric.is_rate else 16), 32)  # in a step, of all candidates
-    each = draws * source.users * (100 * source.elements + 200 * source.antennas)
+    each = draws * source.columns * (100 * source.elements + 200 * source.antennas)
     each += len(starts) * problem.response.entry_bytes(source.elements)
     size = max(1, 2 * CHUNK_BYTES // each)
     groups = [part for n in limits.unique() for part in (limits == n).nonzero()[:, 0].split(size)]

@@ -44,7 +44,7 @@ def require_room(problem: Problem, entry_bytes: int = 0) -> None:
     size = entry_bytes + OPTIMIZERS[options.optimizer].element_bytes * source.elements
     size += 8 * problem.response.entry_bytes(source.elements)
     if source.batch_shape and source.grid is None:
-        size += 32 * source.users * source.elements**2
+        size += 32 * source.columns * source.elements**2
     size *= options.start_count * source.batch_shape.numel()
     fix = "use fewer starts, scenarios or elements"
     require_memory(size, "starts: this solve", fix, source.device)

@@ -18,7 +18,7 @@ def _estimated(problem: Problem) -> Draws:
     source, sounding = problem.training, problem.sounding
     assert sounding is not None
     columns = source.antennas * source.subcarriers + source.elements
-    size = 100 * source.users * source.elements * columns
+    size = 100 * source.columns * source.elements * columns
     require_memory(size, "icsi: one draw's per-element channels", "leave it out", source.device)
     problem.monitor.ran("LMMSE estimates of every element's channel, from DFT patterns")
     new = ElementEstimator(source, sounding, problem.options.seed)

@@ -38,7 +38,7 @@ def _focused(problem: Problem, start: Tensor) -> Tensor:
     """Surfaces [C, S, 2, N] that gather power for all users, and for each of a few alone."""
     if problem.options.surface_model is not None:  # Its controls have no such closed form.
         return start[None][:0]
-    draws, users = replace(_draws(problem), amplification=None), problem.training.users
+    draws, users = replace(_draws(problem), amplification=None), problem.training.columns
     start = start * power_of(start).sum(-2, True).mean(-1, True).clamp_min(1).rsqrt()
     alone = torch.eye(users, device=start.device)[: users * (1 < users <= _FOCUSED_USERS)]
     wanted = torch.cat([torch.ones_like(draws.amplitude[:1]), alone]).unsqueeze(1)
@@ -76,6 +76,12 @@ def starts_for_utility(problem: Problem) -> Tensor:
     return starts
 
 
+def _chooses_users(problem: Problem) -> bool:
+    source = problem.training
+    several = source.users > 1 and not source.receivers.several
+    return several and not problem.metric.scheme.utility.serves_all
+
+
 def maximise_rates(problem: Problem) -> Run:
     """A start that is made from statistics competes with some that know the channel."""
     options, starts, objective = problem.options, _starts_for_each(problem), _objective(problem)
@@ -84,7 +90,7 @@ def maximise_rates(problem: Problem) -> Run:
         count, gathering = len(starts), _focused(problem, starts[0])
         if len(gathering):
             problem.monitor.ran("further starts that maximise each channel's gains")
-        if problem.training.users > 1 and not problem.metric.scheme.utility.serves_all:
+        if _chooses_users(problem):
             starts = for_sets_of_users(problem, _draws(problem), starts)
         pool = torch.cat([starts, gathering])
         scores = _objective(problem).score(problem.feasible_set.project(pool))

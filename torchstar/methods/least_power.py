@@ -66,7 +66,7 @@ def _noise_floor(problem: Problem) -> Tensor:
     source, slots = problem.training, len(Slots.of(problem).problems)
     sinr = _needed_sinr(problem, slots)
     random = Design.given(replace(problem).random_surfaces(), redrawn=not problem.instances.exact)
-    channels = user_channels(torch.cat(list(channels_of(problem, random, 16)), 1), source.users)
+    channels = user_channels(torch.cat(list(channels_of(problem, random, 16)), 1), source.columns)
     gains = power_of(channels).sum(-2).mean(1).double()
     costs = (source.weight * source.priority / gains).nan_to_num(0, 0).sum(-1)
     # A design gains up to N over a random surface; the middle is the safe guess.

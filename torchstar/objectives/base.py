@@ -12,6 +12,7 @@ from torchstar.errors import InputError
 from torchstar.limits import CHUNK_BYTES
 from torchstar.sources.source import S, Source, conform, with_origin
 from torchstar.sources.statistics import Statistics
+from torchstar.sources.subsets import served_only
 from torchstar.tensors import map_tensors, own_precision
 
 # A gain this small counts as none. It keeps reciprocals finite in float32.
@@ -88,7 +89,7 @@ class ObjectiveModule(torch.nn.Module, ABC, Generic[S]):
         super().__init__()
         if not isinstance(statistics, Source):
             raise InputError("an objective takes Statistics; get them from torchstar.load")
-        self.statistics = statistics
+        self.statistics = served_only(statistics)
 
     def forward(self, coefficients: Tensor) -> Tensor:
         """The value [...] of complex `coefficients` [..., 2, N].
@@ -126,8 +127,10 @@ class Equivalent(ObjectiveModule[Statistics]):
             or statistics.los is not None
             or statistics.pilots
             or statistics.amplifier
+            or statistics.receivers.several
         ):
             raise InputError(
                 f"{type(self).__name__} was not derived for a line of sight, a direct link, "
-                "pilots, amplifiers or a link set; use DeliveredRate or SampledObjective"
+                "pilots, amplifiers, several antennas or a link set; use DeliveredRate or "
+                "SampledObjective"
             )

@@ -39,7 +39,9 @@ def _draw_region(axis: Axes, layout: Layout, user: User, colour: str) -> None:
 def _draw_scene(axis: Axes, layout: Layout, positions: Tensor | None, name_users: bool) -> None:
     """`positions` [D, K, 3] are those of random users."""
     centre, station = layout.surface.centre[:2], layout.station.centre[:2]
-    example = Population.of(layout).drops(0, 0, 1)
+    population = Population.of(layout)  # It has each user once for each antenna.
+    firsts = np.unique(population.streams, return_index=True)[1].tolist()
+    example = population.pick_users(firsts).drops(0, 0, 1)
     places = (example.position if positions is None else positions.numpy(force=True))[..., :2]
     radius = np.linalg.norm(np.vstack([*places, station]) - centre, axis=-1).max()
     axis.plot(*np.transpose([station, centre]), color="0.5", linewidth=0.8)

@@ -188,12 +188,12 @@ def draw_beams(figure: FigureBase, source: Source, surface: Tensor) -> None:
         )
         ticks = [-60, 0, 60]
         axis.set(xlabel="azimuth (°)", ylabel="elevation (°)", xticks=ticks, yticks=ticks)
-    links = source.correlation.scattering[1:, :3].tolist()  # type: ignore[union-attr]
+    links = source.receivers.of_users(source.correlation.scattering[1:, :3], 0).tolist()  # type: ignore[union-attr]
     placed = (source.origin or {}).get("scenario", {}).get("surface", {}).get(
         "facing_deg"
     ) is not None
     for index, (side, (kind, *direction)) in enumerate(
-        zip(source.side.tolist(), links, strict=True)
+        zip(source.receivers.of_users(source.side).tolist(), links, strict=True)
     ):
         if kind == DIRECTIONAL or placed:
             axes[side].plot(

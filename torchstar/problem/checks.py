@@ -33,7 +33,7 @@ _MISSED_ERRORS = 5  # The power was found on other draws, whose error adds to th
 
 def _served_at_once(problem: Problem) -> list[Source]:
     if not problem.options.slotted:
-        return [problem.training]
+        return [problem.served.training]
     return [slot.training for each in problem.singles() for slot in Slots.of(each).problems]
 
 
@@ -285,7 +285,8 @@ def warn_of_result(case: Case, design: Design, result: Evaluation) -> None:
             warn("no user has a direct link, so without a surface none is served")
     elif not (options.instantaneous or no_path or result.sinr.all()):
         draws = fading_of(source).draw(4, device_generator(source.device, 0, "test"))
-        channels = user_channels(draws.channels(design.surfaces), source.users)
-        received = power_of(channels).sum((-3, -2)).view(-1, source.users)
+        channels = user_channels(draws.channels(design.surfaces), source.columns)
+        received = source.receivers.summed(power_of(channels).sum((-3, -2)))
+        received = received.where(source.served, math.inf).view(-1, source.users)
         who = user_name(int(received[result.sinr.view(-1).argmin()].argmin()))
         warn(f"this surface gives {who} zero gain, so the rate is 0", ZeroGainWarning)

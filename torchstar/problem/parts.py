@@ -120,6 +120,7 @@ class PrecoderPart(Part):
         full_rank: whether it exists only for channels that are linearly independent.
         interferes: whether it leaves interference at any power, which puts a ceiling on the rate.
         predicted: whether the deterministic equivalents were derived for it.
+        combines: whether it serves users with several antennas.
     """
 
     metric: str = "objectives.rates:Rate"
@@ -127,6 +128,7 @@ class PrecoderPart(Part):
     full_rank: bool = False
     interferes: bool = False
     predicted: bool = False
+    combines: bool = False
 
 
 # A method that uses none of our optimisers and starts gets these, which go with every other option.
@@ -289,7 +291,7 @@ UTILITIES = {
 }
 PRECODERS = {
     "optimal": PrecoderPart(
-        "the best linear one", "precoders.directions:Optimal.of", predicted=True
+        "the best linear one", "precoders.directions:Optimal.of", predicted=True, combines=True
     ),
     "rzf": PrecoderPart("regularised zero forcing", "precoders.directions:Fixed.rzf"),
     "zf": PrecoderPart(
@@ -595,6 +597,17 @@ SWITCHES = {
         "channels known only from pilots",
         needs={"objective": lambda row: row.drawn, "amplifier": ("off",)},
         why="that does not model pilots",
+    ),
+    "several antennas": Part(
+        "users with more than one antenna",
+        needs={
+            "amplifier": ("off",),
+            "a precoder on pilots": ("off",),
+            "objective": lambda row: row.drawn,
+            "precoder": lambda row: row.combines,
+            "a recipe's users": ("off",),
+        },
+        why="that is built for users with one antenna",
     ),
     "own utility": Part(
         "a metric of the user's",

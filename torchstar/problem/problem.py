@@ -26,7 +26,9 @@ from torchstar.problem.parts import OBJECTIVES, PROTOCOLS
 from torchstar.progress import Monitor
 from torchstar.propagation.gain import side_mask
 from torchstar.sources.drops import drop_seed
+from torchstar.sources.receivers import indices
 from torchstar.sources.source import Source, conform
+from torchstar.sources.subsets import served_only
 from torchstar.surfaces.amplified import Amplified
 from torchstar.surfaces.base import FeasibleSet
 from torchstar.surfaces.charts import Sphere
@@ -181,7 +183,7 @@ class Problem:
         """Of a method's own beams: [B, M, A], or with subcarriers [B, F, M, A]."""
         source = self.training
         band = [source.subcarriers] if source.subcarriers > 1 else []
-        return (self.count, *band, source.antennas, source.users)
+        return (self.count, *band, source.antennas, source.columns)
 
     def outputs(
         self, surfaces: Tensor, samples: int, beams: Tensor | None = None, fitted: bool = False
@@ -190,6 +192,8 @@ class Problem:
 
         An own utility's parameters may be `fitted` first.
         """
+        if beams is None and self.served is not self:
+            return self.served.outputs(surfaces, samples, None, fitted)
         metric, instances, source = self.metric, self.instances, self.training
         if beams is not None:
             beams = beams.reshape(-1, self.count, source.subcarriers, *beams.shape[-2:])
@@ -207,6 +211,17 @@ class Problem:
     def training(self) -> Source:
         """The scenarios, or the snapshots that a design may see."""
         return self.instances.source
+
+    @property
+    def served(self) -> Self:
+        """Without the nodes that are not served, which a built-in utility leaves out."""
+        return self if self.options.own or self.training.receivers.all_served else self._served
+
+    @cached_property
+    def _served(self) -> Self:
+        source = self.training
+        columns = indices(tuple(source.receivers.served_columns(source.columns)), source.device)
+        return replace(self, instances=self.instances.of_users(served_only(source), columns))
 
     @property
     def count(self) -> int:
@@ -232,7 +247,7 @@ class Problem:
     @property
     def occupied(self) -> Tensor:
         """[B or 1, 2], whether each side has users. A time slot has those of one side."""
-        return side_mask(self.training.side).any(-2).view(-1, 2)
+        return side_mask(self.served.training.side).any(-2).view(-1, 2)
 
     @property
     def scale(self) -> Tensor:
@@ -265,7 +280,7 @@ class Problem:
     def feasible(self, copies: int = 1) -> FeasibleSet:
         """The protocol's set, for so many `copies` of the instances."""
         source, options = self.training, self.options
-        sides = source.side.expand(self.count, -1).repeat(copies, 1)
+        sides = self.served.training.side.expand(self.count, -1).repeat(copies, 1)
         protocol = PROTOCOLS[options.protocol]
         if isinstance(source.response, OwnSurface):
             return Controls(source.response)
@@ -349,7 +364,7 @@ class Problem:
         """
         if not self.options.per_drop:
             return self.singles()
-        antennas, users = self.training.antennas, self.training.users
+        antennas, users = self.training.antennas, self.training.columns
         each = 48 * draws * antennas * users + min(draws, PIECE_DRAWS) * precoder_bytes(
             antennas, users
         )

@@ -174,4 +174,6 @@ def score(case: Case, design: Design) -> tuple[Design, Evaluation]:
         fields = {name: None if each is None else each[0] for name, each in fields.items()}
     if isinstance(case.test, RandomUsers):
         fields["positions"] = case.test.positions(case.count, options.seed)
+    if case.test.receivers.several:
+        fields["owner"] = case.test.owner
     return design, Evaluation(**fields)

@@ -62,6 +62,8 @@ class Evaluation:
         precoders, powers: of an `instantaneous` design: [S, M, K] of unit norm and [S, K] in watts,
             with any subcarriers' axis after S. `coefficients` is then [S, 2, N] and `time_share`
             [S], and the rates are means over the S snapshots.
+        owner: [A], if a user has several antennas: whose each is. `precoders` and `powers` then
+            have a stream for each antenna, and 0 where none is sent.
         surface_power_dbm, gain_db: [...], of an active surface: its output, and its elements' gain
             |φ_t|² + |φ_r|². Both are means of linear values.
         binding_shares: [..., 2], the shares of the draws in which the beams take at least 99% of
@@ -99,6 +101,7 @@ class Evaluation:
     powers: Tensor | None = None
     dual_powers: Tensor | None = None
     precoders: Tensor | None = None
+    owner: Tensor | None = None
     surface_power_dbm: Tensor | None = None
     gain_db: Tensor | None = None
     binding_shares: Tensor | None = None

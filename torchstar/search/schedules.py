@@ -122,7 +122,7 @@ def rounds_for(
         ascent = UTILITY_OF_DROPS if averaged else CONSTRAINED if metric.constrained else UTILITY
     else:
         ascent = _for_size(
-            MEAN_OF_DROPS if averaged else MEAN, starts, metric.setting.users, averaged
+            MEAN_OF_DROPS if averaged else MEAN, starts, metric.setting.columns, averaged
         )
     if feasible.relaxed().discrete:  # A table of states has no smooth relaxation.
         ascent = ()
