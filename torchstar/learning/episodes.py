@@ -93,7 +93,7 @@ class Environment(gymnasium.Env[np.ndarray, np.ndarray]):
         action, problem = _action(action, self._coding.sizes[1]), self._problem
         with own_precision():
             surfaces, beams = self._coding.design(problem, torch.from_numpy(action)[None])
-            outputs = problem.outputs(surfaces, 1, beams)[0].numpy(force=True)
+            outputs = problem.outputs(problem.response.held(surfaces), 1, beams)[0].numpy(force=True)
         if not np.isfinite(outputs).all():
             raise InputError("utility: it gave NaN or infinity for this action; mend the utility")
         self._steps_left -= 1

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchstar.api.entrance import case_of
 from torchstar.api.networks import first_snapshot
+from torchstar.api.responses import response_for
 from torchstar.draws.draws import Draws
 from torchstar.draws.fading import Fading, Snapshots, fading_of
 from torchstar.draws.receiver import PilotReceiver
@@ -31,6 +32,7 @@ from torchstar.sources.from_scenario import Scene
 from torchstar.sources.links import LinkSet
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
+from torchstar.surfaces.response import through
 from torchstar.tensors import cast, device_generator, map_tensors
 
 VALIDATION_INSTANCES = 8  # in a batch
@@ -66,7 +68,9 @@ class Instances:
     def to(self, device: torch.device) -> None:
         """Its batches are made on that `device` from now on, in float32."""
         self._exact = self._exact.to(device)
-        self.problem = self.problem.on(self._exact.to(torch.float32))
+        source = self._exact.to(torch.float32)
+        # A user's surface is built for one device and precision.
+        self.problem = self.problem.on(through(source, response_for(source, self.problem.options)))
         vars(self).pop("_fading", None)
 
     def record(self) -> dict[str, Any]:
@@ -83,7 +87,7 @@ class Instances:
 
     @cached_property
     def _fading(self) -> Fading:
-        fading = fading_of(self._exact, coarse=True)
+        fading = fading_of(through(self._exact, self.problem.training.response), coarse=True)
         return map_tensors(lambda values: cast(values, None, torch.float32), fading)
 
     def _channels(self, size: int, rng: torch.Generator) -> Draws:
@@ -112,7 +116,7 @@ class Instances:
         """
         problem = self.problem.with_options(seed=_seed(rng))
         if not problem.options.instantaneous:
-            problem = problem.on(self._scenarios(size, rng))
+            problem = problem.on(through(self._scenarios(size, rng), problem.training.response))
             return problem, problem
         draws = device_generator(problem.training.device, problem.options.seed, "ascent")
         source, truth = problem.training, self._channels(size, draws)
@@ -132,7 +136,9 @@ class Instances:
     def validation(self, batches: int, rng: np.random.Generator) -> list[Case]:
         source, count = self._exact, batches * VALIDATION_INSTANCES
         if source.snapshots is not None:
-            case, test = self._case(source, rng), self.validation_source.to(source.device)
+            case = self._case(source, rng)
+            source = through(source, response := case.problem.training.response)
+            test = through(self.validation_source.to(source.device), response)
             known = case.problem.options.instantaneous and source.pilots is None
             problem = case.problem.on(test if known else source)
             return [Case(problem, test, held_out=not known)]

@@ -41,6 +41,7 @@ from torchstar.scenario.schema import PilotKeys, Scenario
 from torchstar.sources.drops import example_of
 from torchstar.sources.source import Source
 from torchstar.sources.statistics import Statistics
+from torchstar.surfaces.response import through
 from torchstar.tensors import CPU, digest_of, generator, white
 from torchstar.user_code import name_of, place_of, text_digest
 
@@ -49,7 +50,7 @@ _CONSTRAINED_DRAWS = 64  # of each drop; with fewer, their noise would pass for 
 _VALIDATION_KEYS = {"samples", "optimizer", "starts", "max_iterations", "tolerance"}
 
 Example = tuple[Source, Tensor]
-"""One validation instance's source, and the network's surface [2, N] for it."""
+"""One validation instance's source, and the network's surface for it."""
 
 
 class Task(ABC):
@@ -140,7 +141,7 @@ class AnyScenario(Task):
 
 
 def _called(network: Callable[[Problem], Any], problem: Problem) -> tuple[Tensor, Tensor | None]:
-    """The network's surfaces and any beams, checked as a method's are, and with their gradient."""
+    """The network's held surfaces and any beams, checked as a method's are, with their gradient."""
     name = name_of(network)
     try:
         given = network(problem)
@@ -155,7 +156,8 @@ def _called(network: Callable[[Problem], Any], problem: Problem) -> tuple[Tensor
         checked(problem, given)
     except ValueError as error:
         raise MethodError(f"network: {name} {error}") from None
-    return surfaces, None if beams is None else beams.to(problem.training.dtype.to_complex())
+    dtype = problem.training.dtype.to_complex()
+    return problem.response.held(surfaces), None if beams is None else beams.to(dtype)
 
 
 def _with_random_beams(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -227,6 +229,7 @@ class OneSource(Task):
             "amplifier": source.amplifier is not None,
         }
         chosen = options.chosen() | {name: "on" if on else "off" for name, on in switches.items()}
+        del chosen["start"]  # Only the validation's solve has one, and chooses it itself.
         require_compatible(chosen | {"network": self.kind, "site": "given", "source": source.kind})
         if not ranged:
             return Instances(source, options)
@@ -285,7 +288,7 @@ class OneSource(Task):
     def instance_bytes(self) -> int:
         recipe, source = self.recipe, self.instances.problem.training
         fields = source.elements * (200 * recipe.draws + 100 * recipe.layers)
-        return source.users * (fields + 20 * recipe.layers * recipe.width * (source.users + 4))
+        return source.columns * (fields + 20 * recipe.layers * recipe.width * (source.columns + 4))
 
     def to(self, device: torch.device) -> None:
         self.instances.to(device)
@@ -338,7 +341,8 @@ class OneSource(Task):
         figures = {"one_pass": one_pass, "infeasible_share": share} | self.solved
         if (solved := figures.get("full_solve")) is not None:
             figures["shortfall"] = solved - one_pass
-        example = example_of(next(self.cases[-1].groups()).problem.singles()[0].training)
+        first = next(self.cases[-1].groups()).problem.singles()[0].training
+        example = through(example_of(first), first.response)
         return {name: x for name, x in figures.items() if x is not None}, (example, surfaces[0])
 
 
