@@ -57,7 +57,8 @@ class Environment(gymnasium.Env[np.ndarray, np.ndarray]):
         self._steps_left, self._seeded = 0, False
 
     def _draw(self) -> None:
-        slots = Slots.of(self._instances.batch(self._batch, self.np_random)[0]).problems
+        batch = self._instances.batch(self._batch, self.np_random)[0]
+        slots = Slots.of(batch, every_node=True).problems
         observed = [_observed(self._coding, each) for each in slots]
         turns = enumerate(self.np_random.integers(len(slots), size=slots[0].count))
         self._waiting = [(slots[slot], at, observed[slot][at]) for at, slot in turns]
@@ -93,7 +94,9 @@ class Environment(gymnasium.Env[np.ndarray, np.ndarray]):
         action, problem = _action(action, self._coding.sizes[1]), self._problem
         with own_precision():
             surfaces, beams = self._coding.design(problem, torch.from_numpy(action)[None])
-            outputs = problem.outputs(problem.response.held(surfaces), 1, beams)[0].numpy(force=True)
+            outputs = problem.outputs(problem.response.held(surfaces), 1, beams)[0].numpy(
+                force=True
+            )
         if not np.isfinite(outputs).all():
             raise InputError("utility: it gave NaN or infinity for this action; mend the utility")
         self._steps_left -= 1

@@ -157,7 +157,7 @@ class SiteInstances(Instances):
         first, (fewest, most) = scenario.users[0], ranges.count
         self.ranges, self.scenes = ranges, {}
         for count in range(fewest, most + 1):  # Each has its own number of pilot symbols.
-            users = [first.model_copy(update={"count": count})]
+            users = [first.model_copy(update={"count": count, "served": True})]
             self.scenes[count] = Scene(scenario.model_copy(update={"users": users}))
         super().__init__(self.scenes[most].example(), options)
 

@@ -64,7 +64,8 @@ def code_record(code: Any, saved: bool) -> dict[str, str]:
 
 
 def warn_unless_resumable(about: dict[str, Any]) -> None:
-    for record in (about.get("network"), (about.get("problem") or {}).get("utility")):
+    problem = about.get("problem") or {}
+    for record in (about.get("network"), problem.get("utility"), problem.get("surface_model")):
         if record:
             digests = (record.get(key, "") for key in ("code", "settings"))
             worst = max(digests, key=lambda digest: bool(obstacle("", digest)))

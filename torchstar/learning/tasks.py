@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchstar.api.entrance import case_of, method_of
 from torchstar.api.sources import load, prepared
 from torchstar.errors import ConvergenceWarning, InputError, MethodError, blaming, warn
-from torchstar.io.code import user_object
+from torchstar.io.code import load_code, user_object
 from torchstar.learning.instances import (
     VALIDATION_INSTANCES,
     Instances,
@@ -220,8 +220,10 @@ class OneSource(Task):
     def _instances(self, options: Options) -> Instances:
         recipe, source = self.recipe, self.source
         scenario = _placed(source, recipe.site) if self.kind == "site" else None
-        ranged = "users" in recipe.model_fields_set or bool(scenario and not source.random_users)
+        alike = bool(scenario) and not source.random_users and source.receivers.plain
+        ranged = "users" in recipe.model_fields_set or alike
         switches = {
+            "several antennas": source.receivers.several,
             "training": True,
             "a recipe's users": ranged,
             "random users": source.random_users,
@@ -259,6 +261,11 @@ class OneSource(Task):
         }
         if options.states is not None:
             problem["states"] = digest_of(options.states.coefficients)[:16]
+        if (model := options.surface_model) is not None:
+            model = (
+                load_code("surface_model", model, made=False) if isinstance(model, str) else model
+            )
+            problem["surface_model"] = code_record(model, saved=False)
         if options.own:
             utility = self.instances.problem.metric_of.utility  # type: ignore[attr-defined]
             problem["utility"] = code_record(utility, saved=False)
@@ -296,7 +303,8 @@ class OneSource(Task):
     def _outputs(self, network: Callable[[Problem], Any], step: int, rank: int) -> Tensor:
         recipe, instances, each = self.recipe, self.instances, []
         rng = generator(recipe.seed, "scenarios", _TRAINING, step, rank)
-        given, true = map(Slots.of, instances.batch(recipe.batch_size, rng))
+        batch = instances.batch(recipe.batch_size, rng)
+        given, true = (Slots.of(each, every_node=True) for each in batch)
         draws = recipe.draws * (recipe.batch_size if instances.fixed else 1)
         for known, slot in zip(given.problems, true.problems, strict=True):
             surfaces, beams = _called(network, known)

@@ -42,7 +42,7 @@ class Network(nn.Module, ABC):
 
     def forward(self, problem: Problem) -> Tensor:
         """Feasible surfaces [B, 2, N]."""
-        return problem.project(problem.feasible_set.at_usual_gain(self.unprojected(problem)))
+        return problem.project(problem.feasible_set.at_usual_gain(self.unprojected(problem.served)))
 
     def require_fit(self, source: Source) -> None:
         """Refuse a source that it cannot design for."""

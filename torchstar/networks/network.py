@@ -159,7 +159,7 @@ class WarmStartNetwork(Network):
         with torch.no_grad():
             start, costs = superposed_beams(statistics, objective)
         surface = _planar(start.view(-1, 2, statistics.elements))
-        log_costs = costs.view(-1, statistics.users, 1).clamp_min(NO_GAIN).log()
+        log_costs = costs.view(-1, statistics.columns, 1).clamp_min(NO_GAIN).log()
         context = costs.new_zeros(len(log_costs), self.width)
         memory = _Memory(surface, torch.zeros_like(surface), context, None)
         for layer in self.layers:

@@ -49,7 +49,7 @@ class Users:
     def at(cls, statistics: Statistics) -> Self:
         los, power = statistics.los, statistics.power
         if los is None:
-            sizes = (statistics.antennas, statistics.elements, statistics.users)
+            sizes = (statistics.antennas, statistics.elements, statistics.columns)
             los = map_tensors(
                 lambda t: t.expand((*statistics.batch_shape, *t.shape)),
                 no_los(*sizes, statistics.bs_factor),
