@@ -26,6 +26,7 @@ from types import (
 )
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchstar.errors import warn
@@ -40,7 +41,7 @@ _EMPTY = (
     UnionType,
 )
 # Release 0.4 lacked these fields. At their defaults they are left out, so that its journals resume.
-_NEWER = ("frequencies_ghz", "receivers", "response")
+_NEWER = ("band", "band_ghz", "frequencies_ghz", "receivers", "response")
 _UNKNOWN = "unknown:"  # begins the fingerprint of what cannot be read in full
 
 
@@ -171,13 +172,16 @@ def _parts(value: Any) -> list[Any]:
     return _pickled_parts(value)
 
 
-def _digest(root: Any, ignored: Iterable[Any] = ()) -> str:
+def _digest(root: Any, ignored: Iterable[Any] = (), quick: bool = False) -> str:
     digest, waiting = hashlib.sha256(), [root]
     # It keeps each value alive, so that no id is reused.
     visited = {id(each): (place, each) for place, each in enumerate(ignored)}
     while waiting:
         value = waiting.pop()
-        if isinstance(value, _PLAIN):
+        if quick and isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            digest.update(f"{value.dtype}{value.shape}".encode())
+            digest.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+        elif isinstance(value, _PLAIN):
             digest.update(repr(value).encode())
         elif id(value) in visited:
             digest.update(f"@{visited[id(value)][0]}".encode())
@@ -190,16 +194,17 @@ def _digest(root: Any, ignored: Iterable[Any] = ()) -> str:
     return digest.hexdigest()
 
 
-def fingerprint(root: Any, ignored: Iterable[Any] = ()) -> str:
+def fingerprint(root: Any, ignored: Iterable[Any] = (), quick: bool = False) -> str:
     """It is the same in every process of one version of Python.
 
     It covers a function's code, defaults and closure and the globals that it names, and an object's
     class and attributes, through all of the user's own code that those lead to. It does not look
     inside the `ignored` objects. If it meets a value that cannot be read, such as a generator, the
-    fingerprint equals no other.
+    fingerprint equals no other. A `quick` one reads large arrays many times faster, but it differs
+    from that of release 0.4.
     """
     try:
-        return _digest(root, ignored)
+        return _digest(root, ignored, quick)
     except _UnreadableError as error:
         return f"{_UNKNOWN}{error}:{uuid.uuid4().hex}"
 

@@ -181,7 +181,7 @@ def load_function(given: Any, overrides: Mapping[str, Any]) -> FunctionSource:
     """`overrides` may have the function's keywords, and the keys of a link file."""
     code, file = user_object("source", given), code_file(given)
     name = given if file else name_of(code)
-    about = {"function": name.rpartition(":")[2], "sha256": fingerprint(code)}
+    about = {"function": name.rpartition(":")[2], "sha256": fingerprint(code, quick=True)}
     return _under_keys(name, code, about | ({"file": file} if file else {}), overrides)
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchstar.draws.draws import Draws
 from torchstar.draws.fading import Fading, FunctionFading, Snapshots, fading_of
-from torchstar.draws.receiver import PilotReceiver
+from torchstar.draws.receiver import PilotReceiver, SomePilots
 from torchstar.draws.streams import Streams
 from torchstar.errors import InputError
 from torchstar.limits import require_memory
@@ -204,6 +204,9 @@ class SoundedChannels(Instances):
 
     def receiver(self) -> PilotReceiver:
         return self.pilots
+
+    def of_users(self, source: Source, users: Tensor) -> Self:
+        return replace(self, source=source, pilots=SomePilots(self.pilots, users))
 
     def require_open(self, name: str) -> None:
         raise InputError(

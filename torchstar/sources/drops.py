@@ -91,7 +91,8 @@ class RandomUsers(WithExample):
 
     def positions(self, count: int, seed: int) -> Tensor:
         """Of the users in the first `count` drops, [D, K, 3] in metres."""
-        return self._tensor(self.population.drops(drop_key(seed), 0, count).position)
+        places = self._tensor(self.population.drops(drop_key(seed), 0, count).position)
+        return self.receivers.of_users(places, -2)
 
     def drops(
         self, count: int, seed: int, first: int = 0, training: bool = False
