@@ -9,7 +9,8 @@ from torchstar.pictures.comparison import Entry, comparison_figure, curves_card
 @pytest.mark.parametrize(("first", "last"), [(0.02, 0.09), (0.15, 1.6), (0.3, 0.3)])
 def test_a_short_axis_has_at_least_two_labels_and_none_overlap(first, last):
     seconds = np.geomspace(first, last, 5)
-    entries = [Entry("mine", "yours", 4, curve=np.c_[np.linspace(3, 4, 5), 1e4 * seconds, seconds])]
+    curve = np.c_[np.linspace(3, 4, 5), 1e4 * seconds, seconds, np.arange(5)]
+    entries = [Entry("mine", "yours", 4, curve=curve)]
     figure, card = comparison_figure(entries, "Rate"), curves_card(entries, "Rate", "seconds")
     for axis in (*figure.axes[1:], *card.axes):
         low, high = axis.get_xlim()

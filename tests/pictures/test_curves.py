@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from matplotlib.text import Text
 
+import torchstar
 from torchstar.io.figures import pixels, save_figure
 from torchstar.pictures.curves import Curve, Panel, curves_figure
 from torchstar.pictures.style import curve_style
@@ -53,18 +54,17 @@ def test_curves_differ_without_their_colours():
         assert len({each[key] for each in styles[:13]}) == 13
 
 
+def row(point, utility="max_min", status="converged", **figures):
+    return {"point": 0, **point, "sinr": None, **figures, "status": status, "utility": utility}
+
+
 def test_categories_are_named_and_not_joined():
-    axes = {"protocol": ["es", "ts"], "power_dbm": ["-10", "20"]}
+    points = [{"protocol": a, "power_dbm": b} for a in ("es", "ts") for b in (-10, 20)]
     rows = [
-        (
-            {"protocol": protocol, "power_dbm": power},
-            {"status": "converged", "simulated_rate": rate, "simulated_rate_error": 0.25},
-        )
-        for rate, (protocol, power) in enumerate(
-            (a, b) for a in ("es", "ts") for b in ("-10", "20")
-        )
+        row(point, "sum_rate", simulated_rate=rate, simulated_rate_error=0.25)
+        for rate, point in enumerate(points)
     ]
-    (axis,) = curves_figure([sweep_panel(axes, rows, "sum_rate")]).axes
+    (axis,) = torchstar.plot(rows).axes
     assert {line.get_linestyle() for line in axis.lines} == {"None"}
     assert [x.get_text() for x in axis.get_xticklabels()] == ["Energy splitting", "Time switching"]
     assert axis.get_legend().texts[0].get_text() == "Transmit power −10 dBm"
@@ -84,12 +84,9 @@ def test_categories_are_named_and_not_joined():
     ],
 )
 def test_the_y_axis_follows_the_results(results, label, y):
-    rows = [({"elements": "4"}, {"status": "converged", **results})]
-    rows.append(({"elements": "9"}, {"status": "failed"}))
+    utility = "own.py:harvested_power" if "value" in results else "max_min"
     panel = sweep_panel(
-        {"elements": ["4", "9"]},
-        rows,
-        "own.py:harvested_power" if "value" in results else "max_min",
+        [row({"elements": 4}, utility, **results), row({"elements": 9}, utility, "failed")]
     )
     assert panel.y_label == label
     np.testing.assert_array_equal(panel.curves[0].y, [y, np.nan])

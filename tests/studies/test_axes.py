@@ -7,7 +7,7 @@ import pytest
 
 import torchstar
 from tests.helpers import link_arrays, load
-from torchstar.studies.job import grid_for
+from torchstar.studies.arguments import grid_for
 
 
 def table(path):

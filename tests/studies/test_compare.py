@@ -87,7 +87,7 @@ def test_every_method_gets_a_row_and_a_run(cli, tmp_path, monkeypatch, blank_fig
     assert charts["convergence/gaussian"] == ["pgam", "pgam_spectral", "pgam_network", "lbfgs"]
     assert sorted(events(tmp_path / "logs/summary").Tags()["images"]) == [
         f"comparison/{name}"
-        for name in ("all_methods", "by_evaluations", "by_seconds", "on_gaussian")
+        for name in ("all_methods", "by_evaluations", "by_iterations", "by_seconds", "on_gaussian")
     ]
     # The start shows in the work until a method is near the best of its own protocol.
     arrivals = [rows[name]["evaluations_to_best"] for name in ("pgam_network", "pgam", "ga")]

@@ -15,9 +15,10 @@ import torch
 import torchstar
 from tests.helpers import ROOT, events, link_arrays, random_surface, small, small_street
 from torchstar.io.fingerprint import fingerprint
+from torchstar.problem.option_table import OPTIONS
 from torchstar.problem.parts import KINDS, METHODS
 from torchstar.studies import compare
-from torchstar.studies.grid import OPTION_KEYS, require_apart
+from torchstar.studies.grid import require_apart
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning"),
@@ -124,8 +125,8 @@ def test_one_command_gives_a_table_a_figure_and_runs_and_a_failure_costs_one_row
     assert outcome.code == 0
     assert "broken failed: broken at my code.py, line 6 gave an infeasible" in outcome.err
     lines = [line.split() for line in outcome.out.splitlines()]
-    assert [each[:3] for each in lines[4:6]] == [["Your", "methods", "mine"], ["broken", "-", "-"]]
-    assert [each[0] for each in lines[6:8]] == ["Optimisers", "Baselines"]
+    assert [each[:3] for each in lines[3:5]] == [["Your", "methods", "mine"], ["broken", "-", "-"]]
+    assert [each[0] for each in lines[5:7]] == ["Optimisers", "Baselines"]
     assert Path("c.pdf").read_bytes().startswith(b"%PDF")
     for name in ("mine", "lbfgs", "random"):
         log = events(Path("logs", name))
@@ -307,7 +308,7 @@ def test_every_axis_that_release_0_3_took_beside_a_method_is_still_taken():
     for refused, names in REFUSED.items():
         for name in names.split():
             for key in set(METHODS[name].options) - set(refused.split()):
-                if key in OPTION_KEYS:
+                if key in OPTIONS and OPTIONS[key].axis:
                     require_apart({"method": [name], key: [None]}, {}, ())
     vary = {"method": "'pgam',no_surface,", "optimizer": ["pgam", "ga"]}
     with pytest.warns(UserWarning, match="pgam sets optimizer itself"):

@@ -57,7 +57,7 @@ Source = Annotated[
     str,
     Argument(
         help="A preset (paper, storefront, street, half_circles, three_users), a scenario, "
-        "a statistics file or a link file."
+        "a statistics file, a link file, or FILE.py:NAME for your own channel function."
     ),
 ]
 Assignments = Annotated[
@@ -69,6 +69,17 @@ Device = Annotated[str, Option(help="auto, cpu, cuda or cuda:N.", rich_help_pane
 Logdir = Annotated[Path | None, Option(help="Write TensorBoard events into this folder.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
 Plot = Annotated[Path | None, Option(help="Draw the result into a .png, .pdf or .svg file.")]
+Curves = Annotated[
+    list[str] | None,
+    Option(
+        "--curve",
+        metavar='"LABEL: KEY=VALUE ..."',
+        help="A curve with its own options and keys of the source, as in "
+        '"Coupled, 2 bits: coupled=true phase_bits=2". Repeatable.',
+    ),
+]
+XLabel = Annotated[str | None, Option(help="The label of the plot's x axis; it may hold mathtext.")]
+YLabel = Annotated[str | None, Option(help="The label of its y axis.")]
 
 
 def load_source(source: str, assignments: list[str] | None, device: str) -> "Loaded":

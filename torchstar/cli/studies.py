@@ -30,6 +30,7 @@ def compare(
             "pilot_network."
         ),
     ] = None,
+    curves: common.Curves = None,
     coherence: Annotated[
         int,
         Option(
@@ -56,6 +57,12 @@ def compare(
         str, Option(help="lbfgs, or ga as in the paper (slow).", rich_help_panel=Group.RARE)
     ] = "lbfgs",
     plot: common.Plot = None,
+    against: Annotated[
+        str | None,
+        Option(help="Plot only the curves against iterations, seconds or evaluations."),
+    ] = None,
+    xlabel: common.XLabel = None,
+    ylabel: common.YLabel = None,
     assignments: common.Assignments = None,
     device: common.Device = "auto",
     logdir: Annotated[
@@ -65,12 +72,12 @@ def compare(
     **options: Any,
 ) -> None:
     """Compare your own methods and ours on the same channel draws."""
-    from torchstar.io.atomic import require_inputs_kept
+    from torchstar.io.overrides import parse_assignments
     from torchstar.studies.compare import compared
+    from torchstar.studies.curves import split_curves
+    from torchstar.studies.labels import Labels
     from torchstar.studies.overhead import PilotSettings
 
-    require_inputs_kept([plot], [source])
-    loaded = common.load_source(source, assignments, device)
     stated = getattr(context.get_parameter_source("coherence"), "name", None) != "DEFAULT"
     # A path may hold spaces, and our names may be separated by them.
     separator = r"\s*,[,\s]*" if ".py" in (methods or "").lower() else r"[,\s]+"
@@ -78,16 +85,21 @@ def compare(
     logdir = logdir or Path("runs", f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}")
     with deferred_interrupt() as stop, progress_bar(stop) as callback:
         result = compared(
-            loaded,
+            source,
             None if methods is None else re.split(separator, methods.strip(", ")),
             options,
             PilotSettings(coherence if stated else None, pilot_dbm, perfect_csi),
+            curves=split_curves(curves or ()),
+            labels=Labels(xlabel, ylabel, against),
+            overrides=parse_assignments(assignments or ()),
+            device=device,
             icsi_optimizer=icsi_optimizer,
             plot=plot,
             logdir=logdir,
             callback=callback,
         )
-    sizes = results.sizes_of(loaded, HOLDOUT if options["holdout"] is None else options["holdout"])
+    holdout = HOLDOUT if options["holdout"] is None else options["holdout"]
+    sizes = results.sizes_of(next(iter(result.sources.values())), holdout)
     record = {
         "methods": result.rows,
         "compared_by": result.measure.key,

@@ -6,6 +6,7 @@ can catch. Here the caller writes.
 
 import itertools
 import os
+import re
 import time
 from pathlib import Path
 
@@ -17,9 +18,19 @@ from torch.utils.tensorboard import summary
 
 from torchstar.io.atomic import PathLike, writable_folder, writing_to
 
+_LONGEST_NAME = 200  # bytes
+_UNFIT = r'[<>:"/\\|?*]|\.$' if os.name == "nt" else r"/|^\.(?=\.?$)"
+
+
+def _folder_name(label: str) -> str:
+    """A sign that would make a path of the label becomes its full-width form, which reads alike."""
+    name = re.sub(_UNFIT, lambda sign: chr(ord(sign[0]) + 0xFEE0), re.sub(r"[\0-\x1f]", " ", label))
+    return name.encode(errors="replace")[:_LONGEST_NAME].decode(errors="ignore")
+
 
 def new_run(logdir: PathLike, name: str) -> Path:
     """An earlier run of the same name is kept, and its curves are not mixed with the new ones."""
+    name = _folder_name(name)
     names = itertools.chain([name], (f"{name}-{count}" for count in itertools.count(2)))
     return writable_folder(next(p for each in names if not (p := Path(logdir, each)).exists()))
 

@@ -45,6 +45,11 @@ def _changes(recorded: dict[str, Any], job: dict[str, Any]) -> list[str]:
             if old.get(key) != new.get(key)
         ]
         changes += found or [f"the order of {flag}differs"] * (recorded[part] != job[part])
+    old, new = recorded.get("curves", []), job["curves"]
+    if len(old) != len(new):
+        return [*changes, f"it has {len(old)} curves and this has {len(new)}"]
+    for number, (was, now) in enumerate(zip(old, new, strict=True), 1):
+        changes += [f"curve {number} was {was} and is now {now}"] * (was != now)
     return changes
 
 

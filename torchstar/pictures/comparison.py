@@ -1,28 +1,35 @@
 """Which method delivers most, and how soon: bars and convergence curves, in the journal style."""
 
 import itertools
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
-from torchstar.pictures.style import COLUMN, curve_style, journal_style
+from torchstar.pictures.legend import place_legend, relabel
+from torchstar.pictures.style import COLUMN, JournalFigure, curve_style, journal_style, wrapped
 
 # A card of TensorBoard's shows so many pixels, and it scales other sizes crudely. So a card's text
 # is as large as its lines leave room for, within these dots per inch.
 _CARD, _CARD_DPI = (406, 210), (70, 115)
 _CARD_LINE, _CARD_HEADINGS = 0.125, 9  # inches; the most lines that have the groups' names too
-_LINE, _PANEL, _AXIS = 0.145, 1.85, 0.45  # inches: a line of text, a panel of curves, an x axis
+_LINE, _PANEL, _AXIS = 0.145, 1.6, 0.45  # inches: a line of text, a panel of curves, an x axis
 _SOONEST = 1e-4  # seconds; a logarithmic axis has no zero
 _MARKS = 6  # on a curve
-_LETTERS = 30  # of a label; a longer one is cut short
-_WORK = {"evaluations": (1, "Evaluations of the objective"), "seconds": (2, "Time (s)")}
+_LETTERS = 30  # in a line of a label
+_HEIGHT = 2.6  # inches, of curves that stand alone
+_UNEVEN = 10  # the ratio of the longest run to the shortest from which iterations are logarithmic
+_WORK = {
+    "iterations": (3, "Iteration"),
+    "seconds": (2, "Time (s)"),
+    "evaluations": (1, "Evaluations of the objective"),
+}
 
 
 @dataclass(frozen=True)
@@ -32,7 +39,7 @@ class Entry:
     Attributes:
         value, error: its result, and the standard error of that.
         net: the rate that the pilots leave, if any are counted.
-        curve: [points, 3]: the value, the evaluations and the seconds. None draws no curve.
+        curve: [points, 4]: the value, evaluations, seconds and iteration. None draws no curve.
         level: whether it is a reference that takes no work, and is drawn as a level line.
     """
 
@@ -53,10 +60,13 @@ def _lines(entries: Sequence[Entry], headed: bool) -> list[tuple[str, int | None
     lines: list[tuple[str, int | None]] = []
     for group, members in itertools.groupby(enumerate(entries), lambda pair: pair[1].group):
         lines += [(group, None)] * headed
-        for index, entry in members:
-            long = len(entry.label) > _LETTERS
-            lines.append((entry.label[: _LETTERS - 1] + "…" if long else entry.label, index))
+        lines += [(wrapped(entry.label, _LETTERS), index) for index, entry in members]
     return lines
+
+
+def _heights(lines: list[tuple[str, int | None]]) -> np.ndarray:
+    """In lines of text."""
+    return np.array([1 + text.count("\n") for text, _ in lines])
 
 
 def _has_groups(entries: Sequence[Entry]) -> bool:
@@ -67,7 +77,9 @@ def _draw_bars(axis: Axes, entries: Sequence[Entry], label: str, headed: bool) -
     lines = _lines(entries, headed)
     largest = max(abs(each.value) for each in entries)
     form = ".2f" if 0.1 <= largest < 1000 else ".3g"
-    for place, (_, index) in enumerate(lines):
+    heights = _heights(lines)
+    places = heights.cumsum() - (heights + 1) / 2
+    for place, (_, index) in zip(places, lines, strict=True):
         if index is None:
             continue
         entry, colour = entries[index], curve_style(index)["color"]
@@ -80,12 +92,12 @@ def _draw_bars(axis: Axes, entries: Sequence[Entry], label: str, headed: bool) -
         axis.annotate(
             text, (1, place), (3, 0), axis.get_yaxis_transform(), "offset points", va="center"
         )
-    axis.set_yticks(range(len(lines)), [text for text, _ in lines])
+    axis.set_yticks(places, [text for text, _ in lines])
     for tick, (_, index) in zip(axis.get_yticklabels(), lines, strict=True):
         tick.set_fontweight("bold" if index is None else "normal")
     axis.tick_params(axis="y", length=0)
     netted = any(each.net is not None for each in entries)
-    axis.set(ylim=(len(lines) - 0.4, -0.6), axisbelow=True)
+    axis.set(ylim=(heights.sum() - 0.4, -0.6), axisbelow=True)
     axis.set_xlabel(label + "\nCircles: net rate on estimates" * netted, linespacing=1)
     axis.grid(axis="x")
 
@@ -99,7 +111,21 @@ def _scale_work(axis: Axes) -> None:
         axis.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
 
 
-def _draw_curves(axis: Axes, entries: Sequence[Entry], label: str, against: str) -> None:
+def _scale_iterations(axis: Axes, entries: Sequence[Entry]) -> None:
+    """Linear, as papers print it, unless that would hide the shorter runs."""
+    ends = [each.curve[-1, 3] for each in entries if each.curve is not None and not each.level]
+    ends = [each for each in ends if each > 1] or [1]
+    if max(ends) < _UNEVEN * min(ends):
+        axis.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_xscale("symlog", linthresh=1, linscale=0.3)
+        axis.set_xlim(-0.3, 1.3 * max(ends))
+    axis.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+
+
+def _draw_curves(
+    axis: Axes, entries: Sequence[Entry], label: str, against: str, x_label: str | None = None
+) -> None:
     """Each ends in a filled marker. A method that counts no evaluations has no curve of those."""
     column, words = _WORK[against]
     for index, entry in enumerate(entries):
@@ -110,14 +136,18 @@ def _draw_curves(axis: Axes, entries: Sequence[Entry], label: str, against: str)
             axis.axhline(entry.value, color=style["color"], linestyle=style["linestyle"])
             continue
         values, work = entry.curve[:, 0], entry.curve[:, column]
-        if work[-1] > 0:
-            work = work.clip(_SOONEST if against == "seconds" else 1)
+        if work[-1] > 0 or against == "iterations":
+            work = work.clip({"seconds": _SOONEST, "evaluations": 1}.get(against, 0))
             stride = max(1, len(work) // _MARKS)
             marked = slice(index % stride, None, stride)
             axis.plot(work, values, markevery=marked, **style)
             axis.plot(work[-1], values[-1], marker=style["marker"], color=style["color"])
-    axis.set(xlabel=words, ylabel=textwrap.fill(label, _LETTERS), axisbelow=True)
-    _scale_work(axis)
+    axis.set(xlabel=words if x_label is None else x_label, axisbelow=True)
+    axis.set_ylabel(wrapped(label, _LETTERS))
+    if against == "iterations":
+        _scale_iterations(axis, entries)
+    else:
+        _scale_work(axis)
     axis.locator_params("y", nbins=6)
     axis.grid()
 
@@ -141,20 +171,23 @@ def _in_two_columns(lines: list[tuple[str, int | None]]) -> list[tuple[str, int 
     ]
 
 
+def _handle(entries: Sequence[Entry], index: int | None) -> Line2D:
+    if index is None:
+        return Line2D([], [], linestyle="none")
+    return Line2D(
+        [], [], **curve_style(index) | ({"marker": "none"} if entries[index].level else {})
+    )
+
+
 def _add_legend(
     figure: Figure | SubFigure,
     entries: Sequence[Entry],
     lines: list[tuple[str, int | None]],
     **place: Any,
 ) -> None:
-    handles = []
-    for _, index in lines:
-        style = {"linestyle": "none"} if index is None else curve_style(index)
-        handles.append(Line2D([], [], **style))
-        if index is not None and entries[index].level:
-            handles[-1].set_marker("none")
-    labels = [text for text, _ in lines]
-    legend = figure.legend(handles, labels, frameon=False, borderpad=0, **place)
+    handles = [_handle(entries, index) for _, index in lines]
+    legend = figure.legend(handles, [" "] * len(lines), frameon=False, borderpad=0, **place)
+    relabel(legend, (text for text, _ in lines))
     for label, (_, index) in zip(legend.get_texts(), lines, strict=True):
         label.set_fontweight("bold" if index is None else "normal")
 
@@ -166,19 +199,39 @@ def _laid_out(figure: Figure) -> Figure:
     return figure
 
 
-def comparison_figure(entries: Sequence[Entry], label: str) -> Figure:
-    """A column wide: the results, and the curves against the time and against the evaluations."""
+def comparison_figure(entries: Sequence[Entry], label: str, x_label: str | None = None) -> Figure:
+    """A column wide: the results, and the curves against each kind of work.
+
+    `x_label` is that of the first curves, which are against the iterations.
+    """
     headed = _has_groups(entries)
     legend = _in_two_columns(_legend_lines(entries, headed))
-    bars = _LINE * (len(_lines(entries, headed)) + 1) + _AXIS
-    curves = 2 * _PANEL + _LINE * len(legend) / 2
+    bars = _LINE * (_heights(_lines(entries, headed)).sum() + 1) + _AXIS
+    curves = len(_WORK) * _PANEL + _LINE * _heights(legend).reshape(2, -1).sum(1).max()
     with journal_style():
-        figure = Figure(figsize=(COLUMN, bars + curves), dpi=150, layout="constrained")
+        figure = JournalFigure(figsize=(COLUMN, bars + curves), dpi=150, layout="constrained")
         top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(bars, curves))[:, 0]
         _draw_bars(top.subplots(), entries, label, headed)
-        for axis, against in zip(bottom.subplots(2), ("seconds", "evaluations"), strict=True):
-            _draw_curves(axis, entries, label, against)
+        for axis, against in zip(bottom.subplots(len(_WORK)), _WORK, strict=True):
+            _draw_curves(
+                axis, entries, label, against, x_label if against == "iterations" else None
+            )
         _add_legend(bottom, entries, legend, loc="outside lower center", ncols=2, handlelength=2.4)
+        return _laid_out(figure)
+
+
+def convergence_figure(
+    entries: Sequence[Entry], label: str, against: str, x_label: str | None = None
+) -> Figure:
+    """The curves alone, against one kind of work."""
+    handles = {text: _handle(entries, index) for text, index in _legend_lines(entries, False)}
+    with journal_style():
+        figure = JournalFigure(figsize=(COLUMN, _HEIGHT), dpi=150, layout="constrained")
+        FigureCanvasAgg(figure)
+        _draw_curves(axis := figure.subplots(), entries, label, against, x_label)
+        axis.set_ylabel(label)
+        figure.draw_without_rendering()
+        place_legend(axis, handles, None)
         return _laid_out(figure)
 
 
@@ -198,16 +251,16 @@ def _headed_on_card(entries: Sequence[Entry]) -> bool:
 def bars_card(entries: Sequence[Entry], label: str) -> Figure:
     headed = _headed_on_card(entries)
     with journal_style():
-        figure = _card(len(_lines(entries, headed)), _AXIS + _CARD_LINE)
+        figure = _card(_heights(_lines(entries, headed)).sum(), _AXIS + _CARD_LINE)
         _draw_bars(figure.subplots(), entries, label, headed)
         return _laid_out(figure)
 
 
 def curves_card(entries: Sequence[Entry], label: str, against: str) -> Figure:
-    """Against `seconds` or `evaluations`."""
+    """Against one kind of work."""
     lines = _legend_lines(entries, _headed_on_card(entries))
     with journal_style():
-        figure = _card(len(lines), _CARD_LINE)
+        figure = _card(_heights(lines).sum(), _CARD_LINE)
         _draw_curves(figure.subplots(), entries, label, against)
         _add_legend(
             figure, entries, lines, loc="outside right upper", handlelength=1.8, labelspacing=0.1

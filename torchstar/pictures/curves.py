@@ -1,6 +1,5 @@
 """Curves in panels of a column's width: a sweep's plot, and the paper's figures."""
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
 from torchstar.pictures.legend import place_legend
-from torchstar.pictures.style import COLUMN, curve_style, journal_style
+from torchstar.pictures.style import COLUMN, JournalFigure, curve_style, journal_style, wrapped
 
 LEGEND_ENTRIES = 24  # at most; with more there is none
 _HEIGHT, _STACKED_HEIGHT = 2.6, 2.25  # inches, of one panel and of each of several
@@ -83,8 +82,8 @@ def _scale_x(axis: Axes, panel: Panel) -> None:
         width = _LETTERS // len(names)
         fits = all(len(word) <= width + 2 for name in names for word in name.split())
         slant: Any = {} if fits else {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
-        wrapped = [textwrap.fill(name, width + 2 if fits else 24) for name in names]
-        axis.set_xticks(range(len(names)), wrapped, **slant)
+        ticks = [wrapped(name, width + 2 if fits else 24) for name in names]
+        axis.set_xticks(range(len(names)), ticks, **slant)
         axis.set_xlim(-0.5, len(names) - 0.5)
         axis.grid(False, axis="x")
         return
@@ -104,10 +103,10 @@ def _scale_x(axis: Axes, panel: Panel) -> None:
 def _draw_panel(axis: Axes, panel: Panel) -> dict[str, Any]:
     """Returns the legend's entries."""
     handles = [_draw_curve(axis, panel, index) for index in range(len(panel.curves))]
-    axis.set(xlabel=panel.x_label, ylabel=textwrap.fill(panel.y_label, _LETTERS), axisbelow=True)
+    axis.set(xlabel=panel.x_label, ylabel=wrapped(panel.y_label, _LETTERS), axisbelow=True)
     axis.grid()
     _scale_x(axis, panel)
-    labels = [textwrap.fill(curve.label, _LETTERS) for curve in panel.curves]
+    labels = [wrapped(curve.label, _LETTERS) for curve in panel.curves]
     named = all(labels) and len(labels) <= LEGEND_ENTRIES
     return dict(zip(labels, handles, strict=True)) if named else {}
 
@@ -117,7 +116,7 @@ def curves_figure(panels: Sequence[Panel]) -> Figure:
     heights = np.full(len(panels), _HEIGHT if len(panels) == 1 else _STACKED_HEIGHT)
     with journal_style():
         layout = ConstrainedLayoutEngine()
-        figure = Figure(figsize=(COLUMN, heights.sum()), dpi=150, layout=layout)
+        figure = JournalFigure(figsize=(COLUMN, heights.sum()), dpi=150, layout=layout)
         FigureCanvasAgg(figure)  # Without a canvas, each measurement of a text makes one anew.
         axes = figure.subplots(len(panels), squeeze=False)[:, 0]
         legends = [_draw_panel(*pair) for pair in zip(axes, panels, strict=True)]

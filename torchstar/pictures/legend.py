@@ -1,10 +1,11 @@
 """A legend inside its axes that covers no data. Matplotlib's `best` only covers the least."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.legend import Legend
 
 _CLEARANCE = 0.06  # inches between the legend and any line or marker
 _INSET = 0.04  # inches between it and the frame
@@ -39,6 +40,12 @@ def _free_corner(points: np.ndarray, size: np.ndarray, room: np.ndarray) -> np.n
     return np.array([starts[column, 0, 0], starts[row, 0, 1]])
 
 
+def relabel(legend: Legend, labels: Iterable[str]) -> None:
+    """Matplotlib 3.9 would leave out a label that begins with an underscore."""
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
+
+
 def place_legend(axis: Axes, entries: Mapping[str, Any], heading: str | None) -> float:
     """Adds the legend, and room above the data if need be. The figure must have been laid out.
 
@@ -50,12 +57,13 @@ def place_legend(axis: Axes, entries: Mapping[str, Any], heading: str | None) ->
     def legend(columns: int, corner: Any = (0, 0)) -> Any:
         drawn = axis.legend(
             entries.values(),
-            entries,
+            [" "] * len(entries),
             title=heading,
             ncols=columns,
             loc=tuple(corner),
             alignment="left",
         )
+        relabel(drawn, entries)
         drawn.set_in_layout(False)
         return drawn
 

@@ -1,19 +1,26 @@
 """What a journal takes: a column's width, 8-point text, and curves that read in grey."""
 
+import io
+import re
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from matplotlib import rc_context
+from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 
 COLUMN = 3.4  # inches
 _POINTS = 8
+_MATHEMATICS = re.compile(r"(?<!\\)\$.*?(?<!\\)\$")
 
 _SETTINGS: Any = {
     # Matplotlib ships both. The first goes with Times, and the second has more scripts.
     "font.family": ["STIXGeneral", "DejaVu Sans"],
     "mathtext.fontset": "stix",
     "text.usetex": False,
+    "pdf.fonttype": 42,  # Publishers refuse the Type 3 fonts that are Matplotlib's default.
     "font.size": _POINTS,
     "axes.labelsize": _POINTS,
     "axes.titlesize": _POINTS,
@@ -72,6 +79,18 @@ def journal_style() -> Iterator[None]:
         yield
 
 
+class JournalFigure(Figure):
+    """It keeps the style when a user saves it, and shows in a notebook without pyplot."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with journal_style():
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(file := io.BytesIO(), format="png")
+        return file.getvalue()
+
+
 def curve_style(index: int) -> dict[str, Any]:
     """Hollow markers, so that curves which coincide still show."""
     dashes = _DASHES[index % len(_DASHES)]
@@ -86,3 +105,25 @@ def curve_style(index: int) -> dict[str, Any]:
 def literal(text: str) -> str:
     """A user's text, whose dollar signs Matplotlib would read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def mathtext(label: str) -> str:
+    """A user's label. If it is not valid mathtext, it is drawn as plain text."""
+    try:
+        for line in filter(_MATHEMATICS.search, label.split("\n")):
+            MathTextParser("path").parse(line)
+    except (ValueError, RecursionError):
+        return literal(label)
+    return label
+
+
+def wrapped(label: str, letters: int) -> str:
+    """In lines of about so many `letters`. Mathtext is not broken."""
+    lines = []
+    for line in label.split("\n"):
+        formulas = "".join(_MATHEMATICS.findall(line))
+        unseen = len(formulas) - len(re.sub(r"[$^_{} ]", "", re.sub(r"\\[a-zA-Z]+", "x", formulas)))
+        line = _MATHEMATICS.sub(lambda formula: formula[0].replace(" ", "\0"), line)
+        breaks: Any = dict.fromkeys(("break_long_words", "break_on_hyphens"), not formulas)
+        lines.append(textwrap.fill(line, letters + unseen, **breaks).replace("\0", " "))
+    return "\n".join(lines)

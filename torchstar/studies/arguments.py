@@ -1,16 +1,21 @@
 """The arguments that `compare` and `sweep` share: options of `solve`, methods and a source."""
 
 import itertools
-import re
+import math
+import warnings
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from torchstar.api.sources import SourceLike, scenario_of
 from torchstar.errors import InputError, require_choice
-from torchstar.io.atomic import PathLike
+from torchstar.io.arrays import ARRAY_SUFFIXES
 from torchstar.problem.option_table import OPTIONS
-from torchstar.problem.options import recorded_name
+from torchstar.problem.options import is_own
 from torchstar.problem.parts import METHODS
 from torchstar.sources.source import Source
+from torchstar.user_code import name_of
+
+_OBLONG = 4  # columns for each row, above which a grid is no longer what `elements` suggests
 
 
 def design_options(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -27,8 +32,9 @@ def unused_name(name: str, taken: Collection[str]) -> str:
 
 
 def own_name(code: Any) -> str:
-    """That of a user's function or class. It is fit for a folder, and no built-in method has it."""
-    name = re.sub(r"[^\w-]", "", recorded_name(code).rpartition(":")[2]) or "method"
+    """That of a user's function or class, as it was typed. No built-in method has it."""
+    name = code.rpartition(":")[2] if isinstance(code, str) else str(name_of(code))
+    name = "lambda" if name == "<lambda>" else name.strip() or "method"
     return f"own_{name}" if name in METHODS else name
 
 
@@ -42,6 +48,30 @@ def named_methods(methods: Iterable[Any]) -> dict[str, Any]:
     return named
 
 
-def require_single(source: Source | PathLike) -> None:
+def grid_for(elements: int) -> dict[str, int]:
+    """The grid nearest to square, and no taller than it is wide."""
+    rows = next(count for count in range(math.isqrt(elements), 0, -1) if not elements % count)
+    if elements // rows > _OBLONG * rows:
+        message = f"{elements} elements make no squarer grid than {rows}×{elements // rows}"
+        warnings.warn(message, stacklevel=2)
+    return {"surface.rows": rows, "surface.columns": elements // rows}
+
+
+def source_keys(point: Mapping[str, Any], source: SourceLike) -> dict[str, Any]:
+    """Those of a point's or a curve's values that change the source, as `--set` takes them."""
+    keys = {key: value for key, value in point.items() if key not in OPTIONS}
+    if "elements" not in keys or is_own(source) or getattr(source, "kind", None) == "function":
+        return keys
+    if isinstance(source, Source):
+        fixed = scenario_of(source) is None
+    else:
+        fixed = str(source).lower().endswith(tuple(ARRAY_SUFFIXES))
+    if fixed:
+        raise InputError("elements: an array file's are fixed; vary them on a scenario")
+    grid = grid_for(keys.pop("elements"))
+    return keys | grid
+
+
+def require_single(source: SourceLike) -> None:
     if isinstance(source, Source) and source.batch_shape:
         raise InputError("source: it is a batch of scenarios; pick one of them")

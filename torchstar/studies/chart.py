@@ -5,9 +5,18 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 
 from torchstar.pictures.curves import LEGEND_ENTRIES, Curve, Panel
-from torchstar.pictures.style import literal
-from torchstar.studies.rows import UNSOLVED, Row
-from torchstar.studies.wording import axis_words, legend_words, rate_words, tick_words, value_words
+from torchstar.pictures.style import literal, mathtext
+from torchstar.studies.curves import CURVE
+from torchstar.studies.rows import AXIS_COLUMNS, UNSOLVED, USUAL_FIGURES, Row
+from torchstar.studies.wording import (
+    axis_words,
+    is_typed,
+    legend_words,
+    rate_words,
+    text_of,
+    tick_words,
+    value_words,
+)
 
 RowReader = Callable[[Row], tuple[float | None, float | None]]
 """A row's y and its standard error."""
@@ -29,7 +38,7 @@ def _column_or_rate(name: str) -> RowReader:
 
 def _quantity(rows: Sequence[Row], utilities: Sequence[str]) -> tuple[str, dict[str, RowReader]]:
     """The y axis' label, and what is read from each row, by what a legend adds for it."""
-    found = {key for row in rows for key, value in row.items() if value is not None}
+    found = {key for row in rows for key in row}
     predicted = {row.get("rate_is") == "predicted" for row in rows if row["status"] != "failed"}
     rate = rate_words(utilities)
     if "power_dbm" in found:
@@ -45,7 +54,7 @@ def _quantity(rows: Sequence[Row], utilities: Sequence[str]) -> tuple[str, dict[
         return f"Net {rate} (bit/s/Hz)", {"": _column_or_rate("net_rate")}
 
     def prediction(row: Row) -> tuple[float | None, None]:
-        return row["rate"] if row.get("rate_is") == "predicted" else None, None
+        return row.get("rate") if row.get("rate_is") == "predicted" else None, None
 
     if "simulated_rate" not in found:
         return f"Predicted {rate} (bit/s/Hz)", {"": prediction}
@@ -57,59 +66,94 @@ def _numbers(values: Sequence[float | None]) -> list[float]:
     return [each if each is not None and math.isfinite(each) else math.nan for each in values]
 
 
-def _places(key: str, values: Sequence[str]) -> tuple[dict[str, float], list[str] | None]:
-    """Where each value goes along x, and the categories if they are not a scale of numbers."""
-    try:
-        if key != "seed" and all(math.isfinite(float(each)) for each in values):
-            return {each: float(each) for each in values}, None
-    except ValueError:
-        pass
-    names = _distinct(tick_words, key, values)
-    return {each: place for place, each in enumerate(names)}, list(names.values())
-
-
-def _distinct(words: Callable[[str, str], str], key: str, values: Sequence[str]) -> dict[str, str]:
-    """Each value in words; as it was typed, if two would read the same."""
-    names = {value: words(key, value) for value in values}
+def _distinct(key: str, names: Mapping[str, str]) -> dict[str, str]:
+    """Each value's words for Matplotlib; the value as it was typed, if two would read the same."""
     clear = len(set(names.values())) == len(names)
-    return {value: literal(name if clear else value) for value, name in names.items()}
+    return {
+        value: (mathtext if is_typed(key, value) else literal)(name if clear else value)
+        for value, name in names.items()
+    }
 
 
-def _joined(parts: Sequence[str]) -> str:
-    """Later parts lose their capital, unless they begin with an abbreviation or a name."""
-    first, *rest = [part for part in parts if part] or [""]
-    kept = ("Rayleigh", "Rician", "Gaussian")
-    rest = [
-        x[0].lower() + x[1:] if x[1:2].islower() and not x.startswith(kept) else x for x in rest
-    ]
-    return ", ".join([first[:1].upper() + first[1:], *rest])
+def _is_scale(key: str, values: Sequence[str]) -> bool:
+    try:
+        return key != "seed" and all(
+            not is_typed(key, x) and math.isfinite(float(x)) for x in values
+        )
+    except ValueError:
+        return False
+
+
+def _within_a_label(words: str) -> str:
+    """Words lose their capital, unless they begin with an abbreviation or a name."""
+    kept = not words[1:2].islower() or words.startswith(("Rayleigh", "Rician", "Gaussian"))
+    return words if kept else words[0].lower() + words[1:]
+
+
+def _point(row: Row) -> dict[str, str]:
+    """A row's axes are its columns between the point's number and the first figure."""
+    columns, keys = list(row), {column: key for key, column in AXIS_COLUMNS.items()}
+    point = {}
+    for column in columns[columns.index("point") + 1 : columns.index(USUAL_FIGURES[0])]:
+        value = row[column] if _is_given(row[column]) else None
+        text = f"{value:.12g}" if isinstance(value, float) else text_of(value)
+        point[keys.get(column, column)] = text
+    return point
+
+
+def _is_given(cell: object) -> bool:
+    """pandas has NaN for an empty cell."""
+    return cell is not None and not (isinstance(cell, float) and math.isnan(cell))
 
 
 def sweep_panel(
-    axes: Mapping[str, Sequence[str]], rows: Sequence[tuple[Row, Row]], utility: str
+    table: Sequence[Row], x_label: str | None = None, y_label: str | None = None
 ) -> Panel:
-    """`rows` pairs each point's values, as they are in `axes`, with its results."""
+    """Of a sweep's plain rows. The labels replace those that follow from the rows."""
+    points = [_point(row) for row in table]
+    axes = {key: list(dict.fromkeys(point[key] for point in points)) for key in points[0]}
+    rows = [
+        {k: v for k, v in row.items() if _is_given(v) and (k != "power_dbm" or k not in axes)}
+        for row in table
+    ]
+    label, readings = _quantity(rows, list(dict.fromkeys(row["utility"] for row in rows)))
+    one_sided = all("one_sided" in row for row in rows if row["status"] != "failed")
+
+    def in_words(words: Callable[[str, str, bool], str], key: str) -> dict[str, str]:
+        return _distinct(key, {value: words(key, value, one_sided) for value in axes[key]})
+
     first, *others = axes
-    places, categories = _places(first, axes[first])
-    label, readings = _quantity([row for _, row in rows], axes.get("utility", [utility]))
-    names = {key: _distinct(legend_words, key, axes[key]) for key in others}
+    others.sort(key=lambda key: key != CURVE)  # A curve's label comes first.
+    categories = None if _is_scale(first, axes[first]) else [*in_words(tick_words, first).values()]
+    names = {key: in_words(legend_words, key) for key in others}
     for key in (each for each in others if each.startswith("amplifier") and "none" in axes[each]):
-        if not any("gain_db" in row for point, row in rows if point[key] == "none"):
+        if not any(
+            "gain_db" in row for at, row in zip(points, rows, strict=True) if at[key] == "none"
+        ):
             names[key]["none"] = "Passive surface"
     groups: dict[tuple[str, ...], list[tuple[float, Row]]] = {}
-    for point, row in rows:
-        words = tuple(names[key][point[key]] for key in others)
+    for point, row in zip(points, rows, strict=True):
+        words = tuple(
+            _within_a_label(names[key][point[key]])
+            if place and not is_typed(key, point[key])
+            else names[key][point[key]]
+            for place, key in enumerate(others)
+        )
+        x = axes[first].index(point[first]) if categories else float(point[first])
         # A mean over only the reachable snapshots, or a value that breaks a constraint, misleads.
-        solved = {} if row["status"] in UNSOLVED else row
-        groups.setdefault(words, []).append((places[point[first]], solved))
+        groups.setdefault(words, []).append((x, {} if row["status"] in UNSOLVED else row))
     curves = []
-    for words, points in groups.items():
-        x, own = zip(*sorted(points, key=lambda each: each[0]), strict=True)
+    for words, members in groups.items():
+        along, own = zip(*sorted(members, key=lambda each: each[0]), strict=True)
         for kind, read in readings.items():
             y, errors = map(_numbers, zip(*map(read, own), strict=True))
             if not all(map(math.isnan, y)):
-                curves.append(Curve(_joined([*words, kind]), x, y, errors))
+                name = ", ".join(filter(None, [*words, kind])) if words else kind.capitalize()
+                curves.append(Curve(name, along, y, errors))
     if len(curves) > LEGEND_ENTRIES:
         message = f"the plot has no legend, since {len(curves)} curves are too many to tell apart"
         warnings.warn(message, stacklevel=2)
-    return Panel(curves, literal(axis_words(first)), literal(label), categories=categories)
+    if x_label is None:
+        x_label = "" if first == CURVE else literal(axis_words(first))
+    y_label = literal(label) if y_label is None else y_label
+    return Panel(curves, x_label, y_label, categories=categories)

@@ -55,7 +55,7 @@ def identity(case: Case) -> object:
     if is_own(method := options.method):
         return id(method)
     settings = {k: v for k, v in options.described().items() if k not in ("method", "automatic")}
-    code = METHODS[str(method)].code
+    code = method and METHODS[str(method)].code
     return json.dumps([settings, code, options.may_switch, case.test.pilots is None])
 
 
@@ -69,8 +69,13 @@ class Conditions:
     monitor: Monitor
 
     @classmethod
-    def of(cls, source: Source, options: Options, given: PilotSettings, monitor: Monitor) -> Self:
-        """Pilots are counted for rates. Known channels for each surface have none to count."""
+    def of(
+        cls, source: Source, options: Options, given: PilotSettings, monitor: Monitor, assume: bool
+    ) -> Self:
+        """Pilots are counted for rates. Known channels for each surface have none to count.
+
+        `assume` says whether to count some where the source states none.
+        """
         if source.amplifier is not None:  # Estimation through amplifiers is not modelled.
             if given != PilotSettings():
                 require_compatible({"pilot_dbm": "on", "amplifier": "on"})
@@ -85,6 +90,8 @@ class Conditions:
                     "pilot_dbm=23 --set coherence_symbols=400, or leave them out"
                 )
             return cls(source, options, None, False, monitor)
+        if not (stated or assume):
+            return cls(source, options, None, False, monitor)
         pilots = given.pilots(source)
         if stated:
             used = None if given.perfect_csi else pilots
@@ -95,6 +102,10 @@ class Conditions:
             max_min = "per_draw" if options.max_min == AUTO else options.max_min
             options = replace(options, ideal_pilots=True, max_min=max_min)
         return cls(source, options, pilots, given.perfect_csi, monitor)
+
+    @property
+    def pilots_assumed(self) -> bool:
+        return self.pilots is not None and self.source.pilots is None
 
     def case(self, name: str, method: Any, records: bool = False) -> Case:
         """A surface for each channel is designed only for the channels that are scored."""
@@ -137,7 +148,7 @@ class Conditions:
             if self.pilots is not None and not self.perfect_csi:
                 other = self._scored(case, design, not on_pilots, solution)
 
-        (row,) = rows_of(reported)
+        (row,) = rows_of(reported, self.source)
         row["objective"] = "instantaneous" if options.instantaneous else options.objective
         row["precoder"] = solution.settings["precoder"]
         row["rate"] = _number(solution.rate)  # of the method's own objective

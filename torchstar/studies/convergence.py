@@ -23,7 +23,7 @@ class Curve:
     """The iterates of one method, of which some have been scored. The last is its result."""
 
     iterates: Iterates | None
-    end: tuple[float, float, float]  # the result's value, evaluations and seconds
+    end: tuple[float, float, float, float]  # the result's value, evaluations, seconds and iteration
     score: Callable[[Design], float]
     sign: int  # of a change for the better
     goal: float | None = None  # the value that counts as the best
@@ -66,16 +66,16 @@ class Curve:
         self.cost = time.perf_counter() - began
         self.seconds += self.cost
 
-    def points(self) -> list[tuple[float, float, float]]:
-        """Each scored iterate's value, evaluations and seconds. One without a value is left out."""
+    def points(self) -> list[tuple[float, ...]]:
+        """Each scored iterate, as `end` is. One without a value is left out."""
         work = [*([] if self.iterates is None else self.iterates.work.tolist()), self.end[1:]]
         return [
-            (value, work[index][0], work[index][1])
+            (value, *work[index])
             for index, value in sorted(self._values.items())
             if math.isfinite(value)
         ]
 
-    def arrival(self) -> tuple[float, float, float] | None:
+    def arrival(self) -> tuple[float, ...] | None:
         """The first point that reaches the goal."""
         return next((point for point in self.points() if self._reached(point[0])), None)
 

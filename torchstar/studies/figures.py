@@ -90,7 +90,9 @@ class Study:
             if not self.samples:
                 return []
             options, pilots = {"samples": self.samples, "seed": self.seed}, PilotSettings(COHERENCE)
-            figures = compared(statistics, ["icsi"], options, pilots, curves=False).rows["icsi"]
+            figures = compared(statistics, ["icsi"], options, pilots, scores_iterates=False).rows[
+                "icsi"
+            ]
             gross = {
                 "simulated_rate": figures["simulated_rate"],
                 "simulated_rate_error": figures["simulated_rate_error"],

@@ -5,7 +5,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -23,9 +23,8 @@ MAX_POINTS = 1_000_000
 OBJECT = "own:"  # It begins the text that stands for a Python object in the options and on an axis.
 _TASK_POINTS = 16
 
-OPTION_KEYS = tuple(name for name, option in OPTIONS.items() if option.axis)
-# The values of these axes may name files, or be objects.
-_FILE_AXES = tuple(name for name in OPTION_KEYS if OPTIONS[name].values.takes_objects)
+# The values of these options may name files, or be objects.
+FILE_KEYS = tuple(name for name, option in OPTIONS.items() if option.values.takes_objects)
 # A method cannot be swept along an option that it sets. These are the exceptions: a baseline stands
 # beside any curves, and release 0.3 took the pairs that are listed.
 _REFERENCE_KINDS = ("baseline", "channel knowledge")
@@ -53,8 +52,10 @@ _SHAPE_KEYS = (
 )
 
 Axes = Mapping[str, list[Any]]
+Curves = Mapping[str, dict[str, Any]]
+"""Each curve's own keys and values, by its label."""
 Point = tuple[int, dict[str, Any]]
-"""A point's place in the grid, and its value on each axis."""
+"""A point's place in the grid, and its values: on each axis, and its curve's."""
 
 
 def _values(text: str) -> list[Any]:
@@ -83,21 +84,29 @@ def file_in(key: str, value: Any) -> str | None:
 
 def option_values(axes: Axes, options: Mapping[str, Any]) -> list[tuple[str, Any]]:
     """Each option with each value that it is given, for all points or along an axis."""
-    varied = [(key, each) for key in axes if key in OPTION_KEYS for each in axes[key]]
+    varied = [(key, each) for key in axes if key in OPTIONS for each in axes[key]]
     return [*options.items(), *varied]
 
 
-def _axis_value(key: str, value: Any) -> Any:
+def axis_value(
+    key: str, given: Any, text_for: Callable[[str, Any], Any], also: Collection[str] = ()
+) -> Any:
+    """One value, as a point has it. `also` are options that are taken although they are no axes."""
+    value = text_for(key, given) if key in FILE_KEYS else as_text(given)
     if key == "elements":
         count = int(value) if str(value).isdecimal() else value
         require_integer(key, count, 1, MAX_ELEMENTS)
         return count
-    if key not in OPTION_KEYS or (key in _FILE_AXES and is_object(value)):
+    if (option := OPTIONS.get(key)) is None:
         return value
-    return OPTIONS[key].values.from_text(key, value)
+    if not option.axis and key not in also:
+        raise InputError(f"{key}: it is the same for all points; give it as an option")
+    if key in FILE_KEYS and (is_object(value) or not isinstance(value, str | int | float | None)):
+        return value
+    return None if value is option.default is None else option.values.from_text(key, value)
 
 
-def _axis_key(written: object) -> str:
+def axis_key(written: object) -> str:
     return ".".join(key_path(str(written))).replace("-", "_")
 
 
@@ -135,7 +144,7 @@ def _listed(key: str, given: Any) -> list[Any]:
         if not values or isinstance(given, Mapping | set):
             raise InputError("give a list of one or more values")
         return values
-    if key not in _FILE_AXES or (key in ("method", "start") and ".py" not in given.lower()):
+    if key not in FILE_KEYS or (key in ("method", "start") and ".py" not in given.lower()):
         return _values(given)
     if "" in (values := [each.strip() for each in given.split(",")]):  # A path is not YAML.
         raise InputError("a name is missing; give them as a,b,c")
@@ -151,18 +160,11 @@ def parse_axes(vary: Mapping[str, Any], text_for: Callable[[str, Any], Any]) -> 
         raise InputError('vary: give a dictionary such as {"power_dbm": [0, 10, 20]}')
     axes: dict[str, list[Any]] = {}
     for written, given in vary.items():
-        key = _axis_key(written)
+        key = axis_key(written)
         with blaming(f"--vary {written}={given}" if isinstance(given, str) else f"vary {written}"):
             if not key or key in axes:
                 raise InputError("give each key once, as key=a,b,c")
-            axes[key] = [
-                _axis_value(key, text_for(key, each) if key in _FILE_AXES else as_text(each))
-                for each in _listed(key, given)
-            ]
-    if not axes or math.prod(map(len, axes.values())) > MAX_POINTS:
-        raise InputError(
-            f"--vary: give a grid of 1 to {MAX_POINTS:,} points, as in power_dbm=0:10:30"
-        )
+            axes[key] = [axis_value(key, each, text_for) for each in _listed(key, given)]
     return axes
 
 
@@ -189,14 +191,12 @@ def require_apart(axes: Axes, options: Mapping[str, Any], keys: Iterable[str]) -
     stated = {".".join(key_path(key)) for key in keys} | set(axes)
     sized = stated & {"surface.rows", "surface.columns"} or set(axes) & {"surface"}
     if "elements" in axes and sized:
-        raise InputError(f"--vary elements: it sets the grid itself; drop {min(sized)}")
+        raise InputError(f"elements: it sets the grid itself; drop {min(sized)}")
     for name, key in _set_by_methods(axes, axes.get("method", [options.get("method")])):
         if "method" not in axes or name not in _ACCEPTED.get(key, ()):
-            raise InputError(f"--vary {key}: the method {name} sets it; drop one of the two")
+            raise InputError(f"{key}: the method {name} sets it; drop one of the two")
     if "power_dbm" in axes and any(axes.get("target_rate", [options.get("target_rate")])):
-        raise InputError(
-            "--vary power_dbm: with a target rate it is the result; drop one of the two"
-        )
+        raise InputError("power_dbm: with a target rate it is the result; drop one of the two")
 
 
 def batches(options: Mapping[str, Any], classic: bool) -> bool:
@@ -207,6 +207,7 @@ def batches(options: Mapping[str, Any], classic: bool) -> bool:
     ):
         return False
     if objective == AUTO:
+        classic &= options.get("group_size") in (None, 1) and not options.get("surface_model")
         objective = default_objective(classic, options["utility"], options["precoder"])
     return OBJECTIVES[objective].batched
 
@@ -215,21 +216,39 @@ def _grouped(points: Iterable[Point], matters: Callable[[str], bool]) -> list[li
     """The points that agree in the keys that matter."""
     groups: dict[str, list[Point]] = {}
     for index, point in points:
-        shared = [value for key, value in point.items() if matters(key)]
+        shared = [pair for pair in point.items() if matters(pair[0])]
         groups.setdefault(json.dumps(shared), []).append((index, point))
     return list(groups.values())
 
 
-def plan_tasks(axes: Axes, options: Mapping[str, Any], classic: bool) -> list[list[Point]]:
+def places(axes: Axes, curves: Curves) -> list[tuple[dict[str, Any], str | None]]:
+    """Each point's values on the axes, and the label of its curve. The curves vary fastest."""
+    labels: list[str | None] = [*curves] or [None]
+    if not (axes or curves) or math.prod(map(len, axes.values())) * len(labels) > MAX_POINTS:
+        raise InputError(
+            f"--vary: give a grid of 1 to {MAX_POINTS:,} points, as in power_dbm=0:10:30"
+        )
+    grid = itertools.product(*axes.values(), labels)
+    return [(dict(zip(axes, values, strict=True)), label) for *values, label in grid]
+
+
+def grids(axes: Axes, curves: Curves) -> list[Axes]:
+    """Each curve as a grid of its own, in which its keys are axes of one value."""
+    return [{**axes, **{k: [v] for k, v in each.items()}} for each in curves.values()] or [axes]
+
+
+def plan_tasks(
+    grid: Iterable[Point], options: Mapping[str, Any], classic: bool
+) -> list[list[Point]]:
     """The points in tasks of one shape and one set of options.
 
-    The plan depends on the grid alone, so resuming or using Ray changes no batch and no number.
+    The plan depends on the grid alone, so resuming or using workers changes no batch and no number.
     `classic` says whether the source keeps to the keys of the paper's model.
     """
-    grid = (dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values()))
     tasks = []
-    for points in _grouped(enumerate(grid), lambda key: key in (*OPTION_KEYS, *_SHAPE_KEYS)):
-        if batches({**options, **points[0][1]}, classic) and COHERENCE not in axes:
+    for points in _grouped(grid, lambda key: key in (*OPTIONS, *_SHAPE_KEYS)):
+        netted = any(COHERENCE in point for _, point in points)
+        if batches({**options, **points[0][1]}, classic) and not netted:
             tasks += [points[at : at + _TASK_POINTS] for at in range(0, len(points), _TASK_POINTS)]
         else:  # Batching does not speed up the costly objectives, and a kill would lose more.
             tasks += _grouped(points, lambda key: key != COHERENCE)

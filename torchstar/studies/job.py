@@ -2,8 +2,8 @@
 
 import hashlib
 import json
-import math
 import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -11,36 +11,38 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchstar.api.sources import load, scenario_of, with_keys
+from torchstar.api.sources import SourceLike, scenario_of, with_keys
 from torchstar.errors import InputError, StatusWarning, blaming
-from torchstar.io.arrays import ARRAY_SUFFIXES
-from torchstar.io.atomic import PathLike, folder_files, scratch_folder
+from torchstar.io.atomic import PathLike, code_file, folder_files, scratch_folder
 from torchstar.io.fingerprint import fingerprint, warn_unless_comparable
 from torchstar.io.overrides import merged
 from torchstar.io.sources import read_source
 from torchstar.io.states import check_states
 from torchstar.networks.checkpoint import checkpoint_path, read_checkpoint
-from torchstar.problem.options import Options
+from torchstar.problem.option_table import OPTIONS
+from torchstar.problem.options import Options, is_own
 from torchstar.sources.source import Source
 from torchstar.studies.arguments import (
     design_options,
     own_name,
     require_single,
+    source_keys,
     unused_name,
 )
+from torchstar.studies.curves import common_holdout, parse_curves, require_curves_apart
 from torchstar.studies.grid import (
     OBJECT,
-    OPTION_KEYS,
     Axes,
+    Curves,
     as_text,
     file_in,
+    grids,
     is_object,
     option_values,
     parse_axes,
     require_apart,
 )
-
-_OBLONG = 4  # columns for each row, above which a grid is no longer what `elements` suggests
+from torchstar.tensors import resolve_device
 
 Contents = bytes | dict[str, bytes]
 """A file's bytes, or those of a folder's files by their names."""
@@ -67,13 +69,16 @@ class Job:
     files: dict[str, Contents] = field(default_factory=dict)  # that the options name
     objects: dict[str, Any] = field(default_factory=dict)  # by the texts that stand for them
     loaded: Source | None = None  # in place of a source file
+    function: str | None = None  # likewise: FILE.py:NAME, or the text that stands for it
+    curves: Curves = field(default_factory=dict)
 
     @contextmanager
     def identified(self, axes: Axes) -> Iterator[dict[str, Any]]:
         """All that the results depend on, as JSON. Points are solved inside this context."""
-        source = _digest(self.content)
+        source = _digest(self.function.encode() if self.function else self.content)
         if (loaded := self.loaded) is not None:
-            source = fingerprint((scenario_of(loaded) or loaded, str(loaded.dtype)))
+            origin = loaded.origin if loaded.kind == "function" else scenario_of(loaded)
+            source = fingerprint((origin or loaded, str(loaded.dtype)))
         now = {text: fingerprint(each) for text, each in self.objects.items()}
         for text, digest in now.items():
             warn_unless_comparable(text.removeprefix(OBJECT), digest, "sweep")
@@ -85,16 +90,20 @@ class Job:
                 "overrides": list(self.overrides.items()),
                 "options": self.options,
                 "axes": list(axes.items()),
+                "curves": list(self.curves.values()),  # A label changes no result.
             }
         finally:
             for text, each in self.objects.items():
                 _BEFORE_RUNNING[fingerprint(each)] = digests[text]
 
 
-def _read(path: Path) -> Contents:
-    if path.is_dir():
-        return {each.name: each.read_bytes() for each in folder_files(path)}
-    return path.read_bytes()
+def _read(name: PathLike) -> Contents:
+    try:
+        if (path := Path(name)).is_dir():
+            return {each.name: each.read_bytes() for each in folder_files(path)}
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{name}: cannot be read ({error.strerror}); check the path") from None
 
 
 def named_files(axes: Axes, options: Mapping[str, Any]) -> dict[str, Contents]:
@@ -103,23 +112,21 @@ def named_files(axes: Axes, options: Mapping[str, Any]) -> dict[str, Contents]:
     for key, value in option_values(axes, {k: v for k, v in options.items() if k not in axes}):
         if not (name := file_in(key, value)):
             continue
-        path = Path(name)
+        path: PathLike = name
         if key == "checkpoint":
             read_checkpoint(path := checkpoint_path(name))
-        try:
-            files[name] = _read(path)
-        except OSError as error:
-            raise InputError(f"{name}: cannot be read ({error.strerror}); check the path") from None
+        files[name] = _read(path)
     with recorded_warnings():  # A slip in one table must not cost the points of the others.
         for table in filter(None, axes.get("states", [options["states"]])):
             if not is_object(table):
-                check_states(table, options.get("ports"))
+                check_states(table, axes.get("ports", [options.get("ports")])[0])
     return files
 
 
 def job_of(
-    source: Source | PathLike,
+    source: SourceLike,
     vary: Mapping[str, Any],
+    curves: Mapping[str, Any] | None,
     given: Mapping[str, Any],
     overrides: Mapping[str, Any] | None,
     device: str,
@@ -138,11 +145,12 @@ def job_of(
         if key == "states":
             with recorded_warnings():
                 check_states(value)
-        elif isinstance(value, type):
+        elif isinstance(value, type) and key != "surface_model":
             raise InputError(f"{key}: {value.__name__} is a class; give one, as {value.__name__}()")
         known = next((text for text, each in objects.items() if each is value), None)
-        name = own_name(value) if callable(value) else key
-        objects[text := known or unused_name(OBJECT + name, objects)] = value
+        # As release 0.4's journals have it. Rows get the name as it was typed.
+        name = re.sub(r"[^\w-]", "", own_name(value).rpartition(":")[2]) if callable(value) else key
+        objects[text := known or unused_name(OBJECT + (name or "method"), objects)] = value
         return text
 
     require_single(source)
@@ -153,11 +161,19 @@ def job_of(
     options = {key: text_for(key, value) for key, value in options.items()}
     with blaming("overrides"):
         keys = as_text(overrides or {})
-    require_apart(axes, options, keys)
+    if curves := parse_curves(curves, text_for):
+        require_curves_apart(curves, axes, options, keys)
+    else:
+        require_apart(axes, options, keys)
     loaded = source if isinstance(source, Source) else None
-    file = ("", b"") if isinstance(source, Source) else read_source(source)
-    files = named_files(axes, options)
-    return Job(*file, keys, options, device, threads, files, objects, loaded), axes
+    function = text_for("source", source) if is_own(source) else None
+    file = ("", b"") if loaded is not None or function else read_source(source)
+    files = {k: v for each in grids(axes, curves) for k, v in named_files(each, options).items()}
+    if name := code_file(function):
+        files[name] = _read(name)
+    return Job(
+        *file, keys, options, device, threads, files, objects, loaded, function, curves
+    ), axes
 
 
 @contextmanager
@@ -171,15 +187,6 @@ def recorded_warnings() -> Iterator[list[str]]:
         yield texts
 
 
-def grid_for(elements: int) -> dict[str, int]:
-    """The grid nearest to square, and no taller than it is wide."""
-    rows = next(count for count in range(math.isqrt(elements), 0, -1) if not elements % count)
-    if elements // rows > _OBLONG * rows:
-        message = f"{elements} elements make no squarer grid than {rows}×{elements // rows}"
-        warnings.warn(message, stacklevel=2)
-    return {"surface.rows": rows, "surface.columns": elements // rows}
-
-
 @dataclass(frozen=True)
 class Unpacked:
     """A job whose files are on this machine's disk."""
@@ -188,29 +195,25 @@ class Unpacked:
     _source: Path
     _copies: dict[str, str]  # by the names that the user gave
 
+    def _here(self, value: Any, file: str | None) -> Any:
+        """The user's object, or the `file` that the value names where it is on this machine."""
+        if file in self._copies:
+            return value.replace(file, self._copies[file], 1)
+        return self._job.objects.get(value, value) if is_object(value) else value
+
     def source_at(self, point: Mapping[str, Any]) -> Source:
-        keys = {key: value for key, value in point.items() if key not in OPTION_KEYS}
-        if "elements" in keys:
-            loaded = self._job.loaded
-            if self._job.suffix.lower() in ARRAY_SUFFIXES or (loaded and not scenario_of(loaded)):
-                raise InputError("elements: an array file's are fixed; vary them on a scenario")
-            keys |= grid_for(keys.pop("elements"))
-        overrides = merged(self._job.overrides, keys)
-        if self._job.loaded is not None:
-            return with_keys(self._job.loaded, overrides).to(self._job.device)
-        return load(self._source, overrides=overrides, device=self._job.device)
+        job = self._job
+        given = self._here(job.function, code_file(job.function)) if job.function else self._source
+        given = given if job.loaded is None else job.loaded
+        overrides = merged(job.overrides, source_keys(point, given))
+        return with_keys(given, overrides).to(resolve_device(job.device))
 
     def options_at(self, point: Mapping[str, Any]) -> dict[str, Any]:
-        """With the user's objects, and the files where they are on this machine."""
-        options = self._job.options | {k: v for k, v in point.items() if k in OPTION_KEYS}
+        options = self._job.options | {k: v for k, v in point.items() if k in OPTIONS}
         if point.get("states", "") is None:  # Ideal elements stand beside the tables.
             options["ports"] = None
-        for key, value in options.items():
-            if (name := file_in(key, value)) in self._copies:
-                options[key] = value.replace(name, self._copies[name], 1)
-            elif is_object(value):
-                options[key] = self._job.objects.get(value, value)
-        return options
+        options = {key: self._here(value, file_in(key, value)) for key, value in options.items()}
+        return options | {"test_share": common_holdout(self._job.curves, self._job.options)}
 
     def as_typed(self, message: str) -> str:
         """With the files as the user named them."""
@@ -220,8 +223,8 @@ class Unpacked:
 
 
 def _is_code_in_place(name: str, contents: Contents) -> bool:
-    with suppress(OSError):
-        return name.lower().endswith(".py") and _read(Path(name)) == contents
+    with suppress(InputError):
+        return name.lower().endswith(".py") and _read(name) == contents
     return False
 
 

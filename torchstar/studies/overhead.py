@@ -28,7 +28,7 @@ class PilotSettings:
 
     def pilots(self, source: Source) -> Pilots:
         number, own = source.power.new_tensor, source.pilots
-        own = own or Pilots(source.power, number(source.users), number(math.inf))
+        own = own or Pilots(source.power, number(source.columns), number(math.inf))
         stated = own.coherence if own.coherence.isfinite() else number(COHERENCE)
         power = own.power if self.pilot_dbm is None else number(watts(self.pilot_dbm))
         return Pilots(power, own.symbols, number(self.coherence) if self.coherence else stated)

@@ -3,17 +3,22 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchstar.precoders.sinr import rate_of, sinr_of
+from torchstar.problem.option_table import OPTIONS, Group
 from torchstar.problem.options import Options
 from torchstar.problem.parts import OBJECTIVES
 from torchstar.problem.solution import Solution
 
 _NEAR_DB, _NEAR_SHARE = 0.05, 0.01  # of a rate's SINR or of a power; of an own utility's value
 _NEAR_ERRORS = 2
+# A curve's keys that only say how its problem is solved, or that its settled options show.
+_SETTLED = {name for name, option in OPTIONS.items() if option.group == Group.SEARCH}
+_SETTLED |= {"method", "optimizer", "protocol", "instantaneous"}
 
 
 @dataclass(frozen=True)
@@ -80,14 +85,15 @@ def paired_error(one: Estimate, other: Estimate) -> float | None:
     return math.sqrt(variance)
 
 
-def _problem_of(options: Options) -> tuple[object, ...]:
+def problem_of(options: Options, curve: Mapping[str, Any]) -> str:
     """Methods that agree in this maximise the same objective over the same surfaces."""
     drawn = OBJECTIVES[options.objective].drawn
-    return options.protocol, options.instantaneous, drawn or options.objective
+    own = sorted((key, repr(value)) for key, value in curve.items() if key not in _SETTLED)
+    return repr((options.protocol, options.instantaneous, drawn or options.objective, own))
 
 
 def goals(
-    estimates: Mapping[str, Estimate], options: Mapping[str, Options], measure: Measure
+    estimates: Mapping[str, Estimate], problems: Mapping[str, str], measure: Measure
 ) -> dict[str, float]:
     """For each method, the value from which it is as good as the best that solves its problem.
 
@@ -95,8 +101,7 @@ def goals(
     """
     found = {}
     for name, own in estimates.items():
-        problem = _problem_of(options[name])
-        peers = [each for key, each in estimates.items() if _problem_of(options[key]) == problem]
+        peers = [each for key, each in estimates.items() if problems[key] == problems[name]]
         best = max(peers, key=lambda each: measure.sign * each.value)
         margin = max(measure.margin(best.value), _NEAR_ERRORS * (paired_error(own, best) or 0))
         found[name] = best.value - measure.sign * margin

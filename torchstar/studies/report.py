@@ -1,6 +1,7 @@
 """A comparison as a figure, and as TensorBoard's runs."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,56 +10,29 @@ from torchstar.errors import warn
 from torchstar.io.atomic import PathLike, dispensable
 from torchstar.io.figures import pixels, save_figure
 from torchstar.io.tensorboard import curve_of, log_images, log_run
-from torchstar.pictures.comparison import Entry, bars_card, comparison_figure, curves_card
-from torchstar.pictures.style import literal
+from torchstar.pictures.comparison import Entry, bars_card, curves_card
+from torchstar.pictures.style import mathtext
 from torchstar.pictures.surface import surface_figure
-from torchstar.problem.parts import KINDS, OBJECTIVES
+from torchstar.problem.parts import OBJECTIVES
 from torchstar.sources.drops import RandomUsers
-from torchstar.sources.source import Source
-from torchstar.studies.wording import rate_words, tick_words, value_words
+from torchstar.studies.labels import Labels
+from torchstar.studies.plotting import entries_of, figure_of, quantity
+from torchstar.surfaces.response import through
 
 if TYPE_CHECKING:
     from torchstar.studies.compare import Comparison
 
 
-def _quantity(result: "Comparison") -> str:
-    utility, attribute = result.options.utility_name, result.measure.attribute
-    if attribute == "power_dbm":
-        return "Least transmit power (dBm)"
-    if attribute == "value":
-        return literal(value_words([utility]))
-    rate = rate_words([utility])
-    return f"{rate.capitalize() if result.samples else f'Predicted {rate}'} (bit/s/Hz)"
-
-
-def _entries(result: "Comparison") -> dict[str, Entry]:
-    """Of the methods that solved the problem, grouped by their kinds."""
-    rows, key = result.rows, result.measure.key
-    kinds = list(dict.fromkeys(row["kind"] for row in rows.values()))
-    entries = {}
-    for name in sorted(result.solved, key=lambda name: kinds.index(rows[name]["kind"])):
-        row = rows[name]
-        columns = [row["curve_values"], row["curve_evaluations"], row["curve_seconds"]]
-        entries[name] = Entry(
-            literal(tick_words("method", name)),
-            KINDS[row["kind"]],
-            row[key],
-            row.get(f"{key}_error"),
-            row.get("net_rate") if result.measure.attribute == "simulated_rate" else None,
-            None if row["same_as"] else np.array(columns, float).T,
-            level=row["kind"] == "baseline" and row["status"] is None,
-        )
-    return entries
-
-
-def _cards(result: "Comparison", entries: Mapping[str, Entry]) -> dict[str, np.ndarray]:
-    """Pictures for TensorBoard, by their tags."""
-    every, label = list(entries.values()), _quantity(result)
-    figures = {
-        "all_methods": bars_card(every, label),
-        "by_seconds": curves_card(every, label, "seconds"),
-        "by_evaluations": curves_card(every, label, "evaluations"),
-    }
+def _cards(result: "Comparison", entries: Mapping[str, Entry], label: str) -> dict[str, np.ndarray]:
+    """Pictures for TensorBoard, by their tags. They call each method what its run is called."""
+    explained = [
+        each if each.label == mathtext(name) else replace(each, label=f"{each.label} ({name})")
+        for name, each in entries.items()
+    ]
+    entries = {name: replace(each, label=mathtext(name)) for name, each in entries.items()}
+    figures = {"all_methods": bars_card(explained, label)}
+    for against in ("iterations", "seconds", "evaluations"):
+        figures[f"by_{against}"] = curves_card(list(entries.values()), label, against)
     # Methods that maximised the same objective also share a chart of that objective.
     histories = {name: curve_of(result.results[name].solution) for name in entries}
     for objective in dict.fromkeys(result.rows[name]["objective"] for name in entries):
@@ -75,12 +49,12 @@ def _cards(result: "Comparison", entries: Mapping[str, Entry]) -> dict[str, np.n
     return {f"comparison/{name}": pixels(figure) for name, figure in figures.items()}
 
 
-def _log_methods(result: "Comparison", source: Source, logdir: PathLike) -> None:
-    scene = source
-    if isinstance(source, RandomUsers):  # The picture is of the first drop's surface.
-        scene = source.drops(1, result.options.seed)[0][0]
+def _log_methods(result: "Comparison", logdir: PathLike) -> None:
     for name, own in result.results.items():
         row, options = result.rows[name], own.case.problem.options
+        scene = source = result.sources[name]
+        if isinstance(source, RandomUsers):  # The picture is of the first drop's surface.
+            scene = source.drops(1, options.seed)[0][0]
         names = ("protocol", "precoder", "optimizer", "seed", "target_rate")
         about = {key: getattr(options, key) for key in names}
         about |= {"utility": options.utility_name, "start": options.start_name}
@@ -90,6 +64,7 @@ def _log_methods(result: "Comparison", source: Source, logdir: PathLike) -> None
             "perfect_csi_rate" if result.pilots_assumed else "simulated_rate"
         )
         about["predicted_rate"] = row["rate"] if objective and not objective.drawn else None
+        scene = through(scene, own.case.problem.training.response)
         surface = own.design.surfaces[0]
         states = own.case.problem.states_of(surface)
         image = pixels(surface_figure(scene, surface, states)) if surface.any() else None
@@ -106,11 +81,11 @@ def _log_methods(result: "Comparison", source: Source, logdir: PathLike) -> None
 
 
 def report(
-    result: "Comparison", source: Source, plot: PathLike | None, logdir: PathLike | None
+    result: "Comparison", labels: Labels, plot: PathLike | None, logdir: PathLike | None
 ) -> None:
     """TensorBoard gets one run for each method, and one for the figures."""
-    if entries := _entries(result):
-        figure = comparison_figure(list(entries.values()), _quantity(result))
+    if entries := entries_of(result.rows):
+        figure = figure_of(result.rows, labels)
         if plot is not None:
             with dispensable("the plot"):
                 save_figure(figure, plot)
@@ -118,7 +93,8 @@ def report(
         warn(f"{plot} was not drawn, since no method solved the problem")
     if logdir is not None:
         with dispensable("the log"):
+            _log_methods(result, logdir)
             if entries:
-                folder = log_images(logdir, "summary", _cards(result, entries))
+                label = quantity(result.rows) if labels.y is None else mathtext(labels.y)
+                folder = log_images(logdir, "summary", _cards(result, entries, label))
                 save_figure(figure, folder / "comparison.png", dpi=200)
-            _log_methods(result, source, logdir)

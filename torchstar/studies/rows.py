@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from torchstar.problem.parts import KINDS
 from torchstar.problem.solution import Solution
 from torchstar.search.run import Status
+from torchstar.sources.source import Source
 
 Row = dict[str, Any]
 
@@ -37,18 +39,23 @@ FURTHER_FIGURES = (
     "surface_power_dbm",
     "gain_db",
     "binding_shares",
+    "one_sided",  # Nor this: whether all served users are on one side of the surface.
 )
+AXIS_COLUMNS = {"outage": "outage_rate"}  # since a result has that name
+CURVE_KEYS = ("curve_values", "curve_evaluations", "curve_seconds", "curve_iterations")
 NOT_DESIGNED = "not_designed"  # the status of a row whose surface was not optimised
 # A row with such a status did not solve the problem, so it is neither drawn nor the best.
 UNSOLVED = tuple(map(str, (Status.FAILED, Status.UNREACHABLE, Status.INFEASIBLE)))
 
 
-def rows_of(solution: Solution) -> list[Row]:
+def rows_of(solution: Solution, source: Source) -> list[Row]:
     """A row for each scenario of a batch, or else one."""
     names = (*USUAL_FIGURES, *FURTHER_FIGURES, "user_rates")
     figures = {name: getattr(solution, name, None) for name in names}
     batched = isinstance(solution.status, tuple)
     idle = solution.settings["max_iterations"] == 0
+    sides = source.side.reshape(-1, source.columns)[:, source.served[source.owner]]
+    one_sided = (sides == sides[:, :1]).all(-1).tolist()
     rows = []
     for place, status in enumerate(solution.status if batched else [solution.status]):
         row = {
@@ -58,8 +65,14 @@ def rows_of(solution: Solution) -> list[Row]:
         }
         undesigned = idle and status in (Status.FINISHED, Status.CONVERGED, Status.MAX_ITERATIONS)
         row["status"] = NOT_DESIGNED if undesigned else str(status)
+        row |= {"one_sided": True} if one_sided[place] else {}
         rows.append(row | {"seconds": solution.seconds, "algorithm": solution.algorithm})
     return rows
+
+
+def group_of(row: Row) -> str:
+    """The heading of a comparison's row. Curves stay in the order in which they were given."""
+    return "Your curves" if row["curve"] else KINDS[row["kind"]]
 
 
 def failed_row(reason: str) -> Row:

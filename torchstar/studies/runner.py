@@ -44,8 +44,8 @@ def for_comparison(options: Options, source: Source) -> Options:
     objective = options.under_method().objective
     if objective != AUTO and not OBJECTIVES[objective].drawn:
         raise InputError(
-            f"{recorded_name(options.method)}: the power that {objective} predicts would not "
-            "deliver the target rate; use the objective delivered"
+            f"{recorded_name(options.method or 'objective')}: the power that {objective} predicts "
+            "would not deliver the target rate; use the objective delivered"
         )
     if options.objective == AUTO and not options.instantaneous:
         return replace(options, objective="delivered")

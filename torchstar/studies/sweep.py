@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from torchstar.api.networks import warn_of_unused_checkpoint
+from torchstar.api.sources import SourceLike
 from torchstar.errors import InputError, require_integer, warn
 from torchstar.io.atomic import (
     PICTURE_SUFFIXES,
@@ -23,13 +24,23 @@ from torchstar.io.atomic import (
 from torchstar.io.journal import append_to_journal, open_journal
 from torchstar.io.lock import locked
 from torchstar.limits import out_of_memory
+from torchstar.problem.option_table import OPTIONS
 from torchstar.problem.options import Options
 from torchstar.progress import Callback, Monitor
-from torchstar.sources.source import Source
 from torchstar.studies import sweep_outputs as outputs
 from torchstar.studies.cluster import run_on_ray
-from torchstar.studies.grid import Axes, Point, idle_axes, option_values, plan_tasks
+from torchstar.studies.grid import (
+    Axes,
+    Curves,
+    Point,
+    grids,
+    idle_axes,
+    option_values,
+    places,
+    plan_tasks,
+)
 from torchstar.studies.job import Job, job_of, recorded_warnings, unpacked
+from torchstar.studies.labels import Labels
 from torchstar.studies.rows import NOT_DESIGNED, UNSOLVED, Row
 from torchstar.studies.worker import run_task
 from torchstar.tensors import resolve_device
@@ -43,6 +54,7 @@ _FROM_JOURNAL = {stored: name for name, stored in _TO_JOURNAL.items()}
 @dataclass(frozen=True)
 class Sweep:
     axes: Axes
+    curves: Curves
     rows: list[Row]
     resumed: int  # how many of the rows the journal had
     inherited: bool  # whether an earlier release solved those
@@ -75,13 +87,23 @@ class Sweep:
 
 
 def _starts_classic(job: Job, axes: Axes) -> bool:
-    with (
-        suppress(InputError, MemoryError),
-        recorded_warnings(),
-        unpacked(replace(job, device="cpu")) as files,
-    ):
-        return files.source_at({key: values[0] for key, values in axes.items()}).is_classic
-    return True
+    """Of the first point. A slip in a curve is refused here, before the other curves are solved."""
+    first = {key: values[0] for key, values in axes.items()}
+    with recorded_warnings(), ExitStack() as stack:
+        try:
+            files = stack.enter_context(unpacked(replace(job, device="cpu")))
+            source = files.source_at(first)
+        except (InputError, MemoryError):
+            return True
+        for label, curve in job.curves.items():
+            try:
+                Options(**files.options_at(first | curve))
+                if not curve.keys() <= OPTIONS.keys():
+                    files.source_at(first | curve)
+            except InputError as error:
+                if not out_of_memory(error):
+                    raise InputError(f"curve {label}: {files.as_typed(str(error))}") from None
+    return source.is_classic
 
 
 def _renamed(rows: list[Row], names: Mapping[str, str]) -> list[Row]:
@@ -115,13 +137,14 @@ def _run(
     axes: Axes,
     out: Path | None,
     plot: Path | None,
+    labels: Labels,
     ray: str | None,
     overwrite: bool,
     monitor: Monitor,
 ) -> tuple[outputs.Results, int, bool]:
     """The results, how many were resumed, and whether those are from an earlier release."""
-    tasks = plan_tasks(axes, job.options, _starts_classic(job, axes))
-    points = {index: point for task in tasks for index, point in task}
+    points = [at | job.curves.get(label or "", {}) for at, label in places(axes, job.curves)]
+    tasks = plan_tasks(enumerate(points), job.options, _starts_classic(job, axes))
     journal = out and out.with_suffix(".journal")
     with ExitStack() as stack:
         recorded: list[Row] = []
@@ -147,18 +170,13 @@ def _run(
                 if monitor.stopped:
                     break
         finally:  # Ctrl-C still leaves a table of what is done.
-            results = outputs.named_points(
-                axes,
-                [
-                    (points[index], _with_kind_of_rate(job, points[index], row))
-                    for index, row in sorted(finished.items())
-                ],
-            )
+            rows = {at: _with_kind_of_rate(job, points[at], row) for at, row in finished.items()}
+            results = outputs.named_points(job, axes, rows)
             useful = any(row["status"] != "failed" for _, row in results)
             if useful and out:
                 outputs.write_table(out, results)
             if useful and plot:
-                outputs.write_plot(plot, results, job.options["utility"])
+                outputs.write_plot(plot, results, labels)
             if journal and not useful:  # Nothing to resume, and it would block the right command.
                 journal.unlink()
     if results and not useful:
@@ -167,10 +185,12 @@ def _run(
 
 
 def swept(
-    source: Source | PathLike,
+    source: SourceLike,
     vary: Mapping[str, Any],
     options: Mapping[str, Any],
     *,
+    curves: Mapping[str, Any] | None,
+    labels: Labels,
     overrides: Mapping[str, Any] | None,
     out: PathLike | None,
     plot: PathLike | None,
@@ -191,26 +211,31 @@ def swept(
     device = device or getattr(source, "device", "cpu")
     if ray in (None, "local"):  # A cluster's devices are its own.
         device = resolve_device(device)
-    job, axes = job_of(source, vary, options, overrides, str(device), threads)
-    given = [value for _, value in option_values(axes, job.options)]
+    job, axes = job_of(source, vary, curves, options, overrides, str(device), threads)
+    own = grids(axes, job.curves)
+    given = [value for each in own for _, value in option_values(each, job.options)]
     require_inputs_kept([table, journal, picture], [source, *given])
-    if any(methods := axes.get("method", [job.options["method"]])):
+    if any(methods := [x for each in own for x in each.get("method", [job.options["method"]])]):
         code = [job.objects.get(each, each) for each in methods]
         warn_of_unused_checkpoint(Options(checkpoint=job.options["checkpoint"]), code)
-    results, resumed, inherited = _run(job, axes, table, picture, ray, overwrite, Monitor(callback))
+    monitor = Monitor(callback)
+    results, resumed, inherited = _run(job, axes, table, picture, labels, ray, overwrite, monitor)
     if logdir is not None and results:
         with dispensable("the log"):
-            outputs.log_points(logdir, results, job.options)
-    return Sweep(axes, outputs.plain_rows(results), resumed, inherited)
+            outputs.log_points(logdir, results, job)
+    return Sweep(axes, job.curves, outputs.plain_rows(results), resumed, inherited)
 
 
 def sweep(
-    source: Source | PathLike,
+    source: SourceLike,
     vary: Mapping[str, Any],
     *,
+    curves: Mapping[str, Mapping[str, Any]] | None = None,
     overrides: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
     plot: PathLike | None = None,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
     overwrite: bool = False,
     ray: str | None = None,
     threads: int = 1,
@@ -224,12 +249,15 @@ def sweep(
     A point that fails has the status `failed` and its `error`, and the others go on.
 
     Args:
-        source: a preset, a file or a loaded source.
+        source: a preset, a file, a channel function or a loaded source.
         vary: the values of each axis, as in `{"elements": [16, 64], "method": [mine, "es"]}`. An
             axis is a key of the source, an option of `solve`, or `elements`.
+        curves: each curve's label, with its own values of any such keys, as in
+            `{"Proposed": {"method": mine}, "Coupled phases": {"coupled": True}}`.
         overrides: values of the source's keys for all points, as in `load`.
         out: a .csv file for the rows. A journal goes beside it, from which the same call resumes.
         plot: a .png, .pdf or .svg file for the curves along the first axis.
+        xlabel, ylabel: they replace the plot's labels. Labels may hold mathtext.
         overwrite: start again instead of resuming.
         ray: run on Ray: `local`, `HOST:PORT` or `ray://HOST:10001`.
         threads: for each task.
@@ -241,10 +269,13 @@ def sweep(
     Raises:
         InputError: for any input that cannot be used, or if every point fails.
     """
+    labels = Labels(xlabel, ylabel)
     result = swept(
         source,
         vary,
         options,
+        curves=curves,
+        labels=labels,
         overrides=overrides,
         out=out,
         plot=plot,
@@ -257,4 +288,4 @@ def sweep(
     )
     for text in result.warnings("the rows' status and error"):
         warn(text)
-    return result.rows
+    return labels.attached_to(result.rows)

@@ -1,7 +1,9 @@
 """A sweep's keys and values in words, with their units."""
 
+import json
 from collections.abc import Sequence
 from pathlib import PurePath
+from typing import Any
 
 from torchstar.problem.parts import METHODS, PROTOCOLS
 
@@ -44,6 +46,7 @@ _NOUNS = {
     "starts": "number of starts",
     "max_iterations": "iteration limit",
     "coupled": "phases",
+    "reciprocal": "circuit",
     "instantaneous": "design",
 }
 _RATES = {"max_min": "minimum user rate", "sum_rate": "weighted sum rate"}
@@ -81,10 +84,26 @@ _VALUES = {
     "instantaneous": {"true": "Instantaneous CSI", "false": "Statistical CSI"},
     "phase_bits": {"none": "Continuous phases"},
     "states": {"none": "Ideal elements"},
+    "surface_model": {"none": "Ideal elements"},
+    "group_size": {"none": "Single connected", "1": "Single connected", "all": "Fully connected"},
+    "reciprocal": {"true": "Reciprocal", "false": "Non-reciprocal"},
     "pilot_dbm": {"none": "Known channels"},
     "phase_concentration": {"none": "No phase noise"},
     "rician_db": {"none": "Rayleigh fading"},
 }
+
+
+def text_of(value: Any) -> str:
+    """A value on an axis, as the command line takes it."""
+    if isinstance(value, str):
+        return value
+    return json.dumps(value).replace('"', "").replace("null", "none")
+
+
+def is_typed(key: str, value: Any) -> bool:
+    """Whether it is a user's own label or name, which is shown as it was typed."""
+    named = key in ("curve", "method", "utility", "start", "surface_model")
+    return named and isinstance(value, str) and value not in _VALUES.get(key, ())
 
 
 def _capital(text: str) -> str:
@@ -117,7 +136,7 @@ def rate_words(utilities: Sequence[str]) -> str:
 
 def value_words(utilities: Sequence[str]) -> str:
     """The same for the values of users' own."""
-    name = utilities[0].rpartition(":")[2].replace("_", " ")
+    name = utilities[0].rpartition(".py:")[2].replace("_", " ")
     return f"Value of {name if len(utilities) == 1 else 'the utility'}"
 
 
@@ -127,25 +146,27 @@ def axis_words(key: str) -> str:
     return _capital(words) + (f" ({unit})" if unit else "")
 
 
-def tick_words(key: str, value: str) -> str:
-    """A value on an axis that says what it is."""
+def tick_words(key: str, value: str, one_sided: bool = False) -> str:
+    """A value on an axis that says what it is. A `one_sided` surface has no energy to split."""
+    if is_typed(key, value):
+        return value if key == "curve" else value.rpartition(".py:")[2]
     name = _parts(key)[0]
+    if one_sided and value == "es" and name in ("method", "protocol"):
+        return "RIS"
     if words := _VALUES.get(name, {}).get(value):
         return words
-    if name == "states":
-        value = PurePath(value).stem
-    elif name == "utility":
-        value = value.rpartition(":")[2]
-    return _capital(value.replace("_", " "))
+    return _capital((PurePath(value).stem if name == "states" else value).replace("_", " "))
 
 
-def legend_words(key: str, value: str) -> str:
+def legend_words(key: str, value: str, one_sided: bool = False) -> str:
     """A value that stands alone, as in `Transmit power 20 dBm`."""
     name, words, unit = _parts(key)
-    if value in _VALUES.get(name, {}) or name in ("states", "utility", "method"):
-        return tick_words(key, value)
+    if value in _VALUES.get(name, {}) or name == "states" or is_typed(key, value):
+        return tick_words(key, value, one_sided)
     if name in _COUNTED:
         return f"{value} {_COUNTED[name]}"
+    if name == "group_size":
+        return f"Group connected (size {value})"
     if name == "phase_bits":
         return f"{value}-bit phases"
     value = "−" + value[1:] if value.startswith("-") else value.replace("_", " ")

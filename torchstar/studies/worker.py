@@ -23,6 +23,8 @@ from torchstar.studies.rows import Row, failed_row, rows_of
 from torchstar.studies.runner import for_comparison, run
 from torchstar.threads import threads
 
+_COMPARED = "compared"  # beside the options: whether only delivered rates will do, as among curves
+
 
 def failure(index: int, reason: str) -> Row:
     return {"point": index} | failed_row(reason)
@@ -40,18 +42,20 @@ def _unless_interrupted(stage: str, done: int, total: int | None) -> None:
 
 def _rows(sources: list[Source], given: dict[str, Any]) -> list[Row]:
     """One source's, or those of several that `_fits` has put together."""
+    given = dict(given)
+    compared = given.pop(_COMPARED) or given.get("method") is not None
     source, options = sources[0], Options(**given)
     if source.kind == "rayleigh" and batches(given, source.is_classic):
         source = Statistics.stack(sources)  # type: ignore[arg-type]
     if options.method is None:
         require_checkpoint_taken(options)
-    else:
+    if compared:
         options = for_comparison(options, source)
     with prepared(source, None) as source:
         case = case_of(source, options, Monitor(_unless_interrupted))
         solution = run(case, options, source.origin).solution
-    delivered = options.method is not None or OBJECTIVES[case.problem.options.objective].drawn
-    rows = rows_of(solution)
+    delivered = compared or OBJECTIVES[case.problem.options.objective].drawn
+    rows = rows_of(solution, source)
     if delivered and solution.simulated_rate is not None:
         sinrs = sinr_of(solution.simulated_rate / solution.rate_scale)  # type: ignore[operator]
         for row, sinr in zip(rows, sinrs.view(-1).tolist(), strict=True):
@@ -133,7 +137,7 @@ def run_task(job: Job, points: list[Point]) -> list[Row]:
 
     # The number of threads changes the rounding, so it is part of the job.
     with unpacked(job) as files, threads(job.threads):
-        options = files.options_at(points[0][1])
+        options = files.options_at(points[0][1]) | {_COMPARED: bool(job.curves)}
         work = _once if COHERENCE in points[0][1] else _in_batches
         rows = [*work(sources(files), options), *refused]
     for row in rows:
