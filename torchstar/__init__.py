@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from torchstar.sources.links import LinkSet
     from torchstar.sources.statistics import Statistics
     from torchstar.studies.compare import compare
+    from torchstar.studies.plotting import plot
     from torchstar.studies.sweep import sweep
 
 __all__ = [
@@ -56,6 +57,7 @@ __all__ = [
     "load",
     "load_result",
     "optimal_precoder",
+    "plot",
     "save_result",
     "solve",
     "statistics_from_matrices",
@@ -86,6 +88,7 @@ _MODULES = {
     "api.modules": ("DeliveredRate", "SampledObjective"),
     "api.precoding": ("optimal_precoder",),
     "studies.compare": ("compare",),
+    "studies.plotting": ("plot",),
     "studies.sweep": ("sweep",),
 }
 
