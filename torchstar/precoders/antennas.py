@@ -18,13 +18,15 @@ from torch import Tensor
 
 from torchstar.precoders.combined import Combined
 from torchstar.precoders.criterion import Criterion, Uplink
-from torchstar.precoders.directions import unit
-from torchstar.precoders.sinr import SinrParameters, covariances
+from torchstar.precoders.directions import Optimal, unit
+from torchstar.precoders.sets import POOL, promising_sets
+from torchstar.precoders.sinr import SinrParameters, arrivals
 from torchstar.precoders.sumrate import SumRate
 from torchstar.sources.receivers import PLAIN, Receivers
 from torchstar.tensors import autograd_vjp, constant, holds_data, map_tensors, real_dot
 
-_ALIGNMENTS, _INEXACT_ALIGNMENTS = 3, 1
+_ALIGNMENTS = 2
+_SETS, _CROWDED_SETS = 2, 8  # of streams, that are tried
 _MAX_STEPS, _MEMORY = 200, 8  # of L-BFGS
 _TOLERANCE = 1e-6  # the predicted gain in the logarithm of δ
 
@@ -39,6 +41,7 @@ class _Group(NamedTuple):
 class _Layout(NamedTuple):
     groups: list[_Group]
     columns: Tensor  # [J]: the column of the beams [M, A] that each stream takes
+    firsts: Tensor  # [K]: each user's first stream
     own: Tensor  # [A, J]: whether an antenna is that of a stream's user
 
 
@@ -53,7 +56,8 @@ def _layout(receivers: Receivers, one_stream: bool, device: torch.device) -> _La
         groups.append(_Group(columns, streams))
     columns = torch.tensor(firsts[:-1] if one_stream else range(firsts[-1]), device=device)
     owner = receivers.owners(firsts[-1], device)
-    return _Layout(groups, columns, owner.unsqueeze(-1) == owner[columns])
+    first = torch.tensor(range(len(sizes)) if one_stream else firsts[:-1], device=device)
+    return _Layout(groups, columns, first, owner.unsqueeze(-1) == owner[columns])
 
 
 @dataclass(frozen=True)
@@ -118,8 +122,8 @@ class Combining:
         sinr = self.criterion.sinr(uplink.beams, uplink, self.of_streams)
         return Point(combiners, uplink, sinr.clamp_min(1e-300).log().nan_to_num(-torch.inf))
 
-    def _solved(self, combiners: Tensor, inexact: bool, duals: Tensor | None) -> Point:
-        uplink = self.criterion.solve(self.directions(combiners), inexact, duals)
+    def _solved(self, combiners: Tensor, duals: Tensor | None) -> Point:
+        uplink = self.criterion.solve(self.directions(combiners), True, duals)
         return self._point(combiners, uplink)
 
     def _refined(self, combiners: Tensor, inexact: bool, duals: Tensor) -> Point:
@@ -144,21 +148,51 @@ class Combining:
             combiners[:, block[0], streams.unsqueeze(-2)] = unit(strongest)
         return combiners
 
-    def _aligned(self, point: Point, inexact: bool) -> Point:
+    def _aligned(self, point: Point) -> Point:
         precoders, powers = self.beams(point.uplink)
-        noise = covariances(self.channels, precoders * powers.sqrt().unsqueeze(-2), self.params)[0]
+        noise = arrivals(self.channels, precoders * powers.sqrt().unsqueeze(-2), self.params)[1]
         duals = point.uplink.duals
         combiners = self._eigenvectors(self.directions(point.combiners), duals, noise)
-        return _better(self._refined(combiners, inexact, duals), point)
+        return _better(self._refined(combiners, True, duals), point)
 
-    def _starts(self, inexact: bool) -> list[Tensor]:
-        """Combiners that avoid the other users, that ignore them, and each antenna by itself."""
-        layout, power = self.layout, self.of_streams.power
-        identity = torch.eye(self.params.columns, dtype=self.channels.dtype, device=power.device)
-        single = identity[:, layout.columns].expand(len(power), -1, -1)
-        first, equal = self.directions(single), power.expand(-1, len(layout.columns))
-        avoiding = self._eigenvectors(first, equal / equal.shape[-1])
-        return [avoiding] if inexact else [avoiding, self._eigenvectors(first, 0 * equal), single]
+    def _single(self) -> Combined:
+        """Each stream has an antenna to itself."""
+        own = self.layout.own
+        identity = torch.eye(len(own), dtype=self.channels.dtype, device=own.device)
+        return self.directions(identity[:, self.layout.columns].expand(len(self.channels), -1, -1))
+
+    def _avoiding(self, share: float = 1.0) -> Tensor:
+        """Combiners that avoid the other users, if all streams have equal parts of this `share`."""
+        power, streams = self.params.power, len(self.layout.columns)
+        return self._eigenvectors(self._single(), (share * power / streams).expand(-1, streams))
+
+    def _starts(self, sets: int) -> list[tuple[Tensor, Tensor]]:
+        """Combiners and uplink powers. The local optima differ in which streams are sent."""
+        single, avoiding, ignoring = self._single(), self._avoiding(), self._avoiding(0)
+        streams, params = len(self.layout.columns), self.of_streams
+        # The optimum for each user's first antenna, so that further ones never lower the rate.
+        first = self.layout.firsts
+        shares = {name: getattr(params, name)[:, first] for name in ("priority", "weight")}
+        alone = Optimal.of(single.channels[..., first], replace(params, **shares))
+        duals = self.criterion.solve(alone, False, None).duals
+        starts = [(single.combiners, torch.zeros_like(params.weight).index_copy(-1, first, duals))]
+        for combiners, count in ((avoiding, sets), (ignoring, 1)):
+            directions = self.directions(combiners)
+            if self.one_stream or streams > POOL or len(first) == 1:
+                starts.append((combiners, self.criterion.solve(directions, False, None).duals))
+            else:
+                pool = torch.arange(streams, device=first.device).expand(len(duals), -1)
+                starts += [(combiners, each) for each in promising_sets(directions, pool, count)]
+        return starts
+
+    def _copies(self, count: int) -> Self:
+        return map_tensors(lambda each: each.repeat(count, *[1] * (each.dim() - 1)), self)
+
+    def _best(self, point: Point, count: int) -> Point:
+        """Of a `point` of `_copies`, the best so many for each channel."""
+        entry = torch.arange(entries := len(self.channels), device=point.score.device)
+        index = (point.score.view(-1, entries).topk(count, 0)[1] * entries + entry).flatten()
+        return map_tensors(lambda each: each[index], point)
 
     def _gradient(self, point: Point) -> Tensor:
         """Of the score in the combiners."""
@@ -194,22 +228,29 @@ class Combining:
         return replace(result, uplink=replace(result.uplink, converged=converged))
 
     @torch.no_grad()
-    def solve(self, inexact: bool, guess: Tensor | None) -> Point:
-        """The best point. An `inexact` one is near the `guess` from `guess_of`, if there is one."""
-        points = []
-        if guess is not None:
-            duals, flat = guess.tensor_split([len(self.layout.columns)], -1)
-            combiners = torch.complex(*flat.chunk(2, -1)).view(-1, *self.layout.own.shape)
-            points.append(self._solved(combiners, inexact, duals))
-        if guess is None or not inexact:
-            points += [self._solved(each, inexact, None) for each in self._starts(inexact)]
-        best = None
-        for point in points:
-            for _ in range(_INEXACT_ALIGNMENTS if inexact else _ALIGNMENTS):
-                point = self._aligned(point, inexact)
-            best = point if best is None else _better(point, best)
-        assert best is not None
-        return best if inexact else self._finished(best)
+    def roughly(self, guess: Tensor | None) -> Point:
+        """A point that will do for a gradient, near any `guess` from `guess_of`."""
+        if guess is None:
+            return self._solved(self._avoiding(), None)
+        duals, flat = guess.tensor_split([len(self.layout.columns)], -1)
+        combiners = torch.complex(*flat.chunk(2, -1)).view(-1, *self.layout.own.shape)
+        return self._aligned(self._solved(combiners, duals))
+
+    @torch.no_grad()
+    def solve(self) -> Point:
+        """The best local optimum that is found."""
+        antennas, columns = self.channels.shape[-2:]
+        # Where streams compete for few dimensions, only a finished start shows how good it is.
+        crowded = 2 * columns > antennas and len(self.layout.firsts) > 1
+        starts = self._starts(_CROWDED_SETS if crowded else _SETS)
+        kept = len(starts) if crowded else 1
+        search, (combiners, duals) = self._copies(len(starts)), zip(*starts, strict=True)
+        point = search._refined(torch.cat(combiners), True, torch.cat(duals))
+        for _ in range(_ALIGNMENTS):
+            point = search._aligned(point)
+        search, point = self._copies(kept), self._best(point, kept)
+        point = search._finished(search._refined(point.combiners, False, point.uplink.duals))
+        return self._best(point, 1)
 
 
 def guess_of(point: Point) -> Tensor:

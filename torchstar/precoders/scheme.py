@@ -164,7 +164,7 @@ class Scheme:
         blank = silent.any(-1) if self.utility.serves_all else silent.all(-1)
         channels = torch.where(blank.view(-1, 1, 1), 1, channels)
         search = Combining.of(self.utility, channels, params)
-        point, beams = search.solve(inexact, guess), None
+        point, beams = search.roughly(guess) if inexact else search.solve(), None
         sinr = search.sinr(point.combiners, point.uplink)
         if self.utility.serves_all and not search.one_stream:  # The streams are one user's.
             sinr = sinr_of(params.columns * rate_of(sinr)) / params.priority[:, 0]

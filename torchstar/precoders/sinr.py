@@ -124,19 +124,18 @@ def user_sinrs(
     return powers * signal / ((interference * powers.unsqueeze(-2)).sum(-1) + 1)
 
 
-def covariances(channels: Tensor, beams: Tensor, params: SinrParameters) -> tuple[Tensor, Tensor]:
-    """C and T [..., A, A], with a block for each user, for `beams` that hold their powers."""
+def arrivals(channels: Tensor, beams: Tensor, params: SinrParameters) -> tuple[Tensor, Tensor]:
+    """The blocks H_kᴴ·V_k and C_k, each in [..., A, A], for `beams` that hold their powers."""
     owner = params.receivers.owners(params.columns, channels.device)
     own, arriving = owner.unsqueeze(-1) == owner, channels.mH @ beams
-    # The least share keeps the noise from being lost in the rounding.
-    noise = 1 + params.receive.clamp_min(1e-14) * power_of(arriving).sum(-1)
-    foreign, signal = arriving * ~own, arriving * own
+    foreign = arriving * ~own
+    # The last term keeps the noise from being lost in the rounding.
+    noise = 1 + params.receive * power_of(arriving).sum(-1) + 1e-14 * power_of(foreign).sum(-1)
     disturbance = foreign @ foreign.mH + torch.diag_embed(noise)
     if params.distorts:
         radiated = params.transmit * power_of(beams).sum(-1)
         disturbance = disturbance + channels.mH @ (radiated.unsqueeze(-1) * channels)
-    disturbance = disturbance * own
-    return disturbance, disturbance + signal @ signal.mH
+    return arriving * own, disturbance * own
 
 
 def user_rates(channels: Tensor, beams: Tensor, params: SinrParameters) -> Tensor:
@@ -146,11 +145,12 @@ def user_rates(channels: Tensor, beams: Tensor, params: SinrParameters) -> Tenso
         energy = power_of(channels) if params.distorts else None
         signal, interference = couplings(channels, beams, params, energy)
         return rate_of(signal / (interference.sum(-1) + 1))
-    disturbance, total = (
-        torch.linalg.cholesky_ex(each)[0].diagonal(dim1=-2, dim2=-1).real
-        for each in covariances(channels, beams, params)
-    )
-    return params.receivers.summed(2 * (total / disturbance).log2()).clamp_min(0)
+    signal, disturbance = arrivals(channels, beams, params)
+    root = torch.linalg.cholesky_ex(disturbance)[0]
+    whitened = torch.linalg.solve_triangular(root, signal, upper=False)
+    identity = torch.eye(params.columns, dtype=root.dtype, device=root.device)
+    pivots = torch.linalg.cholesky_ex(identity + whitened.mH @ whitened)[0]
+    return params.receivers.summed(2 * pivots.diagonal(dim1=-2, dim2=-1).real.log2())
 
 
 def _perron(matrix: Tensor, inexact: bool) -> tuple[Tensor, Tensor]:
