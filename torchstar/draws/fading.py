@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -387,6 +387,14 @@ class Snapshots(Fading):
         return self._split(count, rng, max(1, self.piece_size // surfaces))
 
 
+class _Spare:
+    """Snapshots that a function has made, of which the first `left` have not been used."""
+
+    hops: Hops | None = None
+    left = 0
+    taken = 0  # in all
+
+
 @dataclass(frozen=True)
 class FunctionFading(Fading):
     """A user's function, which gives new snapshots at every call.
@@ -399,6 +407,7 @@ class FunctionFading(Fading):
     drop: Tensor | None  # [..., 2], as in `FunctionSource`
     in_order: bool
     key: int | None = None  # of random users' drops, as in `DropFading`
+    spare: _Spare = field(default_factory=_Spare)
 
     @property
     def draw_bytes(self) -> int:
@@ -412,31 +421,50 @@ class FunctionFading(Fading):
     def _band(self) -> int:
         return self.function.sizes["subcarriers"]
 
-    def _snapshots(self, count: int, size: int, rng: Random) -> Iterator[Draws]:
-        """Pieces of `size` snapshots. The links have the axes [..., S or 1, F or 1, ·, ·]."""
-        function, seed = self.function, seed_from(rng)
-        drops = [[0]] if self.drop is None else self.drop.reshape(-1, 2).tolist()
-        if function.takes_drop and self.drop is None:
-            key = seed if self.key is None else self.key
-        for first in range(0, count, size):
-            some = min(size, count - first)
-            if function.takes_drop and self.drop is None:
-                each = [function.of_new_drops([seed], key, first, some)]
-            elif self.in_order:
-                each = [function.of_drop([seed, *drop], drop, first, some) for drop in drops]
-            else:
-                each = [function(some, [seed, *drop, first], drop) for drop in drops]
-            yield self._on_device(each, some, rng)
+    def select(self, index: Tensor) -> "FunctionFading":
+        return replace(super().select(index), spare=_Spare())  # type: ignore[call-arg,return-value]
 
-    def _on_device(self, each: Sequence[Hops], count: int, rng: Random) -> Draws:
-        batch = self.amplitude.shape[:-1]
+    def _of_each_drop(self, make: Callable[[list[int]], Hops]) -> Hops:
+        """On the device, and stacked if this is a batch."""
 
         def stacked(*links: Tensor) -> Tensor:
-            links = [cast(link, None, self.amplitude.dtype) for link in links]
-            whole = torch.stack(torch.broadcast_tensors(*links)) if batch else links[0]
-            return whole.to(self.mask.device)
+            links = tuple(cast(link, None, self.amplitude.dtype) for link in links)
+            if self.amplitude.dim() == 1:
+                return links[0].to(self.mask.device)
+            return torch.stack(torch.broadcast_tensors(*links)).to(self.mask.device)
 
-        hop, user_links, direct = map_tensors(stacked, *map(tuple, each))
+        drops = [[0]] if self.drop is None else self.drop.reshape(-1, 2).tolist()
+        return Hops(*map_tensors(stacked, *(tuple(make(drop)) for drop in drops)))
+
+    def _for_search(self, count: int, seed: list[int]) -> Hops:
+        """A batch needs a call for each drop, so it asks for more as the search goes on."""
+        function, spare, drops = self.function, self.spare, self.amplitude.shape[:-1].numel()
+        if spare.hops is None or spare.left < count:
+            room = _PIECE_BYTES // (drops * function.snapshot_bytes) * (drops > 1)
+            size = max(count, min(spare.taken, function.block, room))
+            spare.hops = self._of_each_drop(lambda drop: function(size, seed + drop, drop))
+            spare.left = size
+        spare.left, spare.taken = spare.left - count, spare.taken + count
+        return spare.hops.each(lambda x: x.narrow(-4, spare.left, count) if x.shape[-4] > 1 else x)
+
+    def _hops(self, seed: int, first: int, count: int) -> Hops:
+        function = self.function
+        if function.takes_drop and self.drop is None:
+            key = seed if self.key is None else self.key
+            return self._of_each_drop(lambda _: function.of_new_drops([seed], key, first, count))
+        if self.in_order:
+            return self._of_each_drop(lambda drop: function.of_drop([seed], drop, first, count))
+        return self._for_search(count, [seed, first])
+
+    def _snapshots(self, count: int, size: int, rng: Random) -> Iterator[Draws]:
+        """Pieces of `size` snapshots. The links have the axes [..., S or 1, F or 1, ·, ·]."""
+        seed = seed_from(rng)
+        for first in range(0, count, size):
+            some = min(size, count - first)
+            yield self._as_draws(self._hops(seed, first, some), some, rng)
+
+    def _as_draws(self, hops: Hops, count: int, rng: Random) -> Draws:
+        (hop, user_links, direct), batch = hops, self.amplitude.shape[:-1]
         user_links = user_links.expand(*batch, count, self._band, -1, -1)
         if self.errors is not None:  # They are the elements', so subcarriers share them.
             errors = self._disturbed(torch.ones_like(user_links.select(-3, 0)), rng)

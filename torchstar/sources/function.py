@@ -133,7 +133,7 @@ class ChannelFunction:
         """`count` snapshots of a `seed`'s sequence from the `first`, which begins a block."""
         starts = range(first, first + count, self.block)
         counts = [min(self.block, first + count - start) for start in starts]
-        blocks = [self(self.block, [*seed, start], drop) for start in starts]
+        blocks = [self(self.block, [*seed, *drop, start], drop) for start in starts]
         blocks[-1] = blocks[-1].each(lambda link: link[: counts[-1]])
         return _joined(blocks, counts)
 
@@ -188,7 +188,7 @@ class FunctionSource(WithExample):
             hops = self.function.of_new_drops([seed], seed, 0, count)
         else:
             drop = [0] if self.drop is None else self.drop.tolist()
-            hops = self.function.of_drop([seed, *drop], drop, 0, count)
+            hops = self.function.of_drop([seed], drop, 0, count)
         links = hops.each(lambda link: cast(link, self.device, self.dtype))._asdict()
         return replace(
             self.example, **links, **common_fields(self), extent=(count, self.subcarriers)
