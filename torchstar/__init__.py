@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torchstar.api.solve import solve
     from torchstar.api.sources import draw, draw_channels, load
     from torchstar.io.results import load_result, save_result
+    from torchstar.learning.environment import environment
     from torchstar.learning.train import train
     from torchstar.objectives.cascaded import CascadedEquivalent
     from torchstar.objectives.gaussian import DeterministicEquivalent
@@ -52,6 +53,7 @@ __all__ = [
     "compare",
     "draw",
     "draw_channels",
+    "environment",
     "evaluate",
     "links_from_arrays",
     "load",
@@ -71,6 +73,7 @@ _MODULES = {
     "api.sources": ("draw", "draw_channels", "load"),
     "api.solve": ("solve",),
     "learning.train": ("train",),
+    "learning.environment": ("environment",),
     "api.evaluate": ("evaluate",),
     "problem.problem": ("Problem",),
     "sources.links": ("LinkSet",),

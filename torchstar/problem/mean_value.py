@@ -1,6 +1,7 @@
 """A metric's value on training draws, differentiably: what `Problem.objective` gives."""
 
 from collections import deque
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ from torchstar.surfaces.base import Unmoved
 
 _MOMENT_DRAWS, _INEXACT_MOMENT_DRAWS = 128, 48  # for the estimator in one call
 _FIT_DRAWS = 4  # on which training fits a utility's parameters
+# Multipliers need longer to settle. With fewer steps a network for NOMA lost 7% of its rate.
+_CONSTRAINED_FIT = replace(FIRST_FIT, steps=40, step_scale=0.7)
 
 
 def _roughly_fitted(objective: Mean, point: Point) -> Candidates:
@@ -27,7 +30,8 @@ def _roughly_fitted(objective: Mean, point: Point) -> Candidates:
     if objective.metric.constrained:
         local = objective.linearised(point, _FIT_DRAWS, objective.estimator(point.surfaces), EXACT)
         multipliers = Multipliers.at(local, point, sizes)
-    return deque(FIRST_FIT.run(objective, Unmoved(), Candidates(point, multipliers), sizes), 1)[0]
+    plan = FIRST_FIT if multipliers is None else _CONSTRAINED_FIT
+    return deque(plan.run(objective, Unmoved(), Candidates(point, multipliers), sizes), 1)[0]
 
 
 def mean_value(
@@ -68,6 +72,6 @@ def mean_value(
     terms = [metric.terms(h, parameters, objective.estimation(h, estimator)) for h in pieces]
     outputs = metric.outputs(torch.cat(terms, 2).mean(2, keepdim=True), parameters)[..., 0, :]
     if multipliers is not None:
-        merit = Lagrangian(multipliers, FIRST_FIT.penalty)(outputs)[0]
+        merit = Lagrangian(multipliers, _CONSTRAINED_FIT.penalty)(outputs)[0]
         outputs = merit.unsqueeze(-1) * multipliers.scales[..., :1]
     return (metric.scale.unsqueeze(-1) * outputs).view(*surfaces.shape[:-2], -1)

@@ -628,8 +628,8 @@ SWITCHES = {
     ),
     "training": Part(
         "a network learns to solve the problem",
-        needs={"target_rate": ("off",), "constraints": ("off",)},
-        why="its loss is the objective alone, at the source's power",
+        needs={"target_rate": ("off",)},
+        why="its loss is the objective at the source's power",
     ),
     "environment": Part(
         "an agent learns on known channels",

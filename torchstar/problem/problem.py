@@ -204,9 +204,6 @@ class Problem:
         objective = self.objective_function
         return (self.scale * rate_of(objective.sinr(objective.score(surfaces)))).unsqueeze(-1)
 
-    def value(self, surfaces: Tensor, samples: int, fitted: bool = False) -> Tensor:
-        return self.outputs(surfaces, samples, None, fitted)[..., 0]
-
     @property
     def training(self) -> Source:
         """The scenarios, or the snapshots that a design may see."""
