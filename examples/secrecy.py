@@ -1,10 +1,11 @@
-"""The first user's secrecy rate while the second listens in.
+"""A user's secrecy rate while a node that is not served listens in.
 
-torchstar solve street --utility examples/secrecy.py:secrecy
+torchstar solve street --set users.1.served=false --utility examples/secrecy.py:secrecy
 """
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -13,7 +14,9 @@ def secrecy(channels: Tensor, system: Any) -> Tensor:
 
     That is log₂ of the largest generalised eigenvalue of I + P·hhᴴ and I + P·ggᴴ.
     """
-    pair = channels[..., :2]
+    rank = system.served.int()
+    rank[rank.argmax()] = 2  # The first served user has the beam.
+    pair = channels[..., torch.stack([rank.argmax(), rank.argmin()])]
     gram = system.power * pair.mH @ pair
     user, listener = gram[..., 0, 0].real, gram[..., 1, 1].real
     apart = (user * listener - gram[..., 0, 1].abs() ** 2).clamp_min(0)

@@ -1,6 +1,6 @@
 """The beam power at a sensing target, while the users keep their rates.
 
-torchstar solve street --utility examples/sensing.py:Sensing
+torchstar solve street --set users.0.served=false --utility examples/sensing.py:Sensing
 """
 
 from typing import Any
@@ -13,7 +13,7 @@ import torchstar
 
 
 class Sensing(torchstar.Utility):
-    """Give the target as user 0. It has a beam of its own, and the users' beams light it too."""
+    """The target is the node that is not served. Its own beam and the users' beams light it."""
 
     def __init__(self, users: int = 4, least_rate: float = 2.5) -> None:
         super().__init__()
@@ -27,8 +27,9 @@ class Sensing(torchstar.Utility):
         loading = users / system.power * torch.eye(users, device=channels.device)
         beams = known @ torch.linalg.inv(known.mH @ known + loading) @ self.mixture
         beams = normalize(beams, dim=-2) * (system.power * self.shares.softmax(-1)).sqrt()
-        at_target = ((channels[..., :1].mH @ system.limit(beams)).abs() ** 2).sum(-1)
-        return torch.cat([at_target, (1 + system.sinrs(channels, beams)[..., 1:]).log2()], -1)
+        nodes = system.served.argsort(stable=True)  # the target, and then the users
+        at_target = ((channels[..., nodes[:1]].mH @ system.limit(beams)).abs() ** 2).sum(-1)
+        return torch.cat([at_target, system.rates(channels, beams)[..., nodes[1:]]], -1)
 
     def overall(self, means: Tensor) -> Tensor:
         return means[..., 0]

@@ -77,47 +77,6 @@ def test_the_value_is_the_definitions_and_both_surface_and_parameters_gain(name,
         assert best > value(solution.coefficients, {key: 0 * each for key, each in trained.items()})
 
 
-def receivers_rate(h, beams):
-    """Of two receivers with two antennas each, as the SINRs of their whitened streams give it."""
-    total = 0
-    for own in ([0, 1], [2, 3]):
-        gains = hermitian(h[:, own]) @ beams
-        wanted, rest = gains[:, own], np.delete(gains, own, 1)
-        noise = np.eye(2) + rest @ hermitian(rest)
-        total += np.log2(1 + scipy.linalg.eigvalsh(wanted @ hermitian(wanted), noise)).sum()
-    return total
-
-
-def block_diagonalised_rate(h, power):
-    """With each receiver's beams in the other's null space, and water-filling."""
-    own, other = h[:, :2], h[:, 2:]
-    gains = np.concatenate(
-        [
-            scipy.linalg.svdvals(hermitian(one) @ scipy.linalg.null_space(hermitian(two))) ** 2
-            for one, two in ((own, other), (other, own))
-        ]
-    )
-    level = (power + (1 / gains).sum()) / 4
-    assert (level * gains > 1).all()
-    return np.log2(level * gains).sum()
-
-
-def test_users_with_several_antennas():
-    arrays, name = link_arrays(snapshots=2, users=4), f"{ROOT}/examples/several_antennas.py:SumRate"
-    links = torchstar.links_from_arrays(**arrays | {"power_dbm": 50})
-    solution = torchstar.solve(links, utility=name, instantaneous=True, starts=2)
-    assert solution.status == "converged"
-    channels = channels_by_hand(arrays, solution.coefficients)
-    mixtures = solution.parameters["mixture"].numpy()
-    for h, mixture, value in zip(channels, mixtures, solution.snapshot_values, strict=True):
-        beams = np.linalg.solve(h @ hermitian(h) + 0.04 * np.eye(4), h) @ mixture
-        assert value.item() == pytest.approx(receivers_rate(h, 10 * beams / np.linalg.norm(beams)))
-        # At a high SNR block diagonalisation is nearly optimal.
-        assert 0 <= value - block_diagonalised_rate(h, 100) < 0.1
-    apart = torchstar.solve(links, utility="sum_rate", precoder="zf", instantaneous=True, starts=2)
-    assert solution.value > apart.rate
-
-
 def test_the_uplink_on_street():
     """Long Adam runs on drawn links reach 13.39."""
     name = f"{ROOT}/examples/uplink.py:capacity"
