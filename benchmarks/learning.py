@@ -27,14 +27,14 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 def beams() -> None:
     torch.manual_seed(0)
     goal: dict[str, Any] = {"utility": MinimumRate(), "instantaneous": True}
-    first = Unrolled()
+    source, first = torchstar.load(fixed_angles), Unrolled()
     trained, seconds = timed(
-        lambda: torchstar.train(fixed_angles, network=first, steps=2000, learning_rate=0.03, **goal)
+        lambda: torchstar.train(source, network=first, steps=2000, learning_rate=0.03, **goal)
     )
 
     def row(name: str, method: Any) -> list[object]:
-        result = torchstar.solve(
-            fixed_angles, method=method, utility="sum_rate", instantaneous=True, samples=CHANNELS
+        result: Any = torchstar.solve(
+            source, method=method, utility="sum_rate", instantaneous=True, samples=CHANNELS
         )
         kept = (result.snapshot_rates.amin(-1) >= MinimumRate().least).double().mean()
         figures = result.rate, result.simulated_rate_error, kept, 1e3 * result.seconds / CHANNELS

@@ -1,9 +1,10 @@
 """A network that gives a surface and beams for each known channel, under a minimum rate.
 
-Usage: python beam_network.py [STEPS [CHANNELS]]
+Usage: python beam_network.py [STEPS]
 """
 
 import sys
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,7 +43,7 @@ class MinimumRate(torchstar.Utility):
         super().__init__()
         self.least = least
 
-    def forward(self, channels: Tensor, system: torchstar.System) -> Tensor:
+    def forward(self, channels: Tensor, system: Any) -> Tensor:
         return (1 + system.sinrs(channels, system.beams)).log2()
 
     def overall(self, means: Tensor) -> Tensor:
@@ -78,7 +79,8 @@ class Unrolled(nn.Module):
         for step, momentum, fairness in self.steps:
             beams, errors, mse = mmse(surfaces)
             gradient = sides @ ((first.mH @ (beams * mse**-fairness @ errors)).mT * second.conj())
-            velocity = momentum * velocity + normalize(gradient, dim=(1, 2)) * first.shape[2] ** 0.5
+            size = gradient.norm(dim=(1, 2), keepdim=True) / first.shape[2] ** 0.5
+            velocity = momentum * velocity + gradient / size
             surfaces = problem.project(surfaces + step.exp() * velocity)
         beams, _, mse = mmse(surfaces)
         shares = self.powers(mse.log() / 8).softmax(-1)
@@ -87,11 +89,10 @@ class Unrolled(nn.Module):
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    steps, channels = [*map(int, sys.argv[1:]), *(2000, 1000)[len(sys.argv) - 1 :]]
-    goal = {"utility": MinimumRate(), "instantaneous": True}
-    network = torchstar.train(
-        fixed_angles, network=Unrolled(), steps=steps, learning_rate=0.03, **goal
-    )
-    result = torchstar.solve(fixed_angles, method=network, samples=channels, **goal)
+    steps, channels = int(sys.argv[1]) if sys.argv[1:] else 2000, 1000
+    source = torchstar.load(fixed_angles)
+    goal: dict[str, Any] = {"utility": MinimumRate(), "instantaneous": True}
+    network = torchstar.train(source, network=Unrolled(), steps=steps, learning_rate=0.03, **goal)
+    result: Any = torchstar.solve(source, method=network, samples=channels, **goal)
     print(f"sum rate: {result.value:.2f} ± {result.value_error:.2f} bit/s/Hz")
     print(f"channels that keep the minimum rate: {1 - result.infeasible / channels:.2%}")

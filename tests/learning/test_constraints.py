@@ -2,6 +2,7 @@
 
 import json
 import math
+import runpy
 import subprocess
 import sys
 
@@ -11,7 +12,7 @@ import torch
 
 import torchstar
 from examples.beam_network import MinimumRate, Unrolled, fixed_angles
-from tests.helpers import events
+from tests.helpers import ROOT, events
 from torchstar.networks.checkpoint import read_checkpoint
 
 pytestmark = [
@@ -151,6 +152,14 @@ def test_the_example_learns_its_surface_and_beams_for_a_utility_of_those_beams()
     assert not torch.equal(trained.powers.bias, first.powers.bias)
     plain = torchstar.solve(source, method=trained, **goal | {"utility": "sum_rate"})
     assert plain.rate.item() == pytest.approx(after.value.item())
+
+
+def test_the_example_runs(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["beam_network.py", "1"])
+    runpy.run_path(str(ROOT / "examples/beam_network.py"), run_name="__main__")
+    rate, kept = capsys.readouterr().out.splitlines()
+    assert float(rate.split()[2]) > 20.46
+    assert float(kept.split()[-1].rstrip("%")) >= 99
 
 
 @pytest.mark.parametrize(

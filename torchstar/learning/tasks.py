@@ -210,7 +210,8 @@ class OneSource(Task):
             self.instances = self._instances(recipe.options())
         self.options = self.instances.problem.options
         constrained = has_constraints(getattr(self.instances.problem.metric_of, "utility", None))
-        if constrained and not self.instances.fixed and "draws" not in recipe.model_fields_set:
+        few_draws = not (self.instances.fixed or self.options.instantaneous)
+        if constrained and few_draws and "draws" not in recipe.model_fields_set:
             self.recipe = recipe.model_copy(update={"draws": _CONSTRAINED_DRAWS})
         self.units: Tensor | None = None
         self.needs_beams = False  # whether the utility has a value only for a design's own beams
