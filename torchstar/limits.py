@@ -38,6 +38,16 @@ _OUT_OF_MEMORY = (
     "bad allocation",
     "alloc_failed",
 )
+_workers = 1  # that share this machine's memory, if this process is one of a sweep's
+
+
+class CrowdedError(BaseException):
+    """A worker's task needs more than its share of the memory. No row may take it for a failure."""
+
+
+def share_memory(workers: int) -> None:
+    global _workers
+    _workers = workers
 
 
 def container_limit(membership: Path, mount: Path) -> float:
@@ -83,6 +93,11 @@ def _rooms() -> Iterator[tuple[float, str]]:
             yield max(0, most - getattr(psutil.Process().memory_info(), used, 0)), f"{owner} leaves"
 
 
+def host_memory() -> float:
+    """The bytes that this process may use."""
+    return min(_rooms())[0]
+
+
 def require_memory(size: float, what: str, fix: str, device: "torch.device | None" = None) -> None:
     """Refuse work whose estimated `size` in bytes exceeds three quarters of the device's memory.
 
@@ -102,6 +117,8 @@ def require_memory(size: float, what: str, fix: str, device: "torch.device | Non
             f"{what} would need about {size / 1e9:,.1f} GB of memory and {owner} "
             f"{total / 1e9:.1f} GB; {fix}"
         )
+    if size * _workers > 0.75 * total:
+        raise CrowdedError
 
 
 def out_of_memory(error: BaseException | str) -> bool:

@@ -7,6 +7,7 @@ one busy core they make a solve several times slower.
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 
 import psutil
 import torch
@@ -14,6 +15,7 @@ import torch
 _ELEMENTS_PER_THREAD = 2048
 _VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _AT_IMPORT = torch.get_num_threads()
+_FIXED = ContextVar("fixed", default=False)
 
 
 @contextmanager
@@ -30,9 +32,20 @@ def threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+@contextmanager
+def fixed_threads(count: int) -> Iterator[None]:
+    """As if the user had set them, so that `threads_for` changes nothing inside."""
+    token = _FIXED.set(True)
+    try:
+        with threads(count):
+            yield
+    finally:
+        _FIXED.reset(token)
+
+
 def _is_default(count: int) -> bool:
     """PyTorch does not record whether a user set the count, but its own is a number of cores."""
-    if count != _AT_IMPORT or any(os.environ.get(name) for name in _VARIABLES):
+    if _FIXED.get() or count != _AT_IMPORT or any(os.environ.get(name) for name in _VARIABLES):
         return False
     cores = {psutil.cpu_count(logical=False), os.cpu_count()}
     if hasattr(os, "sched_getaffinity"):

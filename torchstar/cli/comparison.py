@@ -48,7 +48,8 @@ def _print_rows(record: Record) -> None:
         for group, members in groups.items()
         for place, line in enumerate(members)
     ]
-    print_table(["", "method", *(heading for _, heading, _ in columns)], lines, names=2)
+    header, first = ["", "method", *(heading for _, heading, _ in columns)], len(groups) == 1
+    print_table(header[first:], [line[first:] for line in lines], names=2 - first)
 
 
 def _explain(record: Record) -> None:
@@ -91,8 +92,8 @@ def _explain_predictions(record: Record) -> None:
             far.append(f"{row['rate']:.2f} for {name}")
     if far:
         _note(
-            f"The prediction that a method maximises is far from its rate here: {', '.join(far)}. "
-            "So it can rank designs wrongly; the objective delivered maximises the rate itself."
+            f"Some methods maximise a prediction, which is far from their rate: {', '.join(far)}. "
+            "So it can rank designs wrongly. The objective delivered maximises the rate itself."
         )
 
 

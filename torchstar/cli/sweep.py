@@ -35,6 +35,13 @@ def sweep(
     overwrite: Annotated[
         bool, Option("--overwrite", help="Start again instead of resuming.")
     ] = False,
+    jobs: Annotated[
+        int | None,
+        Option(
+            help="Processes. Default: one for each core, if the sweep is long enough.",
+            rich_help_panel=Group.HARDWARE,
+        ),
+    ] = None,
     ray: Annotated[
         str | None,
         Option(
@@ -71,6 +78,7 @@ def sweep(
             out=out,
             plot=plot,
             overwrite=overwrite,
+            jobs=jobs,
             ray=ray,
             threads=threads,
             device=device,

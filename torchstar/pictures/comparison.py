@@ -19,10 +19,10 @@ from torchstar.pictures.style import COLUMN, JournalFigure, curve_style, journal
 # is as large as its lines leave room for, within these dots per inch.
 _CARD, _CARD_DPI = (406, 210), (70, 115)
 _CARD_LINE, _CARD_HEADINGS = 0.125, 9  # inches; the most lines that have the groups' names too
-_LINE, _PANEL, _AXIS = 0.145, 1.6, 0.45  # inches: a line of text, a panel of curves, an x axis
+_LINE, _PANEL, _AXIS = 0.145, 1.7, 0.45  # inches: a line of text, a panel of curves, an x axis
 _SOONEST = 1e-4  # seconds; a logarithmic axis has no zero
 _MARKS = 6  # on a curve
-_LETTERS = 30  # in a line of a label
+_LETTERS, _CARD_LETTERS = 30, 44  # in a line of a label; beside a card's bars
 _HEIGHT = 2.6  # inches, of curves that stand alone
 _UNEVEN = 10  # the ratio of the longest run to the shortest from which iterations are logarithmic
 _WORK = {
@@ -55,12 +55,14 @@ class Entry:
         return replace(self, curve=curve, level=False)
 
 
-def _lines(entries: Sequence[Entry], headed: bool) -> list[tuple[str, int | None]]:
+def _lines(
+    entries: Sequence[Entry], headed: bool, letters: int = _LETTERS
+) -> list[tuple[str, int | None]]:
     """Each label with its entry's index, and if `headed`, each group's name above its labels."""
     lines: list[tuple[str, int | None]] = []
     for group, members in itertools.groupby(enumerate(entries), lambda pair: pair[1].group):
         lines += [(group, None)] * headed
-        lines += [(wrapped(entry.label, _LETTERS), index) for index, entry in members]
+        lines += [(wrapped(entry.label, letters), index) for index, entry in members]
     return lines
 
 
@@ -73,8 +75,9 @@ def _has_groups(entries: Sequence[Entry]) -> bool:
     return len({each.group for each in entries}) > 1
 
 
-def _draw_bars(axis: Axes, entries: Sequence[Entry], label: str, headed: bool) -> None:
-    lines = _lines(entries, headed)
+def _draw_bars(
+    axis: Axes, entries: Sequence[Entry], label: str, lines: list[tuple[str, int | None]]
+) -> None:
     largest = max(abs(each.value) for each in entries)
     form = ".2f" if 0.1 <= largest < 1000 else ".3g"
     heights = _heights(lines)
@@ -92,7 +95,7 @@ def _draw_bars(axis: Axes, entries: Sequence[Entry], label: str, headed: bool) -
         axis.annotate(
             text, (1, place), (3, 0), axis.get_yaxis_transform(), "offset points", va="center"
         )
-    axis.set_yticks(places, [text for text, _ in lines])
+    axis.set_yticks(places, [text for text, _ in lines], linespacing=0.9)
     for tick, (_, index) in zip(axis.get_yticklabels(), lines, strict=True):
         tick.set_fontweight("bold" if index is None else "normal")
     axis.tick_params(axis="y", length=0)
@@ -206,12 +209,13 @@ def comparison_figure(entries: Sequence[Entry], label: str, x_label: str | None 
     """
     headed = _has_groups(entries)
     legend = _in_two_columns(_legend_lines(entries, headed))
-    bars = _LINE * (_heights(_lines(entries, headed)).sum() + 1) + _AXIS
+    lines = _lines(entries, headed)
+    bars = _LINE * (_heights(lines).sum() + 1) + _AXIS
     curves = len(_WORK) * _PANEL + _LINE * _heights(legend).reshape(2, -1).sum(1).max()
     with journal_style():
         figure = JournalFigure(figsize=(COLUMN, bars + curves), dpi=150, layout="constrained")
         top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(bars, curves))[:, 0]
-        _draw_bars(top.subplots(), entries, label, headed)
+        _draw_bars(top.subplots(), entries, label, lines)
         for axis, against in zip(bottom.subplots(len(_WORK)), _WORK, strict=True):
             _draw_curves(
                 axis, entries, label, against, x_label if against == "iterations" else None
@@ -224,8 +228,8 @@ def convergence_figure(
     entries: Sequence[Entry], label: str, against: str, x_label: str | None = None
 ) -> Figure:
     """The curves alone, against one kind of work."""
-    handles = {text: _handle(entries, index) for text, index in _legend_lines(entries, False)}
     with journal_style():
+        handles = {text: _handle(entries, index) for text, index in _legend_lines(entries, False)}
         figure = JournalFigure(figsize=(COLUMN, _HEIGHT), dpi=150, layout="constrained")
         FigureCanvasAgg(figure)
         _draw_curves(axis := figure.subplots(), entries, label, against, x_label)
@@ -249,10 +253,10 @@ def _headed_on_card(entries: Sequence[Entry]) -> bool:
 
 
 def bars_card(entries: Sequence[Entry], label: str) -> Figure:
-    headed = _headed_on_card(entries)
+    lines = _lines(entries, _headed_on_card(entries), _CARD_LETTERS)
     with journal_style():
-        figure = _card(_heights(_lines(entries, headed)).sum(), _AXIS + _CARD_LINE)
-        _draw_bars(figure.subplots(), entries, label, headed)
+        figure = _card(_heights(lines).sum(), _AXIS + _CARD_LINE)
+        _draw_bars(figure.subplots(), entries, label, lines)
         return _laid_out(figure)
 
 

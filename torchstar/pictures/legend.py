@@ -43,7 +43,7 @@ def _free_corner(points: np.ndarray, size: np.ndarray, room: np.ndarray) -> np.n
 def relabel(legend: Legend, labels: Iterable[str]) -> None:
     """Matplotlib 3.9 would leave out a label that begins with an underscore."""
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(label)
+        text.set(text=label, linespacing=1)
 
 
 def place_legend(axis: Axes, entries: Mapping[str, Any], heading: str | None) -> float:

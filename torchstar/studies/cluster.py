@@ -5,22 +5,22 @@ import logging
 import os
 import site
 import socket
-import sys
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from pickle import PicklingError
 from typing import Any
 from unittest.mock import patch
 from urllib.parse import urlsplit
 
+import loky
+
 from torchstar.errors import InputError
 from torchstar.io.atomic import scratch_folder
-from torchstar.io.fingerprint import users_file
 from torchstar.studies.grid import Point
 from torchstar.studies.job import Job
+from torchstar.studies.packing import packed, received
 from torchstar.studies.rows import Row
-from torchstar.studies.worker import failure, run_task
+from torchstar.studies.worker import Finished, lost, run_task
 
 
 @contextmanager
@@ -48,13 +48,13 @@ def _require_listening(address: str) -> None:
 
 
 @contextmanager
-def _connected(address: str, gpu: str | None) -> Iterator[Any]:
+def _connected(address: str, gpu: str | None, cores: int) -> Iterator[Any]:
     with ExitStack() as stack:
         environment = {"RAY_USAGE_STATS_ENABLED": "0"}
         options: dict[str, Any] = {}
         if address == "local":
             environment |= stack.enter_context(_local_environment())
-            options = {"include_dashboard": False}
+            options = {"include_dashboard": False, "num_cpus": cores}
             if gpu is not None:  # Ray shows a task its GPU as the first, so it gets only this one.
                 visible = os.environ.get("CUDA_VISIBLE_DEVICES")
                 environment["CUDA_VISIBLE_DEVICES"] = (
@@ -78,33 +78,21 @@ def _connected(address: str, gpu: str | None) -> Iterator[Any]:
         yield ray
 
 
-def _sent(ray: Any, job: Job) -> Any:
-    """The job in Ray's store. The modules that define its objects go along, as a script's do."""
-    code = [getattr(each, "func", each) for each in job.objects.values() if callable(each)]
-    modules = {sys.modules.get(each.__module__) for each in code}
-    with ExitStack() as stack:
-        for module in filter(users_file, modules):
-            ray.cloudpickle.register_pickle_by_value(module)
-            stack.callback(ray.cloudpickle.unregister_pickle_by_value, module)
-        try:
-            return ray.put(job)
-        except (TypeError, PicklingError) as error:
-            raise InputError(
-                f"--ray: your code cannot be sent to the workers ({str(error).splitlines()[0]}); "
-                "put it into a file, and give it as FILE.py:NAME"
-            ) from None
+def _run_packed(job: bytes, points: list[Point]) -> list[Row]:
+    return run_task(received(job), points)
 
 
 def run_on_ray(
-    address: str, job: Job, tasks: list[list[Point]]
-) -> Iterator[tuple[list[Row], bool]]:
-    """Each task's rows as they arrive, and whether they are final rather than a lost worker's."""
+    address: str, jobs: int | None, job: Job, tasks: list[list[Point]]
+) -> Generator[Finished, None, None]:
+    """Each task's rows as they arrive. `jobs` limits the tasks at once of a local Ray."""
     kind, _, gpu = job.device.partition(":")
     if kind == "cuda" and gpu and address != "local":
         raise InputError(
             f"--device {job.device}: a cluster hands out its own GPUs; use cuda or auto"
         )
-    with _connected(address, gpu if kind == "cuda" and gpu else None) as ray:
+    cores = jobs * job.threads if jobs else loky.cpu_count()  # Ray would ignore the CPU affinity.
+    with _connected(address, gpu if kind == "cuda" and gpu else None, cores) as ray:
         resources = ray.cluster_resources()
         if address == "local" and resources.get("CPU", 0) < job.threads:
             raise InputError("--threads: this machine has fewer cores; lower it")
@@ -113,9 +101,9 @@ def run_on_ray(
         job = replace(job, device=kind, loaded=job.loaded and job.loaded.to("cpu"))
         # Without max_calls, Ray starts a new Python for every task that has a GPU.
         remote = ray.remote(num_cpus=job.threads, num_gpus=int(kind == "cuda"), max_calls=0)(
-            run_task
+            _run_packed
         )
-        shared, waiting = _sent(ray, job), iter(tasks)
+        shared, waiting = ray.put(packed(job)), iter(tasks)
         running: dict[Any, list[Point]] = {}
         while True:
             # A bounded queue keeps the driver's memory flat on large grids.
@@ -129,7 +117,4 @@ def run_on_ray(
             try:
                 yield ray.get(ready), True
             except ray.exceptions.RayError as error:
-                reason = f"{type(error).__name__}: the worker was lost; run the sweep again"
-                if isinstance(cause := getattr(error, "cause", None), InputError):
-                    reason = f"on a worker: {cause}"
-                yield [failure(index, reason) for index, _ in points], False
+                yield lost(points, error), False

@@ -2,9 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Mapping
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -41,8 +42,9 @@ from torchstar.studies.grid import (
 )
 from torchstar.studies.job import Job, job_of, recorded_warnings, unpacked
 from torchstar.studies.labels import Labels
+from torchstar.studies.pool import run_locally
 from torchstar.studies.rows import NOT_DESIGNED, UNSOLVED, Row
-from torchstar.studies.worker import run_task
+from torchstar.studies.worker import Finished
 from torchstar.tensors import resolve_device
 
 _WARNINGS_SHOWN = 5
@@ -124,21 +126,13 @@ def _with_kind_of_rate(job: Job, point: dict[str, Any], row: Row) -> Row:
     return kind | row
 
 
-def _solved(
-    job: Job, tasks: list[list[Point]], ray: str | None
-) -> Iterable[tuple[list[Row], bool]]:
-    if ray and tasks:
-        return run_on_ray(ray, job, tasks)
-    return ((run_task(job, task), True) for task in tasks)
-
-
 def _run(
     job: Job,
     axes: Axes,
     out: Path | None,
     plot: Path | None,
     labels: Labels,
-    ray: str | None,
+    run: Callable[[Job, list[list[Point]]], Generator[Finished, None, None]],
     overwrite: bool,
     monitor: Monitor,
 ) -> tuple[outputs.Results, int, bool]:
@@ -162,7 +156,8 @@ def _run(
         ]
         try:
             monitor.tell("sweeping", len(finished), len(points))
-            for new, final in _solved(job, [] if monitor.stopped else left, ray):
+            solved = stack.enter_context(closing(run(job, left)))
+            for new, final in solved if left and not monitor.stopped else ():
                 if journal and final:
                     append_to_journal(journal, _renamed(new, _TO_JOURNAL))
                 finished |= {row["point"]: row for row in new}
@@ -195,6 +190,7 @@ def swept(
     out: PathLike | None,
     plot: PathLike | None,
     overwrite: bool,
+    jobs: int | None,
     ray: str | None,
     threads: int,
     device: str | torch.device | None,
@@ -203,6 +199,10 @@ def swept(
 ) -> Sweep:
     """`sweep`, with all that the command reports."""
     require_integer("threads", threads, 1, 1024)
+    if jobs is not None:
+        require_integer("jobs", jobs, 1, 1024)
+        if ray not in (None, "local"):
+            raise InputError("jobs: a cluster runs as many as it has cores for; leave it out")
     table = None if out is None else require_writable(out, [".csv"])
     journal = table and require_writable(table.with_suffix(".journal"), [".journal"])
     picture = None if plot is None else require_writable(plot, PICTURE_SUFFIXES)
@@ -219,7 +219,8 @@ def swept(
         code = [job.objects.get(each, each) for each in methods]
         warn_of_unused_checkpoint(Options(checkpoint=job.options["checkpoint"]), code)
     monitor = Monitor(callback)
-    results, resumed, inherited = _run(job, axes, table, picture, labels, ray, overwrite, monitor)
+    run = partial(run_on_ray, ray, jobs) if ray else partial(run_locally, jobs)
+    results, resumed, inherited = _run(job, axes, table, picture, labels, run, overwrite, monitor)
     if logdir is not None and results:
         with dispensable("the log"):
             outputs.log_points(logdir, results, job)
@@ -237,6 +238,7 @@ def sweep(
     xlabel: str | None = None,
     ylabel: str | None = None,
     overwrite: bool = False,
+    jobs: int | None = None,
     ray: str | None = None,
     threads: int = 1,
     device: str | torch.device | None = None,
@@ -259,6 +261,8 @@ def sweep(
         plot: a .png, .pdf or .svg file for the curves along the first axis.
         xlabel, ylabel: they replace the plot's labels. Labels may hold mathtext.
         overwrite: start again instead of resuming.
+        jobs: processes. By default a sweep of more than a few seconds takes every core. Workers
+            get copies of your objects, so give 1 if your code records something in a variable.
         ray: run on Ray: `local`, `HOST:PORT` or `ray://HOST:10001`.
         threads: for each task.
         logdir: a folder for TensorBoard's events.
@@ -280,6 +284,7 @@ def sweep(
         out=out,
         plot=plot,
         overwrite=overwrite,
+        jobs=jobs,
         ray=ray,
         threads=threads,
         device=device,

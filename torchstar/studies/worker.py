@@ -21,13 +21,24 @@ from torchstar.studies.job import Job, Unpacked, recorded_warnings, unpacked
 from torchstar.studies.overhead import net_rate
 from torchstar.studies.rows import Row, failed_row, rows_of
 from torchstar.studies.runner import for_comparison, run
-from torchstar.threads import threads
+from torchstar.threads import fixed_threads
 
 _COMPARED = "compared"  # beside the options: whether only delivered rates will do, as among curves
+
+Finished = tuple[list[Row], bool]
+"""A task's rows, and whether they are final rather than a lost worker's."""
 
 
 def failure(index: int, reason: str) -> Row:
     return {"point": index} | failed_row(reason)
+
+
+def lost(points: list[Point], error: BaseException) -> list[Row]:
+    """The rows of a task whose worker was killed, or could not run it."""
+    reason = f"{type(error).__name__}: the worker was lost; run the sweep again"
+    if isinstance(cause := getattr(error, "cause", None), InputError):
+        reason = f"on a worker: {cause}"
+    return [failure(index, reason) for index, _ in points]
 
 
 def _reason(error: Exception) -> str:
@@ -136,7 +147,7 @@ def run_task(job: Job, points: list[Point]) -> list[Row]:
                 yield index, source
 
     # The number of threads changes the rounding, so it is part of the job.
-    with unpacked(job) as files, threads(job.threads):
+    with unpacked(job) as files, fixed_threads(job.threads):
         options = files.options_at(points[0][1]) | {_COMPARED: bool(job.curves)}
         work = _once if COHERENCE in points[0][1] else _in_batches
         rows = [*work(sources(files), options), *refused]
