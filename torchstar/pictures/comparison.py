@@ -177,9 +177,10 @@ def _in_two_columns(lines: list[tuple[str, int | None]]) -> list[tuple[str, int 
 def _handle(entries: Sequence[Entry], index: int | None) -> Line2D:
     if index is None:
         return Line2D([], [], linestyle="none")
-    return Line2D(
-        [], [], **curve_style(index) | ({"marker": "none"} if entries[index].level else {})
-    )
+    handle = Line2D([], [], **curve_style(index))
+    if entries[index].level:
+        handle.set_marker("none")
+    return handle
 
 
 def _add_legend(

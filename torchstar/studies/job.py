@@ -126,7 +126,7 @@ def named_files(axes: Axes, options: Mapping[str, Any]) -> dict[str, Contents]:
 def job_of(
     source: SourceLike,
     vary: Mapping[str, Any],
-    curves: Mapping[str, Any] | None,
+    given_curves: Mapping[str, Any] | None,
     given: Mapping[str, Any],
     overrides: Mapping[str, Any] | None,
     device: str,
@@ -161,13 +161,13 @@ def job_of(
     options = {key: text_for(key, value) for key, value in options.items()}
     with blaming("overrides"):
         keys = as_text(overrides or {})
-    if curves := parse_curves(curves, text_for):
+    if curves := parse_curves(given_curves, text_for):
         require_curves_apart(curves, axes, options, keys)
     else:
         require_apart(axes, options, keys)
     loaded = source if isinstance(source, Source) else None
     function = text_for("source", source) if is_own(source) else None
-    file = ("", b"") if loaded is not None or function else read_source(source)
+    file = ("", b"") if loaded is not None or function else read_source(source)  # type: ignore[arg-type]
     files = {k: v for each in grids(axes, curves) for k, v in named_files(each, options).items()}
     if name := code_file(function):
         files[name] = _read(name)

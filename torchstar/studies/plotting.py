@@ -52,7 +52,8 @@ def entries_of(rows: Mapping[str, Row]) -> dict[str, Entry]:
 def figure_of(rows: Any, labels: Labels) -> Figure:
     x, y = (None if each is None else mathtext(each) for each in (labels.x, labels.y))
     compared = isinstance(rows, Mapping)
-    listed = list(rows.values() if compared else rows) if isinstance(rows, Iterable) else []
+    given = rows.values() if compared else rows
+    listed = list(given) if isinstance(given, Iterable) else []
     needed = {"compared_by"} if compared else {"point", "sinr", "status", "utility"}
     if not listed or not all(isinstance(row, Mapping) and needed <= row.keys() for row in listed):
         raise InputError("rows: give one or more rows of sweep or compare, with all their keys")
