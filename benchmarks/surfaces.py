@@ -49,6 +49,35 @@ def adam(problem: torchstar.Problem, rate: float, steps: int = 1000) -> Tensor:
     return controls
 
 
+class Stacked(torch.nn.Module):
+    """Two layers of phases, with a unitary DFT between them."""
+
+    def __init__(self, elements: int) -> None:
+        super().__init__()
+        self.phases = torch.nn.Parameter(2 * torch.pi * torch.rand(2, elements))
+        self.between = torch.fft.fft(torch.eye(elements), norm="ortho")
+
+    def forward(self) -> tuple[None, Tensor]:
+        first, second = torch.exp(1j * self.phases)
+        return None, first.unsqueeze(-1) * self.between * second
+
+
+class Reactive(torch.nn.Module):
+    """A load's reactance in units of 50 Ω, behind a resistance, and a split by a sigmoid."""
+
+    def __init__(self, elements: int) -> None:
+        super().__init__()
+        self.reactance = torch.nn.Parameter(torch.randn(2, elements))
+        self.split = torch.nn.Parameter(torch.randn(elements))
+
+    def forward(self) -> tuple[Tensor, Tensor]:
+        load = 0.1 + 1j * self.reactance
+        transmission, reflection = (load - 1) / (load + 1)
+        return self.split.sigmoid().sqrt() * transmission, (
+            -self.split
+        ).sigmoid().sqrt() * reflection
+
+
 def own_cases() -> Iterator[tuple[str, Any, Callable[..., Any], dict[str, Any]]]:
     users = torchstar.load("street").origin["scenario"]["users"]
     small = {"surface.rows": 6, "surface.columns": 8, "carrier_ghz": 2.4, "wavelength_m": None}
@@ -66,6 +95,13 @@ def own_cases() -> Iterator[tuple[str, Any, Callable[..., Any], dict[str, Any]]]
         known | {"overrides": {"side": "rr", "carrier_ghz": 2.4}},
     )
     yield "TwoSurfaces, known channels", rayleigh, partial(TwoSurfaces, path=path), known
+    # The search was not tuned on these.
+    yield "Stacked, street's front", front, Stacked, {}
+    yield "Reactive, street", "street", Reactive, {}
+    yield "Lossy, storefront", "storefront", Lossy, {"objective": "delivered"}
+    yield "Lossy, half_circles", "half_circles", Lossy, {"drops": 4}
+    yield "Stacked, known channels", rayleigh, Stacked, known | {"utility": "sum_rate"}
+    yield "Reactive, known channels", rayleigh, Reactive, known | {"overrides": {}}
 
 
 def own() -> None:

@@ -47,9 +47,7 @@ def over_band(name: str, states: Sequence[Series], band: Sequence[float]) -> np.
             phases = np.interp(wanted, ghz, np.unwrap(np.angle(each)))
             result[:, state, side] = np.interp(wanted, ghz, np.abs(each)) * np.exp(1j * phases)
     if between.any():
-        warn(
-            f"{name}: {between.sum()} subcarriers are interpolated between its frequencies"
-        )
+        warn(f"{name}: {between.sum()} subcarriers are interpolated between its frequencies")
     if outside.any():
         warn(
             f"{name}: {outside.sum()} subcarriers lie outside a state's frequencies, and take its "

@@ -63,9 +63,7 @@ def _side_axis(axes: str | None) -> int:
 
 def require_diagonal(path: PathLike | None, diagonal: bool) -> None:
     if path is not None and not diagonal and as_path(path).suffix.lower() == ".csv":
-        raise InputError(
-            f"{path}: a row for each element cannot hold it; use .mat or .npz"
-        )
+        raise InputError(f"{path}: a row for each element cannot hold it; use .mat or .npz")
 
 
 def save_result(solution: Solution, path: PathLike) -> None:

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchstar.draws.draws import Draws
-from torchstar.methods.engines import limits_of, maximise
+from torchstar.methods.engines import limits_of, maximise, maximise_sampled
 from torchstar.methods.starts import amplified, starting_surfaces
 from torchstar.methods.user_sets import for_sets_of_users
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.frozen import Frozen
-from torchstar.objectives.rates import KnownRate
+from torchstar.objectives.rates import KnownRate, Rate
 from torchstar.problem.instances import Instances, KnownChannels
 from torchstar.problem.options import KNOWN_TOLERANCE
 from torchstar.problem.problem import Problem
@@ -82,6 +82,15 @@ def _chooses_users(problem: Problem) -> bool:
     return several and not problem.metric.scheme.utility.serves_all
 
 
+def _after_long_steps(problem: Problem, starts: Tensor, limit: int) -> Run:
+    """Each control of an own surface may have local optima, which a line search would not leave."""
+    rate = Rate(problem.metric.scheme, problem.metric.setting, inexact=True)
+    rough = maximise_sampled(problem, rate, starts, (limit + 1) // 2, False, False)
+    rest = problem.with_options(max_iterations=limit - int(rough.iterations.max()))
+    later = maximise(rest, _objective(problem), rough.surface.unsqueeze(0))
+    return replace(followed(rough, later), status=later.status)
+
+
 def maximise_rates(problem: Problem) -> Run:
     """A start that is made from statistics competes with some that know the channel."""
     options, starts, objective = problem.options, _starts_for_each(problem), _objective(problem)
@@ -91,12 +100,16 @@ def maximise_rates(problem: Problem) -> Run:
         if len(gathering):
             problem.monitor.ran("further starts that maximise each channel's gains")
         if _chooses_users(problem):
-            starts = for_sets_of_users(problem, _draws(problem), starts)
+            # Connected elements have fewer local optima, and each candidate costs more.
+            some = starts[: max(1, 2 * count // int(options.group_size or 1))]
+            starts = for_sets_of_users(problem, _draws(problem), some)
         pool = torch.cat([starts, gathering])
         scores = _objective(problem).score(problem.feasible_set.project(pool))
         problem.monitor.count(scores.numel())
         starts = best_of(pool, scores, count)
     limit = limits_of(problem)
+    if options.automatic_start and problem.warm is None and not options.start_only:
+        return _after_long_steps(problem, starts, int(limit))
     halving = options.starts is None and len(starts) > 1 and not problem.feasible_set.discrete
     if not halving or not isinstance(limit, int) or limit <= _TRIAL_ITERATIONS:
         return maximise(problem, objective, starts)

@@ -280,6 +280,10 @@ class _Free(Chart):
     def tangent(self, point: Tensor, vector: Tensor) -> Tensor:
         return vector
 
+    def mean_square(self, vector: Tensor) -> Tensor:
+        """Each control's own, as in Adam, so that one on a plateau leaves it."""
+        return 2 * power_of(vector)
+
     def moved(self, point: Tensor, move: Tensor) -> Tensor:
         """No control moves further than the projection lets an ideal element turn."""
         return point + move.real.atan()

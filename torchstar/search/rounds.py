@@ -15,7 +15,6 @@ from torchstar.search.candidates import Candidates
 from torchstar.search.primal_dual import PrimalDual
 from torchstar.surfaces.base import FeasibleSet
 from torchstar.surfaces.charts import Chart
-from torchstar.tensors import power_of
 
 
 @dataclass(frozen=True)
@@ -97,11 +96,6 @@ class Round(ABC):
         return feasible.chart(surfaces, polar=False), surfaces
 
 
-def _mean(values: Tensor) -> Tensor:
-    """The mean [C, B, 1, 1] over the elements of the sum over both sides."""
-    return values.sum(-2, keepdim=True).mean(-1, keepdim=True)
-
-
 @dataclass(frozen=True)
 class Ascent(Round):
     """Stochastic projected gradient ascent with momentum.
@@ -146,12 +140,12 @@ class Ascent(Round):
             if chart is not None:
                 gradient = chart.tangent(point, chart.vjp(point, surface_gradient))
                 if not step:
-                    velocity, square = gradient, _mean(power_of(gradient))
+                    velocity, square = gradient, chart.mean_square(gradient)
                 velocity = velocity.lerp(gradient, 1 - self.momentum)
-                square = square.lerp(_mean(power_of(gradient)), 1 - self.memory)
+                square = square.lerp(chart.mean_square(gradient), 1 - self.memory)
                 move = velocity * (lengths * scale * (square + 1e-30).rsqrt())
                 if self.moves == "relaxed" and feasible.attracts:
-                    towards = (feasible.project(surfaces) - surfaces) / _mean(power_of(surfaces))
+                    towards = (feasible.project(surfaces) - surfaces) / chart.mean_square(surfaces)
                     move = move + self.attraction * done**2 * chart.vjp(point, towards)
                 point = chart.moved(point, move)
                 surfaces = chart.surface(point)

@@ -102,7 +102,7 @@ def _finish(objective: Mean, feasible: FeasibleSet, starts: Tensor, averaged: bo
     moves = (KNOWN_MOVES,) if rigid and objective.exact and metric.constrained else ()
     if rigid and not metric.counts:
         return moves
-    if objective.exact:
+    if objective.exact and not metric.is_rate:
         return moves + KNOWN_FINISH
     return (SETTLING_OF_DROPS if averaged else SETTLING,) if metric.combines else ()
 

@@ -58,6 +58,10 @@ class Chart(ABC):
         """The part of `vector` that runs along the set."""
         return vector - point * (point.conj() * vector).real
 
+    def mean_square(self, vector: Tensor) -> Tensor:
+        """What a stochastic step is normalised by: the mean [..., 1, 1] over the elements."""
+        return power_of(vector).sum(-2, keepdim=True).mean(-1, keepdim=True)
+
     def moved(self, point: Tensor, move: Tensor) -> Tensor:
         """The point after a stochastic step, whose `move` is about a radian for each element."""
         return self.project(point + self.tangent(point, move))
