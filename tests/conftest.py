@@ -1,4 +1,5 @@
 import json
+import os
 from dataclasses import dataclass
 
 import pytest
@@ -9,6 +10,7 @@ from torchstar.cli.main import main
 
 # The problems are small, and the tests run side by side.
 torch.set_num_threads(1)
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # No sweep starts workers because the machine is slow.
 torch.manual_seed(0)  # for the modules that are made while the tests are collected
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25,

@@ -17,6 +17,7 @@ import torch
 import yaml
 
 import torchstar
+from examples.beam_network import MinimumRate, Unrolled
 from examples.noma import Noma
 from tests.helpers import FIXTURES, ROOT, band_arrays, link_arrays, random_surface, small_arrays
 from tests.simulated_gpu import simulated_gpu
@@ -208,6 +209,20 @@ def test_an_own_network_trains_on_the_gpu():
     with gpu():
         network = torchstar.train("links.npz", network=Steering(), device="cuda", **short)
     assert (network.weights != 1).all()
+
+
+def test_a_network_with_beams_trains_under_constraints_and_an_agent_acts_on_the_gpu():
+    short = {"steps": 2, "batch_size": 2, "instantaneous": True, "utility": MinimumRate()}
+    with gpu():
+        users = (links := load("links.npz")).users
+        network = torchstar.train(links, network=Unrolled(links.elements, users, 1), **short)
+        env = torchstar.environment(links, beams=True, protocol="ts")
+        action = env.action_space.sample()
+        env.reset()
+        assert env.step(action)[1] > 0
+        method = env.as_method(lambda _: action)
+        assert torchstar.solve(links, method=method, instantaneous=True, protocol="ts").rate > 0
+    assert network.steps[0, 0] != -0.5
 
 
 def test_the_studies_take_a_source_and_a_method_on_the_gpu(blank_figures):
