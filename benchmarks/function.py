@@ -34,7 +34,7 @@ def _solved(source: Any, seed: int) -> list[float]:
     result = torchstar.solve(source, seed=seed)
     seconds = time.process_time() - began
     checked = torchstar.evaluate(STREET, result.coefficients, samples=_CHECKING_DRAWS, seed=1000)
-    rates = result.rate, result.simulated_rate_error, checked.rate
+    rates: Any = result.rate, result.simulated_rate_error, checked.rate
     return [*map(float, rates), seconds - own_seconds[0], own_seconds[0]]
 
 

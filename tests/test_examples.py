@@ -9,7 +9,9 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
+import torchstar
 from tests.helpers import ROOT
 
 
@@ -61,3 +63,21 @@ def test_from_octave(tmp_path):
 def test_channel_network(example):
     random, _, network, _, optimised, _ = example("channel_network.py", "60")
     assert 0.9 * (optimised - random) < network - random < optimised - random
+
+
+def test_millimetre_wave(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    path = ROOT / "examples/millimetre_wave.py"
+    names = runpy.run_path(str(path))
+    links = torchstar.draw(names["mmwave"], 300, overrides={"paths": 2})
+    assert (torch.linalg.matrix_rank(links.bs_link, rtol=1e-9) == 2).all()
+    assert float(links.user_link.abs().square().mean()) == pytest.approx(10**-7.5, rel=0.1)
+    rates = {}
+    for row in names["figure"](samples=4, elements=(8, 32)):
+        rates.setdefault(row["curve"], []).append(row["rate"])
+    best, one_bit, random, without = rates.values()
+    assert list(rates)[::3] == ["Continuous phases", "Without RIS"]
+    assert best[1] > one_bit[1] > one_bit[0] > max(random[0], without[0])
+    assert without[0] == pytest.approx(without[1])
+    assert (tmp_path / "rate.pdf").read_bytes().startswith(b"%PDF")
+    assert len(path.read_text().splitlines()) < 40

@@ -213,15 +213,15 @@ def test_the_count_that_was_asked_for_tells_the_axes_apart(last):
 def test_keys_are_typed_recorded_and_can_be_changed_after_loading():
     seen = {}
 
-    def keyed(rng, samples, N, name="a", on=False, angles=(), cap=1.0):  # noqa: N803
-        seen.update(N=N, name=name, on=on, angles=angles, cap=cap)
+    def keyed(rng, samples, N, name="1", on=False, angles=(), cap=1.0, kind="a"):  # noqa: N803
+        seen.update(N=N, name=name, on=on, angles=angles, cap=cap, kind=kind)
         return rayleigh(rng, samples, N)
 
     keys = {"n": "3", "name": "7", "on": "true", "angles": ["1", "2e-1"], "cap": "none"}
-    source = torchstar.load(keyed, overrides=keys | {"power_dbm": "10"})
-    assert repr(seen) == "{'N': 3, 'name': '7', 'on': True, 'angles': [1, 0.2], 'cap': None}"
+    source = torchstar.load(keyed, overrides=keys | {"kind": "none", "power_dbm": "10"})
+    assert repr([*seen.values()]) == "[3, '7', True, (1, 0.2), None, 'none']"
     settings = torchstar.solve(source, overrides={"N": 5}, method="random").settings
-    assert settings["source"]["keys"] == seen
+    assert settings["source"]["keys"] == seen | {"angles": [1, 0.2]}
     assert (seen["N"], seen["name"], settings["budget_watts"]) == (5, "7", pytest.approx(0.01))
 
 
@@ -284,3 +284,24 @@ def test_a_position_that_is_drawn_once_in_each_call_gets_a_warning():
     with pytest.warns(UserWarning, match="user_link from rng only once"):
         torchstar.load(shared)
     assert torchstar.load(partial(placed, scatter=0.1)).random_users
+
+
+@pytest.mark.parametrize("keys", [{}, {"power_dbm": 20}])
+def test_several_antennas_and_unserved_nodes_are_carried_over(keys, tmp_path):
+    def several(rng, samples):
+        first, second = 1e-3 * fading(rng, samples, 3, 4), 1e-3 * fading(rng, samples, 2, 2, 4)
+        more = {"served": [False, True], "user_link_axes": "SKRN", "carrier_ghz": 28}
+        return torchstar.links_from_arrays(first, second, side="r", **more, **LEVELS)
+
+    links = torchstar.draw(several, 300, overrides=keys)
+    assert (links.owner.tolist(), links.served.tolist()) == ([0, 0, 1, 1], [False, True])
+    assert links.carrier_ghz == 28
+    ours, stored = (
+        torchstar.evaluate(source, reflecting(4), utility="sum_rate", **options)
+        for source, options in ((several, {"overrides": keys, "samples": 300}), (links, {}))
+    )
+    assert ours.user_rates[0] == 0
+    assert abs(ours.rate - stored.rate) < 6 * ours.simulated_rate_error
+    band = torchstar.draw(wideband, 2, overrides=keys, out=tmp_path / "band.npz")
+    assert torchstar.load(tmp_path / "band.npz").frequencies_ghz == band.frequencies_ghz
+    assert band.frequencies_ghz == (3.4, 3.5, 3.6)

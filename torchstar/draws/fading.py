@@ -434,7 +434,8 @@ class FunctionFading(Fading):
             return torch.stack(torch.broadcast_tensors(*links)).to(self.mask.device)
 
         drops = [[0]] if self.drop is None else self.drop.reshape(-1, 2).tolist()
-        return Hops(*map_tensors(stacked, *(tuple(make(drop)) for drop in drops)))
+        first, *others = map(make, drops)
+        return first.each(stacked, *others)
 
     def _for_search(self, count: int, seed: list[int]) -> Hops:
         """A batch needs a call for each drop, so it asks for more as the search goes on."""

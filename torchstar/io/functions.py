@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,16 +36,19 @@ _LISTED_CHARACTERS = 24
 
 
 def _typed(value: Any, default: Any) -> Any:
-    """A text as the number or the constant that it spells, unless the keyword takes text."""
+    """The texts and lists of a command or a sweep, as what the keyword's `default` suggests."""
     if isinstance(value, list):
-        return [_typed(each, None) for each in value]
+        values = [_typed(each, None) for each in value]
+        if isinstance(default, np.ndarray):
+            return np.array(values)
+        return tuple(values) if isinstance(default, tuple) else values
     if isinstance(value, Mapping):
         return {key: _typed(each, None) for key, each in value.items()}
-    if not isinstance(value, str) or isinstance(default, str):
+    if not isinstance(value, str) or (isinstance(default, str) and _NUMBER.fullmatch(default)):
         return value
     if _NUMBER.fullmatch(value):
         return int(value) if value.lstrip("+-").isdecimal() else float(value)
-    return _CONSTANTS.get(value.lower(), value)
+    return value if isinstance(default, str) else _CONSTANTS.get(value.lower(), value)
 
 
 def _as_json(value: Any) -> Any:

@@ -32,8 +32,9 @@ class Hops(NamedTuple):
     second_hop: Tensor
     direct_hop: Tensor | None
 
-    def each(self, change: Callable[[Tensor], Tensor]) -> "Hops":
-        return Hops(*map_tensors(change, tuple(self)))
+    def each(self, change: Callable[..., Tensor], *others: "Hops") -> "Hops":
+        """`change` gets each link, and the same link of any `others`."""
+        return Hops._make(map_tensors(change, self, *others))
 
 
 def _joined(parts: Sequence[Hops], counts: Sequence[int]) -> Hops:
@@ -45,7 +46,7 @@ def _joined(parts: Sequence[Hops], counts: Sequence[int]) -> Hops:
         band = max(each.shape[1] for each in links)
         return torch.cat([x.expand(n, band, -1, -1) for x, n in zip(links, counts, strict=True)])
 
-    return Hops(*map_tensors(join, *map(tuple, parts)))
+    return parts[0].each(join, *parts[1:])
 
 
 def _same(first: Any, other: Any) -> bool:
@@ -179,7 +180,7 @@ class FunctionSource(WithExample):
     def __getitem__(self, index: int | slice | Tensor) -> Self:
         """Drops of a batch."""
         batched = common_fields(self) | {"drop": self.drop}
-        picked = {k: map_tensors(lambda x: entries(x, index), v) for k, v in batched.items()}
+        picked: Any = {k: map_tensors(lambda x: entries(x, index), v) for k, v in batched.items()}
         return replace(self, **picked)
 
     def link_set(self, count: int, seed: int) -> LinkSet:
