@@ -174,6 +174,8 @@ def recipe_file(source: Any) -> Path | None:
     path = Path(source)
     if (str(source) in PRESETS and not path.is_file()) or path.suffix.lower() in ARRAY_SUFFIXES:
         return None
+    if code_file(str(source)):  # The command gives FILE.py:NAME as a path.
+        return None
     with blaming(path):
         keys = _keys(read_text(path))
     return path if "site" in keys or not keys & {"surface", "base_station"} else None
