@@ -264,6 +264,7 @@ FAULTS = {
     "changed side between": lambda rng, samples, drop: rician(rng, samples, side=drop.choice(2, 2)),
     "ignores rng": lambda rng, samples: rayleigh(np.random.default_rng(0), samples),
     "ignores drop": lambda rng, samples, drop: rayleigh(rng, samples),
+    "from drop for each snapshot": lambda rng, samples, drop: rayleigh(drop, samples),
     "other snapshots from the same rng": lambda rng, samples: rayleigh(np.random, samples),
     r"begin its arguments with \(rng, samples\)": lambda samples: None,
     "paths: it has no default": lambda rng, samples, paths: None,
@@ -305,3 +306,13 @@ def test_several_antennas_and_unserved_nodes_are_carried_over(keys, tmp_path):
     band = torchstar.draw(wideband, 2, overrides=keys, out=tmp_path / "band.npz")
     assert torchstar.load(tmp_path / "band.npz").frequencies_ghz == band.frequencies_ghz
     assert band.frequencies_ghz == (3.4, 3.5, 3.6)
+
+
+def test_a_user_who_is_blocked_in_a_few_drops_has_no_rate_there():
+    def blocked(rng, samples, drop):
+        second = 1e-3 * fading(rng, samples, 1, 4) * (drop.random() > 0.2)
+        return torchstar.links_from_arrays(np.full((1, 4), 1e-3), second, side="r", **LEVELS)
+
+    rates = torchstar.solve(blocked, drops=40, instantaneous=True).drop_rates
+    assert 2 <= (rates == 0).sum() <= 16
+    assert rates.isfinite().all()

@@ -32,6 +32,7 @@ _OF_LINKS = [
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)", re.IGNORECASE)
 _CONSTANTS = {"true": True, "false": False, "none": None}
 _ROUNDING = 1e-5  # of a link's size
+_TRIED_DROPS = 64  # Drops that choose among a few positions may be alike by chance.
 _LISTED_CHARACTERS = 24
 
 
@@ -64,13 +65,13 @@ def _as_json(value: Any) -> Any:
 
 def _keywords(code: Callable[..., Any]) -> tuple[dict[str, Any], bool]:
     """The defaults of the arguments after `rng` and `samples`, and whether it takes any others."""
-    signature = inspect.signature(getattr(code, "forward", code))
     try:
+        signature = inspect.signature(getattr(code, "forward", code))
         leading = signature.bind_partial(None, None).arguments
-    except TypeError:
+    except (TypeError, ValueError):
         leading = None
     if leading is None or "drop" in leading:
-        raise InputError(f"it takes {signature}; begin its arguments with (rng, samples)")
+        raise InputError("a channel function must begin its arguments with (rng, samples)")
     others = [each for each in signature.parameters.values() if each.name not in leading]
     named = (each for each in others if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD))
     return {each.name: each.default for each in named}, any(x.kind == x.VAR_KEYWORD for x in others)
@@ -133,10 +134,17 @@ def _check_randomness(function: ChannelFunction) -> None:
             "every random number from rng, and not from np.random or torch's global generator"
         )
     other = function(FIRST_SNAPSHOTS, [1], [0])
-    if function.takes_drop and _alike(first, function(FIRST_SNAPSHOTS, [0], [1])):
+    drops = (function(FIRST_SNAPSHOTS, [0], [drop]) for drop in range(1, _TRIED_DROPS))
+    if function.takes_drop and all(_alike(first, each) for each in drops):
         raise InputError(
             f"{name} gave the same snapshots in every drop, so it ignores drop; draw the users' "
             "positions from it, or remove that argument"
+        )
+    if function.takes_drop and function.draws_snapshots_from_drop():
+        raise InputError(
+            f"{name} draws from drop for each snapshot, so every call repeats those numbers and a "
+            "design would see what scores it; draw one position for each user from drop, and the "
+            "rest from rng"
         )
     if not function.takes_drop and _alike(first, other):
         raise InputError(

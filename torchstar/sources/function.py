@@ -57,6 +57,10 @@ def _same(first: Any, other: Any) -> bool:
     return type(first) is type(other) and first == other
 
 
+def _drop_generator(drop: Seed) -> np.random.Generator:
+    return np.random.default_rng([1, *drop])
+
+
 class ChannelFunction:
     """`code(rng, samples, **keys)`, of which every call is checked against the first."""
 
@@ -64,13 +68,13 @@ class ChannelFunction:
         self, name: str, code: Callable[..., Any], keys: Mapping[str, Any], takes_drop: bool
     ) -> None:
         self.name, self.code, self.keys, self.takes_drop = name, code, dict(keys), takes_drop
-        self.first = self._called(Asked(FIRST_SNAPSHOTS, again=False), [0], [0])
+        self.first = self._called(Asked(FIRST_SNAPSHOTS, again=False), [0], _drop_generator([0]))
         self.sizes = {name: getattr(self.first, name) for name in _SIZES}
         self.columns: list[int] | None = None  # of the users that are kept, if not all are
         self.direct = self.first.has_direct_links  # whether the direct links are kept
 
-    def _called(self, asked: Asked, seed: Seed, drop: Seed) -> LinkSet:
-        keys = self.keys | ({"drop": np.random.default_rng([1, *drop])} if self.takes_drop else {})
+    def _called(self, asked: Asked, seed: Seed, drop: np.random.Generator) -> LinkSet:
+        keys = self.keys | ({"drop": drop} if self.takes_drop else {})
         token = ASKED.set(asked)
         try:
             with torch.no_grad():
@@ -107,18 +111,29 @@ class ChannelFunction:
                     "random, and each user keeps its side"
                 )
 
+    def _unambiguous(self, count: int) -> int:
+        """So many snapshots, or a few more if they could be taken for another axis."""
+        lengths = {*self.sizes.values(), self.first.users, *self.first.receivers.antennas}
+        while count in lengths and count not in (1, FIRST_SNAPSHOTS):
+            count += 1
+        return count
+
     def __call__(self, count: int, seed: Seed, drop: Seed) -> Hops:
         """`count` snapshots of one `drop` from one call, on the CPU."""
-        asked = count
-        lengths = {*self.sizes.values(), self.first.users, *self.first.receivers.antennas}
-        while asked in lengths and asked not in (1, FIRST_SNAPSHOTS):
-            asked += 1  # The snapshots could be taken for another axis of that length.
-        links = self._called(Asked(asked, again=True), seed, drop)
+        asked = Asked(self._unambiguous(count), again=True)
+        links = self._called(asked, seed, _drop_generator(drop))
         self._require_like_first(links)
         second, direct = links.second_hop, links.direct_hop if self.direct else None
         if self.columns is not None:
             second, direct = map_tensors(lambda x: x[:, :, self.columns], (second, direct))
         return Hops(links.first_hop, second, direct).each(lambda link: link[:count].detach())
+
+    def draws_snapshots_from_drop(self) -> bool:
+        """Whether it takes more numbers from `drop` when it is asked for more snapshots."""
+        few, many = _drop_generator([0]), _drop_generator([0])
+        self._called(Asked(self._unambiguous(2), again=True), [0], few)
+        self._called(Asked(FIRST_SNAPSHOTS, again=True), [0], many)
+        return few.bit_generator.state != many.bit_generator.state
 
     @property
     def snapshot_bytes(self) -> int:
