@@ -24,6 +24,7 @@ from torchstar.studies.runner import for_comparison, run
 from torchstar.threads import fixed_threads
 
 _COMPARED = "compared"  # beside the options: whether only delivered rates will do, as among curves
+_UNPREDICTED = ("group_size", "surface_model")  # axes of which only one value has a prediction
 
 Finished = tuple[list[Row], bool]
 """A task's rows, and whether they are final rather than a lost worker's."""
@@ -148,7 +149,8 @@ def run_task(job: Job, points: list[Point]) -> list[Row]:
 
     # The number of threads changes the rounding, so it is part of the job.
     with unpacked(job) as files, fixed_threads(job.threads):
-        options = files.options_at(points[0][1]) | {_COMPARED: bool(job.curves)}
+        compared = bool(job.curves or points[0][1].keys() & _UNPREDICTED)
+        options = files.options_at(points[0][1]) | {_COMPARED: compared}
         work = _once if COHERENCE in points[0][1] else _in_batches
         rows = [*work(sources(files), options), *refused]
     for row in rows:
