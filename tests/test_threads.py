@@ -5,7 +5,7 @@ import torch
 
 import torchstar
 from torchstar import threads as module
-from torchstar.threads import threads, threads_for
+from torchstar.threads import fixed_threads, threads, threads_for
 
 
 @pytest.fixture
@@ -18,10 +18,12 @@ def four_cores(monkeypatch):
         yield
 
 
-@pytest.mark.parametrize(("elements", "count"), [(120, 1), (4096, 2), (65536, 4)])
-def test_the_count_follows_the_work_and_is_restored(four_cores, elements, count):
+@pytest.mark.parametrize(
+    ("size", "count"), [((120,), 1), ((4096,), 2), ((65536,), 4), ((64, 16), 1), ((64, 256), 2)]
+)
+def test_the_count_follows_the_work_and_is_restored(four_cores, size, count):
     def work():
-        with threads_for(elements):
+        with threads_for(*size):
             assert torch.get_num_threads() == count
             raise KeyboardInterrupt
 
@@ -33,6 +35,8 @@ def test_the_count_follows_the_work_and_is_restored(four_cores, elements, count)
 def test_a_user_s_count_is_obeyed(four_cores, monkeypatch):
     with threads(3), threads_for(120):
         assert torch.get_num_threads() == 3
+    with fixed_threads(4), threads_for(120):
+        assert torch.get_num_threads() == 4
     monkeypatch.setenv("OMP_NUM_THREADS", "4")
     with threads_for(120):
         assert torch.get_num_threads() == 4

@@ -12,7 +12,8 @@ from contextvars import ContextVar
 import psutil
 import torch
 
-_ELEMENTS_PER_THREAD = 2048
+# The elements that repay a thread: of one surface, and of a batch, which shrinks as it converges.
+_OF_A_SURFACE, _OF_A_BATCH = 2048, 8192
 _VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _AT_IMPORT = torch.get_num_threads()
 _FIXED = ContextVar("fixed", default=False)
@@ -56,5 +57,5 @@ def _is_default(count: int) -> bool:
 def threads_for(elements: int, scenarios: int = 1) -> AbstractContextManager[None]:
     """As many threads as pay for a batch of surfaces, unless the user has set a count."""
     count = torch.get_num_threads()
-    useful = max(1, int(elements * scenarios**0.5) // _ELEMENTS_PER_THREAD)
+    useful = max(1, elements // _OF_A_SURFACE, elements * scenarios // _OF_A_BATCH)
     return threads(min(count, useful) if _is_default(count) else count)

@@ -184,3 +184,25 @@ def test_the_table_fits_100_columns_and_says_where_a_prediction_is_far_off(cli):
     predicted = cli(command, "--json").json["methods"]["pgam"]["rate"]
     assert f"{predicted:.2f} for pgam" in printed
     assert "prediction" not in cli(command.replace("pgam,", "")).out
+
+
+def test_connected_surfaces_against_n_are_one_sweep_of_delivered_rates():
+    rows = torchstar.sweep(small(), {"elements": [12], "group_size": "1,4,all"}, **QUICK)
+    assert {row["rate_is"] for row in rows} == {"delivered"}
+    names = ["Single connected", "Group connected (size 4)", "Fully connected"]
+    assert legend(torchstar.plot(rows)) == names
+
+
+def test_a_function_is_swept_over_its_keywords_and_own_surfaces_and_resumes_unchanged():
+    """With one antenna at each end, the loss of 0.5 in the surface equals that in a link."""
+    Path("own.py").write_text(FUNCTION)
+    exec(FUNCTION, own := {"__name__": "__main__"})
+    curves = {"Weak": {"gain": 0.5}, "Lossy": {"surface_model": own["Lossy"]}}
+    options = {"curves": curves, "instantaneous": True, "samples": 2, "starts": 1, "out": "s.csv"}
+    weak, lossy = rows = torchstar.sweep("own.py:channel", {"elements": [3]}, **options)
+    assert weak["rate"] == pytest.approx(lossy["rate"], rel=1e-2)
+    assert torchstar.sweep("own.py:channel", {"elements": [3]}, **options) == rows
+    exec(FUNCTION.replace("0.5", "0.6"), own)
+    curves["Lossy"]["surface_model"] = own["Lossy"]
+    with pytest.raises(torchstar.InputError, match="Lossy has changed"):
+        torchstar.sweep("own.py:channel", {"elements": [3]}, **options)

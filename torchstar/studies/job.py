@@ -14,6 +14,7 @@ from typing import Any
 from torchstar.api.sources import SourceLike, scenario_of, with_keys
 from torchstar.errors import InputError, StatusWarning, blaming
 from torchstar.io.atomic import PathLike, code_file, folder_files, scratch_folder
+from torchstar.io.code import user_object
 from torchstar.io.fingerprint import fingerprint, warn_unless_comparable
 from torchstar.io.overrides import merged
 from torchstar.io.sources import read_source
@@ -80,6 +81,8 @@ class Job:
             origin = loaded.origin if loaded.kind == "function" else scenario_of(loaded)
             source = fingerprint((origin or loaded, str(loaded.dtype)))
         now = {text: fingerprint(each) for text, each in self.objects.items()}
+        if self.function and code_file(self.function):  # It may use its neighbours, and data files.
+            now[self.function] = fingerprint(user_object("source", self.function), quick=True)
         for text, digest in now.items():
             warn_unless_comparable(text.removeprefix(OBJECT), digest, "sweep")
         digests = {text: _BEFORE_RUNNING.get(digest, digest) for text, digest in now.items()}
