@@ -19,6 +19,7 @@ import yaml
 import torchstar
 from examples.beam_network import MinimumRate, Unrolled
 from examples.noma import Noma
+from examples.surfaces import Coupled, Lossy, Resonant
 from tests.helpers import FIXTURES, ROOT, band_arrays, link_arrays, random_surface, small_arrays
 from tests.simulated_gpu import simulated_gpu
 
@@ -104,6 +105,13 @@ CALLS = [
     lambda: solve("street", utility=Noma(), max_iterations=4, phase_bits=1),
     lambda: solve("band.npz", precoder="rzf", protocol="ms", phase_bits=1),
     lambda: solve("links.npz", instantaneous=True, target_rate=1),
+    lambda: saved_and_evaluated("street", group_size=3, reciprocal=True),
+    lambda: solve("links.npz", group_size="all", protocol="reflect", instantaneous=True),
+    lambda: solve("street", surface_model=Coupled, utility="sum_rate", method="random"),
+    lambda: saved_and_evaluated(
+        "band.npz", {"frequencies_ghz": [2.3, 2.4]}, surface_model=Resonant
+    ),
+    lambda: solve("links.npz", surface_model=Lossy, instantaneous=True),
     lambda: torchstar.solve(batch("storefront"), **SHORT),
     lambda: torchstar.solve(batch("street"), **SHORT, precoder="zf"),
     lambda: torchstar.solve(

@@ -30,7 +30,7 @@ class ZeroGainWarning(UserWarning):
 def warn(message: str, kind: type[Warning] = UserWarning) -> None:
     """Warn at the line that called torchstar."""
     # A warning at one of Lightning's lines would be hidden along with Lightning's own.
-    inner = ("torchstar.", "contextlib", "lightning.")
+    inner = ("torchstar.", "contextlib", "torch.utils._contextlib", "lightning.")
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(inner):
         frame, level = frame.f_back, level + 1

@@ -8,6 +8,7 @@ import random
 import pytest
 
 import torchstar
+from examples.surfaces import Lossy
 from tests.helpers import assert_feasible, link_arrays, load
 from torchstar.api.entrance import case_of
 from torchstar.objectives import frozen
@@ -65,6 +66,9 @@ PARTS = {
     "phase_bits": [2],
     "coupled": [True],
     "states": ["table"],
+    "surface_model": [Lossy],
+    "group_size": [2],
+    "reciprocal": [True],
     "instantaneous": [True],
     "target_rate": [0.01],
     "outage": [0.1],
@@ -134,7 +138,7 @@ def check(row, folder):
     source, options = arguments(row)
     solution = torchstar.solve(source, **options, out=folder / "result.npz")
     assert solution.status != "failed"
-    if "states" not in row and "amplifier_dbm" not in row:
+    if not row.keys() & {"states", "amplifier_dbm", "surface_model", "group_size"}:
         assert_feasible(solution.coefficients, **options)
     stored = torchstar.load_result(folder / "result.npz")
     own = {"utility": row["utility"]} if callable(row.get("utility")) else {}

@@ -24,13 +24,13 @@ def _diagonal(name: str, array: np.ndarray, source: Source, count: int | None) -
     """[N], or [S, N] for `count` channels."""
     if count and array.shape == (count, source.elements) and (count > 1 or array.ndim > 1):
         return array
-    row = flattened(name, array)
-    if len(row) != source.elements:
+    if array.size != source.elements:
+        got = array.size if array.squeeze().ndim < 2 else " × ".join(map(str, array.shape))
         raise InputError(
-            f"{name}: got {len(row)} coefficients for {source.elements} elements; "
+            f"{name}: got {got} coefficients for {source.elements} elements; "
             "use the source and the settings that the surface was made for"
         )
-    return row
+    return flattened(name, array)
 
 
 def _told_axes(shape: tuple[int, ...], source: Source, count: int | None, groups: bool) -> str:
