@@ -22,6 +22,7 @@ from examples.noma import Noma
 from examples.surfaces import Coupled, Lossy, Resonant
 from tests.helpers import FIXTURES, ROOT, band_arrays, link_arrays, random_surface, small_arrays
 from tests.simulated_gpu import simulated_gpu
+from tests.sources.test_function import placed, rician, wideband
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # Runs this short earn many.
 gpu = contextlib.nullcontext if torch.cuda.is_available() else simulated_gpu
@@ -127,6 +128,10 @@ CALLS = [
     lambda: saved_and_evaluated("street", utility=OWN),
     lambda: torchstar.evaluate(load("storefront"), surface(), objective="cascaded", samples=4),
     lambda: torchstar.draw(load("street"), 2),
+    lambda: torchstar.draw(placed, 2, device="cuda"),
+    lambda: torchstar.solve(placed, drops=2, device="cuda", **SHORT),
+    lambda: torchstar.solve(wideband, overrides={"phase_concentration": 5}, device="cuda", **SHORT),
+    lambda: torchstar.solve(rician, instantaneous=True, protocol="ts", device="cuda", **SHORT),
     lambda: gradient(lambda point: torchstar.draw_channels(load("street"), point, 2)),
     lambda: gradient(lambda point: torchstar.draw_channels(load("band.npz"), point, 2)),
     lambda: gradient(load("storefront").replace(priority=[1, 2, 1, 1, 1, 3]).gains),

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchstar.api.entrance import case_of
 from torchstar.api.keywords import with_keywords
 from torchstar.api.outputs import require_plottable, save_plot
-from torchstar.api.sources import prepared
+from torchstar.api.sources import SourceLike, prepared
 from torchstar.api.stored import Stored, as_held, design_of, options_of, paired
 from torchstar.io.atomic import PathLike, require_inputs_kept
 from torchstar.io.overrides import key_path
@@ -26,7 +26,7 @@ from torchstar.sources.source import Source
 
 @with_keywords(options_of_command("evaluate"))
 def evaluate(
-    source: Source | PathLike,
+    source: SourceLike,
     coefficients: Tensor | Solution,
     *,
     overrides: Mapping[str, Any] | None = None,

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchstar.api.precoding import scheme_of
+from torchstar.api.sources import SourceLike
 from torchstar.draws.fading import amplitude_of, fading_of
 from torchstar.errors import InputError, require_integer
-from torchstar.io.atomic import PathLike
 from torchstar.io.sources import load_source
 from torchstar.limits import MAX_SAMPLES, MAX_SEED
 from torchstar.objectives.base import ObjectiveModule
@@ -91,7 +91,7 @@ class DeliveredRate(_OnDraws):
 
     def __init__(
         self,
-        source: Source | PathLike,
+        source: SourceLike,
         samples: int = FROZEN_SAMPLES,
         seed: int = 0,
         *,

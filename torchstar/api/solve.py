@@ -10,7 +10,7 @@ from torchstar.api.keywords import with_keywords
 from torchstar.api.networks import require_checkpoint_taken
 from torchstar.api.outputs import log_solution, require_plottable, save_plot
 from torchstar.api.solution import solved
-from torchstar.api.sources import prepared
+from torchstar.api.sources import SourceLike, prepared
 from torchstar.io.atomic import PathLike, require_inputs_kept, require_writable, writable_folder
 from torchstar.io.results import RESULT_SUFFIXES, require_diagonal, save_result
 from torchstar.problem.option_table import OPTIONS
@@ -18,12 +18,11 @@ from torchstar.problem.options import Options
 from torchstar.problem.solution import Solution
 from torchstar.progress import Callback, Monitor
 from torchstar.search.run import Status
-from torchstar.sources.source import Source
 
 
 @with_keywords(OPTIONS)
 def solve(
-    source: Source | PathLike,
+    source: SourceLike,
     *,
     overrides: Mapping[str, Any] | None = None,
     device: str | torch.device | None = None,

@@ -576,7 +576,7 @@ SWITCHES = {
     "drops": Part(
         "a number of drops",
         needs={"random users": ("on",)},
-        why="no user's position is a region, and no value a range",
+        why="no user's position is a region, no value a range, and no channel function takes drop",
     ),
     "random users": Part(
         "users placed anew in each drop",
