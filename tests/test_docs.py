@@ -3,6 +3,7 @@
 import inspect
 import re
 import shlex
+from collections import UserString
 from decimal import Decimal
 
 import pytest
@@ -67,7 +68,7 @@ def test_command_examples(pages, cli):
     ]
     assert commands
     for command in commands:
-        outcome = cli(*command)
+        outcome = cli(*map(UserString, command))  # It would split a text at its spaces.
         assert outcome.code == 0, outcome.err
 
 

@@ -140,6 +140,15 @@ def test_a_slip_in_a_curve_is_refused_before_any_other_is_solved(cli, curve, mes
     assert not list(Path().iterdir())
 
 
+def test_no_axis_is_lost_to_a_result_of_its_name_and_no_curve_silently():
+    exec(FUNCTION.replace("gain", "rate"), own := {})
+    curves = {"A": {"outage": 1}, "B": {}}
+    rows = torchstar.sweep(own["channel"], {"rate": [3]}, curves=curves, method="random", **QUICK)
+    assert [row["rate_value"] for row in rows] == [3, 3]
+    with pytest.warns(UserWarning, match="leaves out B"):
+        assert torchstar.plot(rows).axes[0].lines[0].get_xdata() == [3]
+
+
 def test_curves_that_cannot_share_a_figure_are_refused():
     with pytest.raises(torchstar.InputError, match="power_dbm is an axis too"):
         torchstar.sweep("paper", {"power_dbm": [0]}, curves={"A": {"power_dbm": 3}})

@@ -1,13 +1,13 @@
 """A sweep's rows as curves: along its first axis, and one for each combination of the others."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 
+from torchstar.errors import warn
 from torchstar.pictures.curves import LEGEND_ENTRIES, Curve, Panel
 from torchstar.pictures.style import literal, mathtext
 from torchstar.studies.curves import CURVE
-from torchstar.studies.rows import AXIS_COLUMNS, UNSOLVED, USUAL_FIGURES, Row
+from torchstar.studies.rows import AXIS_COLUMNS, AXIS_SUFFIX, UNSOLVED, USUAL_FIGURES, Row
 from torchstar.studies.wording import (
     axis_words,
     is_typed,
@@ -90,15 +90,18 @@ def _within_a_label(words: str) -> str:
     return words if kept else words[0].lower() + words[1:]
 
 
-def _point(row: Row) -> dict[str, str]:
-    """A row's axes are its columns between the point's number and the first figure."""
-    columns, keys = list(row), {column: key for key, column in AXIS_COLUMNS.items()}
-    point = {}
-    for column in columns[columns.index("point") + 1 : columns.index(USUAL_FIGURES[0])]:
-        value = row[column] if _is_given(row[column]) else None
-        text = f"{value:.12g}" if isinstance(value, float) else text_of(value)
-        point[keys.get(column, column)] = text
-    return point
+def _axis_columns(row: Row) -> dict[str, str]:
+    """The axes' keys, by their columns. Those lie between the point's number and the figures."""
+    columns = list(row)
+    own = columns[columns.index("point") + 1 : columns.index(USUAL_FIGURES[0])]
+    keys = {key + AXIS_SUFFIX: key for key in columns if key not in own}
+    keys |= {column: key for key, column in AXIS_COLUMNS.items()}
+    return {column: keys.get(column, column) for column in own}
+
+
+def _text(cell: object) -> str:
+    cell = cell if _is_given(cell) else None
+    return f"{cell:.12g}" if isinstance(cell, float) else text_of(cell)
 
 
 def _is_given(cell: object) -> bool:
@@ -110,13 +113,11 @@ def sweep_panel(
     table: Sequence[Row], x_label: str | None = None, y_label: str | None = None
 ) -> Panel:
     """Of a sweep's plain rows. The labels replace those that follow from the rows."""
-    points = [_point(row) for row in table]
+    columns = _axis_columns(table[0])
+    points = [{key: _text(row[column]) for column, key in columns.items()} for row in table]
     axes = {key: list(dict.fromkeys(point[key] for point in points)) for key in points[0]}
-    rows = [
-        {k: v for k, v in row.items() if _is_given(v) and (k != "power_dbm" or k not in axes)}
-        for row in table
-    ]
-    label, readings = _quantity(rows, list(dict.fromkeys(row["utility"] for row in rows)))
+    rows = [{k: v for k, v in row.items() if _is_given(v) and k not in columns} for row in table]
+    label, readings = _quantity(rows, list(dict.fromkeys(row["utility"] for row in table)))
     one_sided = all("one_sided" in row for row in rows if row["status"] != "failed")
 
     def in_words(words: Callable[[str, str, bool], str], key: str) -> dict[str, str]:
@@ -145,14 +146,16 @@ def sweep_panel(
     curves = []
     for words, members in groups.items():
         along, own = zip(*sorted(members, key=lambda each: each[0]), strict=True)
+        before = len(curves)
         for kind, read in readings.items():
             y, errors = map(_numbers, zip(*map(read, own), strict=True))
             if not all(map(math.isnan, y)):
                 name = ", ".join(filter(None, [*words, kind])) if words else kind.capitalize()
                 curves.append(Curve(name, along, y, errors))
+        if len(curves) == before and any(own):
+            warn(f"the plot leaves out {', '.join(words)}, whose rows lack its y axis: {label}")
     if len(curves) > LEGEND_ENTRIES:
-        message = f"the plot has no legend, since {len(curves)} curves are too many to tell apart"
-        warnings.warn(message, stacklevel=2)
+        warn(f"the plot has no legend, since {len(curves)} curves are too many to tell apart")
     if x_label is None:
         x_label = "" if first == CURVE else literal(axis_words(first))
     y_label = literal(label) if y_label is None else y_label

@@ -41,7 +41,8 @@ FURTHER_FIGURES = (
     "binding_shares",
     "one_sided",  # Nor this: whether all served users are on one side of the surface.
 )
-AXIS_COLUMNS = {"outage": "outage_rate"}  # since a result has that name
+# An axis has another column if a result has its name, as a channel function's keyword may.
+AXIS_COLUMNS, AXIS_SUFFIX = {"outage": "outage_rate"}, "_value"
 CURVE_KEYS = ("curve_values", "curve_evaluations", "curve_seconds", "curve_iterations")
 NOT_DESIGNED = "not_designed"  # the status of a row whose surface was not optimised
 # A row with such a status did not solve the problem, so it is neither drawn nor the best.

@@ -13,7 +13,7 @@ from torchstar.studies.curves import CURVE
 from torchstar.studies.grid import OBJECT, Axes, is_object, places
 from torchstar.studies.job import Job
 from torchstar.studies.labels import Labels
-from torchstar.studies.rows import AXIS_COLUMNS, FURTHER_FIGURES, USUAL_FIGURES, Row
+from torchstar.studies.rows import AXIS_COLUMNS, AXIS_SUFFIX, FURTHER_FIGURES, USUAL_FIGURES, Row
 from torchstar.studies.wording import is_typed, text_of
 
 _REMARKS = ("status", "seconds", "error", "rate_is", "user_rates", "warnings", "algorithm")
@@ -67,10 +67,12 @@ def named_points(job: Job, axes: Axes, rows: Mapping[int, Row]) -> Results:
 
 def _table(results: Results, cell: Callable[[str, Any], Any]) -> list[Row]:
     further = [key for key in FURTHER_FIGURES if any(key in row for _, row in results)]
+    figures = (*USUAL_FIGURES, *further, *_REMARKS)
+    columns = {key: key + AXIS_SUFFIX for key in ("point", *figures)} | AXIS_COLUMNS
     return [
         {"point": row["point"]}
-        | {AXIS_COLUMNS.get(key, key): cell(key, value) for key, value in point.items()}
-        | {key: row.get(key) for key in (*USUAL_FIGURES, *further, *_REMARKS, "utility")}
+        | {columns.get(key, key): cell(key, value) for key, value in point.items()}
+        | {key: row.get(key) for key in (*figures, "utility")}
         for point, row in results
     ]
 
