@@ -1,7 +1,6 @@
 """A user's channel function as the source."""
 
 import math
-import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -10,6 +9,7 @@ import scipy.special
 import torch
 
 import torchstar
+from benchmarks.memory import tensor_megabytes
 from tests.helpers import random_surface
 from torchstar import InputError
 
@@ -133,15 +133,12 @@ def test_a_seed_gives_the_same_snapshots_to_every_method_and_more_samples_add_to
 
 def test_memory_does_not_grow_with_the_samples():
     def peak(samples):
-        tracemalloc.start()
-        torchstar.evaluate(source, reflecting(256), samples=samples)
-        try:
-            return tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
+        return tensor_megabytes(
+            lambda: torchstar.evaluate(source, reflecting(256), samples=samples)
+        )
 
     source = torchstar.load(rayleigh, overrides={"elements": 256})
-    assert peak(4000) < 1.5 * peak(400)
+    assert 1 < peak(3000) < 1.2 * peak(1500)
 
 
 @pytest.mark.parametrize("instantaneous", [False, True])

@@ -19,13 +19,14 @@ def test_any_keyword_and_a_link_files_keys_are_axes():
 
 
 def test_a_sweep_resumes_only_while_the_function_is_the_same(cli, tmp_path):
-    (file := tmp_path / "mine.py").write_text(SOURCE_FILE)
+    (tmp_path / "gain.txt").write_text("1e-3")
+    (tmp_path / "mine.py").write_text(SOURCE_FILE.replace("=1e-3", "=np.loadtxt('gain.txt')"))
     command = "sweep mine.py:mine --vary N=4,8 --vary kind=los,nlos --method random --out a.csv"
     assert cli(command).code == 0
     table = (tmp_path / "a.csv").read_text()  # It has each point's seconds.
     assert cli(command).code == 0
     assert (tmp_path / "a.csv").read_text() == table
-    file.write_text(SOURCE_FILE.replace("1e-3", "2e-3"))
+    (tmp_path / "gain.txt").write_text("2e-3")
     cli(command).refused("overwrite")
 
     def scaled(gain):
