@@ -1,4 +1,8 @@
-"""Starts for the sum rate of known channels, each for another set of served users."""
+"""Starts for the sum rate of known channels, each for another set of served users or streams.
+
+The sum rate has no gradient in the channel of a stream without power. An ascent on it therefore
+keeps to the streams that its start serves, which are too few if their channels begin alike.
+"""
 
 import torch
 from torch import Tensor
@@ -6,14 +10,15 @@ from torch import Tensor
 from torchstar.draws.draws import Draws
 from torchstar.draws.effective import user_channels
 from torchstar.objectives.frozen import Frozen
-from torchstar.objectives.rates import ServedRate
+from torchstar.objectives.rates import JointRate, ServedRate
 from torchstar.precoders.sinr import SinrParameters
 from torchstar.problem.case import channels_at_once
-from torchstar.problem.parts import OPTIMIZERS
+from torchstar.problem.parts import OPTIMIZERS, OptimizerPart
 from torchstar.problem.problem import Problem
 from torchstar.search.candidates import best_of
 from torchstar.search.computed import optimise
 from torchstar.search.run import joined
+from torchstar.surfaces.base import FeasibleSet
 from torchstar.surfaces.feasible import EnergySplitting
 from torchstar.surfaces.uniform import random_starts
 from torchstar.tensors import power_of
@@ -22,6 +27,8 @@ _SETS_PER_USER, _MOST_SETS = 2, 16  # that are tried for each start
 # Successive halving: each round's iterations, and the factor by which it cuts the candidates.
 _ROUNDS = ((3, 3), (15, 1))
 _ABOVE_ALL_SCORES = 1e3  # Scores are logarithms of SINRs.
+_BOOSTS = (100, 3, 0.25, 100, 1, 0.05)  # b of `_for_streams`, for each start in turn
+_STREAM_ITERATIONS = 8
 
 
 def _likely_sets(draws: Draws, params: SinrParameters, surfaces: Tensor) -> Tensor:
@@ -48,36 +55,74 @@ def _sparing_each_size(scores: Tensor, served: Tensor) -> Tensor:
     return scores.where(scores < best, scores + _ABOVE_ALL_SCORES)
 
 
-def for_sets_of_users(problem: Problem, draws: Draws, starts: Tensor) -> Tensor:
-    """Surfaces [C', S, 2, N], each optimised briefly for a set of users that is held fixed.
-
-    The sum rate has no gradient in the channel of a user without power. An ascent on it therefore
-    keeps to the users whom its start serves, who are too few if their channels begin alike.
-    """
-    source, options, params = problem.training, problem.options, SinrParameters.of(problem.training)
-    count, entries = starts.shape[:2]
+def _smooth(problem: Problem) -> FeasibleSet:
     smooth = problem.feasible_set.relaxed()
-    if smooth.discrete:  # A table of states has no continuous relaxation of its own.
-        smooth = EnergySplitting(None)
-    total = count * min(_SETS_PER_USER * source.users, _MOST_SETS)
-    others = smooth.random(random_starts(source, total - 1, options.seed)).unsqueeze(1)
-    others = smooth.at_usual_gain(others.expand(-1, entries, -1, -1))
-    surfaces = smooth.project(torch.cat([starts[:1], others]))
+    # A table of states has no continuous relaxation of its own.
+    return EnergySplitting(None) if smooth.discrete else smooth
+
+
+def _with_random(problem: Problem, starts: Tensor, total: int) -> Tensor:
+    """[total, S, 2, N]: the first of the `starts`, and then random surfaces."""
+    smooth, uniform = (
+        _smooth(problem),
+        random_starts(problem.training, total - 1, problem.options.seed),
+    )
+    others = smooth.random(uniform).unsqueeze(1).expand(-1, starts.shape[1], -1, -1)
+    return smooth.project(torch.cat([starts[:1], smooth.at_usual_gain(others)]))
+
+
+def _optimizer(problem: Problem) -> OptimizerPart:
+    return OPTIMIZERS["lbfgs" if problem.options.may_switch else problem.options.optimizer]
+
+
+def _climbed(
+    problem: Problem,
+    draws: Draws,
+    surfaces: Tensor,
+    kind: type[ServedRate],
+    duals: Tensor,
+    iterations: int,
+) -> tuple[Tensor, Tensor]:
+    """The `surfaces` [C, S, 2, N] after a few steps under their `duals`, and the scores [C, S]."""
+    options, entries, smooth = problem.options, surfaces.shape[1], _smooth(problem)
+    method = _optimizer(problem).make(options.least_gain, options.seed)
+    places, runs = torch.arange(len(surfaces) * entries, device=surfaces.device), []
+    for index in places.split(options.start_count * channels_at_once(problem)):
+        start, held = surfaces.flatten(0, 1)[index], duals.flatten(0, 1)[index]
+        setting = problem.metric.setting.select(index % entries)
+        objective = Frozen(
+            draws.select(index % entries), kind(problem.metric.scheme, setting, duals=held)
+        )
+        chart = smooth.smooth_chart(start, method.polar)
+        runs.append(optimise(method, objective, chart, start, iterations, problem.monitor))
+    run = joined(runs)
+    return run.surface.view_as(surfaces), run.score.view(-1, entries)
+
+
+def _for_streams(problem: Problem, draws: Draws, starts: Tensor) -> Tensor:
+    """log det(I + b·P·HᴴH) gives up no stream. A large b favours many, and a small one few."""
+    params, total = SinrParameters.of(problem.training), max(len(_BOOSTS), 2 * len(starts))
+    boosts = params.power.new_tensor(_BOOSTS).repeat(total)[:total].view(-1, 1, 1, 1)
+    powers = params.power * params.priority / (params.weight * params.priority.mean())
+    duals = (boosts * powers).expand(-1, starts.shape[1], -1, -1)
+    problem.monitor.ran(f"a few steps of {_optimizer(problem).summary} on log det(I + b·P·HᴴH)")
+    surfaces = _with_random(problem, starts, total)
+    return _climbed(problem, draws, surfaces, JointRate, duals, _STREAM_ITERATIONS)[0]
+
+
+def for_sets_of_users(problem: Problem, draws: Draws, starts: Tensor) -> Tensor:
+    """Surfaces [C', S, 2, N], each optimised briefly for a set of users that is held fixed."""
+    source, params = problem.training, SinrParameters.of(problem.training)
+    if source.receivers.several:
+        return _for_streams(problem, draws, starts)
+    total = len(starts) * min(_SETS_PER_USER * source.users, _MOST_SETS)
+    surfaces = _with_random(problem, starts, total)
     # At high SNR the best powers follow the priorities.
     duals = (_likely_sets(draws, params, surfaces) * params.priority).unsqueeze(-2)
-    optimizer = OPTIMIZERS["lbfgs" if options.may_switch else options.optimizer]
-    method = optimizer.make(options.least_gain, options.seed)
-    problem.monitor.ran(f"a few steps of {optimizer.summary} for each of several sets of users")
+    summary = _optimizer(problem).summary
+    problem.monitor.ran(f"a few steps of {summary} for each of several sets of users")
     for iterations, divisor in _ROUNDS:
-        places, runs = torch.arange(len(surfaces) * entries, device=starts.device), []
-        for index in places.split(count * channels_at_once(problem)):
-            start, held = surfaces.flatten(0, 1)[index], duals.flatten(0, 1)[index]
-            setting = problem.metric.setting.select(index % entries)
-            rate = ServedRate(problem.metric.scheme, setting, duals=held)
-            objective = Frozen(draws.select(index % entries), rate)
-            chart = smooth.smooth_chart(start, method.polar)
-            runs.append(optimise(method, objective, chart, start, iterations, problem.monitor))
-        run, kept = joined(runs), len(surfaces) // divisor
-        scores = _sparing_each_size(run.score.view(-1, entries), duals[:, :, 0] > 0)
-        surfaces, duals = best_of((run.surface.view_as(surfaces), duals), scores, kept)
+        surfaces, scores = _climbed(problem, draws, surfaces, ServedRate, duals, iterations)
+        scores = _sparing_each_size(scores, duals[:, :, 0] > 0)
+        surfaces, duals = best_of((surfaces, duals), scores, len(surfaces) // divisor)
     return surfaces

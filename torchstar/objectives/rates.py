@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from torchstar.draws.effective import user_channels
@@ -165,3 +166,14 @@ class ServedRate(Rate):
 
     def select(self, index: Tensor) -> Self:
         return replace(super().select(index), duals=self.duals[index])
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointRate(ServedRate):
+    """log₂ det(I + H·diag(ξ)·Hᴴ)/A, as if one receiver had all columns. Here ξ is in watts."""
+
+    def terms(self, channels: Tensor, parameters: Tensor, estimation: Estimation | None) -> Tensor:
+        columns = channels * self.duals.sqrt().unsqueeze(-2)
+        identity = torch.eye(columns.shape[-1], device=columns.device)
+        root = torch.linalg.cholesky_ex(identity + columns.mH @ columns)[0]
+        return 2 * root.diagonal(dim1=-2, dim2=-1).real.log2().mean(-1, keepdim=True)

@@ -241,7 +241,7 @@ class Combining:
         """The best local optimum that is found."""
         antennas, columns = self.channels.shape[-2:]
         # Where streams compete for few dimensions, only a finished start shows how good it is.
-        crowded = 2 * columns > antennas and len(self.layout.firsts) > 1
+        crowded = 2 * columns > antennas and len(self.layout.firsts) > 1 and not self.one_stream
         starts = self._starts(_CROWDED_SETS if crowded else _SETS)
         kept = len(starts) if crowded else 1
         search, (combiners, duals) = self._copies(len(starts)), zip(*starts, strict=True)
