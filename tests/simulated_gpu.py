@@ -102,7 +102,7 @@ class Rules(TorchDispatchMode):
         if operation is aten.lift_fresh.default:  # a tensor from Python's or NumPy's numbers
             tensors = []
         else:
-            tensors = args[:1] if operation.is_view else tensors_among((*args, *kwargs.values()))
+            tensors = tensors_among(args[:1] if operation.is_view else (*args, *kwargs.values()))
         marks = [getattr(each.untyped_storage(), "on_gpu", False) for each in tensors]
         if gpu := any(marks) if tensors else self.creates_on_gpu():
             self.operations += 1

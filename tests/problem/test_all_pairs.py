@@ -142,6 +142,8 @@ def check(row, folder):
         assert_feasible(solution.coefficients, **options)
     stored = torchstar.load_result(folder / "result.npz")
     own = {"utility": row["utility"]} if callable(row.get("utility")) else {}
+    if row.get("method") == "random":  # Each draw builds a new surface.
+        own["surface_model"] = row.get("surface_model")
     holdout = stored.settings["holdout"] or None
     again = torchstar.evaluate(source, stored, samples=4, holdout=holdout, **own)
     name = "value" if own else "simulated_rate"

@@ -133,10 +133,9 @@ class OwnSurface(MatrixResponse):
             what = "has the same controls whenever it is built, so no start or baseline is random"
             warn(str(self._fault(what, "draw them at random in __init__")))
         with torch.enable_grad():
-            first = self._one(controls[0])
-            self.group, at = first.shape[-1], controls.clone().requires_grad_()
-            matrices = self._of_controls(at)
-            noise = white(device_generator(self._device, 0, "module"), first.dtype, *matrices.shape)
+            matrices = self._of_controls(at := controls.clone().requires_grad_())
+            self.group, rng = matrices.shape[-1], device_generator(self._device, 0, "module")
+            noise = white(rng, matrices.dtype, *matrices.shape)
             gradient = torch.zeros_like(at)
             if matrices.requires_grad:
                 (gradient,) = torch.autograd.grad(matrices, at, noise, materialize_grads=True)
