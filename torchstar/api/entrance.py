@@ -37,20 +37,11 @@ from torchstar.sources.subsets import served_only
 from torchstar.surfaces.response import Response, through
 
 
-def _require_antennas_taken(source: Source, options: Options) -> None:
-    own_beams = options.own or (options.from_pilots and is_own(options.method))
-    chosen = {
-        "several antennas": "on",
-        "amplifier": on_or_off(source.amplifier),
-        "a precoder on pilots": on_or_off(source.pilots and not own_beams),
-        "objective": options.objective,
-    }
-    require_compatible(chosen if options.own else chosen | {"precoder": options.precoder})
-
-
 def _metric(source: Source, options: Options) -> Callable[[Setting], Metric]:
     if source.receivers.several:
-        _require_antennas_taken(source, options)
+        chosen = {"several antennas": "on", "amplifier": on_or_off(source.amplifier)}
+        chosen |= {} if options.own else {"precoder": options.precoder}
+        require_compatible(chosen | {"objective": options.objective})
     if options.own:
         guide = Scheme(UTILITIES["sum_rate"].make(), PRECODERS["optimal"].maker())
         utility = user_object("utility", options.utility)

@@ -268,6 +268,9 @@ def print_users(source: "Source", record: dict[str, Any]) -> None:
 
 
 def print_notes(record: dict[str, Any]) -> None:
+    shared = record.get("owner") and record["users"] > 1 and record["precoder"] != OWN_BEAMS
+    if shared and record["utility"] == "max_min":
+        tell("note", "users who are served together get one stream each; sum_rate gives more")
     if record["users"] > record["antennas"] and record["utility"] in UTILITIES:
         tell(
             "note",

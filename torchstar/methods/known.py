@@ -77,9 +77,11 @@ def starts_for_utility(problem: Problem) -> Tensor:
 
 
 def _chooses_users(problem: Problem) -> bool:
+    """Whether streams may go without power. A lone user has all of its own under either utility."""
     source = problem.training
-    several = source.users > 1 and not source.receivers.several
-    return several and not problem.metric.scheme.utility.serves_all
+    return source.columns > 1 and (
+        source.users == 1 or not problem.metric.scheme.utility.serves_all
+    )
 
 
 def _after_long_steps(problem: Problem, starts: Tensor, limit: int) -> Run:

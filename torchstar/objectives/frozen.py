@@ -108,6 +108,9 @@ def frozen_draws(source: Source, samples: int, seed: int) -> Draws:
 
 
 def sample_average(source: Source, scheme: Scheme, seed: int) -> Frozen:
-    """The objective `sampled`: the mean rate of fixed draws, under the exact precoder."""
-    rate = Rate(scheme, Setting.of(source).batched())
+    """The objective `sampled`: the mean rate of fixed draws, under the exact precoder.
+
+    With several antennas that would be too slow for a search, so theirs is the inexact one.
+    """
+    rate = Rate(scheme, Setting.of(source).batched(), inexact=source.receivers.several)
     return Frozen(frozen_draws(source, FROZEN_SAMPLES, seed), rate)

@@ -602,7 +602,6 @@ SWITCHES = {
         "users with more than one antenna",
         needs={
             "amplifier": ("off",),
-            "a precoder on pilots": ("off",),
             "objective": lambda row: row.drawn,
             "precoder": lambda row: row.combines,
             "a recipe's users": ("off",),
