@@ -106,7 +106,6 @@ CALLS = [
     lambda: solve("street", utility=Noma(), max_iterations=4, phase_bits=1),
     lambda: solve("band.npz", precoder="rzf", protocol="ms", phase_bits=1),
     lambda: solve("links.npz", instantaneous=True, target_rate=1),
-<<<<<<< Updated upstream
     lambda: saved_and_evaluated("street", group_size=3, reciprocal=True),
     lambda: solve("links.npz", group_size="all", protocol="reflect", instantaneous=True),
     lambda: solve("street", surface_model=Coupled, utility="sum_rate", method="random"),
@@ -114,11 +113,9 @@ CALLS = [
         "band.npz", {"frequencies_ghz": [2.3, 2.4]}, surface_model=Resonant
     ),
     lambda: solve("links.npz", surface_model=Lossy, instantaneous=True),
-=======
     lambda: solve("street", {"users.0.antennas": 2, "users.1.served": False}, protocol="ts"),
     lambda: solve("links.npz", {"owner": [0, 0, 1], "side": "tr"}, instantaneous=True),
     lambda: solve("street", PILOTS | {"users.1.served": False}, instantaneous=True),
->>>>>>> Stashed changes
     lambda: torchstar.solve(batch("storefront"), **SHORT),
     lambda: torchstar.solve(batch("street"), **SHORT, precoder="zf"),
     lambda: torchstar.solve(
