@@ -80,6 +80,7 @@ def precoder_rows(count: int) -> Iterator[list[object]]:
 def _timed(source: Any, **options: Any) -> list[float]:
     began = time.process_time()
     solution = torchstar.solve(source, utility="sum_rate", **options)
+    assert solution.simulated_rate_error is not None
     return [float(solution.rate), float(solution.simulated_rate_error), time.process_time() - began]
 
 

@@ -91,8 +91,8 @@ class Rate(Metric):
         else:
             sinrs = user_sinrs(heard, precoders, powers, setting.params)
         sinrs, priority = sinrs.to(setting.power.dtype), receivers.of_users(setting.priority)
-        served = map(receivers.of_served, (sinrs, priority.unsqueeze(1)))
-        terms = user_terms(*served, self.scheme.utility.serves_all)  # type: ignore[call-arg]
+        priority = receivers.of_served(priority).unsqueeze(1)
+        terms = user_terms(receivers.of_served(sinrs), priority, self.scheme.utility.serves_all)
         if not receivers.all_served:  # A design's own beam for such a node only interferes.
             sinrs = sinrs * receivers.is_served(setting.columns, sinrs.device)
         if self.per_draw:

@@ -263,7 +263,8 @@ def _quasi_newton(gradient: Tensor, pairs: tuple[tuple[Tensor, Tensor], ...]) ->
     """The two-loop recursion, over `pairs` of a step and of the gradient's fall along it."""
     # Without any, this is one power iteration for each of the streams that share the score.
     scale = gradient.real.new_full((len(gradient), 1, 1), gradient.shape[-1] / 2)
-    move, weights = gradient, []
+    move = gradient
+    weights: list[tuple[Tensor, Tensor]] = []
     for step, fall in reversed(pairs):
         curvature = real_dot(step, fall).view(-1, 1, 1)
         inverse = curvature.reciprocal().where(curvature > 1e-30, 0)
