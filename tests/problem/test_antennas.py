@@ -60,6 +60,12 @@ def test_the_axis_r_may_lie_anywhere(letters):
     assert np.array_equal(read.direct_link, ARRAYS["direct_link"])
 
 
+@pytest.mark.parametrize("keys", [{"owner": [0]}, {"owner": [0, 1]}, {"user_link_axes": "SRN"}])
+def test_an_owner_that_does_not_fit_the_links_is_refused(keys):
+    with pytest.raises(torchstar.InputError, match=r"^owner: "):
+        links(side="r", **keys)
+
+
 def test_a_drawn_link_file_keeps_its_users(tmp_path):
     source = small_street(**SEVERAL, users__1__served=False, users__2__priority=2)
     torchstar.draw(source, 2, out=tmp_path / "links.mat")

@@ -39,6 +39,8 @@ from torchstar.sources.source import user_name
 from torchstar.sources.units import check_snr, watts
 from torchstar.tensors import CPU, power_of
 
+_OWNERS = "owner: got {} values; give one for each antenna along user_link's axis K"
+
 
 def _named(keys: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dict[str, str]:
     """The letters of the links whose axes are named."""
@@ -181,6 +183,10 @@ def links_from_arrays(
     shapes = {name: array.shape for name, array in arrays.items()}
     if owner is not None:  # The shapes are matched with a side for each antenna.
         counts = antennas_of(owner)
+        if any("R" in letters for letters in named.values()):
+            raise InputError("owner: the links' axis R says whose each antenna is; keep only one")
+        if sum(counts) not in (1, *shapes["user_link"]):
+            raise InputError(_OWNERS.format(sum(counts)))
         user_sides = sides(side, len(counts))
         side = np.repeat(user_sides, counts).tolist()
     asked = ASKED.get()
@@ -188,8 +194,8 @@ def links_from_arrays(
     snapshots, subcarriers, antennas, elements, rows, each = map(reading.size, "SFMNKR")
     if owner is None:
         counts, user_sides = [each] * rows, sides(side, rows)
-    elif each > 1:
-        raise InputError("owner: the links' axis R says whose each antenna is; keep one of them")
+    elif sum(counts) != rows:
+        raise InputError(_OWNERS.format(sum(counts)))
     require_sizes(elements, antennas, sum(counts))
     receivers, users = receivers_of(counts, served), len(counts)
     size = 48 * sum(array.size for array in arrays.values())

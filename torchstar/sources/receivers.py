@@ -105,7 +105,7 @@ def antennas_of(owner: Any) -> list[int]:
 
 def receivers_of(antennas: Sequence[int], served: Any) -> Receivers:
     """From the key `served`; by default all are."""
-    words = {"true": 1, "false": 0}
+    words = {"true": 1, "yes": 1, "false": 0, "no": 0}
     if isinstance(served, list | tuple | str):
         entries = [served] if isinstance(served, str) else served
         served = [words.get(x.strip().lower(), x) if isinstance(x, str) else x for x in entries]
