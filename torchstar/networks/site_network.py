@@ -186,7 +186,7 @@ class SiteNetwork(Network):
         plane = phasor((2 * math.pi * users.scattering[..., 4:] * direction) @ self.offsets)
         # The carrier's phase changes with every centimetre and carries no information, so it is
         # removed.
-        steady, common = power_of(users.mean[..., 0]), torch.linalg.vecdot(users.mean, plane)
+        steady, common = power_of(users.mean[..., 0]), (users.mean.conj() * plane).sum(-1)
         scale = common * (power_of(common) * steady + _TINY).rsqrt()
         los = torch.where(steady.unsqueeze(-1) > 1e-6, users.mean * scale.unsqueeze(-1), plane)
 
