@@ -29,6 +29,8 @@ _WORKER_BYTES, _SOURCE_COPIES = 1e9, 4  # the least memory that each is to have,
 _MOST_WORKERS = 96  # Each keeps about ten files open, of the usual limit of 1,024.
 _POLL_SECONDS = 0.1  # On Windows, Ctrl-C does not end a wait without a limit.
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+# glibc would return each step's large tensors to the system, which took a fifth of the time.
+_ALLOCATOR = dict.fromkeys(("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"), str(2**28))
 
 Task = list[Point]
 
@@ -46,7 +48,7 @@ class _Workers:
         self.ready = False  # whether one of them has loaded the job
         self.obstacle: Exception | None = None  # why one could not
         self._file, self._waiting, self._count = file, waiting, count
-        self._environment = dict.fromkeys(_THREAD_VARIABLES, str(threads))
+        self._environment = _ALLOCATOR | dict.fromkeys(_THREAD_VARIABLES, str(threads))
         # A killed worker cannot remove its temporary files, so they go beside the job.
         self._environment |= dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(file.parent))
         self._environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"  # A larger point is no leak.
