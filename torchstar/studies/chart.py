@@ -143,7 +143,7 @@ def sweep_panel(
         x = axes[first].index(point[first]) if categories else float(point[first])
         # A mean over only the reachable snapshots, or a value that breaks a constraint, misleads.
         groups.setdefault(words, []).append((x, {} if row["status"] in UNSOLVED else row))
-    curves = []
+    curves: list[Curve] = []
     for words, members in groups.items():
         along, own = zip(*sorted(members, key=lambda each: each[0]), strict=True)
         before = len(curves)
