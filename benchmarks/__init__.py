@@ -1,1 +1,1 @@
-"""Measurements behind the figures in docs/. Run each as `python -m benchmarks.NAME`."""
+"""The manual's measurements, and further checks. Run each as `python -m benchmarks.NAME`."""

@@ -1,4 +1,4 @@
-"""Prediction error, delivered rate and time of each objective: the tables of docs/accuracy.md."""
+"""Prediction error, delivered rate and time of each objective: docs/3-measurements/quality.md."""
 
 import argparse
 import itertools

@@ -5,6 +5,7 @@ import re
 import shlex
 from collections import UserString
 from decimal import Decimal
+from pathlib import Path
 
 import pytest
 
@@ -12,7 +13,7 @@ from tests.helpers import ROOT
 from torchstar.problem.parts import combinations
 
 PAGES = [ROOT / folder / "README.md" for folder in ("", "checkpoints", "examples")]
-PAGES += [*sorted((ROOT / "docs").glob("*.md"))]
+PAGES += [*sorted((ROOT / "docs").rglob("*.md"))]
 NUMBER = r"(?<![\w.])-?\d+\.?\d*(?:e[-+]?\d+)?"
 
 
@@ -53,19 +54,16 @@ def test_python_examples(code, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "pages", [("README.md", "docs/commands.md"), ("docs/training.md",), ("docs/sweeps.md",)]
+    "page",
+    ["2-reference/commands.md", "1-your-own/network.md", "1-your-own/surface.md"],
 )
-def test_command_examples(pages, cli):
-    """Pages that share a folder here must not break each other's files."""
-    lines = [
-        line.removeprefix(".venv/bin/")
-        for page in pages
-        for block in blocks(ROOT / page, "sh")
-        for line in block.splitlines()
-    ]
-    commands = [
-        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("torchstar ")
-    ]
+def test_command_examples(page, cli):
+    """`sh` marks the commands that run here, and `shell` those that take too long."""
+    page = ROOT / "docs" / page
+    for table in blocks(page, "csv"):
+        Path("element.csv").write_text(table, encoding="utf-8")
+    lines = [line for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines]
     assert commands
     for command in commands:
         outcome = cli(*map(UserString, command))  # It would split a text at its spaces.
@@ -73,20 +71,23 @@ def test_command_examples(pages, cli):
 
 
 def test_the_table_of_combinations_is_the_one_that_the_parts_give():
-    assert combinations() in (ROOT / "docs/model.md").read_text(encoding="utf-8")
-
-
-def test_the_example_of_random_users(cli, tmp_path):
-    (tmp_path / "mine.yaml").write_text(blocks(ROOT / "docs/random-users.md", "yaml")[0])
-    assert cli("solve mine.yaml --json --drops 2").json["users"] == 3
+    assert combinations() in (ROOT / "docs/2-reference/combinations.md").read_text(encoding="utf-8")
 
 
 def test_the_scenario_example(cli, tmp_path):
-    (tmp_path / "mine.yaml").write_text(blocks(ROOT / "docs/files.md", "yaml")[0])
-    assert cli("solve mine.yaml --json --samples 0").json["status"] == "converged"
+    (tmp_path / "mine.yaml").write_text(*blocks(ROOT / "docs/2-reference/files.md", "yaml"))
+    assert cli("solve mine.yaml --json --drops 2").json["users"] == 3
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_links(page):
-    for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+def test_links_and_pictures_lead_somewhere(page):
+    text = page.read_text(encoding="utf-8")
+    for target, anchor in re.findall(r'(?:\]\(|src=")([^)#"]*)#?([^)"]*)', text):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
