@@ -1,4 +1,4 @@
-"""torchstar beside its peers, in one run: the tables of docs/performance.md."""
+"""torchstar beside its peers, in one run: docs/3-measurements/speed.md."""
 
 import argparse
 import subprocess

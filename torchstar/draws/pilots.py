@@ -5,7 +5,7 @@ distortion with the covariance Q. It is drawn directly. For the mean m_k and cov
 
     ĥ_k = m_k + C_k·(C_k + Q)⁻¹·(y_k − m_k),    E_k = C_k·(C_k + Q)⁻¹·Q
 
-E_k is the covariance of the error. Channels are at unit noise. docs/pilots.md has the model.
+E_k is the covariance of the error. Channels are at unit noise. docs/2-reference/model.md has Q.
 """
 
 from collections.abc import Iterable

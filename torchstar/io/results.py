@@ -1,4 +1,4 @@
-"""Result files. docs/files.md describes the format; every released version must stay readable."""
+"""Result files, as in docs/2-reference/files.md. Every released version must stay readable."""
 
 import json
 import re

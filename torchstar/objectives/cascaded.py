@@ -251,7 +251,7 @@ class CascadedEquivalent(Equivalent):
     directions scatter at the surface, at O(KN³) an evaluation. Differentiable like that module.
 
     Args:
-        corrected: apply the finite-size correction of docs/model.md. It lessens the
+        corrected: apply the finite-size correction of docs/2-reference/model.md. It lessens the
             underestimate where few directions serve many users, at up to K times the cost.
     """
 
