@@ -75,6 +75,14 @@ def real_dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.vecdot(real_rows(a), real_rows(b)).squeeze(1)
 
 
+def real_inner(a: Tensor, b: Tensor, dim: int) -> Tensor:
+    """Re⟨a, b⟩ along `dim`.
+
+    `linalg.vecdot` loses its conjugate in inference mode under any dispatch mode.
+    """
+    return torch.addcmul(a.real * b.real, a.imag, b.imag).sum(dim)
+
+
 def constant(make: Callable[..., T]) -> Callable[..., T]:
     """Caches a function of hashable arguments that returns tensors. Do not modify them."""
 

@@ -18,7 +18,7 @@ from torchstar.draws.effective import Amplification
 from torchstar.draws.factors import Factor, shared_product
 from torchstar.propagation.scattering import phasor
 from torchstar.surfaces.response import DIAGONAL, Response, Vjp
-from torchstar.tensors import entries, map_tensors, power_of, settled
+from torchstar.tensors import entries, map_tensors, power_of, real_inner, settled
 
 _ROUNDING = 1e-14
 _RESOLVED = 1e-3  # the least share of a vector's power outside the others' span, for float32
@@ -42,9 +42,9 @@ class Scatter:
         """`channels` without autograd, and a function for the conjugate of their VJP."""
         projected = self._projected(leaving)
         gram = (projected @ projected.mH).mT
-        root, failed = torch.linalg.cholesky_ex(gram, upper=True)
+        root = torch.linalg.cholesky_ex(gram, upper=True)[0]  # A pivot that fails is not positive.
         pivots, power = (each.diagonal(dim1=-2, dim2=-1).real for each in (root, gram))
-        if not (settled(pivots.square() > _RESOLVED * power) and settled(failed == 0)):
+        if not settled(pivots * power.rsqrt() > _RESOLVED**0.5):
             root = gram_root(_gram(projected))
 
         def vjp(gradient: Tensor) -> Tensor:
@@ -198,7 +198,7 @@ class Draws:
         def vjp(gradient: Tensor) -> Tensor:
             gradient = gradient.to(leaving.dtype)
             own, load = gradient[..., :users], gradient[..., users:]
-            loss = torch.linalg.vecdot(own, channels, dim=-2).real / noise.squeeze(-2)
+            loss = real_inner(own, channels, -2) / noise.squeeze(-2)
             loss *= (amplification.noise.unsqueeze(-1) * self.amplitude.square()).unsqueeze(-2)
             by_noise = self.mask.real.mT @ (loss.unsqueeze(-1) * power_of(self.user_links)).sum(-3)
             by_gain = 2 * amplification.load_vjp(hop, load).unsqueeze(-2)

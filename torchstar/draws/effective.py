@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from torchstar.sources.source import Source
-from torchstar.tensors import power_of
+from torchstar.tensors import power_of, real_inner
 
 _ROUNDING = 8  # machine epsilons of B's trace on its diagonal, which keep it positive definite
 
@@ -79,6 +79,6 @@ class Amplification:
         """The gradient [..., N] in a surface's gains, from that in its load [..., S, M, M + 1]."""
         if first_hop.shape[-3] == 1:
             gradient = gradient.sum(-3, keepdim=True)
-        through = torch.linalg.vecdot(first_hop, gradient[..., :-1] @ first_hop, dim=-2).real
+        through = real_inner(first_hop, gradient[..., :-1] @ first_hop, -2)
         own = self.noise * gradient[..., -1].real.sum((-2, -1))
         return (through.sum(-2) + own.unsqueeze(-1)) * self.inverse_budget.unsqueeze(-1)

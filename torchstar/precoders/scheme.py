@@ -14,7 +14,7 @@ from torchstar.precoders.budgets import surface_matrix
 from torchstar.precoders.criterion import Criterion, Uplink
 from torchstar.precoders.derivatives import differentiated, first_order
 from torchstar.precoders.directions import Beams, Directions, Optimal
-from torchstar.precoders.inexact import inexact_max_min
+from torchstar.precoders.inexact import inexact_max_min, inexact_sum_rate, levels_of
 from torchstar.precoders.maxmin import MaxMin
 from torchstar.precoders.sinr import (
     SinrParameters,
@@ -24,6 +24,7 @@ from torchstar.precoders.sinr import (
     user_rates,
     user_sinrs,
 )
+from torchstar.precoders.sumrate import SumRate
 from torchstar.precoders.two_budgets import mixed, under_both
 from torchstar.tensors import holds_data, map_tensors, power_of, settled, tensors_in
 
@@ -117,10 +118,13 @@ class Scheme:
         self, channels: Tensor, params: SinrParameters
     ) -> tuple[Tensor, Callable[[], Tensor]]:
         """Inexact rates log₂(1 + δ) [...], and a function for their gradient in the channels."""
-        usual = isinstance(self.utility, MaxMin) and self.directions == Optimal.of
-        usual &= not params.receivers.several
-        if usual and params.one_weight and channels.shape[-1] == params.columns:
-            return inexact_max_min(channels, params)
+        antennas, columns = channels.shape[-2:]
+        usual = self.directions == Optimal.of and params.one_weight and columns == params.columns
+        if usual and not params.receivers.several:
+            if isinstance(self.utility, MaxMin):
+                return inexact_max_min(channels, levels_of(params))
+            if type(self.utility) is SumRate and columns <= antennas:  # More need sets of users.
+                return inexact_sum_rate(channels, levels_of(params))
         with torch.inference_mode(False), torch.enable_grad():
             point = channels.clone().requires_grad_()
             rates = rate_of(self.sinr(point, map_tensors(torch.clone, params), inexact=True)[0])

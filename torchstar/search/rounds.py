@@ -139,11 +139,12 @@ class Ascent(Round):
             surface_gradient = others.step(surfaces, scale)
             if chart is not None:
                 gradient = chart.tangent(point, chart.vjp(point, surface_gradient))
+                latest = chart.mean_square(gradient)
                 if not step:
-                    velocity, square = gradient, chart.mean_square(gradient)
+                    velocity, square = gradient, latest
                 velocity = velocity.lerp(gradient, 1 - self.momentum)
-                square = square.lerp(chart.mean_square(gradient), 1 - self.memory)
-                move = velocity * (lengths * scale * (square + 1e-30).rsqrt())
+                square = square.lerp(latest, 1 - self.memory)
+                move = velocity * (scale * lengths / square.clamp_min(1e-30).sqrt_())
                 if self.moves == "relaxed" and feasible.attracts:
                     towards = (feasible.project(surfaces) - surfaces) / chart.mean_square(surfaces)
                     move = move + self.attraction * done**2 * chart.vjp(point, towards)

@@ -73,14 +73,20 @@ WARM_ANNEALING = Annealing(80, 12, 0.6, validation_draws=384, evidence=0)
 
 
 def _for_size(rounds: Rounds, starts: Tensor, users: int, averaged: bool) -> Rounds:
-    """A small problem's step is mostly overhead, so it gets more draws and candidates."""
+    """A small problem's step is mostly overhead, so it gets more draws and candidates, and fewer
+    steps."""
     cheap = (64 if averaged else 256) / starts.shape[-1] / max(1, users / 8)
     more = min(4, max(1, cheap))
     fewest = 0 if averaged else min(16, 32 // len(starts))  # Few starts share as many as eight.
     rounds = tuple(each.with_more_draws(more) for each in rounds)
-    return tuple(
-        replace(each, draws=max(each.draws, fewest), survivors=each.survivors * min(2, more))
+    merged = min(2, more)  # The fine rounds take so many steps as one.
+    rounds = tuple(
+        replace(each, draws=max(each.draws, fewest), survivors=each.survivors * merged)
         for each in rounds
+    )
+    return rounds[:2] + tuple(
+        replace(each, steps=round(each.steps / merged), draws=round(each.draws * merged**0.5))
+        for each in rounds[2:]
     )
 
 

@@ -60,7 +60,7 @@ class Chart(ABC):
 
     def mean_square(self, vector: Tensor) -> Tensor:
         """What a stochastic step is normalised by: the mean [..., 1, 1] over the elements."""
-        return power_of(vector).sum(-2, keepdim=True).mean(-1, keepdim=True)
+        return power_of(vector).sum((-2, -1), keepdim=True) / vector.shape[-1]
 
     def moved(self, point: Tensor, move: Tensor) -> Tensor:
         """The point after a stochastic step, whose `move` is about a radian for each element."""
@@ -83,7 +83,7 @@ class Sphere(Chart):
         return point * power_of(point).sum(-2, keepdim=True).rsqrt()
 
     def tangent(self, point: Tensor, vector: Tensor) -> Tensor:
-        return vector - point * (point.conj() * vector).sum(-2, keepdim=True).real
+        return vector.addcmul(point, (point.conj() * vector).real.sum(-2, keepdim=True), value=-1)
 
 
 class Polar(Chart):
