@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint install-check lowest benchmark
+.PHONY: run test lint install-check lowest benchmark gpu
 
 run: .venv/installed
 	$(BIN)/torchstar compare storefront --methods pgam,pgam_network,ga,delivered,conventional,icsi
@@ -21,6 +21,10 @@ install-check:
 # Not part of CI: the tests on the lowest versions that pyproject.toml allows.
 lowest:
 	PYTHON=$(PYTHON) bash .ci/check-lowest
+
+# Not part of CI: each kind of work on a GPU and on the CPU.
+gpu: .venv/installed
+	$(BIN)/python -m benchmarks.gpu
 
 benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.$(or $(NAME),speed)

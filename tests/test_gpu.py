@@ -17,6 +17,7 @@ import torch
 import yaml
 
 import torchstar
+from benchmarks import gpu as benchmark
 from examples.beam_network import MinimumRate, Unrolled
 from examples.noma import Noma
 from examples.surfaces import Coupled, Lossy, Resonant
@@ -247,6 +248,30 @@ def test_the_studies_take_a_source_and_a_method_on_the_gpu(blank_figures):
         vary = {"power_dbm": [20], "method": [own_method]}
         points = torchstar.sweep(load("links.npz"), vary, out="sweep.csv", **SHORT)
     assert [row["error"] for row in (*rows.values(), *points)] == [None] * 3
+
+
+def test_make_gpu_runs_every_kind_of_work_and_reports_rates_that_differ(monkeypatch, capsys):
+    work = {}
+    for name, (source, options) in benchmark.WORK.items():
+        brief = {"steps": 1, "batch_size": 2} if "steps" in options else SHORT | {"starts": 1}
+        brief |= {"drops": 2} if "drops" in options else {}
+        overrides = options.get("overrides", {}) | TINY | {"surface.columns": 6}
+        work[name] = source, options | brief | {"overrides": overrides}
+    with gpu():
+        benchmark.check(work)
+    assert "All rates agree" in capsys.readouterr().out
+    monkeypatch.setattr(benchmark, "measured", lambda _, device, __: (len(device), 0.1, 1))
+    with pytest.raises(SystemExit, match="differ for: the prediction; "):
+        benchmark.check(work)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="a real GPU has other random numbers")
+@pytest.mark.parametrize("keys", [{"impairments": {}}, ACTIVE], ids=str)
+def test_the_simulated_gpu_gives_the_rate_of_the_cpu(keys):
+    options = SHORT | {"max_iterations": 6, "overrides": TINY | keys, "drops": 2}
+    with gpu():
+        rate = float(torchstar.solve("half_circles", device="cuda", **options).rate)
+    assert rate == pytest.approx(float(torchstar.solve("half_circles", **options).rate), rel=1e-3)
 
 
 def test_a_module_refuses_a_surface_on_another_device():

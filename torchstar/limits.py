@@ -98,6 +98,16 @@ def host_memory() -> float:
     return min(_rooms())[0]
 
 
+def group_bytes(device: "torch.device") -> int:
+    """The working memory of instances that are solved together. A GPU is fastest on few groups."""
+    if device.type != "cuda":
+        return 2 * CHUNK_BYTES
+    import torch
+
+    # Its total memory, unlike what is free, gives the same groups in every run.
+    return max(2 * CHUNK_BYTES, torch.cuda.mem_get_info(device)[1] // 8)
+
+
 def require_memory(size: float, what: str, fix: str, device: "torch.device | None" = None) -> None:
     """Refuse work whose estimated `size` in bytes exceeds three quarters of the device's memory.
 

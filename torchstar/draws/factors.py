@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from scipy.special import roots_legendre
 from torch import Tensor
@@ -173,27 +174,27 @@ class Rays:
         return (down.mT @ waves(dx * azimuth.sin() * elevation.cos(), self.columns)).flatten(-2)
 
 
-def _nodes(scattering: Tensor, grid: tuple[int, int], coarse: bool) -> list[tuple[int, Tensor]]:
+def _nodes(scattering: Tensor, grid: tuple[int, int], coarse: bool) -> list[tuple[int, np.ndarray]]:
     """The quadrature for elevations and for azimuths.
 
     Each is the number of nodes that all these links need, and how many standard deviations [..., L]
     the nodes of each link cover.
     """
-    kind, _, _, spread, across, down = scattering.double().unbind(-1)
+    kind, _, _, spread, across, down = np.moveaxis(scattering.double().numpy(force=True), -1, 0)
     high, wide = 2 * math.pi * down * (grid[0] - 1), 2 * math.pi * across * (grid[1] - 1)
     nodes = []
-    for phase, edge, least in ((torch.hypot(high, wide), high, grid[0]), (wide, wide, grid[1])):
+    for phase, edge, least in ((np.hypot(high, wide), high, grid[0]), (wide, wide, grid[1])):
         # exp(j·z·sin a) has harmonics a little beyond z, and the Gaussian widens each.
         harmonics = spread * (phase + 2.5 * phase ** (1 / 3)) + 4.8
-        tail = torch.full_like(spread, _TAIL)
+        tail = np.full_like(spread, _TAIL)
         if coarse:
             # Few pairs of elements are as far apart as the corners. And the tails matter only
             # under narrow scattering, where users are told apart by them.
-            harmonics = spread * edge.maximum(phase / 2) + 4.8
-            tail = _COARSE_TAIL + (_TAIL - _COARSE_TAIL) * (-spread * phase / 10).exp()
+            harmonics = spread * np.maximum(edge, phase / 2) + 4.8
+            tail = _COARSE_TAIL + (_TAIL - _COARSE_TAIL) * np.exp(-spread * phase / 10)
         uniform = phase / 2 + 3 * phase ** (1 / 3) + 2
-        others = torch.where(kind == ISOTROPIC, uniform, least)
-        count = torch.where(kind == DIRECTIONAL, tail / math.pi * harmonics + 1, others).max()
+        others = np.where(kind == ISOTROPIC, uniform, least)
+        count = np.where(kind == DIRECTIONAL, tail / math.pi * harmonics + 1, others).max()
         nodes.append((math.ceil(count), tail))
     return nodes
 
@@ -222,7 +223,7 @@ def plane_waves(scattering: Tensor, grid: tuple[int, int], coarse: bool = False)
     # Midpoints from −1 to 1. Uncorrelated scattering takes them as the frequencies of a DFT.
     high, wide = ((2 * new(range(count)) + 1) / count - 1 for count in counts)
     el_nodes, az_nodes = (
-        tail.unsqueeze(-1) * n * len(n) / max(len(n) - 1, 1)
+        new(tail).unsqueeze(-1) * n * len(n) / max(len(n) - 1, 1)
         for n, tail in zip((high, wide), tails, strict=True)
     )
     sines, weights = map(new, roots_legendre(counts[0]))

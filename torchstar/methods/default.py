@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstar.limits import CHUNK_BYTES
+from torchstar.limits import group_bytes
 from torchstar.methods import known
 from torchstar.methods.engines import limits_of, maximise, maximise_sampled, require_room
 from torchstar.methods.starts import (
@@ -36,7 +36,7 @@ def _sampled(
     draws = max(len(starts) * (8 if metric.is_rate else 16), 32)  # in a step, of all candidates
     each = draws * source.columns * (100 * source.elements + 200 * source.antennas)
     each += len(starts) * problem.response.entry_bytes(source.elements)
-    size = max(1, 2 * CHUNK_BYTES // each)
+    size = max(1, group_bytes(source.device) // each)
     groups = [part for n in limits.unique() for part in (limits == n).nonzero()[:, 0].split(size)]
     runs = []
     for group in groups:

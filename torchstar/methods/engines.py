@@ -70,8 +70,10 @@ def maximise(problem: Problem, objective: ObjectiveFunction, starts: Tensor) -> 
     if stopping and options.may_switch and not allowed.discrete and starts.shape[-1] > ELEMENTS:
         # Slowly varying phases hardly change a large surface's gains, and PGAM is then slow.
         optimizer, stopping = "lbfgs", EarlyStopping.of_lbfgs(copies, rivals)
+    exact = problem.instances.exact
+    if exact and options.may_switch and OPTIMIZERS[optimizer].too_slow and not allowed.discrete:
+        optimizer = "lbfgs"  # It ends at the same rate in 60% of the steps.
     if not options.start_only:
-        exact = problem.instances.exact
         goal = "each channel's rate" if exact else OBJECTIVES[options.objective].cited
         monitor.ran(f"{OPTIMIZERS[optimizer].summary} on {goal}")
     method = OPTIMIZERS[optimizer].make(options.least_gain, options.seed)

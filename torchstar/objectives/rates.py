@@ -1,5 +1,6 @@
 """The users' rates under a precoder that is computed for each draw."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -12,6 +13,7 @@ from torchstar.objectives.outcome import Outcome
 from torchstar.objectives.setting import Estimation
 from torchstar.objectives.smoothing import EXACT, Smoothing
 from torchstar.precoders.budgets import budget_use, limited
+from torchstar.precoders.inexact import inexact_max_min, levels_of
 from torchstar.precoders.sinr import rate_of, sinr_of, split, user_rates, user_sinrs
 from torchstar.precoders.sumrate import HeldPowers
 
@@ -42,13 +44,20 @@ class Rate(Metric):
         return Rate(self.scheme, self.setting, self.per_draw, beams=beams)
 
     def terms(self, channels: Tensor, parameters: Tensor, estimation: Estimation | None) -> Tensor:
-        params = self.setting.params
         if self.beams is not None:
             terms = self.measure(channels, parameters, None).terms
             return self.each_draw(terms, parameters, EXACT).double() / self.scale.view(-1, 1, 1)
-        if self.inexact and not channels.requires_grad:
-            return self.scheme.value_and_gradient(channels, params)[0].unsqueeze(-1)
-        return rate_of(self.scheme.sinr(channels, params, self.inexact)[0]).unsqueeze(-1)
+        found = None if channels.requires_grad else self._without_graph(channels)
+        return (self._rates(channels) if found is None else found[0]).unsqueeze(-1)
+
+    def _rates(self, channels: Tensor) -> Tensor:
+        """[..., B, S], differentiably."""
+        return rate_of(self.scheme.sinr(channels, self.setting.params, self.inexact)[0])
+
+    def _without_graph(self, channels: Tensor) -> tuple[Tensor, Callable[[], Tensor]] | None:
+        """`_rates` and a function for their gradient, if there is a cheaper way to those."""
+        params = self.setting.params
+        return self.scheme.value_and_gradient(channels, params) if self.inexact else None
 
     def linearised(
         self,
@@ -58,9 +67,9 @@ class Rate(Metric):
         smoothing: Smoothing,
         training: bool = False,
     ) -> Linearised:
-        if not self.inexact:
+        if (found := self._without_graph(channels)) is None:
             return super().linearised(channels, parameters, estimation, smoothing)
-        rates, closed_form = self.scheme.value_and_gradient(channels, self.setting.params)
+        rates, closed_form = found
 
         def gradient(weights: Tensor) -> Gradient:
             weights = (weights / rates.shape[-1])[..., None, None]
@@ -135,17 +144,27 @@ class KnownRate(Rate):
 
     best: Incumbent = field(default_factory=Incumbent)
 
-    def terms(self, channels: Tensor, parameters: Tensor, estimation: Estimation | None) -> Tensor:
+    def _rates(self, channels: Tensor) -> Tensor:
+        sinrs, duals = self.scheme.sinr(channels, self.setting.params, True, self.best.duals)
+        return self._kept(rate_of(sinrs), duals)
+
+    def _without_graph(self, channels: Tensor) -> tuple[Tensor, Callable[[], Tensor]] | None:
+        scheme, params = self.scheme, self.setting.params
+        if not (scheme.utility.serves_all and scheme.has_closed_form(channels, params)):
+            return None
+        found = inexact_max_min(channels, levels_of(params), self.best.duals)
+        return self._kept(found.rates, found.duals()), found.gradient
+
+    def _kept(self, rates: Tensor, duals: Tensor) -> Tensor:
+        """The `rates` [..., B, F]. Where they are the best so far, their `duals` are kept."""
         best = self.best
-        sinrs, duals = self.scheme.sinr(channels, self.setting.params, True, best.duals)
-        rates = rate_of(sinrs)
         rate, winner = rates.detach().mean(-1).view(-1, rates.shape[-2]).max(0)
         duals = duals.view(-1, *duals.shape[-3:]).take_along_dim(winner.view(1, -1, 1, 1), 0)[0]
         if best.duals is not None and best.rate is not None:
             duals = duals.where((rate > best.rate).view(-1, 1, 1), best.duals)
             rate = rate.fmax(best.rate)
         best.duals, best.rate = duals, rate
-        return rates.unsqueeze(-1)
+        return rates
 
     def select(self, index: Tensor) -> Self:
         kept = (None if each is None else each[index] for each in vars(self.best).values())

@@ -10,6 +10,7 @@ same.
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,14 +20,17 @@ from torchstar.precoders.directions import NOISE_FLOOR
 from torchstar.precoders.sinr import SinrParameters, interference_factors, rate_of
 from torchstar.tensors import power_of, real_inner
 
-Inexact = tuple[Tensor, Callable[[], Tensor]]
-"""Rates log₂(1 + δ) [...], and a function for their gradient in the channels [..., M, K]."""
-
 _MOST_LEAVING = 4  # users, under the sum rate
 _LEFT = 1e-9  # the share of its power that such a user keeps, so that no ridge is infinite
 _SHIFT = 0.05
 _TINY = 1e-150
 _HALF_BIT = math.log(2) / 2
+
+
+class Inexact(NamedTuple):
+    rates: Tensor  # log₂(1 + δ), [...]
+    gradient: Callable[[], Tensor]  # in the channels, [..., M, K]
+    duals: Callable[[], Tensor]  # the best uplink powers found, [..., K], of any scale
 
 
 def _diagonal(matrices: Tensor) -> Tensor:
@@ -109,9 +113,10 @@ class _Uplink:
         return (self.beams @ mixed).addcmul_(self.channels, leak)
 
 
-def inexact_max_min(channels: Tensor, levels: Levels) -> Inexact:
+def inexact_max_min(channels: Tensor, levels: Levels, guess: Tensor | None = None) -> Inexact:
+    """A `guess` is the `duals` of nearby channels. Calls that pass it on converge."""
     uplink, priority = _Uplink(channels, levels), levels.params.priority
-    duals = priority / uplink.strength
+    duals = priority / uplink.strength if guess is None else guess.clamp_min(_TINY)
     for whiten in (True, False, True) if guess is None else (True,):
         uplink.receive(duals, whiten)
         own = _diagonal(uplink.inverse).real  # Times the ridge, it is the error 1/(1 + γ).
@@ -125,7 +130,7 @@ def inexact_max_min(channels: Tensor, levels: Levels) -> Inexact:
     # For two users who only interfere, power iteration would oscillate. A small shift stops that.
     swap = (matrix * matrix.mT).amax((-2, -1), keepdim=True).sqrt_()
     power = matrix.addcmul(levels.identity, swap, value=_SHIFT)
-    for _ in range(2):  # Its 256th power is the product of both Perron vectors.
+    for _ in range(2 if guess is None else 3):  # It tends to the product of both Perron vectors.
         power = torch.linalg.matrix_power(power / power.sum((-2, -1), keepdim=True), 16)
     slopes = power.mT / _diagonal(power).sum(-1)[..., None, None]  # of that eigenvalue
     largest = (slopes * matrix).sum((-2, -1), keepdim=True)
@@ -135,7 +140,8 @@ def inexact_max_min(channels: Tensor, levels: Levels) -> Inexact:
         by_signal = _diagonal(by_interference) * largest.squeeze(-1) / -priority
         return uplink.gradient(by_signal, by_interference).where(served.unsqueeze(-1), 0)
 
-    return rate_of(served[..., 0] / largest[..., 0, 0]), gradient
+    rates = rate_of(served[..., 0] / largest[..., 0, 0])
+    return Inexact(rates, gradient, lambda: (slopes * scale).sum(-1).where(served, 1))
 
 
 def _without_one(uplink: _Uplink, duals: Tensor) -> Tensor:
@@ -170,4 +176,4 @@ def inexact_sum_rate(channels: Tensor, levels: Levels) -> Inexact:
         rows = duals / _HALF_BIT
         return uplink.gradient(rows * weights, -rows.unsqueeze(-1) * losses.unsqueeze(-2))
 
-    return (shares * rate_of(sinrs)).sum(-1), gradient
+    return Inexact((shares * rate_of(sinrs)).sum(-1), gradient, lambda: duals)

@@ -114,17 +114,20 @@ class Scheme:
             sinr, _, _, guess = self._solved(channels, params, inexact, guess)
         return sinr, guess.view(*sinr.shape, -1)
 
+    def has_closed_form(self, channels: Tensor, params: SinrParameters) -> bool:
+        """Whether `inexact.py` covers it. The sum rate of more users than antennas needs sets."""
+        (antennas, columns), kind = channels.shape[-2:], type(self.utility)
+        plain = params.one_weight and columns == params.columns and not params.receivers.several
+        covered = kind is MaxMin or (kind is SumRate and columns <= antennas)
+        return bool(plain and covered and self.directions == Optimal.of)
+
     def value_and_gradient(
         self, channels: Tensor, params: SinrParameters
     ) -> tuple[Tensor, Callable[[], Tensor]]:
         """Inexact rates log₂(1 + δ) [...], and a function for their gradient in the channels."""
-        antennas, columns = channels.shape[-2:]
-        usual = self.directions == Optimal.of and params.one_weight and columns == params.columns
-        if usual and not params.receivers.several:
-            if isinstance(self.utility, MaxMin):
-                return inexact_max_min(channels, levels_of(params))
-            if type(self.utility) is SumRate and columns <= antennas:  # More need sets of users.
-                return inexact_sum_rate(channels, levels_of(params))
+        if self.has_closed_form(channels, params):
+            closed_form = inexact_max_min if self.utility.serves_all else inexact_sum_rate
+            return closed_form(channels, levels_of(params))[:2]
         with torch.inference_mode(False), torch.enable_grad():
             point = channels.clone().requires_grad_()
             rates = rate_of(self.sinr(point, map_tensors(torch.clone, params), inexact=True)[0])

@@ -12,7 +12,7 @@ from torchstar.draws.draws import Draws, load_bytes
 from torchstar.draws.fading import DropFading, FunctionFading, Snapshots, fading_of
 from torchstar.draws.receiver import PilotReceiver
 from torchstar.draws.streams import Random, Streams
-from torchstar.limits import CHUNK_BYTES, require_memory
+from torchstar.limits import CHUNK_BYTES, group_bytes, require_memory
 from torchstar.problem.channels import scoring_count, scoring_draws
 from torchstar.problem.design import Design
 from torchstar.problem.instances import Instances, KnownChannels, SoundedChannels
@@ -26,7 +26,7 @@ from torchstar.surfaces.response import response_of
 from torchstar.tensors import device_generator
 from torchstar.threads import threads_for
 
-_MOST_DROPS = 128  # in a group; more would be no faster
+_MOST_DROPS = 128  # in a CPU's group; more would be no faster
 
 
 def split(source: Source, share: float) -> tuple[Source, Source]:
@@ -47,7 +47,7 @@ def channels_at_once(problem: Problem) -> int:
         load = load_bytes(source.antennas, source.elements) * source.subcarriers
         each += options.start_count * load
     require_memory(each, "one snapshot's design", "use fewer starts", source.device)
-    return max(1, 2 * CHUNK_BYTES // each)
+    return max(1, group_bytes(source.device) // each)
 
 
 class Group(NamedTuple):
@@ -154,7 +154,7 @@ class Case:
         elif isinstance(source, WithExample) and source.random_users:
             each = source.columns * (400 * source.elements + 64 * source.antennas**2)
             each += 32 * source.antennas * source.elements
-            size = max(1, min(_MOST_DROPS, CHUNK_BYTES // each))
+            size = max(1, group_bytes(source.device) // 2 // max(each, CHUNK_BYTES // _MOST_DROPS))
             for first in range(0, self.count, size):
                 drops = source.drops(min(size, self.count - first), options.seed, first)[0]
                 yield (batch := Instances(drops)), batch

@@ -22,7 +22,7 @@ from torchstar.objectives.samplers import Fresh, Known, Sampler
 from torchstar.objectives.setting import Setting
 from torchstar.sources.source import Source
 from torchstar.sources.subsets import singles
-from torchstar.tensors import cast, map_tensors
+from torchstar.tensors import CPU, cast, looks_freely, map_tensors
 
 
 class Links(NamedTuple):
@@ -54,6 +54,8 @@ class Instances:
 
     source: Source
     inexact: bool = False  # whether cheaper draws and precoders will do, as they do for training
+    # A source and its copy on the CPU, where setting up its draws waits for no accelerator.
+    on_host: list[Source] | None = None
 
     exact: ClassVar[bool] = False  # whether its draws are always the same, and all that there are
 
@@ -71,7 +73,10 @@ class Instances:
 
     @cached_property
     def _fading_by_link(self) -> Fading:
-        return fading_of(self.source, apart=True)
+        if self.on_host is None or self.on_host[0] is not self.source:
+            return fading_of(self.source, apart=True)
+        fading = fading_of(self.on_host[1], apart=True)
+        return map_tensors(lambda values: values.to(self.source.device), fading)
 
     def draws(self, count: int, rng: torch.Generator, surfaces: int = 1) -> Iterable[Draws]:
         """Up to `count` of each instance, in pieces that leave room for so many `surfaces`."""
@@ -145,7 +150,11 @@ class Instances:
         """Those of each scenario of a batch. The channels of one scenario stay together."""
         if not self.source.batch_shape:
             return [self]
-        return [replace(self, source=each) for each in singles(self.source)]
+        sources = singles(self.source)
+        if looks_freely(self.source.power):
+            return [replace(self, source=each) for each in sources]
+        pairs = zip(sources, singles(self.source.to(CPU)), strict=True)
+        return [replace(self, source=each, on_host=[each, copy]) for each, copy in pairs]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

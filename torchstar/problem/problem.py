@@ -11,7 +11,7 @@ from torch import Tensor
 from torchstar.draws.fading import precoder_bytes
 from torchstar.draws.pilots import Sounding
 from torchstar.errors import InputError, blaming, require_integer
-from torchstar.limits import CHUNK_BYTES, MAX_SAMPLES
+from torchstar.limits import MAX_SAMPLES, group_bytes
 from torchstar.objectives.base import ObjectiveFunction
 from torchstar.objectives.metric import Metric
 from torchstar.objectives.setting import Setting
@@ -365,7 +365,7 @@ class Problem:
         each = 48 * draws * antennas * users + min(draws, PIECE_DRAWS) * precoder_bytes(
             antennas, users
         )
-        if (size := max(1, 2 * CHUNK_BYTES // max(1, each))) >= self.count:
+        if (size := max(1, group_bytes(self.training.device) // max(1, each))) >= self.count:
             return [self]
         firsts = range(0, self.count, size)
         return [self.part(at, self.instances.picked(slice(at, at + size))) for at in firsts]

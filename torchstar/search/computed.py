@@ -2,7 +2,8 @@
 
 A step makes one trial for every entry and never reads a value back to the host. An entry whose
 trial fails shortens its step and tries again in the next one, so no entry waits for another's
-line search. Between steps the loop removes the entries that have finished.
+line search. Between steps the loop removes the entries that have finished. On an accelerator it
+looks for those only every few steps, and until then keeps their results on the device.
 """
 
 import itertools
@@ -13,6 +14,7 @@ from typing import Generic, Self, TypeVar
 import torch
 from torch import Tensor
 
+from torchstar import tensors
 from torchstar.objectives.base import ObjectiveFunction
 from torchstar.progress import Monitor
 from torchstar.search.early_stopping import EarlyStopping
@@ -29,6 +31,7 @@ from torchstar.surfaces.charts import Chart
 from torchstar.tensors import map_tensors, settled
 
 SMALL_GAIN_ITERATIONS = 8
+_LOOK_EVERY = 8  # steps, on an accelerator
 MAX_REJECTIONS = 256  # trials in a row; far more than any line search needs
 # Above this N·‖gradient‖², a line search that fails has not found a stationary point.
 STEEP = 1e-2
@@ -149,9 +152,10 @@ def optimise(
     entries, device = len(start), start.device
     left = torch.as_tensor(limit, device=device).expand(entries)
     state = method.init(objective, chart, chart.point(start))
-    surface, status = start.clone(), torch.empty_like(state.status)
+    surface, status = start.clone(), torch.zeros_like(state.status)
     live = torch.arange(entries, device=device)
     running, earlier = torch.ones_like(state.accepted), left
+    unseen = False  # whether entries may have ended since the host last looked
     log = _Log(state.score)
     log.add(live, state.score, running, monitor.count(entries * method.evaluations))
 
@@ -162,13 +166,14 @@ def optimise(
         monitor.offer(candidates)
         going = (state.status == RUNNING) & left.bool()
         ended = running if monitor.stopped else running > going
-        if ended.any():
-            index = ended.nonzero().squeeze(-1)
+        if not settled(~ended):
             reason = torch.where(left <= 0, MAX_ITERATIONS, INTERRUPTED)
-            place = live[index]
-            status[place] = torch.where(state.status == RUNNING, reason, state.status)[index]
-            surface[place] = chart.surface(state.point)[index]
-            running = running > ended
+            reason = reason.where(state.status == RUNNING, state.status)
+            status[live] = reason.where(ended, status[live])
+            surface[live] = chart.surface(state.point).where(ended.view(-1, 1, 1), surface[live])
+            running, unseen = running > ended, True
+        if unseen and (tensors.looks_freely(ended) or step % _LOOK_EVERY == 0 or monitor.stopped):
+            unseen = False
             kept = running.nonzero().squeeze(-1)
             if not len(kept):
                 break
