@@ -247,6 +247,7 @@ def test_the_studies_take_a_source_and_a_method_on_the_gpu(blank_figures):
         rows = torchstar.compare(load("street"), [own_method, "ts"], precoder="mrt", **SHORT)
         vary = {"power_dbm": [20], "method": [own_method]}
         points = torchstar.sweep(load("links.npz"), vary, out="sweep.csv", **SHORT)
+        assert torchstar.plot(points).axes
     assert [row["error"] for row in (*rows.values(), *points)] == [None] * 3
 
 

@@ -167,8 +167,9 @@ def autograd_vjp(
         result = method(record, point)
 
     def vjp(gradient: Tensor) -> Tensor:
-        gradient = gradient.to(result.dtype)
-        return torch.autograd.grad(result, point, gradient, retain_graph=True)[0].resolve_conj()
+        with torch.inference_mode(False):
+            gradient = gradient.to(result.dtype, copy=gradient.is_inference())
+            return torch.autograd.grad(result, point, gradient, retain_graph=True)[0].resolve_conj()
 
     return result.detach(), vjp
 

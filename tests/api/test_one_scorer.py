@@ -108,7 +108,9 @@ def test_the_precoder_and_the_worst_user_are_plain_options(cli):
     ):
         row = cli(common, flags, "--json").json["methods"]["random"]
         assert row["simulated_rate"] == pytest.approx(other["simulated_rate"], rel=0.01)
-    assert "--precoder mmse --max-min ergodic" in cli(common, "--pilot-dbm 10").out
+    assert "--precoder mmse --max-min ergodic" in " ".join(
+        cli(common, "--pilot-dbm 10").out.split()
+    )
 
 
 def test_a_plot_of_least_powers_shows_the_powers(cli, monkeypatch):

@@ -17,7 +17,7 @@ def assert_same(first, second):
 def small_pieces(monkeypatch):
     """Pieces and groups of a few draws, whose size follows the scenario's, as on large surfaces."""
     monkeypatch.setattr("torchstar.draws.fading._PIECE_BYTES", 2**17)
-    monkeypatch.setattr("torchstar.problem.case.CHUNK_BYTES", 2**16)
+    monkeypatch.setattr("torchstar.limits.CHUNK_BYTES", 2**16)
 
 
 @pytest.mark.parametrize(

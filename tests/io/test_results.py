@@ -55,7 +55,7 @@ def test_matlab_sees_the_documented_keys():
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", format_version=2)
+    np.savez(tmp_path / "new.npz", format_version=3)
     with pytest.raises(torchstar.InputError, match="upgrade"):
         torchstar.load_result(tmp_path / "new.npz")
 

@@ -44,7 +44,7 @@ def test_one_user_on_one_antenna_gets_every_path_in_phase(monkeypatch):
     amplitudes = np.abs(arrays["bs_link"] * arrays["user_link"]).sum(-1) + np.abs(
         arrays["direct_link"][..., 0]
     )
-    monkeypatch.setattr("torchstar.problem.case.CHUNK_BYTES", 20_000)
+    monkeypatch.setattr("torchstar.limits.CHUNK_BYTES", 20_000)
     links, sizes = torchstar.links_from_arrays(**arrays), []
 
     def counting(problem):

@@ -24,7 +24,7 @@ def test_the_first_crossing_of_a_peak_is_found_from_anywhere(guess):
 
 def test_a_rate_that_peaks_on_estimates_is_reached():
     source = load("street", pilot_dbm=10)
-    result = torchstar.solve(source, precoder="rzf", target_rate=1.05, seed=2)
+    result = torchstar.solve(source, precoder="rzf", target_rate=1.05, seed=1)
     assert result.status == "converged"
     # The rate is within 0.03 of the target from 35 to 52 dBm, and the error must say so.
     assert 32 < result.power_dbm < 42

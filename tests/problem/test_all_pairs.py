@@ -142,13 +142,13 @@ def check(row, folder):
         assert_feasible(solution.coefficients, **options)
     stored = torchstar.load_result(folder / "result.npz")
     own = {"utility": row["utility"]} if callable(row.get("utility")) else {}
+    name = "value" if own else "simulated_rate"
     if row.get("method") == "random":  # Each draw builds a new surface.
         own["surface_model"] = row.get("surface_model")
     holdout = stored.settings["holdout"] or None
     again = torchstar.evaluate(source, stored, samples=4, holdout=holdout, **own)
-    name = "value" if own else "simulated_rate"
     score = getattr(solution, name).item()
-    assert 0 < score < math.inf or row.get("protocol") == "ms_rounded"
+    assert 0 < score < math.inf or row.get("protocol") in ("ms_rounded", "reflect")
     assert getattr(again, name).item() == pytest.approx(score, rel=1e-4, abs=1e-9)
 
 

@@ -98,7 +98,7 @@ def test_each_pair_works_or_is_refused_by_name(kind, options, monkeypatch):
     source = SOURCES[kind]
     solution = torchstar.solve(source, starts=1, max_iterations=2, samples=4, **options)
     assert_feasible(solution.coefficients, **options)
-    assert solution.rate > 0 or options["protocol"] == "ms_rounded"
+    assert solution.rate > 0 or options["protocol"] in ("ms_rounded", "reflect")
     rates, priority = user_rates_of(source, solution), source.priority.numpy()
 
     def least(user_rates):

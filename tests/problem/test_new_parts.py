@@ -164,7 +164,7 @@ def test_the_manuals_table_follows_the_new_rows():
     table = parts.combinations()
     assert "| `amplifier` | precoder optimal, rzf, zf, mrt or egt;" in table
     assert (
-        "| `phase_bits` | protocol es, ms, ts, conventional, ms_rounded, uniform_split or even"
+        "| `phase_bits` | protocol es, ms, ts, reflect, conventional, ms_rounded, uniform_split or even"
         in table
     )
 

@@ -214,7 +214,7 @@ def test_a_table_with_transposed_channels_keeps_its_phases():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"protocol": "ms"}, "use protocol es or ts"),
+        ({"protocol": "ms"}, "use protocol es, ts or reflect"),
         ({"phase_bits": 1}, "phase_bits"),
         ({"coupled": True}, "coupled"),
         ({"certify": True}, "certify"),

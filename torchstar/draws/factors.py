@@ -180,7 +180,7 @@ def _nodes(scattering: Tensor, grid: tuple[int, int], coarse: bool) -> list[tupl
     Each is the number of nodes that all these links need, and how many standard deviations [..., L]
     the nodes of each link cover.
     """
-    kind, _, _, spread, across, down = np.moveaxis(scattering.double().numpy(force=True), -1, 0)
+    kind, _, _, spread, across, down = np.moveaxis(np.array(scattering.tolist()), -1, 0)
     high, wide = 2 * math.pi * down * (grid[0] - 1), 2 * math.pi * across * (grid[1] - 1)
     nodes = []
     for phase, edge, least in ((np.hypot(high, wide), high, grid[0]), (wide, wide, grid[1])):
