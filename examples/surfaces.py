@@ -37,7 +37,7 @@ class Coupled(Module):
             assert positions is not None, "give a scenario, or the impedance"
             apart = 2 * torch.pi * torch.cdist(positions, positions)
             impedance = 50 * torch.eye(elements) + 50j * (apart.cos() / apart).fill_diagonal_(0)
-        self.impedance = torch.as_tensor(impedance) / 50
+        self.impedance = torch.as_tensor(impedance) / 50 + 0j
 
     def forward(self) -> tuple[Tensor | None, Tensor]:
         # Each row is multiplied by sin(θ/2), so that θ = 0 divides by nothing.

@@ -25,6 +25,13 @@ from torchstar.surfaces.base import FeasibleSet
 from torchstar.tensors import map_tensors
 
 
+def _off_zero(point: Point, first: Point, broken: Tensor) -> Point:
+    """L-BFGS finds the exact minimum of a power, a beam of 0, where a `broken` constraint on it has
+    no slope. Such parameters get a part of their `first` values back."""
+    vanished = broken & (point.parameters.abs() < 1e-3 * first.parameters.abs())
+    return replace(point, parameters=point.parameters.where(~vanished, first.parameters / 10))
+
+
 @dataclass(frozen=True)
 class FrozenRound(Round):
     """One iteration of the method of multipliers. The candidates are a flat batch [C·B] in it.
@@ -60,12 +67,13 @@ class FrozenRound(Round):
             Smoothing(self.width, None if spread is None else spread[index]),
         )
         feasible, sizes = map_tensors(lambda values: values[index], (feasible, sizes))
-        points = islice(self._points(frozen, feasible, flat.point, sizes), self.steps)
+        points = islice(self._points(frozen, feasible, first := flat.point, sizes), self.steps)
         for point, following in pairwise(chain(points, [None])):
             assert point is not None
             if following is None and objective.metric.constrained and multipliers is not None:
                 outputs = replace(frozen, smoothing=EXACT).outputs(point)
                 multipliers = multipliers.stepped(outputs, self.penalty)
+                point = _off_zero(point, first, (outputs[..., 1:] < 0).any(-1, keepdim=True))
             flat = Candidates(point, multipliers)
             yield map_tensors(lambda values: values.unflatten(0, (count, instances)), flat)
 

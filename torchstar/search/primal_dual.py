@@ -16,7 +16,9 @@ class PrimalDual:
     Attributes:
         longest: step of a parameter, in its size.
         dual_step: the share of the method of multipliers' step that follows each step.
-        renewal: steps, after which all scales are measured again.
+        renewal, fall: all scales are measured again after so many steps, or once the value's has
+            fallen by that factor. As a beam nears 0 all fall, and if the constraints' lagged, the
+            value would take it there for good.
         long: a step's scale, above which the value's is measured at every step. If that lagged, a
             value that changes by orders of magnitude would overwhelm the constraints.
         width: of the smoothing over the step's scale, in standard errors and at most 1. For known
@@ -24,7 +26,7 @@ class PrimalDual:
     """
 
     longest = 0.4
-    dual_step, renewal, long = 0.05, 10, 0.07
+    dual_step, renewal, fall, long = 0.05, 10, 1.5, 0.07
     width, known_width, offsets = 10.0, 0.5, 8
 
     def __init__(
@@ -35,7 +37,12 @@ class PrimalDual:
         self.adam, self.multipliers = Adam.at(start.point.parameters), start.multipliers
         self.spread = objective.spread(start.point, self.offsets)
         self.estimator: Estimator | None = None
+        self.measured = sizes.new_zeros(())  # the value's scale, when all were last measured
         self.steps, self.drift = 0, 1.0  # The drift is the sum of the scales since the estimator.
+
+    def _has_fallen(self) -> bool:
+        assert self.multipliers is not None
+        return bool((self.fall * self.multipliers.scales[..., 0] < self.measured).any())
 
     def step(self, surfaces: Tensor, scale: float) -> Tensor:
         """Takes the step on fresh draws, and gives the gradient in `surfaces`."""
@@ -55,10 +62,12 @@ class PrimalDual:
             gradient = local.gradient(local.outputs.new_ones(1))
         else:
             count = local.outputs.shape[-1]
-            renewed = int(scale > self.long) if self.steps % self.renewal else count
+            partly = self.steps % self.renewal and not (count > 1 and self._has_fallen())
+            renewed = int(scale > self.long) if partly else count
             gradient, multipliers = self.multipliers.gradient(
                 local, point, self.sizes, self.penalty, renewed
             )
+            self.measured = self.measured if partly else multipliers.scales[..., 0]
             self.multipliers = multipliers.stepped(local.outputs, self.penalty, self.dual_step)
         if point.parameters.shape[-1]:
             length, lost = self.longest * scale * self.sizes, local.outputs[..., :1].isnan()

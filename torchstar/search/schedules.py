@@ -148,6 +148,8 @@ def fitting_rounds(objective: Mean, warm: bool) -> Rounds:
         Ascent(24, draws, scale, "parameters", validation_draws=512, evidence=-1)
         for draws, scale in ((64, 0.7), (128, 0.3), (256, 0.08))
     )
+    if objective.exact and objective.metric.constrained:  # The bounds may be far from the guess.
+        rounds = tuple(replace(each, steps=60) for each in rounds)
     if objective.exact:
         return KNOWN_FINISH if warm else rounds[:2] + KNOWN_FINISH
     if objective.metric.constrained:
