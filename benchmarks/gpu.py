@@ -51,11 +51,11 @@ WORK: dict[str, tuple[str, dict[str, Any]]] = {
 
 def measured(source: str, device: str, options: dict[str, Any]) -> tuple[float, float, float]:
     """The rate or the value, its standard error, and the seconds."""
-    began = time.perf_counter()
+    options, began = dict(options), time.perf_counter()
+    loaded = torchstar.load(source, overrides=options.pop("overrides", None), device=device)
     if "steps" in options:
-        overrides = {"overrides": options.get("overrides")}
-        options = overrides | {"method": torchstar.train(source, device=device, **options)}
-    solution = torchstar.solve(source, device=device, **options)
+        options = {"method": torchstar.train(loaded, device=device, **options)}
+    solution = torchstar.solve(loaded, **options)
     value = float(solution.rate if solution.value is None else solution.value)
     error = solution.simulated_rate_error if solution.value is None else solution.value_error
     return value, 0.0 if error is None else float(error), time.perf_counter() - began
