@@ -32,6 +32,7 @@ def test_the_shipped_network_beats_the_published_one(cli):
     assert result["net_rate"] == pytest.approx(0.85 * result["rate"])
     assert 5.0 < result["rate"] < 5.65  # published: 4.86; on known channels: 5.65
     assert "network" in result["algorithm"]
+    assert "pilot_network" in cli("solve", SHIPPED, common, "--samples 2").out
 
 
 def test_it_is_a_method_beside_the_others():

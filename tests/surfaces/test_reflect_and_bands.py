@@ -109,3 +109,26 @@ def test_subcarriers_that_the_table_lacks_are_reported(tmp_path):
         solve(BAND, slice(2))
     with pytest.warns(UserWarning, match="flat.*give the links frequencies_ghz"):
         solve(None, slice(None))
+
+
+def test_without_a_carrier_the_design_is_for_the_middle_of_the_band(tmp_path):
+    links = one_antenna(3, frequencies_ghz=BAND)[0]
+    states = table(tmp_path / "t.csv", labels=False)
+    used = torchstar.solve(links, instantaneous=True, states=states, max_iterations=0).states
+    np.testing.assert_allclose(used.coefficients[:, 1], STATES[1])
+    with pytest.warns(UserWarning, match="far from the carrier"):
+        one_antenna(3, frequencies_ghz=1000 * BAND, carrier_ghz=3)
+
+
+def test_without_labels_a_state_is_known_by_what_the_solver_varied(tmp_path):
+    """Each frequency's rows are sorted by their phase, and the loss is a result."""
+    rows = [
+        f"{ghz},{state},{ghz * state},{abs(values[state])},{np.angle(values[state], deg=True)}"
+        for ghz, values in zip(BAND, STATES, strict=True)
+        for state in np.argsort(np.angle(values))
+    ]
+    head = "freq_ghz,volts,loss,reflection_amplitude,reflection_deg"
+    (path := tmp_path / "t.csv").write_text("\n".join([head, *rows]))
+    links = one_antenna(3, frequencies_ghz=BAND)[0]
+    used = torchstar.solve(links, instantaneous=True, states=path, max_iterations=0).states
+    np.testing.assert_allclose(used.band[..., 1], STATES[:, np.argsort(np.angle(STATES[1]))])

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 
 from torchstar.api.entrance import case_of
 from torchstar.api.keywords import with_keywords
@@ -27,7 +28,7 @@ from torchstar.sources.source import Source
 @with_keywords(options_of_command("evaluate"))
 def evaluate(
     source: SourceLike,
-    coefficients: Tensor | Solution,
+    coefficients: Tensor | Solution | Module | Mapping[str, Tensor],
     *,
     overrides: Mapping[str, Any] | None = None,
     device: str | torch.device | None = None,
@@ -41,7 +42,8 @@ def evaluate(
     scored on all its snapshots, or with `holdout` on the same last ones as in `solve`.
 
     A matrix [2, N, N], or [2, N, L] for groups, is scored as it is. With `surface_model`, give its
-    real controls [P], or a result that has them.
+    real controls [P], those by name, or a result that has them. A module, such as a result's
+    `surface_model`, is scored at its own controls.
 
     Surfaces [S, 2, N] for a link set of S snapshots are paired with them, as under `instantaneous`.
     Random users take one surface for all `drops`, or surfaces [D, 2, N] for the drops of `seed`.
@@ -53,6 +55,8 @@ def evaluate(
     power. `power_dbm` among the `overrides` replaces its least power.
     """
     given = {name: value for name, value in keywords.items() if value is not None}
+    if isinstance(coefficients, Module):
+        given.setdefault("surface_model", coefficients)
     require_inputs_kept([plot], [source, *given.values()])
     with prepared(source, device, overrides) as loaded:
         stored = Stored.of(coefficients)

@@ -46,10 +46,12 @@ def _positions(source: Source) -> Tensor | None:
     return found[0] if all(each.allclose(found[0]) for each in found) else None
 
 
-def response_for(source: Source, options: Options) -> Response | None:
-    """None for a diagonal surface."""
+def response_for(source: Source, options: Options, given: bool = False) -> Response | None:
+    """None for a diagonal surface. An own one whose controls are `given` is only scored."""
     if (model := options.surface_model) is not None:
         make = load_code("surface_model", model, made=False) if isinstance(model, str) else model
         with torch.inference_mode(False):
-            return OwnSurface(make, source, _positions(source), band_of(source), options.seed)
+            return OwnSurface(
+                make, source, _positions(source), band_of(source), options.seed, given
+            )
     return Blocks(size) if isinstance(size := options.group_size, int) and size > 1 else None

@@ -189,6 +189,8 @@ def _settings(problem: Problem, design: Design, origin: Any) -> Fields:
         settings["holdout"] = options.test_share
     if options.instantaneous:  # `evaluate` must draw these very channels again.
         settings["draws"] = "by link"
+    if isinstance(model := problem.response, OwnSurface) and model.frequencies is not None:
+        settings["frequencies_ghz"] = model.frequencies.tolist()
     if options.from_pilots:
         settings["patterns"] = design.patterns
     unused: Fields = {}

@@ -4,24 +4,29 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import Module
 
 from torchstar.api.responses import response_for, with_group_size
 from torchstar.errors import InputError, blaming, warn
 from torchstar.io.atomic import PathLike
-from torchstar.io.given_surfaces import load_controls, load_surface
-from torchstar.io.results import AXES, is_result, load_result
+from torchstar.io.frequencies import band_of
+from torchstar.io.given_surfaces import is_table, load_controls, load_surface
+from torchstar.io.results import AXES, is_result, load_result, side_axis
 from torchstar.objectives.mmse import POWERS
 from torchstar.problem.case import Case
 from torchstar.problem.checks import check_gains, warn_of_gain
 from torchstar.problem.design import Design
 from torchstar.problem.options import AUTO, Options, is_own, recorded_name
-from torchstar.problem.parts import UTILITIES
+from torchstar.problem.parts import PROTOCOLS, UTILITIES
 from torchstar.problem.solution import Solution
+from torchstar.sources.arrays import numeric
 from torchstar.sources.drops import RandomUsers
 from torchstar.sources.source import Source, conform
 from torchstar.surfaces.response import Blocks, Response, as_surface
+from torchstar.tensors import CPU
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,12 @@ class Stored:
     controls: Mapping[str, Tensor] | None = None  # of an own surface
 
     @classmethod
-    def of(cls, given: Tensor | Solution) -> Self:
+    def of(cls, given: Tensor | Solution | Module | Mapping[str, Tensor]) -> Self:
+        if isinstance(given, Module | Mapping):
+            named = dict(given.named_parameters()) if isinstance(given, Module) else given
+            with blaming("coefficients"):
+                controls = {k: torch.tensor(numeric(k, each)) for k, each in named.items()}
+            return cls(torch.empty(0, device=CPU), controls=controls)
         if isinstance(given, Solution):
             settings = {**given.settings, AXES: given.surface_axes}
             return cls(given.coefficients, settings, given.time_share, given, True, given.controls)
@@ -43,9 +53,12 @@ class Stored:
     @classmethod
     def load(cls, path: PathLike, source: Source, given: Mapping[str, Any]) -> Self:
         """For an evaluation under the options `given`."""
+        if given.get("surface_model") and is_table(path):
+            raise InputError(f"{path}: it holds no controls; leave surface_model out, or give .mat")
         if given.get("surface_model") and not is_result(path):
             return cls(torch.empty(0, device=source.device), controls=load_controls(path))
-        coefficients, settings, share = load_surface(path, source, bool(given.get("group_size")))
+        groups = given.get("group_size") not in (None, 1)
+        coefficients, settings, share = load_surface(path, source, groups)
         result = (
             load_result(path) if "shapes" in settings or settings.get("instantaneous") else None
         )
@@ -96,7 +109,8 @@ def options_of(stored: Stored, source: Source, given: Mapping[str, Any]) -> dict
     # Surfaces for single snapshots belong to those, in any file.
     kept = same_file or settings.get("instantaneous")
     options["test_share"] = (settings.get("holdout") or 0) if kept else 0
-    if settings.get("holdout") and source.snapshots and not (files or kept or "holdout" in given):
+    several = (source.snapshots or 0) > 1
+    if settings.get("holdout") and several and not (files or kept or "holdout" in given):
         warn(
             "all snapshots are scored; if the surface was designed on these links, its rate is too "
             f"high on most of them, so give holdout={settings['holdout']:g}"
@@ -104,15 +118,31 @@ def options_of(stored: Stored, source: Source, given: Mapping[str, Any]) -> dict
     return options | dict(given)
 
 
+def _fits(shape: tuple[int, ...], axes: str, source: Source) -> bool:
+    """Whether surfaces of this `shape` can be the source's, with these `axes` on each side."""
+    lead, own = shape[: -len(axes) - 1], shape[-len(axes) - 1 :]
+    sizes = dict(zip(f"W{axes}", own, strict=False))
+    wanted = {"W": 2, "N": source.elements, "F": source.subcarriers}
+    if len(own) <= len(axes) or any(wanted.get(k, size) != size for k, size in sizes.items()):
+        return False
+    leads = (), (1,), (source.snapshots,), source.batch_shape
+    return sizes.get("F") != 1 and (source.random_users or lead in leads)
+
+
 def _axes_of(stored: Stored, source: Source, options: Options) -> str:
     """Those of one surface's side: N, with F before it or L after it."""
     shape, elements = tuple(getattr(stored.coefficients, "shape", ())), source.elements
     if stored.settings.get(AXES) or stored.result:
         return (stored.settings.get(AXES) or "N").removeprefix("S")
-    diagonal = shape[-2:] == (2, elements)
-    if shape[-3:-1] == (2, elements) and (options.group_size or not diagonal):
-        return "NL"
-    return "FN" if shape[-3:] == (2, source.subcarriers, elements) and not diagonal else "N"
+    fitting = [axes for axes in ("N", "NL", "FN", "FNL") if _fits(shape, axes, source)]
+    if options.group_size:
+        fitting = [x for x in fitting if ("L" in x) == (options.group_size != 1)] or fitting
+    if len(fitting) > 1 and fitting[0] != "N":
+        raise InputError(
+            f"coefficients: the shape {shape} fits the axes {' and '.join(fitting)}; give the "
+            "result itself, or group_size, which is 1 for a diagonal surface on each subcarrier"
+        )
+    return fitting[0] if fitting else "NL" if shape[-3:-1] == (2, elements) else "N"
 
 
 def _matrices(stored: Stored, source: Source, options: Options, axes: str) -> Tensor:
@@ -142,16 +172,26 @@ def as_held(
     """With its surfaces as the search holds them, and their response if that is not diagonal."""
     options = with_group_size(source, options)
     if options.surface_model is not None:
-        model: Any = response_for(source, options)
+        model: Any = response_for(source, options, not _is_redrawn(stored.settings))
         if stored.controls is None and stored.result is None:
             with blaming("coefficients"):
                 surfaces = model.taken(source, stored.coefficients)
         else:
-            surfaces = model.of_named(stored.controls or {})
+            axes = stored.result and stored.result.surface_axes
+            count = stored.result and stored.coefficients.shape[: side_axis(axes)].numel()
+            surfaces = model.of_named(stored.controls or {}, count)
             pooled = stored.settings.get("instantaneous") or stored.settings.get("drops")
             surfaces = surfaces if pooled or source.batch_shape else surfaces.squeeze(0)
         return replace(stored, coefficients=surfaces), options, model
+    if stored.controls is not None and stored.result is None:
+        raise InputError("coefficients: these are controls by name; give their surface_model too")
     axes = _axes_of(stored, source, options)
+    made_for, band = stored.settings.get("frequencies_ghz"), band_of(source)
+    if made_for and len(made_for) == len(band) and not np.allclose(made_for, band):
+        warn(
+            f"the stored response is that at {made_for[0]:g} to {made_for[-1]:g} GHz, and the "
+            "source has other frequencies; give surface_model to compute it for those"
+        )
     if axes == "N" and options.diagonal and not stored.settings.get("surface_model"):
         return stored, options, None
     if axes == "N":
@@ -236,6 +276,12 @@ def _surfaces(case: Case, coefficients: Tensor) -> Tensor:
     batch = (case.count,) if options.per_drop else case.test.batch_shape
     if not options.instantaneous and surfaces.shape[:-2] not in ((), batch):
         raise InputError("coefficients: give one surface, or one for each scenario")
+    passes = case.problem.response.matrices(surfaces).select(-4, 0).any()
+    if passes and not PROTOCOLS[options.protocol].transmits:
+        raise InputError(
+            f"protocol: under {options.protocol} nothing passes through, and this surface "
+            "transmits; set its transmission to 0, or use protocol es"
+        )
     if options.diagonal:
         check_gains(case.problem, surfaces)
     else:

@@ -84,11 +84,12 @@ def solve(
             results.surface_words(settings),
             goal,
             results.scheme_words(record),
-            options["method"] or settings["optimizer"],
+            options["method"] or settings["method"] or settings["optimizer"],
         ]
         rows.append(("design", ", ".join(parts)))
         if solution.states is not None and solution.state is not None:
             used = f"{len(solution.state.unique())} of {len(solution.states.labels)} in use"
+            used += ", and scored on each subcarrier" * (solution.states.band is not None)
             rows.append(("states", f"{options['states']}, {used}"))
         rows += results.power_rows(record)
         rows += results.rate_rows(record) + amplifier_rows(record)

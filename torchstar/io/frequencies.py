@@ -61,9 +61,15 @@ def frequencies_in(rows: Sequence[TableRow]) -> np.ndarray | None:
 
 
 def carriers_of(source: Source | None) -> list[float]:
-    """In GHz, one for each scenario of a batch. Empty if any is unknown."""
+    """In GHz, one for each scenario of a batch. Empty if any is unknown.
+
+    That of links which state only their band is its middle subcarrier.
+    """
     if source is not None and isinstance(links := example_of(source), LinkSet):
-        return [] if links.carrier_ghz is None else [links.carrier_ghz]
+        if links.carrier_ghz is not None:
+            return [links.carrier_ghz]
+        band = sorted(links.frequencies_ghz or ())
+        return band[len(band) // 2 :][:1]
     origin = None if source is None else source.origin
     carriers = []
     for each in origin if isinstance(origin, list) else [origin]:

@@ -44,7 +44,9 @@ def _told_axes(shape: tuple[int, ...], source: Source, count: int | None, groups
         if count in (elements, source.subcarriers):
             warn(f"the shape {shape} is read as {count} diagonal surfaces; if it is one, {_NAMING}")
         return ""
-    if sizes == [source.subcarriers, elements] and source.subcarriers != elements:
+    if sizes == [source.subcarriers, elements] and not (groups and sizes[0] == elements):
+        if sizes[0] == elements:
+            raise InputError(f"the shape {shape} is a matrix or a row a subcarrier; {_NAMING}")
         return "FN"
     return "NL" if sizes[0] == elements and elements % sizes[1] == 0 else ""
 
@@ -60,6 +62,11 @@ def _in_order(name: str, array: np.ndarray, axes: str) -> np.ndarray:
     return array.transpose([axes.index(each) for each in _LETTERS if each in axes])
 
 
+def is_table(path: PathLike) -> bool:
+    """Whether it has a row for each element."""
+    return as_path(path).suffix.lower() in (".csv", ".tsv", ".txt")
+
+
 def load_surface(
     path: PathLike, source: Source, groups: bool = False
 ) -> tuple[Tensor, dict[str, Any], Tensor | None]:
@@ -69,7 +76,7 @@ def load_surface(
     If the caller expects `groups`, a square array is a matrix.
     """
     with blaming(path):
-        if as_path(path).suffix.lower() in (".csv", ".tsv", ".txt"):
+        if is_table(path):
             return load_elements(as_path(path), source)
         others = ("format_version", "settings", "time_share", AXES)
         values = read_arrays(as_path(path), SIDES, others)

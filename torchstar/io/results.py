@@ -51,12 +51,14 @@ def _variables(prefix: str, names: Iterable[str]) -> dict[str, str]:
     """For each parameter's name, one that MATLAB takes and that differs in more than its case."""
     variables: dict[str, str] = {}
     for index, name in enumerate(names):
-        plain = prefix + re.sub(r"\W", "_", name.lower(), flags=re.ASCII)[:45]
-        variables[name] = f"{plain}_{index}" if plain in variables.values() else plain
+        plain = prefix + re.sub(r"\W", "_", name, flags=re.ASCII)[:45]
+        plain = plain if prefix == CONTROL else plain.lower()  # as released versions wrote them
+        taken = plain.lower() in map(str.lower, variables.values())
+        variables[name] = f"{plain}_{index}" if taken else plain
     return variables
 
 
-def _side_axis(axes: str | None) -> int:
+def side_axis(axes: str | None) -> int:
     """Of a `Solution`'s coefficients."""
     return -1 - len((axes or "N").removeprefix("S"))
 
@@ -79,7 +81,7 @@ def save_result(solution: Solution, path: PathLike) -> None:
         save_elements(solution, path, grid_in(solution.settings))
         return
     tensors = dict(
-        zip(SIDES, solution.coefficients.unbind(_side_axis(solution.surface_axes)), strict=True)
+        zip(SIDES, solution.coefficients.unbind(side_axis(solution.surface_axes)), strict=True)
     )
     tensors |= {name: getattr(solution, name) for name in (*_REQUIRED, "rate", *_OPTIONAL)}
     settings = {**solution.settings, "batch_shape": list(solution.iterations.shape)}
@@ -155,7 +157,7 @@ def load_result(path: PathLike) -> Solution:
         settings = settings_in(read_arrays(as_path(path), ("format_version",), ("settings",)))
         try:
             named = {field: settings.pop(field, None) for field in _BY_NAME}
-            variables = [name for each in named.values() for name in dict(each or {}).values()]
+            variables = [x.lower() for each in named.values() for x in dict(each or {}).values()]
             result = "sinr" if named["parameters"] is None else "value"
             required = (
                 "format_version",
@@ -173,14 +175,14 @@ def load_result(path: PathLike) -> Solution:
 
             def tensor(name: str) -> Tensor:
                 return torch.from_numpy(
-                    np.array(values[name]).reshape(shapes.get(name, batch)).copy()
+                    np.array(values[name.lower()]).reshape(shapes.get(name, batch)).copy()
                 )
 
             statuses = tuple(Status(word.strip()) for word in np.ravel(values["status"]))
             tensors = {k: tensor(k) if k in values else None for k in (*_REQUIRED, *_OPTIONAL)}
             texts = {name: scalar(name, values.get(name, [])) for name in _TEXTS}
             return Solution(
-                coefficients=torch.stack(list(map(tensor, SIDES)), _side_axis(texts[AXES])),
+                coefficients=torch.stack(list(map(tensor, SIDES)), side_axis(texts[AXES])),
                 status=statuses if batch else statuses[0],
                 seconds=float(scalar("seconds", values["seconds"])),
                 settings=settings,

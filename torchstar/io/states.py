@@ -42,12 +42,8 @@ from torchstar.sources.arrays import flattened, numeric, vector
 from torchstar.sources.source import Source
 from torchstar.surfaces.table import MAX_STATES, MOST_POWER, StateTable, most_gain
 
-STORED = (
-    "states",
-    "state_labels",
-    "states_over_band",
-    "states_ghz",
-)  # a result's variables
+STORED = ("states", "state_labels", "states_over_band", "states_ghz")  # a result's variables
+_FOR_DESIGN = "in the design, for the source's carrier"
 _MAX_ROWS = 200_000  # at all frequencies together
 # Columns that describe the measurement, and not the state.
 _CONDITION = re.compile(
@@ -152,7 +148,7 @@ def _chosen(
         raise InputError(f"only one state is at {where}; give all states at the same frequencies")
     if carriers is not None:
         fewer = f", though {commonest:g} GHz has {most}" * (len(rows) < most)
-        message = f"{path}: the {len(rows)} rows at {where} are used, for the source's carrier"
+        message = f"{path}: the {len(rows)} rows at {where} are used {_FOR_DESIGN}"
         warnings.warn(message + fewer, stacklevel=2)
     return rows
 
@@ -238,7 +234,10 @@ def _from_csv(path: Path, carriers: Carriers, most: float, ports: str | None) ->
         with warnings.catch_warnings(action="ignore"):  # The carrier's rows have given them.
             sides = with_sides(path, every, ports) or every
             values = coefficients_in(sides, trusted=True, active=True)
-        return series_of(values, ghz, [row.cells.get("label", "") for row in every], chosen)
+        # What the solver varied has the same values at each frequency, unlike what it computed.
+        swept = [k for k in varying if {x.cells[k] for x in every} == {x[k] for x in cells}]
+        names = [x.cells.get("label") or " ".join(x.cells[k] for k in swept) for x in every]
+        return series_of(values, ghz, names, chosen)
 
     table = _table(values, labels, most, str(path), [f"row {row.line}" for row in rows])
     return table, series if len(rows) < len(every) else None
@@ -262,7 +261,7 @@ def _from_touchstone(folder: Path, carriers: Carriers, most: float, ports: str |
         at_carrier(np.array([*used]), [])
     if used and (len(used) > 1 or any(len(each.ghz) > 1 for each in files.values())):
         where = f"{min(used):g}" + f" to {max(used):g}" * (len(used) > 1)
-        message = f"{folder}: the values at {where} GHz are used, for the source's carrier"
+        message = f"{folder}: the values at {where} GHz are used {_FOR_DESIGN}"
         warnings.warn(message, stacklevel=2)
     labels, places = [path.stem for path in files], [path.name for path in files]
     series = [(each.ghz, each.values) for each in files.values()]
@@ -273,9 +272,8 @@ def _from_touchstone(folder: Path, carriers: Carriers, most: float, ports: str |
 def _read(given: Any, carriers: Carriers, most: float, ports: str | None) -> Read:
     if isinstance(given, StateTable):
         with blaming(given.name or "states"):
-            return _table(given.coefficients, given.labels, most, given.name), _with_series(given)[
-                1
-            ]
+            table = _table(given.coefficients, given.labels, most, given.name)
+        return table, _with_series(given)[1]
     if not isinstance(given, str | os.PathLike):
         _warn_of_ports("states", ports)
         with blaming("states"):

@@ -51,7 +51,7 @@ def _maps(
             axis.plot(row, ".", color="0.2", markersize=3)
             margin = 0.05 * (look["vmax"] - look["vmin"])
             limits = look["vmin"] - margin, look["vmax"] + margin
-            axis.set(xlabel="element", ylabel=label, ylim=limits)
+            axis.set(xlabel="element", ylabel=label, xlim=(-1, len(row)), ylim=limits)
             continue
         drawn = axis.imshow(
             row.reshape(grid), origin="lower", aspect="auto", interpolation="nearest", **look

@@ -4,7 +4,9 @@ The search holds each control over its size: the change of it that moves Θ as f
 moves an ideal element. So it takes the usual steps, whatever the controls' units are.
 """
 
+import copy
 import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -35,6 +37,8 @@ class OwnSurface(MatrixResponse):
     Args:
         positions: of the elements, [N, 2] in wavelengths, if they are known.
         frequencies: of the subcarriers in GHz; empty if they are not known.
+        given: whether it only scores given controls. Then `make` may be a module itself, and the
+            response needs no gradient.
     """
 
     def __init__(
@@ -44,10 +48,13 @@ class OwnSurface(MatrixResponse):
         positions: Tensor | None,
         frequencies: Sequence[float],
         seed: int,
+        given: bool = False,
     ) -> None:
         self.name, self._code = name_of(make), make
         self._device, self._dtype, self._elements = source.device, source.dtype, source.elements
-        self._make = partial(make, source.elements, **self._placed(positions))
+        self._make: Callable[[], Module] = lambda: make  # type: ignore[assignment, return-value]
+        if not (given and isinstance(make, Module)):
+            self._make = partial(make, source.elements, **self._placed(positions))
         self._module = self._moved(first := self._new(seed))
         self._code = type(first).forward
         named = self._module.named_parameters()
@@ -55,10 +62,12 @@ class OwnSurface(MatrixResponse):
         self.count = sum(counts_of(self._values))
         if not self.count:
             raise self._fault("has no controls", "make each of them a torch.nn.Parameter")
-        self._frequencies = self._asked_for(frequencies, source.subcarriers)
-        self.band = 1 if self._frequencies is None else len(self._frequencies)
+        self.frequencies = self._asked_for(frequencies, source.subcarriers)
+        self.band = 1 if self.frequencies is None else len(self.frequencies)
         self._together = True  # whether vmap can run it
-        self._sizes = self._measured(self.new_controls([seed + each for each in range(_PROBES)]))
+        controls = self.new_controls([seed + each for each in range(_PROBES)])
+        self.group = self._repeatable(controls[0], seed).shape[-1]
+        self._sizes = torch.ones_like(controls[0]) if given else self._measured(controls)
 
     def _fault(self, what: str, fix: str) -> InputError:
         """An error that names the line of `forward`, or before there is one, of the class."""
@@ -127,6 +136,22 @@ class OwnSurface(MatrixResponse):
             rows[seed] = torch.cat([flat(values[name].detach()).cpu() for name in self._values])
         return torch.stack([rows[seed] for seed in seeds]).to(self._device, self._dtype)
 
+    def _repeatable(self, controls: Tensor, seed: int) -> Tensor:
+        """Θ at the `controls` [P] of this `seed`. Only they may be random, and only by the seed."""
+        other = copy.copy(self)
+        other._module = self._moved(self._new(seed + 1))
+        first, again, rebuilt = (each._of_controls(controls) for each in (self, self, other))
+        if not first.allclose(again, atol=1e-5):
+            fix = "a design is scored with one response; for phase noise set phase_concentration"
+            raise self._fault("gives another response at each call", fix)
+        if not first.allclose(rebuilt, atol=1e-5):
+            what = "has random values beside its controls, so each seed simulates another surface"
+            warn(str(self._fault(what, "draw them from a generator with a fixed seed")))
+        if not self.new_controls([seed])[0].equal(controls):
+            what = "draws controls that do not follow the seed, so no result can be repeated"
+            warn(str(self._fault(what, "use torch.rand or torch.randn")))
+        return first
+
     def _measured(self, controls: Tensor) -> Tensor:
         """The sizes [P]. The controls of one tensor share theirs."""
         if controls.diff(dim=0).count_nonzero() == 0:
@@ -134,7 +159,7 @@ class OwnSurface(MatrixResponse):
             warn(str(self._fault(what, "draw them at random in __init__")))
         with torch.enable_grad():
             matrices = self._of_controls(at := controls.clone().requires_grad_())
-            self.group, rng = matrices.shape[-1], device_generator(self._device, 0, "module")
+            rng = device_generator(self._device, 0, "module")
             noise = white(rng, matrices.dtype, *matrices.shape)
             gradient = torch.zeros_like(at)
             if matrices.requires_grad:
@@ -192,9 +217,9 @@ class OwnSurface(MatrixResponse):
     def _one(self, controls: Tensor) -> Tensor:
         """Θ [2, F, N, 1 or N], of the `controls` [P]."""
         values = unpacked(self._values, controls)
-        if self._frequencies is None:
+        if self.frequencies is None:
             return self._at(values).unsqueeze(1)
-        return self._each(partial(self._at, values), self._frequencies).transpose(0, 1)
+        return self._each(partial(self._at, values), self.frequencies).transpose(0, 1)
 
     def _of_controls(self, controls: Tensor) -> Tensor:
         rows = controls.reshape(-1, self.count)
@@ -240,18 +265,25 @@ class OwnSurface(MatrixResponse):
         """The controls by name, with the leading axes of `surface`."""
         return unpacked(self._values, self.shown(surface))
 
-    def of_named(self, given: Mapping[str, Tensor]) -> Tensor:
-        """The surfaces [S, 1, P] of the controls `given` by name, which may have an axis S."""
-        rows, given = (
-            [],
-            {**given, **{k: given[k.lower()] for k in self._values if k.lower() in given}},
-        )
+    def of_named(self, given: Mapping[str, Tensor], count: int | None) -> Tensor:
+        """The surfaces [S, 1, P] of the controls `given` by name. S is `count`, if it is known."""
+        rows = []
         for name, like in self._values.items():
-            if name not in given or not like.numel() or given[name].numel() % like.numel():
+            written = re.sub(r"\W", "_", name)  # as in a file, whose names are read without case
+            values = given.get(name, given.get(written.lower()))
+            # MATLAB adds and drops axes of length 1.
+            sizes = [] if values is None else list(values.squeeze().shape)
+            fits = list(like.squeeze().shape) in (sizes, sizes[1:])
+            if values is None or not fits or (count and values.numel() != count * like.numel()):
                 shapes = {name: tuple(each.shape) for name, each in given.items()}
-                fix = f"give a result that it made, or control_{name} of shape {tuple(like.shape)}"
-                raise self._fault(f"needs the control {name}, and got {shapes or 'none'}", fix)
-            rows.append(flat(given[name].to(like).reshape(-1, like.numel()), 1))
+                wanted = f"control_{written} of shape {tuple(like.shape)}"
+                what = f"needs the control {name}, and got {shapes or 'none'}"
+                raise self._fault(what, f"give a result that it made for this source, or {wanted}")
+            if values.is_complex() and not like.is_complex():
+                if values.imag.any():
+                    raise self._fault(f"got complex numbers for {name}", "give real ones")
+                values = values.real
+            rows.append(flat(values.to(like).reshape(-1, like.numel()), 1))
         if len({len(each) for each in rows}) > 1:
             raise self._fault("got its controls for different numbers of surfaces", "give as many")
         return self.held(torch.cat(rows, -1))

@@ -72,7 +72,7 @@ def parse_carrier(value: Any) -> float | None:
     return None if carrier is None else float(carrier)
 
 
-def _frequencies(value: Any, subcarriers: int) -> tuple[float, ...] | None:
+def _frequencies(value: Any, subcarriers: int, carrier: float | None) -> tuple[float, ...] | None:
     if value is None:
         return None
     values = vector("frequencies_ghz", value)
@@ -85,6 +85,12 @@ def _frequencies(value: Any, subcarriers: int) -> tuple[float, ...] | None:
         raise InputError(
             f"frequencies_ghz: got {wrong[0]:g}; give each subcarrier's own frequency in GHz, such "
             "as 3.5, and not its offset from the carrier"
+        )
+    if carrier is not None and not 0.9 * values.min() <= carrier <= 1.1 * values.max():
+        warnings.warn(
+            f"frequencies_ghz: {values.min():g} to {values.max():g} GHz is far from the carrier of "
+            f"{carrier:g} GHz; give each subcarrier's own frequency in GHz",
+            stacklevel=3,
         )
     return tuple(values.tolist())
 
@@ -160,7 +166,8 @@ def links_from_arrays(
         served: [K], False for a sensing target, an eavesdropper or a harvester.
         owner: in place of the axis R, for users with different numbers of antennas: the axis K then
             runs over all antennas, and this gives the user of each, as in [0, 0, 1].
-        carrier_ghz: the carrier frequency, which picks the rows of a table of states.
+        carrier_ghz: the carrier frequency, which picks the rows of a table of states. By default
+            it is the middle one of `frequencies_ghz`.
         frequencies_ghz: [F], the frequency of each subcarrier.
         amplifier_dbm, amplifier_gain_db, amplifier_noise_dbm: an active surface's output budget,
             an element's largest gain, and its noise. Each link then needs its true amplitude.
@@ -221,8 +228,8 @@ def links_from_arrays(
         direct_hop=hops.get("direct_link"),
         extent=(snapshots, subcarriers),
         noise_dbm=levels.noise_dbm,
-        carrier_ghz=parse_carrier(carrier_ghz),
-        frequencies_ghz=_frequencies(frequencies_ghz, subcarriers),
+        carrier_ghz=(carrier := parse_carrier(carrier_ghz)),
+        frequencies_ghz=_frequencies(frequencies_ghz, subcarriers, carrier),
         other_layout=other,
         amplifier=amplifier,
         **shared_fields(user_sides, levels.power_dbm, *shares, hardware, pilots, receivers),
