@@ -106,7 +106,7 @@ def test_mistakes_in_python_are_input_errors(mistake):
         mistake()
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3", "0.4"])
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3", "0.4", "0.5"])
 def test_all_that_a_release_had_is_still_there(release):
     """`auto` may stand for an old default: tests/methods holds that old calls resolve alike."""
     now = interface()

@@ -1,6 +1,7 @@
 """Small tensor helpers that every layer shares."""
 
 import hashlib
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -81,6 +82,11 @@ def real_inner(a: Tensor, b: Tensor, dim: int) -> Tensor:
     `linalg.vecdot` loses its conjugate in inference mode under any dispatch mode.
     """
     return torch.addcmul(a.real * b.real, a.imag, b.imag).sum(dim)
+
+
+def fast_length(least: int) -> int:
+    """The next length for an FFT that has no prime factor above 5. SciPy's is slow to import."""
+    return next(n for n in itertools.count(least) if pow(30, n.bit_length(), n) == 0)
 
 
 def constant(make: Callable[..., T]) -> Callable[..., T]:

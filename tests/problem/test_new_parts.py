@@ -163,10 +163,8 @@ def test_a_new_set_refuses_what_its_row_does_not_claim(option):
 def test_the_manuals_table_follows_the_new_rows():
     table = parts.combinations()
     assert "| `amplifier` | precoder optimal, rzf, zf, mrt or egt;" in table
-    assert (
-        "| `phase_bits` | protocol es, ms, ts, reflect, conventional, ms_rounded, uniform_split or even"
-        in table
-    )
+    protocols = "es, ms, ts, reflect, conventional, ms_rounded, uniform_split or even"
+    assert f"| `phase_bits` | protocol {protocols}" in table
 
 
 class WrongChart(Lossy):

@@ -1,5 +1,7 @@
 """The `torchstar` command."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -50,6 +52,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exits with 0, 1 if there is no number, 2 for bad input, 130 on Ctrl-C or 143 on SIGTERM."""
+    if arguments is None:  # Collections among the libraries' many objects take a tenth of a solve.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):  # A legacy code page must not cost a finished result.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -8,11 +8,11 @@ then one along the rows. That costs O(N^1.5).
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import roots_legendre
 from torch import Tensor
 
 from torchstar.draws.periodic import Periodic, periodic
@@ -199,6 +199,9 @@ def _nodes(scattering: Tensor, grid: tuple[int, int], coarse: bool) -> list[tupl
     return nodes
 
 
+_legendre = cache(np.polynomial.legendre.leggauss)
+
+
 def plane_waves(scattering: Tensor, grid: tuple[int, int], coarse: bool = False) -> PlaneWaves:
     """The factor of `scattering` [..., L, 6], in its precision.
 
@@ -226,7 +229,7 @@ def plane_waves(scattering: Tensor, grid: tuple[int, int], coarse: bool = False)
         new(tail).unsqueeze(-1) * n * len(n) / max(len(n) - 1, 1)
         for n, tail in zip((high, wide), tails, strict=True)
     )
-    sines, weights = map(new, roots_legendre(counts[0]))
+    sines, weights = map(new, _legendre(counts[0]))
     el = elevation + spread * el_nodes
     v = by_kind(el.sin(), sines, high / (2 * dy))
     cosines = by_kind(el.cos(), (1 - sines.square()).sqrt(), new(1))

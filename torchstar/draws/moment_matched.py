@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchstar.draws.draws import Vjp, gram_root, root_vjp
@@ -27,7 +26,7 @@ from torchstar.propagation.gain import side_mask
 from torchstar.propagation.line_of_sight import LineOfSight, no_los
 from torchstar.sources.source import coherent_share
 from torchstar.sources.statistics import Statistics
-from torchstar.tensors import cast, map_tensors, power_of, white
+from torchstar.tensors import cast, fast_length, map_tensors, power_of, white
 
 _FAINT, _BELOW_SCATTERING = (
     1e-6,
@@ -44,7 +43,7 @@ def _padded(kernels: Tensor, grid: tuple[int, int]) -> list[int]:
     """A grid on which these `kernels`, made periodic, hardly join opposite edges."""
     strong = (power_of(kernels) > _LINKED**2).flatten(0, -3).any(0)
     ends = (int(each.nonzero().max()) for each in (strong.any(1), strong.any(0)))
-    return [next_fast_len(min(2 * n - 1, end + 2), True) for n, end in zip(grid, ends, strict=True)]
+    return [fast_length(min(2 * n - 1, end + 2)) for n, end in zip(grid, ends, strict=True)]
 
 
 def _modes(los: LineOfSight) -> tuple[Tensor, Tensor]:

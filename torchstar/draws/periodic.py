@@ -7,11 +7,10 @@ changes it little. That is accurate enough for a gradient, but is never used for
 from dataclasses import dataclass
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchstar.draws.streams import Random, normals
-from torchstar.tensors import power_of, surely
+from torchstar.tensors import fast_length, power_of, surely
 
 _ERROR = 0.03  # at most, of the correlation matrix in Frobenius's norm
 _TIGHT_MARGIN = 16  # elements, which is tried first
@@ -52,7 +51,7 @@ def periodic(kernels: Tensor) -> Periodic | None:
     edges = [(size + 1) // 2 for size in kernels.shape[-2:]]
     roomy = tuple(min(n - 1, max(8, n // 4)) for n in edges)
     for margins in sorted({tuple(min(each, _TIGHT_MARGIN) for each in roomy), roomy}):
-        high, wide = (next_fast_len(n + more, True) for n, more in zip(edges, margins, strict=True))
+        high, wide = (fast_length(n + more) for n, more in zip(edges, margins, strict=True))
         if (factor := _wrapped(kernels, high, wide)) is not None:
             return factor
     return None

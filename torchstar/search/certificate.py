@@ -9,9 +9,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # It loads its parts on first use.
 import torch
-from scipy.optimize import brentq
-from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor
 
 from torchstar.objectives.base import ObjectiveFunction
@@ -66,8 +65,8 @@ def _top_eigenvalue(
 
     size = 4 * len(diagonal)
     tolerance = _EIGEN_TOLERANCE * max(1, size / 256)
-    _, vectors = eigsh(
-        LinearOperator((size, size), apply, dtype=np.float64),
+    _, vectors = scipy.sparse.linalg.eigsh(
+        scipy.sparse.linalg.LinearOperator((size, size), apply, dtype=np.float64),
         k=1,
         which="LA",
         v0=rng.standard_normal(size),
@@ -104,7 +103,7 @@ def _level_bound(relaxation: _Relaxation, point: Tensor, rng: np.random.Generato
         high += 1
     else:
         return math.nan
-    return float(brentq(excess, low, high, xtol=1e-12)) + 1e-11
+    return float(scipy.optimize.brentq(excess, low, high, xtol=1e-12)) + 1e-11
 
 
 def upper_bound(statistics: Statistics, surface: Tensor, seed: int, monitor: Monitor) -> Tensor:
