@@ -88,6 +88,15 @@ def test_multicast_finds_the_least_power_from_a_budget_that_is_far_off():
     assert result.infeasible == 0
 
 
+@pytest.mark.parametrize(("power_dbm", "method"), [(20, None), (50, "random"), (-10, "random")])
+def test_a_beam_does_not_vanish_where_its_constraints_have_no_slope(power_dbm, method):
+    """Any surface is feasible at enough power, and the least leaves one user on the bound."""
+    options = {"instantaneous": True, "samples": 12, "overrides": {"power_dbm": power_dbm}}
+    result = torchstar.solve("half_circles", utility=Multicast(2), method=method, **options)
+    assert result.infeasible == 0
+    assert result.snapshot_constraints.amin(-1).max() < 0.1
+
+
 def test_sensing_has_the_best_beams_for_its_surface():
     """With one user, the best beam has the least part along its channel that gives its SNR."""
     arrays = link_arrays(snapshots=1, users=2)
