@@ -83,14 +83,16 @@ def train(
         callback: called as `callback("training", done, total)`. Returning True saves the run and
             stops it.
         options: a recipe's keys, such as `steps`, `batch_size` and `learning_rate`, and the options
-            of `solve` that state the problem, such as `utility`, `protocol` and `instantaneous`.
+            of `solve` that state the problem, such as `utility`, `protocol`, `instantaneous` and
+            `overrides`.
 
     Raises:
         InputError: for input that cannot be used, and for a network that cannot learn.
     """
     if out is None and (processes, nodes) != (1, 1):
         raise InputError("out: several processes share a folder; give one")
-    keys = options if network is None else options | {"network": network}
+    keys = {**(options.pop("overrides", None) or {}), **options}
+    keys |= {} if network is None else {"network": network}
     trained, _ = run(
         source,
         keys,
