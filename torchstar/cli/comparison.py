@@ -75,6 +75,8 @@ def _explain(record: Record) -> None:
         _note(f"net rate: with exact estimates from pilots (--perfect-csi), less {block}.")
     elif record["pilots_assumed"]:
         _note(f"net rate: on estimates from assumed pilots of {level:.4g} dBm, less {block}.")
+        if record["utility"] == "max_min":
+            _note("A source with pilot_dbm has other defaults: --precoder mmse --max-min ergodic.")
     else:
         _note(f"rate: on estimates from pilots of {level:.4g} dBm. net rate: less {block}.")
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchstar.limits import require_memory
 from torchstar.propagation.gain import DenseGain, GridGain, side_mask
 from torchstar.propagation.scattering import phasor
-from torchstar.tensors import constant, power_of
+from torchstar.tensors import constant, fast_length, power_of
 
 _BEAM_ITERATIONS = 40
 
@@ -198,7 +197,7 @@ def _beam_tables(
 def _spectrum(kernel: Tensor) -> Tensor:
     """The real spectrum of centred Hermitian kernels, padded to a size that transforms fast."""
     high, wide = kernel.shape[-2:]
-    padding = (0, next_fast_len(wide, True) - wide, 0, next_fast_len(high, True) - high)
+    padding = (0, fast_length(wide) - wide, 0, fast_length(high) - high)
     wrapped = torch.nn.functional.pad(kernel, padding).roll((-(high // 2), -(wide // 2)), (-2, -1))
     return torch.fft.fft2(wrapped).real.contiguous()
 
