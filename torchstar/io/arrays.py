@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy
 
 from torchstar.errors import InputError, require_choice
 from torchstar.io.atomic import PathLike, atomic_write

@@ -14,8 +14,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import scipy.io
-from scipy.io.matlab import MatlabOpaque, MatReadError, matfile_version, varmats_from_mat
+import scipy
 
 from torchstar.errors import InputError
 from torchstar.io.foreign import HDF5, refuse_foreign_arrays
@@ -72,7 +71,7 @@ def _npz_tree(archive: zipfile.ZipFile) -> Tree:
 
 
 def _classic_value(name: str, value: Any) -> Any:
-    if isinstance(value, MatlabOpaque):
+    if isinstance(value, scipy.io.matlab.MatlabOpaque):
         refuse_object(name)
     if isinstance(value, np.ndarray) and value.dtype.kind == "O":
         return [_classic_value(name, each) for each in value.ravel(order="F")]
@@ -81,7 +80,7 @@ def _classic_value(name: str, value: Any) -> Any:
 
 def _classic_fields(value: Any) -> set[str]:
     """The field names at any depth of a cell or struct array."""
-    if not isinstance(value, np.ndarray) or isinstance(value, MatlabOpaque):
+    if not isinstance(value, np.ndarray) or isinstance(value, scipy.io.matlab.MatlabOpaque):
         return set()
     if names := value.dtype.names:
         return set(names).union(*(_classic_fields(value[name]) for name in names))
@@ -89,7 +88,7 @@ def _classic_fields(value: Any) -> set[str]:
 
 
 def _classic_entry(name: str, value: Any, depth: int) -> "Variable | Tree":
-    plain = isinstance(value, np.ndarray) and not isinstance(value, MatlabOpaque)
+    plain = isinstance(value, np.ndarray) and not isinstance(value, scipy.io.matlab.MatlabOpaque)
     if plain and value.dtype.names and value.size == 1 and depth < MAX_DEPTH:
         return {
             key: _classic_entry(key, value[key].flat[0], depth + 1) for key in value.dtype.names
@@ -114,7 +113,7 @@ def _classic_tree(path: Path, order: Literal["little", "big"]) -> Tree:
     """MATLAB's formats v5 to v7, a variable at a time: one object would break a whole listing."""
     require_memory(2 * path.stat().st_size, "this file", "save less in it")
     with path.open("rb") as file:
-        streams = varmats_from_mat(file)
+        streams = scipy.io.matlab.varmats_from_mat(file)
     tree: Tree = {}
     for name, stream in streams:
         # After the file's header of 128 bytes, a variable states its type and its length.
@@ -141,9 +140,11 @@ def _version_4_tree(path: Path) -> Tree:
     """MATLAB's format v4, which has no header to know it by."""
     require_memory(4 * path.stat().st_size, "this file", "save less in it")
     try:
-        if matfile_version(str(path))[0] == 0 and (values := scipy.io.loadmat(path)):
+        if scipy.io.matlab.matfile_version(str(path))[0] == 0 and (
+            values := scipy.io.loadmat(path)
+        ):
             return {name: _classic_entry(name, value, 1) for name, value in values.items()}
-    except (MatReadError, ValueError, TypeError, LookupError):
+    except (scipy.io.matlab.MatReadError, ValueError, TypeError, LookupError):
         pass
     raise InputError("this is truncated, or no MAT-file; save it again with: save -v7 FILE")
 
