@@ -72,16 +72,18 @@ ANNEALING: Rounds = (
 WARM_ANNEALING = Annealing(80, 12, 0.6, validation_draws=384, evidence=0)
 
 
-def _for_size(rounds: Rounds, starts: Tensor, users: int, averaged: bool) -> Rounds:
-    """A small problem's step is mostly overhead, so it gets more draws and candidates, and fewer
-    steps."""
+def _for_size(rounds: Rounds, starts: Tensor, users: int, averaged: bool, quick: bool) -> Rounds:
+    """A small problem's step is mostly overhead, so it gets more draws and candidates.
+
+    If it is `quick` to converge, its fine rounds get fewer steps too.
+    """
     cheap = (64 if averaged else 256) / starts.shape[-1] / max(1, users / 8)
     more = min(4, max(1, cheap))
     fewest = 0 if averaged else min(16, 32 // len(starts))  # Few starts share as many as eight.
     rounds = tuple(each.with_more_draws(more) for each in rounds)
-    merged = min(2, more)  # The fine rounds take so many steps as one.
+    merged = min(2, more) if quick else 1
     rounds = tuple(
-        replace(each, draws=max(each.draws, fewest), survivors=each.survivors * merged)
+        replace(each, draws=max(each.draws, fewest), survivors=each.survivors * min(2, more))
         for each in rounds
     )
     return rounds[:2] + tuple(
@@ -127,9 +129,8 @@ def rounds_for(
     elif metric.combines or (metric.counts and not metric.is_rate):
         ascent = UTILITY_OF_DROPS if averaged else CONSTRAINED if metric.constrained else UTILITY
     else:
-        ascent = _for_size(
-            MEAN_OF_DROPS if averaged else MEAN, starts, metric.setting.columns, averaged
-        )
+        usual, quick = MEAN_OF_DROPS if averaged else MEAN, feasible.quick and not metric.counts
+        ascent = _for_size(usual, starts, metric.setting.columns, averaged, quick)
     if feasible.relaxed().discrete:  # A table of states has no smooth relaxation.
         ascent = ()
     rounds = (

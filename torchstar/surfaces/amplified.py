@@ -93,6 +93,7 @@ class Amplified(FeasibleSet):
     cap: float  # of an element; infinite for none
     most: float  # the mean gain at which the amplified noise takes the whole budget
     usual: Tensor  # the common gain that about fills the budget, [E, 1, 1]
+    quick = False
 
     def _limited(self, amplitudes: Tensor) -> Tensor:
         amplitudes = amplitudes.clamp(0, self.cap**0.5)

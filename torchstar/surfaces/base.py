@@ -17,6 +17,8 @@ Family = Iterable[Tensor]
 class FeasibleSet(ABC):
     """All that a search knows of a set. A smooth one needs only `project`."""
 
+    quick = True  # whether an ascent converges as soon as it does on ideal, passive elements
+
     @classmethod
     def of(cls, sides: Tensor, elements: int, bits: int | None, coupled: bool) -> "FeasibleSet":
         """For users on `sides` [E, K] and N `elements`.
