@@ -80,6 +80,16 @@ def test_the_reward_is_the_rate_of_the_actions_surface_and_beams():
     np.testing.assert_allclose(seen, np.concatenate(scaled, -1), atol=1e-4)
 
 
+def test_an_observation_has_the_path_through_each_entry_of_a_connected_surface():
+    """G·diag(q) alone would not tell the channel of a matrix."""
+    env = torchstar.environment(torchstar.links_from_arrays(**SAME), group_size=2)
+    seen = env.reset()[0][: -env.action_space.shape[0]].view(np.complex64).reshape(3, 4, 13)
+    first, second = SAME["bs_link"][0].reshape(4, 3, 2), SAME["user_link"][0].reshape(3, 3, 2)
+    paths = np.einsum("mgi,kgj->kmgij", first, second).reshape(3, 4, 12)
+    scales = np.sqrt(np.mean(abs(paths) ** 2 / 2, (1, 2), keepdims=True))
+    np.testing.assert_allclose(seen[..., :12], paths / scales, atol=1e-4)
+
+
 @pytest.mark.parametrize("beams", [False, True])
 def test_time_slots_and_subcarriers_make_episodes(beams):
     links = torchstar.links_from_arrays(**band_arrays(20, 2)[0])

@@ -9,7 +9,7 @@ import torch
 
 import torchstar
 from examples.surfaces import Coupled, Lossy, Resonant
-from tests.helpers import small_street
+from tests.helpers import link_arrays, small_street
 from tests.surfaces.test_own_surface import giving, one_link, rate_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")
@@ -89,6 +89,13 @@ def test_as_many_subcarriers_as_elements_are_not_taken_for_a_matrix(cli):
     np.savez("l.npz", bs_link=first, user_link=second, side="r", noise_dbm=0, power_dbm=0, **axes)
     np.savez("s.npz", transmission=0, reflection=reflection)
     cli("evaluate l.npz --surface s.npz").refused("name its axes")
+
+
+def test_a_column_for_each_snapshot_is_not_taken_for_groups(cli):
+    np.savez("l.npz", **link_arrays(snapshots=2, elements=8))
+    np.savez("s.npz", transmission=np.full((8, 2), 0.1), reflection=np.full((8, 2), 0.1))
+    cli("evaluate l.npz --surface s.npz").refused("a matrix, or 2 diagonals")
+    assert cli("evaluate l.npz --surface s.npz --group-size 2 --json").json["rate"] > 0
 
 
 def test_a_matrix_on_each_subcarrier_is_scored():

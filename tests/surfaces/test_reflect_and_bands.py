@@ -59,6 +59,11 @@ def test_users_behind_an_ordinary_ris_keep_their_direct_links():
     assert torchstar.solve(links, protocol="reflect").rate == pytest.approx(float(alone))
 
 
+def test_a_rate_of_zero_behind_an_ordinary_ris_is_explained_on_known_channels():
+    with pytest.warns(UserWarning, match="only its direct link"):
+        torchstar.solve(small_street(), protocol="reflect", instantaneous=True, samples=2)
+
+
 def table(path, frequencies=slice(None), labels=True):
     rows = [
         f"{'s' + str(state) if labels else ''},{ghz},{abs(value)},{np.angle(value, deg=True) + 360}"

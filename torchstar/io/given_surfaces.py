@@ -44,11 +44,12 @@ def _told_axes(shape: tuple[int, ...], source: Source, count: int | None, groups
         if count in (elements, source.subcarriers):
             warn(f"the shape {shape} is read as {count} diagonal surfaces; if it is one, {_NAMING}")
         return ""
-    if sizes == [source.subcarriers, elements] and not (groups and sizes[0] == elements):
-        if sizes[0] == elements:
-            raise InputError(f"the shape {shape} is a matrix or a row a subcarrier; {_NAMING}")
+    matrix = sizes[0] == elements and elements % sizes[1] == 0
+    if matrix and not groups and sizes[1] in (source.snapshots, source.subcarriers):
+        raise InputError(f"the shape {shape} is a matrix, or {sizes[1]} diagonals; {_NAMING}")
+    if sizes == [source.subcarriers, elements] and not matrix:
         return "FN"
-    return "NL" if sizes[0] == elements and elements % sizes[1] == 0 else ""
+    return "NL" if matrix else ""
 
 
 def _in_order(name: str, array: np.ndarray, axes: str) -> np.ndarray:

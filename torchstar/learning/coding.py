@@ -17,9 +17,13 @@ _NUDGE = 1e-3
 
 
 def _paths(problem: Problem) -> Tensor:
-    """[B, F, A, M, N + 1]: the product G·diag(q) of each column, and last its direct link."""
-    links = problem.links()
-    products = links.bs_link.unsqueeze(2) * links.user_link.unsqueeze(3)
+    """[B, F, A, M, N·L + 1]: each column's path through each entry of Θ, and its direct link.
+
+    For a diagonal surface the paths are G·diag(q).
+    """
+    links, group = problem.links(), problem.response.group
+    first = links.bs_link.unsqueeze(2).unflatten(-1, (-1, group, 1))
+    products = (first * links.user_link.unsqueeze(3).unflatten(-1, (-1, 1, group))).flatten(-3)
     return torch.cat([products, links.direct_link.unsqueeze(-1)], -1)
 
 
@@ -35,7 +39,7 @@ class Coding:
     Under time switching a problem is one slot, and the other side's columns are 0.
 
     Attributes:
-        scales: the root mean square of the products and of the direct links, [F, A, M, N + 1].
+        scales: the root mean square of the products and of the direct links, as `_paths`.
         sides: of the columns, [A].
         centre, reach: a surface, before its projection, is `centre` + `reach`·action.
         beams: whether an action ends with the beams [F, M, A], in roots of the budget.

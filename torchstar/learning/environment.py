@@ -35,9 +35,10 @@ def environment(
 ) -> "Environment":
     """A `gymnasium.Env` whose episode is one known channel, and whose reward is the objective.
 
-    An observation has the products G·diag(q_k), the direct links and the last action. An action is
-    numbers in [−1, 1], which are projected onto a feasible surface. `env.as_method(policy)` gives a
-    trained agent to `solve`, `compare` and `sweep`. It needs `pip install torchstar[gym]`.
+    An observation has the products G·diag(q_k), the direct links and the last action. If Θ is a
+    matrix, it has the products for each of its entries. An action is numbers in [−1, 1], which are
+    projected onto a feasible surface. `env.as_method(policy)` gives a trained agent to `solve`,
+    `compare` and `sweep`. It needs `pip install torchstar[gym]`.
 
     Args:
         source: anything that `solve` takes. Of a link set, the `holdout` is never shown.

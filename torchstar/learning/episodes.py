@@ -47,6 +47,7 @@ class Environment(gymnasium.Env[np.ndarray, np.ndarray]):
         self._instances, self._episode_steps = instances, episode_steps
         source = instances.problem.training
         numbers = source.subcarriers * source.columns * source.antennas * source.elements
+        numbers *= instances.problem.response.group
         self._batch = min(_MOST_CHANNELS, max(8, _MOST_NUMBERS // numbers))
         # The scales do not follow the seed, so an agent suits every environment of its problem.
         self._coding = Coding.of(instances.batch(self._batch, generator(0, "training"))[0], beams)

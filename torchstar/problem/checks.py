@@ -13,7 +13,7 @@ from torchstar.objectives import frozen
 from torchstar.problem.case import Case
 from torchstar.problem.design import Design
 from torchstar.problem.options import is_own, recorded_name
-from torchstar.problem.parts import OBJECTIVES, PRECODERS, uses_optimizer
+from torchstar.problem.parts import OBJECTIVES, PRECODERS, PROTOCOLS, uses_optimizer
 from torchstar.problem.problem import Problem
 from torchstar.problem.slots import Slots
 from torchstar.problem.solution import Evaluation
@@ -283,7 +283,11 @@ def warn_of_result(case: Case, design: Design, result: Evaluation) -> None:
     elif options.direct_only:  # Users without a direct link get nothing, as is meant.
         if not source.has_direct_links:
             warn("no user has a direct link, so without a surface none is served")
-    elif not (options.instantaneous or no_path or result.sinr.all()):
+    elif options.instantaneous:
+        if not (PROTOCOLS[options.protocol].transmits or no_path or result.sinr.all()):
+            message = f"under {options.protocol} a user behind the surface has only its direct link"
+            warn(f"{message}, so the rate is 0", ZeroGainWarning)
+    elif not (no_path or result.sinr.all()):
         draws = fading_of(source).draw(4, device_generator(source.device, 0, "test"))
         channels = user_channels(draws.channels(design.surfaces), source.columns)
         received = source.receivers.summed(power_of(channels).sum((-3, -2)))
