@@ -15,7 +15,7 @@ from torchstar.limits import require_memory
 from torchstar.objectives.gaussian import GaussianObjective
 from torchstar.problem.parts import OPTIMIZERS
 from torchstar.surfaces.charts import Polar
-from torchstar.tensors import holds_data, map_tensors
+from torchstar.tensors import holds_data, map_tensors, tensors_in
 
 SOLVES = [
     {"certify": True, "samples": 10},
@@ -36,7 +36,7 @@ def test_a_step_on_the_equivalent_reads_no_values(optimizer):
     with FakeTensorMode() as mode, torch.no_grad():
         objective, surface = map_tensors(mode.from_tensor, (objective, surface))
         state = method.step(objective, chart, method.init(objective, chart, chart.point(surface)))
-    assert not any(map(holds_data, vars(state).values()))
+    assert not any(map(holds_data, tensors_in(state)))
 
 
 @pytest.mark.filterwarnings("ignore::torchstar.ConvergenceWarning")

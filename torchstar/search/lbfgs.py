@@ -33,23 +33,29 @@ class LbfgsState(AscentState):
     """Here `step_size` is the scale of the first inverse Hessian."""
 
     direction: Tensor  # the next trial's move, [E, R, N]
-    # Moves s and changes of gradient y by turns, oldest first, real [E, 2·memory, 2RN].
-    # A pair without positive curvature is zero.
+    # Moves s and changes of gradient y by turns, real [E, 2·memory, 2RN]. A step overwrites the
+    # `oldest` pair in place. A pair without positive curvature is zero.
     pairs: Tensor
+    oldest: int = 0
 
 
-def _quasi_newton(gradient: Tensor, pairs: Tensor, scale: Tensor) -> Tensor:
+def _quasi_newton(gradient: Tensor, pairs: Tensor, oldest: int, scale: Tensor) -> Tensor:
     """The two-loop recursion as two triangular solves: few operations, whatever the memory."""
     moves, changes = pairs.unflatten(1, (-1, 2)).unbind(2)
-    across = changes.mT
+    across, flat = changes.mT, real_rows(gradient)
     products = torch.bmm(moves, across)
     curvatures = products.diagonal(dim1=-2, dim2=-1)
     curvatures.add_(curvatures.logical_not())
-    flat, solve = real_rows(gradient), torch.linalg.solve_triangular
-    first = solve(products.mT, torch.bmm(flat, moves.mT), upper=False, left=False)
+    by_age = products.roll((-oldest, -oldest), (1, 2))
+
+    def solve(matrix: Tensor, row: Tensor, upper: bool) -> Tensor:
+        row = torch.linalg.solve_triangular(matrix, row.roll(-oldest, 2), upper=upper, left=False)
+        return row.roll(oldest, 2)
+
+    first = solve(by_age.mT, torch.bmm(flat, moves.mT), upper=False)
     scaled = scale.view(-1, 1, 1) * torch.baddbmm(flat, first, changes, alpha=-1)
     rest = torch.baddbmm(curvatures.unsqueeze(1) * first, scaled, across, alpha=-1)
-    second = solve(products, rest, upper=True, left=False)
+    second = solve(by_age, rest, upper=True)
     return torch.view_as_complex(torch.baddbmm(scaled, second, moves).view(*gradient.shape, 2))
 
 
@@ -90,8 +96,9 @@ class Lbfgs(Optimizer[LbfgsState]):
             pair = torch.where(usable.view(-1, 1, 1), pair, 0)
             # Where the score curves upwards, longer steps leave the saddle sooner.
             scale = torch.where(usable, scale, state.step_size * (1 + accepted))
-        pairs = torch.cat([state.pairs.narrow(1, 2, 2 * self.memory - 2), pair], 1)
-        direction = chart.tangent(trial, _quasi_newton(gradient, pairs, scale))
+        pairs, oldest = state.pairs, (state.oldest + 1) % self.memory
+        pairs.narrow(1, 2 * state.oldest, 2).copy_(pair)
+        direction = chart.tangent(trial, _quasi_newton(gradient, pairs, oldest, scale))
 
         if not settled(accepted):
             # The peak of the parabola through both scores and the slope, kept to a safe range.
@@ -105,5 +112,5 @@ class Lbfgs(Optimizer[LbfgsState]):
             gradient = choose(accepted, gradient, state.gradient)
             score = torch.where(accepted, score, state.score)
         return LbfgsState(
-            trial, score, accepted, status, gradient, scale, small_gains, direction, pairs
+            trial, score, accepted, status, gradient, scale, small_gains, direction, pairs, oldest
         )
