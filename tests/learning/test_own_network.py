@@ -372,3 +372,9 @@ def test_a_batch_gives_each_scenario_its_own_system_in_an_own_objective():
     plain, turned = small_street(), small_street(users__0__position=[5, 7, 1.5])
     batch = torchstar.Statistics.stack([plain, small_street(power_dbm=30), turned, plain])
     assert torchstar.solve(batch, method=check, utility=of_system, samples=2).value[1] == 1
+
+
+def test_train_takes_the_overrides_of_solve():
+    overrides = {"surface.rows": 1, "surface.columns": 6}
+    network = torchstar.train("street", network=Free(6), overrides=overrides, **SHORT)
+    assert not network.raw.equal(Free(6).raw)

@@ -137,6 +137,11 @@ def test_a_stored_result_is_scored_the_same(tmp_path, source, options):
     assert getattr(again, name) == pytest.approx(float(getattr(solution, name)), rel=1e-6)
 
 
+def test_a_site_s_network_is_refused_by_the_table_of_parts():
+    with pytest.raises(torchstar.InputError, match="site does not work with group_size"):
+        torchstar.solve("street", group_size=4, checkpoint="street")
+
+
 @pytest.mark.filterwarnings("ignore:(only 5|no snapshot)")
 def test_a_matrix_from_matlab_is_scored_in_any_layout(cli, tmp_path):
     np.savez("links.npz", **link_arrays(5))

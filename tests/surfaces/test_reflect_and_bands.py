@@ -125,6 +125,12 @@ def test_without_a_carrier_the_design_is_for_the_middle_of_the_band(tmp_path):
         one_antenna(3, frequencies_ghz=1000 * BAND, carrier_ghz=3)
 
 
+def test_a_table_of_elements_says_that_it_loses_the_band(tmp_path):
+    options = {"states": table(tmp_path / "t.csv"), "out": tmp_path / "elements.csv"}
+    with pytest.warns(UserWarning, match="those at the carrier"):
+        torchstar.solve(one_antenna(3, frequencies_ghz=BAND)[0], instantaneous=True, **options)
+
+
 def test_without_labels_a_state_is_known_by_what_the_solver_varied(tmp_path):
     """Each frequency's rows are sorted by their phase, and the loss is a result."""
     rows = [

@@ -14,7 +14,7 @@ from torchstar.networks.base import Network, record_of
 from torchstar.networks.checkpoint import NAMED, frozen_network, kind_of, open_checkpoint
 from torchstar.problem.design import Design
 from torchstar.problem.options import Options, is_own, recorded_name
-from torchstar.problem.parts import NETWORKS
+from torchstar.problem.parts import NETWORKS, require_compatible
 from torchstar.problem.problem import Method, Problem
 from torchstar.sources.links import LinkSet, held_out
 from torchstar.sources.source import Source
@@ -147,6 +147,9 @@ def check_networks(source: Source, options: Options) -> None:
     for network in dict.fromkeys(
         each for each in (stored, options.method, options.start) if isinstance(each, Network)
     ):
+        if (kind := kind_of(network)) != "general" or network is options.method:
+            surface = {name: options.chosen()[name] for name in ("group_size", "surface_model")}
+            require_compatible({"network": kind, **surface})
         with blaming("network"):
             network.require_fit(source)
         network.warn_of_novelty(source, options)

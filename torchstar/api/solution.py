@@ -46,7 +46,7 @@ def _responses(problem: Problem, surfaces: Tensor) -> Fields:
     checks.warn_of_gain(problem, matrices)
     axes = "F" * (response.band > 1) + "N" + "L" * (response.group > 1)
     matrices = matrices if "F" in axes else matrices.squeeze(-3)
-    fields = {
+    fields: Fields = {
         "coefficients": (matrices if "L" in axes else matrices.squeeze(-1)).contiguous(),
         "surface_axes": None if axes == "N" else "S" * many + axes,
     }

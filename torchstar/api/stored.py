@@ -62,7 +62,7 @@ class Stored:
         result = (
             load_result(path) if "shapes" in settings or settings.get("instantaneous") else None
         )
-        controls = result and result.controls
+        controls = result.controls if result else None
         return cls(coefficients.to(source.device), settings, share, result, controls=controls)
 
 
@@ -177,7 +177,7 @@ def as_held(
             with blaming("coefficients"):
                 surfaces = model.taken(source, stored.coefficients)
         else:
-            axes = stored.result and stored.result.surface_axes
+            axes = stored.result.surface_axes if stored.result else None
             count = stored.result and stored.coefficients.shape[: side_axis(axes)].numel()
             surfaces = model.of_named(stored.controls or {}, count)
             pooled = stored.settings.get("instantaneous") or stored.settings.get("drops")

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstar.errors import InputError, blaming
+from torchstar.errors import InputError, blaming, warn
 from torchstar.io.arrays import ARRAY_SUFFIXES, read_arrays, variable_names, write_arrays
 from torchstar.io.atomic import PathLike, as_path, require_inputs_kept, require_writable
 from torchstar.io.elements import save_elements
@@ -78,6 +78,11 @@ def save_result(solution: Solution, path: PathLike) -> None:
     require_inputs_kept([path], [*files, solution.settings.get("states")])
     if suffix == ".csv":
         require_diagonal(path, solution.surface_axes is None)
+        if solution.states is not None and solution.states.band is not None:
+            warn(
+                f"{path}: its coefficients are those at the carrier, which evaluate would take for "
+                "all subcarriers; to score the band again, use .mat or .npz"
+            )
         save_elements(solution, path, grid_in(solution.settings))
         return
     tensors = dict(
@@ -181,15 +186,16 @@ def load_result(path: PathLike) -> Solution:
             statuses = tuple(Status(word.strip()) for word in np.ravel(values["status"]))
             tensors = {k: tensor(k) if k in values else None for k in (*_REQUIRED, *_OPTIONAL)}
             texts = {name: scalar(name, values.get(name, [])) for name in _TEXTS}
+            by_name: dict[str, Any] = {
+                k: each and {n: tensor(v) for n, v in each.items()} for k, each in named.items()
+            }
             return Solution(
                 coefficients=torch.stack(list(map(tensor, SIDES)), side_axis(texts[AXES])),
                 status=statuses if batch else statuses[0],
                 seconds=float(scalar("seconds", values["seconds"])),
                 settings=settings,
                 states=stored_table(values, settings["states"]) if "state" in values else None,
-                **{
-                    k: each and {n: tensor(v) for n, v in each.items()} for k, each in named.items()
-                },
+                **by_name,
                 **texts,
                 **tensors,  # type: ignore[arg-type]
             )

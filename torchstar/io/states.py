@@ -115,8 +115,8 @@ def stored_table(values: dict[str, Any], name: str, most: float = math.inf) -> S
     if STORED[2] not in values:
         return table
     band, ghz = (numeric(key, values[key]) for key in STORED[2:])
-    band = torch.from_numpy(band.astype(np.complex128, order="C"))
-    return replace(table, band=band, band_ghz=tuple(ghz.real.ravel().tolist()))
+    rows = torch.from_numpy(band.astype(np.complex128, order="C"))
+    return replace(table, band=rows, band_ghz=tuple(ghz.real.ravel().tolist()))
 
 
 def stored_arrays(table: StateTable) -> dict[str, np.ndarray]:

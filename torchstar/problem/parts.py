@@ -351,6 +351,7 @@ NETWORKS = {
         "the network for all scenarios",
         "networks.network:WarmStartNetwork",
         needs={"site": ("none",)} | _DIAGONAL,
+        why="it gives a diagonal surface, and learns on scenarios of its own",
         format_version="1",
     ),
     "site": NetworkPart(
