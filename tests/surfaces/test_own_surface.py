@@ -116,6 +116,16 @@ def test_a_resonant_element_is_designed_for_its_band(instantaneous, tmp_path):
     assert torchstar.evaluate(links, stored, holdout=0).rate == pytest.approx(float(solution.rate))
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_varactor_is_never_worse_than_a_few_of_its_own_states(seed):
+    """Its phase cannot wrap around, so an ascent alone leaves elements at the ends of the range."""
+    links, model = one_link(32, carrier_ghz=3)[0], Resonant(4)
+    model.bias.data = torch.tensor([-0.66, -0.56, -0.48, 0.84]).asin()
+    states = [[0, each] for each in model(torch.tensor(3.0))[1].tolist()]
+    few = torchstar.solve(links, states=states, instantaneous=True).rate
+    assert torchstar.solve(links, surface_model=Resonant, instantaneous=True, seed=seed).rate > few
+
+
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e6])
 def test_ideal_elements_as_a_model_do_as_well_as_ours_in_any_unit(unit):
     ours = torchstar.solve(small_street()).rate

@@ -13,6 +13,7 @@ from torchstar.methods.starts import (
     has_trained_start,
     starting_surfaces,
     uses_coarse_to_fine,
+    with_annealed,
 )
 from torchstar.objectives.metric import Metric
 from torchstar.objectives.rates import Rate
@@ -63,6 +64,7 @@ def _for_rate(problem: Problem) -> Run:
         first = problem.feasible_set.project(surfaces[0])
         return Run.still(first, torch.ones_like(problem.scale), problem.monitor, MAX_ITERATIONS)
     rate = Rate(problem.metric.scheme, problem.metric.setting, inexact=True)
+    surfaces = with_annealed(problem, surfaces)
     return _sampled(problem, rate, surfaces, limits, problem.warm is not None)
 
 
@@ -96,6 +98,7 @@ def _for_own_utility(problem: Problem) -> Design:
     )
     problem, warm = problem.known_to_search() or problem, problem.warm is not None
     with problem.metric.seeded(problem.options.seed, 0):
+        starts = with_annealed(problem, starts)
         run = _sampled(problem, problem.metric, starts, limits_of(problem), warm)
     assert run.parameters is not None
     return Design(replace(run, parameters=None), problem.metric.named(run.parameters), noisy=True)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchstar.draws.draws import Draws
 from torchstar.methods.engines import limits_of, maximise, maximise_sampled
-from torchstar.methods.starts import amplified, starting_surfaces
+from torchstar.methods.starts import amplified, starting_surfaces, with_annealed
 from torchstar.methods.user_sets import for_sets_of_users
 from torchstar.objectives.base import NO_GAIN
 from torchstar.objectives.frozen import Frozen
@@ -87,6 +87,7 @@ def _chooses_users(problem: Problem) -> bool:
 def _after_long_steps(problem: Problem, starts: Tensor, limit: int) -> Run:
     """Each control of an own surface may have local optima, which a line search would not leave."""
     rate = Rate(problem.metric.scheme, problem.metric.setting, inexact=True)
+    starts = with_annealed(problem, starts)
     rough = maximise_sampled(problem, rate, starts, (limit + 1) // 2, False, False)
     rest = problem.with_options(max_iterations=limit - int(rough.iterations.max()))
     later = maximise(rest, _objective(problem), rough.surface.unsqueeze(0))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstar.errors import InputError, blaming
+from torchstar.methods.annealed_controls import annealed_controls
 from torchstar.methods.engines import limits_of
 from torchstar.networks.base import record_of
 from torchstar.networks.checkpoint import open_checkpoint
@@ -110,6 +111,16 @@ def starting_surfaces(problem: Problem, count: int | None = None) -> Tensor:
     others = f" and {more} more at random" * (more > 0)
     problem.monitor.ran(f"{'starts' if others else 'one start'}: {first}{others}")
     return amplified(problem, torch.stack([each.expand(problem.count, -1, -1) for each in starts]))
+
+
+def with_annealed(problem: Problem, starts: Tensor) -> Tensor:
+    """An own surface's automatic `starts`, after an annealed one where that is possible."""
+    options = problem.options
+    automatic = options.automatic_start and problem.warm is None and not options.start_only
+    if not automatic or (first := annealed_controls(problem)) is None:
+        return starts
+    problem.monitor.ran("one more start, annealed over random controls of each element")
+    return torch.cat([first.unsqueeze(0), starts])
 
 
 def amplified(problem: Problem, starts: Tensor) -> Tensor:

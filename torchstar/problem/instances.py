@@ -22,6 +22,7 @@ from torchstar.objectives.samplers import Fresh, Known, Sampler
 from torchstar.objectives.setting import Setting
 from torchstar.sources.source import Source
 from torchstar.sources.subsets import singles
+from torchstar.surfaces.response import Response, through
 from torchstar.tensors import CPU, cast, looks_freely, map_tensors
 
 
@@ -139,6 +140,10 @@ class Instances:
         """For the `users` [K'] alone, whose `source` that is."""
         return replace(self, source=source)
 
+    def through(self, response: Response) -> Self:
+        """With a surface of another `response`."""
+        return replace(self, source=through(self.source, response))
+
     def picked(self, index: Tensor | slice) -> Self:
         """The scenarios `index` of a batch. One scenario stands for itself."""
         if not self.source.batch_shape:
@@ -199,6 +204,9 @@ class KnownChannels(Instances):
 
     def of_users(self, source: Source, users: Tensor) -> Self:
         return replace(self, source=source, known=self.known.of_users(users))
+
+    def through(self, response: Response) -> Self:
+        return replace(super().through(response), known=replace(self.known, response=response))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
