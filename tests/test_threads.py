@@ -19,7 +19,7 @@ def four_cores(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("size", "count"), [((120,), 1), ((4096,), 2), ((65536,), 4), ((64, 16), 1), ((64, 256), 2)]
+    ("size", "count"), [((120,), 1), ((4096,), 2), ((65536,), 4), ((64, 256), 1), ((64, 1024), 2)]
 )
 def test_the_count_follows_the_work_and_is_restored(four_cores, size, count):
     def work():

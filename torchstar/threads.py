@@ -13,7 +13,7 @@ import psutil
 import torch
 
 # The elements that repay a thread: of one surface, and of a batch, which shrinks as it converges.
-_OF_A_SURFACE, _OF_A_BATCH = 2048, 8192
+_OF_A_SURFACE, _OF_A_BATCH = 2048, 32768
 _VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _AT_IMPORT = torch.get_num_threads()
 _FIXED = ContextVar("fixed", default=False)

@@ -325,6 +325,7 @@ class Controls(FeasibleSet):
     """An own surface is feasible at any values of its controls."""
 
     model: OwnSurface
+    quick = False
 
     def project(self, surface: Tensor) -> Tensor:
         return surface

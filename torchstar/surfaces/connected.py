@@ -60,6 +60,7 @@ class Connected(FeasibleSet):
     group: int
     transmits: bool
     reciprocal: bool
+    quick = False
 
     @property
     def has_back(self) -> bool:
