@@ -254,7 +254,8 @@ def test_the_studies_take_a_source_and_a_method_on_the_gpu(blank_figures):
 def test_make_gpu_runs_every_kind_of_work_and_reports_rates_that_differ(monkeypatch, capsys):
     work = {}
     for name, (source, options) in benchmark.WORK.items():
-        brief = {"steps": 1, "batch_size": 2} if "steps" in options else SHORT | {"starts": 1}
+        training = {"steps": 1, "batch_size": 2, "validation_batches": 1, "max_iterations": 2}
+        brief = training if "steps" in options else SHORT | {"starts": 1}
         brief |= {"drops": 2} if "drops" in options else {}
         overrides = options.get("overrides", {}) | TINY | {"surface.columns": 6}
         work[name] = source, options | brief | {"overrides": overrides}
