@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
+from statistics import mean, stdev
 from typing import Any
 
 import torch
@@ -45,7 +46,7 @@ WORK: dict[str, tuple[str, dict[str, Any]]] = {
     "500 known channels, sum rate": ("street", KNOWN | SUM_RATE | {"samples": 500}),
     "500 known channels, constraints": ("half_circles", KNOWN | {"utility": Noma(), "drops": 500}),
     "500 drops": ("half_circles", {"drops": 500}),
-    "100 steps of training": ("street", {"steps": 100}),
+    "3 trainings of 100 steps": ("street", {"steps": 100}),
 }
 
 
@@ -54,7 +55,10 @@ def measured(source: str, device: str, options: dict[str, Any]) -> tuple[float, 
     options, began = dict(options), time.perf_counter()
     loaded = torchstar.load(source, overrides=options.pop("overrides", None), device=device)
     if "steps" in options:
-        options = {"method": torchstar.train(loaded, device=device, **options)}
+        # Short trainings differ by more than the scored draws do, so their seeds give the error.
+        networks = (torchstar.train(loaded, device=device, seed=n, **options) for n in range(3))
+        rates = [float(torchstar.solve(loaded, method=each).rate) for each in networks]
+        return mean(rates), stdev(rates) / len(rates) ** 0.5, time.perf_counter() - began
     solution = torchstar.solve(loaded, **options)
     value = float(solution.rate if solution.value is None else solution.value)
     error = solution.simulated_rate_error if solution.value is None else solution.value_error

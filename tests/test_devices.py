@@ -131,6 +131,12 @@ def test_placed_scenes_and_links_ignore_the_default_device():
 def test_a_real_gpu_agrees_with_the_cpu(options):
     on_gpu = torchstar.solve(small().to("cuda"), **options)
     assert on_gpu.coefficients.is_cuda
-    torch.testing.assert_close(
-        on_gpu.sinr.cpu(), torchstar.solve(small(), **options).sinr, rtol=1e-2, atol=0
+    # The devices draw other channels, so both surfaces are scored on the CPU's.
+    gpu, cpu = (
+        torchstar.evaluate(small(), each, samples=1000).rate
+        for each in (on_gpu, torchstar.solve(small(), **options))
     )
+    torch.testing.assert_close(gpu, cpu, rtol=1e-2, atol=0)
+    if on_gpu.settings["objective"] not in ("sampled", "delivered"):  # A prediction has no draws.
+        expected = torchstar.solve(small(), **options).sinr
+        torch.testing.assert_close(on_gpu.sinr.cpu(), expected, rtol=1e-2, atol=0)

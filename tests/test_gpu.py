@@ -251,6 +251,7 @@ def test_the_studies_take_a_source_and_a_method_on_the_gpu(blank_figures):
     assert [row["error"] for row in (*rows.values(), *points)] == [None] * 3
 
 
+@pytest.mark.skipif(torch.cuda.is_available(), reason="run make gpu itself, which has more draws")
 def test_make_gpu_runs_every_kind_of_work_and_reports_rates_that_differ(monkeypatch, capsys):
     work = {}
     for name, (source, options) in benchmark.WORK.items():
