@@ -276,8 +276,8 @@ def _surfaces(case: Case, coefficients: Tensor) -> Tensor:
     batch = (case.count,) if options.per_drop else case.test.batch_shape
     if not options.instantaneous and surfaces.shape[:-2] not in ((), batch):
         raise InputError("coefficients: give one surface, or one for each scenario")
-    passes = case.problem.response.matrices(surfaces).select(-4, 0).any()
-    if passes and not PROTOCOLS[options.protocol].transmits:
+    matrices = case.problem.response.matrices(surfaces)
+    if matrices.select(-4, 0).any() and not PROTOCOLS[options.protocol].transmits:
         raise InputError(
             f"protocol: under {options.protocol} nothing passes through, and this surface "
             "transmits; set its transmission to 0, or use protocol es"
@@ -285,7 +285,7 @@ def _surfaces(case: Case, coefficients: Tensor) -> Tensor:
     if options.diagonal:
         check_gains(case.problem, surfaces)
     else:
-        warn_of_gain(case.problem, case.problem.response.matrices(surfaces))
+        warn_of_gain(case.problem, matrices)
     return surfaces.expand(case.count, -1, -1)
 
 

@@ -118,10 +118,6 @@ class Draws:
         each += load_bytes(antennas, elements) * bool(self.amplification)
         return self.count * each + (self.response or DIAGONAL).entry_bytes(elements)
 
-    @staticmethod
-    def is_diagonal() -> bool:
-        return True
-
     def leaving(self, surface: Tensor) -> Tensor:
         """What one `surface` does to the user links: the rows Θ·q_k [..., S, K, N]."""
         return (self.response or DIAGONAL).leaving(self, surface)

@@ -63,7 +63,7 @@ class _Uplink:
     """The MMSE receivers W·Y [..., M, K] of `channels`, which are not normalised."""
 
     def __init__(self, channels: Tensor, levels: Levels) -> None:
-        self.levels, self.dtype = levels, channels.dtype
+        self.levels = levels
         self.channels = channels.to(torch.complex128, memory_format=torch.contiguous_format)
         self.whitened, self.gram = self.channels, self.channels.mH @ self.channels
         self.energy = power_of(self.channels) if levels.params.distorts else None
@@ -72,7 +72,7 @@ class _Uplink:
 
     def receive(self, duals: Tensor, whiten: bool = False) -> None:
         """Under uplink powers [..., K] of any scale. The distortion's pattern over the antennas
-        hardly depends on them, so it is enough to `whiten` once."""
+        hardly depends on them, so not every round needs to `whiten`."""
         levels, duals = self.levels, duals / duals.sum(-1, keepdim=True)
         if whiten and self.energy is not None:
             noise = levels.one.unsqueeze(-1).addcmul(

@@ -22,7 +22,7 @@ from torchstar.objectives.copies import copied, counts_of, flat, unpacked, with_
 from torchstar.objectives.seeding import seeded_globally
 from torchstar.sources.source import Source
 from torchstar.surfaces.base import FeasibleSet
-from torchstar.surfaces.charts import Chart
+from torchstar.surfaces.charts import Chart, IdentityChart
 from torchstar.surfaces.response import MatrixResponse, Vjp, as_surface
 from torchstar.tensors import CPU, cast, device_generator, looks_freely, power_of, white
 from torchstar.user_code import name_of, place_of
@@ -293,17 +293,8 @@ class OwnSurface(MatrixResponse):
         return with_values(self._module, self.named(surface))
 
 
-class _Free(Chart):
+class _Free(IdentityChart):
     """The controls themselves. The imaginary parts stay 0."""
-
-    def point(self, surface: Tensor) -> Tensor:
-        return surface
-
-    def surface(self, point: Tensor) -> Tensor:
-        return point
-
-    def vjp(self, point: Tensor, gradient: Tensor) -> Tensor:
-        return gradient
 
     def project(self, point: Tensor) -> Tensor:
         return point

@@ -67,8 +67,8 @@ class Chart(ABC):
         return self.project(point + self.tangent(point, move))
 
 
-class Sphere(Chart):
-    """Energy splitting in the coefficients themselves, which stay regular where β is 0."""
+class IdentityChart(Chart):
+    """The point is the surface itself."""
 
     def point(self, surface: Tensor) -> Tensor:
         return surface
@@ -78,6 +78,10 @@ class Sphere(Chart):
 
     def vjp(self, point: Tensor, gradient: Tensor) -> Tensor:
         return gradient
+
+
+class Sphere(IdentityChart):
+    """Energy splitting in the coefficients themselves, which stay regular where β is 0."""
 
     def project(self, point: Tensor) -> Tensor:
         return point * power_of(point).sum(-2, keepdim=True).rsqrt()
